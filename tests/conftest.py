@@ -1,0 +1,18 @@
+import pytest
+
+from tests.ranks import Pool
+
+
+@pytest.fixture(scope="session")
+def ranks(tmp_path_factory):
+    """`ranks(3).run(function, *arguments)` calls `function(rank, size, *arguments)` on three real processes."""
+    pools = {}
+
+    def pool(size):
+        if size not in pools or not pools[size].alive:
+            pools[size] = Pool(size, tmp_path_factory.mktemp("ranks") / "store")
+        return pools[size]
+
+    yield pool
+    for each in pools.values():
+        each.close()

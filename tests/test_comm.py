@@ -1,0 +1,39 @@
+import pytest
+import torch
+
+from torchadmm import InputError, PeerError
+from torchadmm.comm import connect
+
+
+def sum_and_gather(rank, size):
+    comm = connect(distributed=True)
+    matrix, scalar = comm.sum(torch.full((2, 3), rank + 1.0, dtype=torch.float64), torch.tensor(10.0 * rank))
+    short, long = comm.gather({"rank": rank}), comm.gather("é" * 3000 * rank)
+    return matrix.tolist(), scalar.item(), short, [len(text) for text in long], comm.rounds
+
+
+def test_sums_and_gathers_reach_every_rank(ranks):
+    expected = ([[6.0] * 3] * 2, 30.0, [{"rank": 0}, {"rank": 1}, {"rank": 2}], [0, 3000, 6000], 4)
+    assert ranks(3).run(sum_and_gather) == [expected] * 3
+
+
+def fail_on_last(rank, size, error):
+    def work():
+        if rank == size - 1:
+            raise error
+        return rank
+
+    return connect(distributed=True).agree(work)
+
+
+@pytest.mark.parametrize(("error", "kind"), [(OSError("no file"), InputError), (KeyError("no file"), PeerError)])
+def test_one_ranks_failure_is_raised_on_all(ranks, error, kind):
+    for outcome in ranks(3).outcomes(fail_on_last, error):
+        assert type(outcome) is kind
+        assert str(outcome).startswith("rank 2:") and "no file" in str(outcome)
+
+
+def test_distributed_without_a_launcher_says_what_to_do(monkeypatch):
+    monkeypatch.delenv("RANK", raising=False)
+    with pytest.raises(InputError, match="torchrun"):
+        connect(distributed=True)

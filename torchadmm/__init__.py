@@ -1,0 +1,30 @@
+"""Distributed ADMM on PyTorch: the pooled fit of sharded data, certified by a duality gap."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line starts without torch or scikit-learn.
+_HOMES = {
+    "ConvergenceWarning": "errors",
+    "InputError": "errors",
+    "PeerError": "errors",
+    "Result": "result",
+    "Status": "result",
+}
+_SUBMODULES = ("penalties",)
+
+__all__ = [*_HOMES, *_SUBMODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

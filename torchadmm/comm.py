@@ -1,0 +1,186 @@
+"""Collectives. This is the only module that imports torch.distributed."""
+
+import atexit
+import json
+import os
+import time
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchadmm.errors import InputError, PeerError
+
+DEFAULT_TIMEOUT = 600.0
+_SLOT = 1024  # bytes of a gathered message that travel in the first round
+_POLL_SECONDS = 0.005
+
+
+class Communicator:
+    """Sums and gathers over the ranks of a process group, and counts them. Without a group there is one rank."""
+
+    def __init__(
+        self, device: torch.device, group: "dist.ProcessGroup | None" = None, timeout: float = DEFAULT_TIMEOUT
+    ) -> None:
+        self.device = device
+        self.rank = 0 if group is None else group.rank()
+        self.size = 1 if group is None else group.size()
+        self.rounds = 0
+        self.bytes_sent = 0
+        self.seconds = 0.0
+        self._group = group
+        self._timeout = timeout
+        self._wire = device if group is None else _wire_device(group, device)
+
+    def sum(self, *tensors: Tensor) -> list[Tensor]:
+        """Sum each tensor over the ranks, all in one all-reduce. Every rank gets the same bits."""
+        if self.size == 1:
+            self._count(sum(tensor.nbytes for tensor in tensors))
+            return list(tensors)
+        packed = torch.cat([tensor.reshape(-1) for tensor in tensors]).to(self._wire)
+        self._all_reduce(packed)
+        parts = packed.to(self.device).split([tensor.numel() for tensor in tensors])
+        return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's `value`, which travels as JSON. It takes one round, or two if any value is long."""
+        text = json.dumps(value).encode()
+        message = len(text).to_bytes(8, "little") + text
+        slots = self._gather_bytes(message[:_SLOT], _SLOT)
+        lengths = [8 + int.from_bytes(slot[:8], "little") for slot in slots]
+        if max(lengths) > _SLOT:
+            slots = self._gather_bytes(message, max(lengths))
+        return [json.loads(slot[8:length]) for slot, length in zip(slots, lengths, strict=True)]
+
+    def agree(self, work: Callable[[], Any]) -> list[Any]:
+        """Run `work` here and gather every rank's answer. If it raises on any rank, every rank raises.
+
+        A ValueError, TypeError or OSError arrives as an InputError, and anything else as a PeerError.
+        """
+        if self.size == 1:
+            return self.gather(work())
+        failure: Exception | None = None
+        try:
+            outcome = {"value": work()}
+        except (ValueError, TypeError, OSError) as error:
+            failure, outcome = error, {"input": str(error)}
+        except Exception as error:
+            failure, outcome = error, {"fault": f"{type(error).__name__}: {error}"}
+        outcomes = self.gather(outcome)
+        for kind, exception in (("input", InputError), ("fault", PeerError)):
+            reports = [(rank, outcome[kind]) for rank, outcome in enumerate(outcomes) if kind in outcome]
+            if reports:
+                rank, text = reports[0]
+                everywhere = [text for _, text in reports] == [text] * self.size
+                raise exception(text if everywhere else f"rank {rank}: {text}") from failure
+        return [outcome["value"] for outcome in outcomes]
+
+    def _gather_bytes(self, message: bytes, width: int) -> list[bytes]:
+        if self.size == 1:
+            self._count(width)
+            return [message]
+        assert self._group is not None
+        mine = torch.frombuffer(bytearray(message.ljust(width)), dtype=torch.uint8).to(self._wire)
+        slots = [torch.empty_like(mine) for _ in range(self.size)]
+        options = dist.distributed_c10d.AllgatherOptions()
+        options.timeout = timedelta(seconds=self._timeout)
+        self._complete(self._group.allgather, [slots], [mine], options)
+        self._count(width)
+        return [slot.cpu().numpy().tobytes() for slot in slots]
+
+    def _all_reduce(self, tensor: Tensor) -> None:
+        assert self._group is not None
+        options = dist.AllreduceOptions()
+        options.timeout = timedelta(seconds=self._timeout)
+        self._complete(self._group.allreduce, [tensor], options)
+        self._count(tensor.nbytes)
+
+    def _count(self, payload: int) -> None:
+        self.rounds += 1
+        self.bytes_sent += payload
+
+    def _complete(self, collective: Callable[..., Any], *arguments: Any) -> None:
+        start = time.perf_counter()
+        try:
+            work = collective(*arguments)
+            # Waking a sleeping thread costs more than a small all-reduce, so poll briefly before sleeping.
+            while hasattr(os, "sched_yield") and not work.is_completed():
+                if time.perf_counter() - start > _POLL_SECONDS:
+                    break
+                os.sched_yield()
+            work.wait()
+        except RuntimeError as error:
+            raise PeerError(
+                f"rank {self.rank} lost its peers after waiting {time.perf_counter() - start:.0f} s "
+                f"(timeout {self._timeout:g} s): another rank died, froze or is unreachable."
+            ) from error
+        finally:
+            self.seconds += time.perf_counter() - start
+
+
+def connect(
+    *, distributed: bool = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
+) -> Communicator:
+    """A fresh communicator: over the caller's process group, over one started from torchrun's environment, or alone."""
+    resolved = _resolve_device(device, distributed)
+    if not distributed:
+        return Communicator(resolved)
+    if not dist.is_initialized():
+        _start_group(resolved, timeout)
+    return Communicator(resolved, dist.group.WORLD, timeout)
+
+
+def _resolve_device(device: str | torch.device | None, distributed: bool) -> torch.device:
+    try:
+        resolved = torch.device("cpu" if device is None else device)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"device {device!r} is not a torch device, such as 'cpu', 'cuda' or 'cuda:1'.") from error
+    if resolved.type not in ("cpu", "cuda"):
+        raise InputError(f"device {device!r} is not supported: use 'cpu' or 'cuda'.")
+    if resolved.type == "cpu":
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise InputError(f"device {device!r} was asked for, but torch finds no CUDA device.")
+    if resolved.index is None:
+        index = int(os.environ["LOCAL_RANK"]) if distributed and "LOCAL_RANK" in os.environ else None
+        resolved = torch.device("cuda", torch.cuda.current_device() if index is None else index)
+    if resolved.index >= torch.cuda.device_count():
+        raise InputError(f"device {resolved} does not exist: torch finds {torch.cuda.device_count()} CUDA devices.")
+    return resolved
+
+
+def _wire_device(group: "dist.ProcessGroup", device: torch.device) -> torch.device:
+    """Where a tensor must live to travel: NCCL carries only CUDA tensors, and gloo stages through the CPU."""
+    backend = str(dist.get_backend(group))
+    if device.type == "cuda" and "nccl" in backend:
+        return device
+    return torch.device("cuda", torch.cuda.current_device()) if backend == "nccl" else torch.device("cpu")
+
+
+def _start_group(device: torch.device, timeout: float) -> None:
+    missing = [name for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT") if name not in os.environ]
+    if missing:
+        raise InputError(
+            f"distributed=True needs a process group, and {missing[0]} is not set: "
+            "start the program with torchrun, or call torch.distributed.init_process_group first."
+        )
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    patience = timedelta(seconds=timeout)
+    try:
+        store, rank, size = next(dist.rendezvous("env://", timeout=patience))
+        # torchrun's store outlives a restart, and the dead workers' addresses are still in it.
+        attempt = dist.PrefixStore(f"torchadmm/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}", store)
+        backend = "nccl" if device.type == "cuda" else "gloo"
+        dist.init_process_group(backend, store=attempt, rank=rank, world_size=size, timeout=patience)
+    except RuntimeError as error:
+        raise PeerError(f"the ranks did not all meet within {timeout:g} s: {error}") from error
+    atexit.register(_stop_group)
+
+
+def _stop_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()

@@ -1,0 +1,29 @@
+"""Exceptions and warnings. A misuse raises; an outcome, such as running out of iterations, is a `Status`."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The data, a file or an option cannot be used. In a distributed call, every rank raises it."""
+
+
+class PeerError(RuntimeError):
+    """Another rank died, failed, or did not answer in time."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended before it reached its tolerance."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence naming the known name nearest to a misspelt one, or "" if none is near."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option} must be one of {', '.join(choices)}; got {value!r}.{suggestion(value, choices)}")

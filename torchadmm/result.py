@@ -1,0 +1,86 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+class Status(StrEnum):
+    """How a run ended. Each member equals its own name in lower case."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    PRIMAL_INFEASIBLE = "primal_infeasible"
+    DUAL_INFEASIBLE = "dual_infeasible"
+
+
+_ADVICE = {
+    Status.MAX_ITER: "Raise max_iter or loosen tol.",
+    Status.TIME_LIMIT: "Raise time_limit or loosen tol.",
+    Status.INTERRUPTED: "Run it again; with a checkpoint it resumes.",
+    Status.STALLED: "Rounding error prevents further progress: loosen tol or strengthen the penalty.",
+    Status.DIVERGED: "The iterates grew without bound or became NaN: check that the problem has a finite minimum.",
+    Status.PRIMAL_INFEASIBLE: "No point satisfies the constraints.",
+    Status.DUAL_INFEASIBLE: "The objective has no lower bound.",
+}
+
+
+@dataclass(kw_only=True)
+class Iteration:
+    """One row of a run's history. Only the two times differ between ranks."""
+
+    iteration: int
+    objective: float | None = None
+    gap: float | None = None  # certified and relative; None on iterations that did not compute it
+    primal_residual: float = 0.0
+    dual_residual: float = 0.0
+    tolerance: float = 0.0  # what the forcing sequence asked of the local solves
+    accuracy: float = 0.0  # what they reached, as a root mean square over workers
+    misses: int = 0  # workers that did not reach it
+    inner_steps: int = 0  # summed over workers
+    rho: float = 1.0
+    variables: int = 0  # the size of the working set
+    compute_seconds: float = 0.0
+    communication_seconds: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The outcome of a run."""
+
+    x: Tensor = field(repr=False)
+    status: Status
+    objective: float
+    gap: float | None = None  # bounds (objective − optimum) / optimum; None where the problem has no gap
+    n_iter: int = 0
+    rounds: int = 0  # collectives, set-up included; one process counts those that several would make
+    bytes_sent: int = 0  # this rank's payload over all collectives
+    metric: str = "scalar"
+    x_solver: str = "closed_form"
+    resumed_from: int | None = None
+    history: list[Iteration] = field(default_factory=list, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """The outcome in a sentence, and what to try if it is not convergence."""
+        gap = "" if self.gap is None else f" with a duality gap of {self.gap:.1e}"
+        if self.converged:
+            return f"Converged after {self.n_iter} iterations{gap}."
+        text = f"Did not converge: stopped ({self.status}) after {self.n_iter} iterations{gap}. {_ADVICE[self.status]}"
+        missed = sum(row.misses > 0 for row in self.history)
+        if 2 * missed > len(self.history):
+            text += f" Local solves missed their tolerance in {missed} iterations: try another x_solver."
+        return text
