@@ -13,7 +13,7 @@ _HOMES = {
     "Result": "result",
     "Status": "result",
 }
-_SUBMODULES = ("penalties",)
+_SUBMODULES = ("penalties", "rates")
 
 __all__ = [*_HOMES, *_SUBMODULES]
 
