@@ -1,0 +1,194 @@
+"""LIBSVM text: `label index:value index:value ...`, parsed a block at a time with no loop over lines."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.sparse import csr_matrix
+
+from torchadmm.errors import InputError
+from torchadmm.io.options import ReadOptions
+from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
+from torchadmm.io.sources import Part, together
+from torchadmm.io.text import TextFile, plain_lines
+
+if TYPE_CHECKING:
+    from torchadmm.comm import Communicator
+
+ALWAYS_PLAUSIBLE_WIDTH = 1 << 24  # beyond this, the data must hold at least as many values as features
+
+_COLON, _NEWLINE, _SPACE = b":\n "
+_GAPS = bytes(range(1, _SPACE + 1)) + b":"
+_NUMBER = re.compile(rb"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Parsed rows, and where they came from."""
+
+    file: TextFile
+    offset: int
+    lines: np.ndarray  # of each row, counted from the block's first
+    labels: np.ndarray  # NaN where a line has none
+    lengths: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+
+    def where(self, row: int) -> str:
+        return self.file.where(self.offset, int(self.lines[row]))
+
+    def where_index(self, index: int) -> str | None:
+        hits = np.flatnonzero(self.indices == index)
+        return self.where(int(np.searchsorted(self.lengths.cumsum(), hits[0], "right"))) if hits.size else None
+
+
+def read_libsvm(parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None) -> Dataset:
+    options.refuse("LIBSVM files", "target", "weight", "offset", "ignore", "categorical", "missing_values", "separator")
+    if options.missing in ("drop", "mean"):
+        options.refuse("LIBSVM files, where an absent value is zero", "missing")
+
+    def parse() -> tuple[list[_Block], Any]:
+        blocks = [block for part in parts for block in _blocks(part, options)]
+        filled = [block.indices for block in blocks if block.indices.size]
+        return blocks, {
+            "lowest": min((int(indices.min()) for indices in filled), default=1),
+            "highest": max((int(indices.max()) for indices in filled), default=0),
+            "values": sum(indices.size for indices in filled),
+            "labelled": any(not np.isnan(block.labels).all() for block in blocks),
+        }
+
+    blocks, told = together(comm, parse)
+    lowest, highest = min(each["lowest"] for each in told), max(each["highest"] for each in told)
+    values, labelled = sum(each["values"] for each in told), schema is None or any(each["labelled"] for each in told)
+    base = min(lowest, 1) if schema is None or schema.index_base is None else schema.index_base
+    width = highest + 1 - base
+
+    def check() -> None:
+        for block in blocks:
+            if labelled and np.isnan(block.labels).any():
+                raise InputError(f"{block.where(int(np.isnan(block.labels).argmax()))}: the line has no label.")
+            if lowest < base and (place := block.where_index(lowest)):
+                raise InputError(f"{place}: index 0, but the model was fitted on indices that start at 1.")
+            stray = schema is None and width > max(ALWAYS_PLAUSIBLE_WIDTH, values)
+            if stray and (place := block.where_index(highest)):
+                raise InputError(
+                    f"{place}: index {highest} asks for more features than the data has values ({values:,}). "
+                    f"Correct it, or renumber the features to stay within {ALWAYS_PLAUSIBLE_WIDTH:,}."
+                )
+
+    comm.agree(check)
+    schema = schema or Schema(n_features=width, index_base=base)
+    labels = np.concatenate([np.empty(0), *(block.labels for block in blocks)])
+    X, notes = _matrix(blocks, base, max(width, schema.n_features)), []
+    if width > schema.n_features:
+        X = X[:, : schema.n_features]
+        notes.append(f"the model has no features beyond index {schema.n_features + base - 1}; those were left out.")
+    return Dataset(
+        X=X, y=labels if labelled else None, schema=schema, kept=np.ones(labels.size, bool), notes=tuple(notes)
+    )
+
+
+def _matrix(blocks: list[_Block], base: int, width: int) -> csr_matrix:
+    """Join the blocks, giving each one up as it is copied."""
+    starts = np.concatenate([[0], *(block.lengths for block in blocks)]).cumsum()
+    end = int(starts[-1])
+    indices, values = np.empty(end, np.int32), np.empty(end)
+    while blocks:
+        block = blocks.pop()
+        span = slice(end - block.values.size, end)
+        indices[span], values[span], end = block.indices - base, block.values, span.start
+    return csr_matrix((values, indices, starts), shape=(starts.size - 1, width))
+
+
+def _blocks(part: Part, options: ReadOptions) -> Iterator[_Block]:
+    file = TextFile(part.path, options.encoding)
+    for offset, raw in file.blocks(*file.share(part.index, part.count)):
+        text = _tidy(raw, options.decimal)
+        try:
+            block = _parse(text, file, offset)
+        except ValueError:
+            for number, line in enumerate(text.split(b"\n")):
+                if fault := _fault(line):
+                    raise InputError(f"{file.where(offset, number)}: {fault}") from None
+            raise
+        yield block
+
+
+def _tidy(text: bytes, decimal: str | None) -> bytes:
+    """Only labels and pairs, on the same lines as before."""
+    text = plain_lines(text)
+    if b"#" in text:
+        text = re.sub(rb"#.*", b"", text)
+    if b"q" in text:
+        text = re.sub(rb"qid:\d+(?!\S)", b"", text)
+    if not text.isascii():
+        text = re.sub(rb"\xc2?\xa0", b" ", text).replace("−".encode(), b"-")
+    return text.replace(b",", b".") if decimal == "," else text
+
+
+def _parse(text: bytes, file: TextFile, offset: int) -> _Block:
+    """Raises ValueError if anything is wrong; `_fault` then says what."""
+    codes = np.frombuffer(b"\n" + text + b"\n", np.uint8)
+    colons = codes == _COLON
+    gaps = colons | (codes <= _SPACE)
+    edges = np.flatnonzero(gaps[1:] != gaps[:-1])
+    before, last = edges[0::2], edges[1::2]  # for each token, the byte before it and its last byte
+    is_value, is_index = colons[before], colons[1:][last]
+
+    bounds = np.zeros(before.size + 1, np.int32)
+    np.cumsum(last - before, out=bounds[1:])
+    tokens = pa.StringArray.from_buffers(before.size, pa.py_buffer(bounds), pa.py_buffer(text.translate(None, _GAPS)))
+    numbers = np.frombuffer(tokens.cast(pa.float64()).buffers()[1], np.float64, before.size)
+
+    firsts = np.searchsorted(before, np.flatnonzero(codes == _NEWLINE))
+    counts = np.diff(firsts)
+    lines = np.flatnonzero(counts)
+    firsts, lengths = firsts[lines], counts[lines] // 2
+    has_label = ~is_index[firsts]
+    pairs = np.flatnonzero(is_index)
+    indices = numbers[pairs]
+    ascending = np.ones(pairs.size + 1, bool)
+    ascending[1:-1] = indices[1:] > indices[:-1]
+    ascending[np.minimum(lengths.cumsum(), pairs.size)] = True
+    if not (
+        np.count_nonzero(colons) == pairs.size == np.count_nonzero(is_value & ~is_index)
+        and numbers.size == 2 * pairs.size + np.count_nonzero(has_label)
+        and b"\0" not in text
+        and np.isfinite(numbers).all()
+        and ascending.all()
+        and ((indices >= 0) & (indices <= MAX_FEATURES) & (indices == np.floor(indices))).all()
+    ):
+        raise ValueError(f"{file.where(offset)}: what follows is not LIBSVM text.")
+    labels = np.where(has_label, numbers[firsts], np.nan)
+    return _Block(file, offset, lines, labels, lengths, indices.astype(np.int32), numbers[pairs + 1])
+
+
+def _fault(line: bytes) -> str | None:
+    """What is wrong with a line, in words."""
+    previous = -1.0
+    for position, token in enumerate(re.findall(rb"[^\x01- ]+", line)):
+        shown = repr(token[:40].decode(errors="replace"))
+        index, colon, value = token.rpartition(b":")
+        if (colon or position > 0) and not (_NUMBER.fullmatch(index) and value):
+            return f"expected index:value, found {shown}."
+        subject = f"the value in {shown}" if colon else f"the label {shown}"
+        if not _NUMBER.fullmatch(value):
+            hint = " If that is a decimal comma, pass --decimal ','." if re.fullmatch(rb"-?\d+,\d+", value) else ""
+            return f"{subject} is not a number.{hint}"
+        if not math.isfinite(float(value)):
+            return f"{subject} is NaN or infinite."
+        if colon:
+            if float(index) > MAX_FEATURES:
+                return f"the index in {shown} is over the limit of {MAX_FEATURES:,} features."
+            if float(index) < 0 or not float(index).is_integer():
+                return f"the index in {shown} is not a whole number from 0 up."
+            if float(index) <= previous:
+                return f"indices must increase along a line, but {shown} follows index {previous:.0f}."
+            previous = float(index)
+    return None

@@ -1,0 +1,49 @@
+"""How to read data files. The command line imports this before it imports anything heavy."""
+
+from dataclasses import dataclass
+
+from torchadmm.errors import InputError, require_choice
+from torchadmm.io.text import require_encoding
+
+FORMATS = ("auto", "libsvm", "csv", "tsv", "parquet", "npy", "npz")
+MISSING_POLICIES = ("error", "drop", "mean")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What a file cannot say for itself. An option left at None is detected, or taken from the model's schema."""
+
+    format: str = "auto"
+    target: str | None = None  # the column to predict
+    weight: str | None = None  # the column of sample weights
+    offset: str | None = None  # the column added to the linear predictor
+    ignore: tuple[str, ...] = ()  # columns to leave out
+    categorical: tuple[str, ...] = ()  # columns to one-hot encode, whatever they hold
+    missing: str | None = None  # one of MISSING_POLICIES; a fit's default is "error"
+    missing_values: tuple[str, ...] | None = None  # the words that mark a missing value, in place of NA, NULL, ...
+    encoding: str | None = None
+    separator: str | None = None  # one character, "tab" or "space"
+    decimal: str | None = None  # "." or ","
+
+    def __post_init__(self) -> None:
+        require_choice("format", self.format, FORMATS)
+        if self.missing is not None:
+            require_choice("missing", self.missing, MISSING_POLICIES)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ','; got {self.decimal!r}.")
+        if self.encoding is not None:
+            require_encoding(self.encoding)
+        if self.separator is not None:
+            separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.separator.lower(), self.separator)
+            if len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
+                raise InputError(f"separator must be one ASCII character, 'tab' or 'space'; got {self.separator!r}.")
+            object.__setattr__(self, "separator", separator)
+        for option in ("ignore", "categorical", "missing_values"):
+            if (names := getattr(self, option)) is not None:
+                object.__setattr__(self, option, (names,) if isinstance(names, str) else tuple(map(str, names)))
+
+    def refuse(self, kind: str, *options: str) -> None:
+        """An explicit choice is never ignored: refuse any of `options` that is set, as `kind` has no use for it."""
+        for option in options:
+            if getattr(self, option) not in (None, ()):
+                raise InputError(f"--{option.replace('_', '-')} does not apply to {kind}.")

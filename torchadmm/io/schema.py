@@ -1,0 +1,94 @@
+"""What reading gives: one rank's rows, and the schema that all ranks share and the model file keeps."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
+
+from torchadmm.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+    from scipy.sparse import csr_matrix
+
+SCHEMA_VERSION = 1
+MAX_FEATURES = 100_000_000
+MISSING_LEVEL = ""  # the level of a text column's missing values
+
+
+@dataclass(frozen=True)
+class Column:
+    """A number column gives one feature, and a text column one for each of its levels."""
+
+    name: str
+    levels: tuple[str, ...] | None = None
+    mean: float | None = None  # stands in for a missing number
+
+    @property
+    def feature_names(self) -> list[str]:
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}={level or '(missing)'}" for level in self.levels]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schema:
+    """How files become features. Without `columns`, features are known by their position alone."""
+
+    n_features: int
+    columns: tuple[Column, ...] = ()
+    index_base: int | None = None  # the LIBSVM index of the first feature
+    target: str | None = None
+    text_target: bool = False
+    weight: str | None = None
+    offset: str | None = None
+    missing: str = "error"
+    missing_values: tuple[str, ...] | None = None
+
+    @property
+    def feature_names(self) -> list[str]:
+        if self.columns:
+            return [name for column in self.columns for name in column.feature_names]
+        first = 1 if self.index_base is None else self.index_base
+        return [str(index) for index in range(first, first + self.n_features)]
+
+    @property
+    def groups(self) -> list[int]:
+        """For each feature, the position of the column that it comes from."""
+        if self.columns:
+            return [group for group, column in enumerate(self.columns) for _ in column.feature_names]
+        return list(range(self.n_features))
+
+    def to_json(self) -> str:
+        return json.dumps({"version": SCHEMA_VERSION, **asdict(self)})
+
+    @classmethod
+    def from_json(cls, text: str) -> Schema:
+        try:
+            fields = json.loads(text, object_hook=_freeze)
+            if (version := fields.pop("version")) != SCHEMA_VERSION:
+                raise ValueError(f"its version is {version}, and this release reads version {SCHEMA_VERSION}")
+            schema = cls(**{**fields, "columns": tuple(Column(**column) for column in fields["columns"])})
+            if schema.columns and len(schema.groups) != schema.n_features:
+                raise ValueError("its columns do not add up to its number of features")
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise InputError(f"the stored schema cannot be read: {error}.") from error
+        return schema
+
+
+def _freeze(fields: dict[str, object]) -> dict[str, object]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dataset:
+    """This rank's rows. Taken in rank order, the ranks' rows are in the order of the input."""
+
+    X: np.ndarray | csr_matrix
+    y: np.ndarray | None  # numbers, or an object array of text labels; None if the data has no target
+    weight: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    schema: Schema
+    kept: np.ndarray  # for each input row of this rank, whether it is in X
+    notes: tuple[str, ...] = ()  # what the user should be told; the same on every rank
