@@ -5,5 +5,13 @@ f is convex and its gradient has the Lipschitz constant `smoothness`; `strong_co
 """
 
 from torchadmm.rates.deng_yin import best_rho, deng_yin_rate
+from torchadmm.rates.zhou_pan import LinearCertificate, SublinearCertificate, linear_certificate, sublinear_certificate
 
-__all__ = ["best_rho", "deng_yin_rate"]
+__all__ = [
+    "LinearCertificate",
+    "SublinearCertificate",
+    "best_rho",
+    "deng_yin_rate",
+    "linear_certificate",
+    "sublinear_certificate",
+]

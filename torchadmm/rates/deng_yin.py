@@ -10,8 +10,7 @@ def deng_yin_rate(
 ) -> float:
     """The factor 1 / (1 + δ) by which each iteration shrinks ρ‖M(x − x*)‖² + ‖y − y*‖² / ρ, at the least.
 
-    It holds for exact ADMM without relaxation, with M of full row rank, where the multiplier y is updated right
-    after f's variable. If g's variable comes last instead, read y as y + ρ(Mx + Nz − c) just after the x-step.
+    It holds for exact ADMM without relaxation, with M of full row rank, when g's variable is updated first.
     """
     least, greatest = curvatures(strong_convexity, smoothness, singular_values)
     rho = positive("rho", rho)

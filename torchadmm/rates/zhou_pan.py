@@ -1,0 +1,146 @@
+"""Zhou and Pan, "Convergence analysis of inexact over-relaxed ADMM via dissipativity theory".
+
+ADMM is a linear system with the state ξ = (Nz, −y/ρ), driven by the gradients of f and g. A Lyapunov function
+V(ξ) = (ξ − ξ*)ᵀ(P ⊗ I)(ξ − ξ*) that satisfies a 4 × 4 matrix inequality proves a rate. The points that the paper
+gives do not satisfy it as printed; the corrected ones here are checked on every call. Equation numbers are the paper's.
+"""
+
+import math
+from dataclasses import dataclass, field
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import block_diag
+from scipy.signal import lfilter
+
+from torchadmm.errors import InputError
+from torchadmm.rates.constants import curvatures, positive
+
+Array = NDArray[np.float64]
+
+_MONOTONE = np.array([[0.0, -1.0], [-1.0, 0.0]])  # all that is known of g: −2⟨Δs, Δγ⟩ ≤ 0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Certificate:
+    lyapunov: Array  # P, positive definite
+    inequality: Array = field(repr=False)  # the left side of (19) or (27), negative semidefinite
+    x_weight: float  # of √εₖ in the bound, where εₖ is the error in the objective of the k-th x-step
+    z_weight: float  # of √δₖ, likewise for the z-step
+
+    def _disturbances(self, distance: float, n_iter: int, x_errors: ArrayLike, z_errors: ArrayLike) -> Array:
+        if distance != 0:
+            positive("distance", distance)
+        if not isinstance(n_iter, Integral) or n_iter < 1:
+            raise InputError(f"n_iter must be a positive integer; got {n_iter!r}.")
+        return self.x_weight * _roots("x_errors", x_errors, n_iter) + self.z_weight * _roots(
+            "z_errors", z_errors, n_iter
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LinearCertificate(_Certificate):
+    """A proof that the distance of (Nz, y/ρ) from its optimum shrinks like `rate`ᵀ."""
+
+    rate: float
+
+    def bound(self, distance: float, n_iter: int, *, x_errors: ArrayLike = 0.0, z_errors: ArrayLike = 0.0) -> Array:
+        """Theorem 7: the largest distance after each of iterations 1 to `n_iter`, given the one at the start."""
+        disturbances = self._disturbances(distance, n_iter, x_errors, z_errors)
+        disturbances[0] += self.rate * math.sqrt(np.linalg.cond(self.lyapunov)) * distance
+        return lfilter([1.0], [1.0, -self.rate], disturbances)  # bₖ = τ·bₖ₋₁ + dₖ, as the printed τ⁻ᵏ overflows
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SublinearCertificate(_Certificate):
+    """A proof that the gap f(x̄) + g(z̄) + y*ᵀ(Mx̄ + Nz̄ − c) − optimum, at the iterates' means, falls like 1/T."""
+
+    rho: float
+
+    def bound(self, distance: float, n_iter: int, *, x_errors: ArrayLike = 0.0, z_errors: ArrayLike = 0.0) -> Array:
+        """Theorem 9: the largest gap after iterations 1 to `n_iter`, given the first distance of (Nz, y/ρ)."""
+        disturbances = self._disturbances(distance, n_iter, x_errors, z_errors)
+        start = math.sqrt(np.linalg.norm(self.lyapunov, 2)) * distance  # at least √V(ξ₀)
+        return self.rho * (start + disturbances.cumsum()) ** 2 / np.arange(1, n_iter + 1)
+
+
+def linear_certificate(
+    *,
+    strong_convexity: float,
+    smoothness: float,
+    rho: float,
+    relaxation: float = 1.0,
+    singular_values: tuple[float, float] = (1.0, 1.0),
+) -> LinearCertificate:
+    """The best rate that inequality (19) can prove, for M invertible and N of full column rank."""
+    rho, a = positive("rho", rho), _relaxation(relaxation)
+    low, high = (curvature / rho for curvature in curvatures(strong_convexity, smoothness, singular_values))
+    high = max(high, low * 1.001)  # P is singular at a condition number of 1; a wider class still contains f
+
+    # Lemma 6, after França and Bento, with the sign of P's off-diagonal changed to suit the state −y/ρ.
+    spread = max(high, 1 / low)  # χ(ρ₀)√κ
+    rate = 1 - a / (1 + spread)
+    f_multiplier = a * (1 - a + spread) / ((high - low) * (1 + spread))
+    g_multiplier = a * (spread - 1) / (1 - a + spread)
+    lyapunov = np.array([[1, 1 - g_multiplier], [1 - g_multiplier, 1]])
+    sector = np.array([[2 * low * high, -low - high], [-low - high, 2]])  # (8)
+    inequality = _checked_inequality(lyapunov, rate, a, f_multiplier * sector, g_multiplier * _MONOTONE)
+
+    least = np.linalg.eigvalsh(lyapunov)[0]
+    theta_tilde = 4 * f_multiplier * (1 + low) * max(3, 1 + low + high) / rho  # Lemma 4
+    theta_hat = 2 * f_multiplier * math.sqrt(2 * (1 + low) / rho) * max(2, low + high)
+    theta_bar = 2 * g_multiplier * math.sqrt(2 / rho)
+    return LinearCertificate(
+        rate=rate,
+        lyapunov=lyapunov,
+        inequality=inequality,
+        x_weight=float(math.sqrt(theta_tilde / least) + theta_hat / (rate * least)),
+        z_weight=float(theta_bar / least),
+    )
+
+
+def sublinear_certificate(
+    *, smoothness: float, rho: float, relaxation: float = 1.0, singular_values: tuple[float, float] = (1.0, 1.0)
+) -> SublinearCertificate:
+    """A point of inequality (27), for an f that need not be strongly convex. M and N as in `linear_certificate`."""
+    rho, a = positive("rho", rho), _relaxation(relaxation)
+    high = curvatures(positive("smoothness", smoothness), smoothness, singular_values)[1] / rho
+
+    # Lemma 6 in the limit of an infinite condition number. It is Theorem 11's I/2 only at a = 1.
+    lyapunov = np.array([[1, 1 - a], [1 - a, 1]]) / (2 * a)
+    cocoercive = np.array([[0, -1], [-1, 1 / high]])
+    inequality = _checked_inequality(lyapunov, 1.0, a, cocoercive / 2, _MONOTONE / 2)
+
+    z_weight = math.sqrt(2 / (rho * np.linalg.eigvalsh(lyapunov)[0]))
+    x_weight = math.sqrt((3 / high + 2) / rho) + (1 / high + 1) * z_weight
+    return SublinearCertificate(rho=rho, lyapunov=lyapunov, inequality=inequality, x_weight=x_weight, z_weight=z_weight)
+
+
+def _checked_inequality(lyapunov: Array, rate: float, a: float, f_supply: Array, g_supply: Array) -> Array:
+    """V(ξₖ₊₁) − τ²V(ξₖ) − supply as a quadratic form in (s, u, β, γ), which must never be positive."""
+    s, u, beta, gamma = np.eye(4)
+    w, s_next = u - s - beta, s + (1 - a) * u + a * beta - gamma  # (14) and (15)
+    signals = np.array([s_next, gamma, s, u, w, beta, s_next, gamma])
+    weights = block_diag(lyapunov, -(rate**2) * lyapunov, -f_supply, -g_supply)
+    form = signals.T @ weights @ signals
+    rounding = 1e3 * np.finfo(float).eps * np.abs(weights).max()  # the inequality is tight
+    if not (rate <= 1 and np.linalg.eigvalsh(lyapunov)[0] > rounding >= np.linalg.eigvalsh(form)[-1]):
+        raise InputError("No certificate can be verified in double precision: rho or relaxation is too extreme.")
+    return form
+
+
+def _relaxation(value: float) -> float:
+    if positive("relaxation", value) >= 2:
+        raise InputError(f"relaxation must be below 2, or ADMM can fail to converge; got {value!r}.")
+    return float(value)
+
+
+def _roots(name: str, errors: ArrayLike, n_iter: int) -> Array:
+    try:
+        values = np.broadcast_to(np.asarray(errors, dtype=float), (n_iter,))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be one number, or one for each of the {n_iter} iterations.") from None
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"{name} must be finite and not negative.")
+    return np.sqrt(values)
