@@ -6,13 +6,13 @@ gives do not satisfy it as printed; the corrected ones here are checked on every
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import accumulate
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
-from scipy.signal import lfilter
 
 from torchadmm.errors import InputError
 from torchadmm.rates.constants import curvatures, positive
@@ -25,7 +25,6 @@ _MONOTONE = np.array([[0.0, -1.0], [-1.0, 0.0]])  # all that is known of g: −2
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Certificate:
     lyapunov: Array  # P, positive definite
-    inequality: Array = field(repr=False)  # the left side of (19) or (27), negative semidefinite
     x_weight: float  # of √εₖ in the bound, where εₖ is the error in the objective of the k-th x-step
     z_weight: float  # of √δₖ, likewise for the z-step
 
@@ -44,12 +43,14 @@ class LinearCertificate(_Certificate):
     """A proof that the distance of (Nz, y/ρ) from its optimum shrinks like `rate`ᵀ."""
 
     rate: float
+    multipliers: tuple[float, float]  # λ¹ and λ² of inequality (19)
 
     def bound(self, distance: float, n_iter: int, *, x_errors: ArrayLike = 0.0, z_errors: ArrayLike = 0.0) -> Array:
         """Theorem 7: the largest distance after each of iterations 1 to `n_iter`, given the one at the start."""
         disturbances = self._disturbances(distance, n_iter, x_errors, z_errors)
         disturbances[0] += self.rate * math.sqrt(np.linalg.cond(self.lyapunov)) * distance
-        return lfilter([1.0], [1.0, -self.rate], disturbances)  # bₖ = τ·bₖ₋₁ + dₖ, as the printed τ⁻ᵏ overflows
+        # As a recurrence, since the printed τ⁻ᵏ overflows.
+        return np.array(list(accumulate(disturbances, lambda bound, added: self.rate * bound + added)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,6 +66,7 @@ class SublinearCertificate(_Certificate):
         return self.rho * (start + disturbances.cumsum()) ** 2 / np.arange(1, n_iter + 1)
 
 
+@np.errstate(all="ignore")  # _verify refuses an overflow
 def linear_certificate(
     *,
     strong_convexity: float,
@@ -85,7 +87,7 @@ def linear_certificate(
     g_multiplier = a * (spread - 1) / (1 - a + spread)
     lyapunov = np.array([[1, 1 - g_multiplier], [1 - g_multiplier, 1]])
     sector = np.array([[2 * low * high, -low - high], [-low - high, 2]])  # (8)
-    inequality = _checked_inequality(lyapunov, rate, a, f_multiplier * sector, g_multiplier * _MONOTONE)
+    _verify(lyapunov, rate, a, f_multiplier * sector, g_multiplier * _MONOTONE)
 
     least = np.linalg.eigvalsh(lyapunov)[0]
     theta_tilde = 4 * f_multiplier * (1 + low) * max(3, 1 + low + high) / rho  # Lemma 4
@@ -94,7 +96,7 @@ def linear_certificate(
     return LinearCertificate(
         rate=rate,
         lyapunov=lyapunov,
-        inequality=inequality,
+        multipliers=(f_multiplier, g_multiplier),
         x_weight=float(math.sqrt(theta_tilde / least) + theta_hat / (rate * least)),
         z_weight=float(theta_bar / least),
     )
@@ -110,24 +112,26 @@ def sublinear_certificate(
     # Lemma 6 in the limit of an infinite condition number. It is Theorem 11's I/2 only at a = 1.
     lyapunov = np.array([[1, 1 - a], [1 - a, 1]]) / (2 * a)
     cocoercive = np.array([[0, -1], [-1, 1 / high]])
-    inequality = _checked_inequality(lyapunov, 1.0, a, cocoercive / 2, _MONOTONE / 2)
+    _verify(lyapunov, 1.0, a, cocoercive / 2, _MONOTONE / 2)
 
     z_weight = math.sqrt(2 / (rho * np.linalg.eigvalsh(lyapunov)[0]))
     x_weight = math.sqrt((3 / high + 2) / rho) + (1 / high + 1) * z_weight
-    return SublinearCertificate(rho=rho, lyapunov=lyapunov, inequality=inequality, x_weight=x_weight, z_weight=z_weight)
+    return SublinearCertificate(rho=rho, lyapunov=lyapunov, x_weight=x_weight, z_weight=z_weight)
 
 
-def _checked_inequality(lyapunov: Array, rate: float, a: float, f_supply: Array, g_supply: Array) -> Array:
-    """V(ξₖ₊₁) − τ²V(ξₖ) − supply as a quadratic form in (s, u, β, γ), which must never be positive."""
+def _verify(lyapunov: Array, rate: float, a: float, f_supply: Array, g_supply: Array) -> None:
+    """Check that P ≻ 0, and that V(ξₖ₊₁) − τ²V(ξₖ) − supply, a quadratic form in (s, u, β, γ), is never positive."""
     s, u, beta, gamma = np.eye(4)
     w, s_next = u - s - beta, s + (1 - a) * u + a * beta - gamma  # (14) and (15)
     signals = np.array([s_next, gamma, s, u, w, beta, s_next, gamma])
     weights = block_diag(lyapunov, -(rate**2) * lyapunov, -f_supply, -g_supply)
-    form = signals.T @ weights @ signals
     rounding = 1e3 * np.finfo(float).eps * np.abs(weights).max()  # the inequality is tight
-    if not (rate <= 1 and np.linalg.eigvalsh(lyapunov)[0] > rounding >= np.linalg.eigvalsh(form)[-1]):
+    if not (
+        math.isfinite(rounding)
+        and np.linalg.eigvalsh(lyapunov)[0] > rounding
+        and np.linalg.eigvalsh(signals.T @ weights @ signals)[-1] <= rounding
+    ):
         raise InputError("No certificate can be verified in double precision: rho or relaxation is too extreme.")
-    return form
 
 
 def _relaxation(value: float) -> float:
