@@ -12,8 +12,9 @@ _HOMES = {
     "PeerError": "errors",
     "Result": "result",
     "Status": "result",
+    "solve_consensus": "problems.consensus",
 }
-_SUBMODULES = ("penalties", "rates")
+_SUBMODULES = ("forcing", "penalties", "rates")
 
 __all__ = [*_HOMES, *_SUBMODULES]
 

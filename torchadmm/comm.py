@@ -45,6 +45,10 @@ class Communicator:
         parts = packed.to(self.device).split([tensor.numel() for tensor in tensors])
         return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
 
+    def first(self, tensor: Tensor) -> Tensor:
+        """Rank 0's copy of a tensor."""
+        return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))[0]
+
     def gather(self, value: Any) -> list[Any]:
         """Every rank's `value`, which travels as JSON. It takes one round, or two if any value is long."""
         text = json.dumps(value).encode()

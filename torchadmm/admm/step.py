@@ -1,0 +1,81 @@
+"""One iteration of ADMM, for every variant."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchadmm.admm import anderson
+from torchadmm.admm.parts import Block, Message, Order, Proposal, Report, Splitting
+from torchadmm.admm.state import State, Worker
+from torchadmm.comm import Communicator
+from torchadmm.linalg.kernels import dot, total
+
+
+def step(splitting: Splitting, state: State, order: Order, comm: Communicator) -> Report:
+    """Minimise Σfᵢ(xᵢ) + g(z) subject to xᵢ = z, with relaxation a and a metric Pᵢ for each worker.
+
+    xᵢ ≈ argmin fᵢ(x) + yᵢᵀx + ½‖x − z‖²_Pᵢ
+    tᵢ = yᵢ + a·Pᵢ(xᵢ − z)
+    z⁺ ≈ argmin g(u) + ½‖u − z‖²_ΣPᵢ − uᵀΣtᵢ
+    yᵢ = tᵢ − Pᵢ(z⁺ − z)
+    """
+    team = list(zip(splitting.blocks, state.workers, strict=True))
+    proposals = [
+        block.x_step(worker, state.z, order) if solving else Proposal(torch.zeros_like(worker.y))
+        for (block, worker), solving in zip(team, order.solving, strict=True)
+    ]
+    parts = [w.y.add(p.pull, alpha=splitting.relaxation) for w, p in zip(state.workers, proposals, strict=True)]
+    message, report = _all_reduce(splitting, state, order, proposals, parts, comm)
+    if splitting.memory:
+        message = anderson.accelerate(state, message, [p.pull for p in proposals], report, splitting.memory)
+    z = splitting.center.z_step(state, message, report, order)
+    for (block, worker), part in zip(team, message.parts, strict=True):
+        y = part.sub(block.metric.apply(z - message.anchor), alpha=order.rho)
+        _move_dual(block, worker, y, z - state.z, splitting.dual_step, order.rho)
+    state.z = z
+    return report
+
+
+def _move_dual(block: Block, worker: Worker, y: Tensor, z_move: Tensor, length: float, rho: float) -> None:
+    y_move = y - worker.y
+    worker.y_move = dot(y_move, block.metric.solve(y_move)) / rho
+    worker.z_move = dot(z_move, block.metric.apply(z_move)) * rho
+    worker.y = y if length == 1 else worker.y.add(y_move, alpha=length)
+
+
+def _all_reduce(
+    splitting: Splitting, state: State, order: Order, proposals: list[Proposal], parts: list[Tensor], comm: Communicator
+) -> tuple[Message, Report]:
+    """Sum the messages, and with them every number that the coordinator needs."""
+    rows, moves = [], []
+    for block, worker, proposal, solved in zip(splitting.blocks, state.workers, proposals, order.solving, strict=True):
+        tolerance, accuracy, steps = proposal.effort
+        missed = accuracy > tolerance > 0
+        moves.append(block.metric.solve(proposal.pull) / order.rho)  # x − z
+        squares = [
+            dot(moves[-1], proposal.pull),
+            worker.y_move / splitting.relaxation**2,
+            worker.z_move,
+            dot(state.z, block.metric.apply(state.z)) * order.rho,
+            dot(worker.y, block.metric.solve(worker.y)) / order.rho,
+            tolerance * tolerance,
+            accuracy * accuracy,
+        ]
+        rows.append([*squares, solved, missed, missed and steps >= order.limits.budget, steps])
+    scalars = [*map(sum, zip(*rows, strict=True)), *order.requests]
+    extras = [total(column) for column in zip(*(p.extras for p in proposals if p.extras), strict=True)]
+    summed, reduced, products, *extras = comm.sum(
+        total(parts), state.z.new_tensor(scalars, dtype=torch.float64), anderson.products(state, moves), *extras
+    )
+    values = reduced.tolist()
+    residual, primal, dual, z_norm, y_norm, tolerance, accuracy = (math.sqrt(abs(square)) for square in values[:7])
+    solvers, misses, starved, steps, *requests = map(int, values[7:])
+    share = 1 / math.sqrt(max(solvers, 1))
+    return Message(state.z, parts, summed), Report(
+        *(residual, primal, dual, z_norm, y_norm, tolerance * share, accuracy * share),
+        *(misses, starved, steps),
+        requests=[count > 0 for count in requests],
+        extras=extras,
+        products=products,
+    )

@@ -1,0 +1,1 @@
+"""Operators, matrices and the iterative linear algebra built on them."""

@@ -1,0 +1,85 @@
+"""Dense kernels, with a shortcut through NumPy and SciPy.
+
+On the CPU their BLAS is up to three times as fast as torch's, so these functions call it on zero-copy views.
+Other devices, or TORCHADMM_PURE_TORCH=1, take the torch branch.
+"""
+
+import os
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from scipy.linalg import get_lapack_funcs
+from torch import Tensor
+
+from torchadmm.linalg.threads import parallel, shares
+
+PURE_TORCH = os.environ.get("TORCHADMM_PURE_TORCH", "0") not in ("", "0")
+
+
+def on_host(tensor: Tensor) -> bool:
+    return tensor.is_cpu and not PURE_TORCH and not tensor.requires_grad
+
+
+def total(tensors: Iterable[Tensor]) -> Tensor:
+    """The sum of one or more tensors. A lone tensor is returned as it is."""
+    iterator = iter(tensors)
+    result = next(iterator)
+    for tensor in iterator:
+        result = result + tensor
+    return result
+
+
+def dot(left: Tensor, right: Tensor) -> float:
+    return float(torch.dot(left.reshape(-1), right.reshape(-1)))
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    if not (on_host(left) and on_host(right)):
+        return left @ right
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(np.asarray(left.numpy() @ right.numpy()))
+
+
+def gram(rows: Tensor) -> Tensor:
+    """rowsᵀ·rows. NumPy sees the symmetry, and does half the work."""
+    return matmul(rows.T, rows)
+
+
+def take(matrix: Tensor, indices: Tensor, dim: int) -> Tensor:
+    if not on_host(matrix):
+        return matrix.index_select(dim, indices)
+    values = matrix.numpy()
+    if values.flags.c_contiguous:
+        return torch.from_numpy(values.take(indices.numpy(), dim))
+    return torch.from_numpy(values[indices.numpy()] if dim == 0 else values[:, indices.numpy()])
+
+
+def take_columns(matrix: Tensor, indices: Tensor) -> Tensor:
+    """`take` for a large matrix, with its rows spread over the threads."""
+    if not (on_host(matrix) and matrix.is_contiguous()):
+        return take(matrix, indices, 1)
+    values, columns = matrix.numpy(), indices.numpy()
+    taken = np.empty((len(values), len(columns)), values.dtype)
+    # mode="raise" would copy through a buffer
+    parallel(lambda rows: values[rows].take(columns, 1, taken[rows], "clip"), shares(len(values), 4 * taken.size))
+    return torch.from_numpy(taken)
+
+
+def cholesky(matrix: Tensor) -> Tensor | None:
+    """The lower Cholesky factor, or None if `matrix` is not positive definite. It may overwrite `matrix`."""
+    if not on_host(matrix):
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        return None if failed else factor
+    values = matrix.numpy().T
+    factor, failed = get_lapack_funcs("potrf", (values,))(values, lower=True, overwrite_a=True)
+    return None if failed else torch.from_numpy(factor)
+
+
+def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
+    """Solve L·Lᵀ·x = b for a vector b, or for each row b of a matrix."""
+    if not on_host(factor) or right.numel() == 0:
+        return torch.cholesky_solve(torch.atleast_2d(right).T, factor).T.reshape(right.shape)
+    values = factor.numpy()
+    solution, _ = get_lapack_funcs("potrs", (values,))(values, right.numpy().T, lower=True)
+    return torch.from_numpy(solution.T)

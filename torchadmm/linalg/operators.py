@@ -1,0 +1,73 @@
+"""The linear operator protocol, and conversion from the arrays that users hold."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchadmm.errors import InputError
+from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.sparse import SparseMatrix
+
+Matrix = DenseMatrix | SparseMatrix
+
+
+@runtime_checkable
+class Operator(Protocol):
+    """A linear map A. Stored matrices act on the last dimension, so leading dimensions are a batch."""
+
+    def apply(self, x: Tensor, /) -> Tensor: ...
+
+    def adjoint(self, y: Tensor, /) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class MatrixFree:
+    """A linear map given by its products: `apply(x)` is A·x and `adjoint(y)` is Aᵀ·y."""
+
+    apply: Callable[[Tensor], Tensor]
+    adjoint: Callable[[Tensor], Tensor]
+
+
+def as_tensor(values: Any, device: torch.device, dtype: torch.dtype | None = torch.float64) -> Tensor:
+    """A dense tensor that shares the memory of `values` where it can. It is never written to."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"expected real numbers, and got values of type {array.dtype}.")
+        if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        if array.flags.writeable:
+            values = torch.from_numpy(array)
+        else:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                values = torch.from_numpy(array)
+    return values.detach().to(device=device, dtype=dtype)
+
+
+def as_scipy(matrix: Tensor) -> sp.csr_array:
+    """A sparse tensor, of any layout, as a SciPy matrix."""
+    entries = matrix.detach().cpu().to_sparse_coo().coalesce()
+    return sp.csr_array((entries.values().numpy(), tuple(entries.indices().numpy())), shape=matrix.shape)
+
+
+def as_matrix(values: Any, device: torch.device) -> Matrix:
+    """Wrap a NumPy, SciPy or torch matrix. float32 stays float32 in memory; anything else becomes float64."""
+    if isinstance(values, Tensor) and values.layout != torch.strided:
+        values = as_scipy(values)
+    if sp.issparse(values):
+        return SparseMatrix.of(values, device)
+    dense = as_tensor(values, device, dtype=None)
+    if dense.ndim != 2:
+        raise InputError(f"expected a matrix, and got an array of shape {tuple(dense.shape)}.")
+    return DenseMatrix(dense if dense.dtype == torch.float32 else dense.double())
+
+
+def as_operator(operator: Any, like: Tensor) -> Operator:
+    """`operator` itself if it is one, or else the matrix that it holds, on the device of `like`."""
+    return operator if isinstance(operator, Operator) else as_matrix(operator, like.device)

@@ -1,0 +1,46 @@
+"""Randomised linear algebra: seeded probes, power iteration and the Nyström approximation."""
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.kernels import matmul
+from torchadmm.linalg.pcg import Map
+
+
+def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
+    """Standard normal numbers that depend on the seed alone, and leave torch's global generator as it was."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(like)
+
+
+def largest_eigenvalue(multiply: Map, like: Tensor, *, steps: int = 30, seed: int = 0) -> float:
+    """Power iteration's estimate, from below, of the norm of a symmetric operator on tensors shaped as `like`."""
+    vector = gaussian(tuple(like.shape), like, seed)
+    norm = float(vector.norm())
+    for _ in range(steps):
+        if norm == 0:
+            break
+        vector = multiply(vector / norm)
+        norm = float(vector.norm())
+    return norm
+
+
+def nystrom(multiply: Map, like: Tensor, rank: int, *, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """A ≈ Uᵀ·diag(λ)·U for a positive semidefinite A, from one batch of products. Returns λ, descending, and U.
+
+    With Y = ΩA the approximation is Yᵀ(ΩYᵀ)⁺Y (Frangella, Tropp and Udell, 2023). Both decompositions are of
+    rank × rank matrices, and directions that rounding has emptied are left out.
+    """
+    probes = gaussian((rank, len(like)), like, seed)
+    sketch = multiply(probes)
+    root = matmul(_inverse_root(matmul(probes, sketch.T))[1], sketch)
+    eigenvalues, whitening = _inverse_root(matmul(root, root.T))
+    return eigenvalues, matmul(whitening, root)
+
+
+def _inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The significant eigenvalues of a symmetric matrix, descending, and W with W·matrix·Wᵀ = I."""
+    eigenvalues, vectors = torch.linalg.eigh(matrix)
+    significant = eigenvalues > 1e3 * torch.finfo(matrix.dtype).eps * eigenvalues.abs().max()
+    eigenvalues, vectors = eigenvalues[significant].flip(0), vectors[:, significant].flip(1)
+    return eigenvalues, (vectors * eigenvalues.rsqrt()).T

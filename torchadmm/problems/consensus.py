@@ -1,0 +1,246 @@
+"""Consensus on any smooth torch function."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchadmm.admm.diagonal import FIRST_RHO, Tuning, Weights, consensus_splitting
+from torchadmm.forcing import Forcing, as_forcing
+from torchadmm.admm.loop import run
+from torchadmm.admm.parts import Report
+from torchadmm.admm.settings import Settings, require_number
+from torchadmm.admm.state import State, Worker
+from torchadmm.admm.stopping import Progress, ResidualTest
+from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
+from torchadmm.errors import InputError, require_choice
+from torchadmm.functions import Autograd, Smooth
+from torchadmm.inner import SOLVERS
+from torchadmm.inner.subproblem import InnerSolver, LocalState
+from torchadmm.linalg.operators import as_tensor
+from torchadmm.penalties.base import Penalty, Zero, as_array
+from torchadmm.problems.reporting import require_same, warn_unless_converged
+from torchadmm.result import Iteration, Result, Status
+
+Loss = Callable[[Tensor], Tensor]
+
+_FIRST_REWEIGHING = 8
+
+
+@dataclass(frozen=True)
+class Shaped(Penalty):
+    """A penalty on tensors of a given shape, as a function of the flat vector that the step works on."""
+
+    penalty: Penalty
+    shape: torch.Size
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.penalty.value(x.view(self.shape))
+
+    def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
+        if isinstance(step, Tensor):
+            step = step.view(self.shape) if step.ndim else float(step)
+        return self.penalty.prox(v.view(self.shape), step).reshape(-1)
+
+
+@dataclass
+class ConsensusState:
+    weights: Weights
+    test: ResidualTest
+
+
+@dataclass
+class Consensus:
+    """Minimise Σfᵢ(x) + g(x), stopping on scaled residuals."""
+
+    functions: Sequence[Smooth]
+    penalty: Penalty
+    solver: InnerSolver
+    scalar: bool
+    tol: float
+    tuning: Tuning
+    settings: Settings
+    comm: Communicator
+
+    def start(self, x0: Tensor) -> State:
+        workers = [Worker(torch.zeros_like(x0), LocalState(x0)) for _ in self.functions]
+        problem = ConsensusState(self._weights(x0), ResidualTest(Progress()))
+        state = State(x0, workers, self.tuning.rho or FIRST_RHO, problem=problem)
+        self.assemble(state)
+        return state
+
+    def assemble(self, state: State) -> None:
+        weights = state.problem.weights
+        self.splitting = consensus_splitting(
+            self.functions, self.solver, self.penalty, weights, self.tuning, self.settings
+        )
+
+    def review(self, state: State, report: Report, last: bool) -> Status | None:
+        k = state.iteration
+        status = state.problem.test.verdict(report, k, self.tol, torch.finfo(state.z.dtype).eps)
+        if status == Status.CONVERGED and self.settings.participation < 1 and not self._all_at_rest(state):
+            status = None
+        # Curvature changes along the way, so measure it again at iterations 8, 32, 128, ...
+        if (
+            not (status or last or self.tuning.rho)
+            and k >= _FIRST_REWEIGHING
+            and math.log2(k / _FIRST_REWEIGHING) % 2 == 0
+        ):
+            state.problem.weights = self._weights(state.z)
+            state.forget()
+            self.assemble(state)
+        return status
+
+    def _all_at_rest(self, state: State) -> bool:
+        """A sample's residual says nothing of the other workers, so ask all how far their last x is from z."""
+        pairs = zip(state.workers, state.problem.weights.local, strict=True)
+        sizes = [(w * torch.stack([worker.local.x - state.z, state.z]).square()).sum(1) for worker, w in pairs]
+        distance, size = self.comm.sum(torch.stack(sizes).sum(0))[0].tolist()
+        return distance <= (10 * self.tol) ** 2 * max(size, (self.tol * state.problem.test.first) ** 2 / state.rho)
+
+    def _weights(self, z: Tensor) -> Weights:
+        if self.scalar and self.tuning.rho is not None:
+            return Weights.uniform(z, len(self.functions), self.comm)
+        return Weights.from_curvature([f.hessian(z).diagonal() for f in self.functions], self.comm, scalar=self.scalar)
+
+
+def solve_consensus(
+    loss: Loss | Sequence[Loss],
+    x0: Tensor,
+    *,
+    penalty: Penalty | None = None,
+    tol: float | None = None,
+    max_iter: int = 2000,
+    x_solver: str = "auto",
+    metric: str = "auto",
+    forcing: str | Forcing = "residual",
+    rho: float | None = None,
+    relaxation: float | None = None,
+    accelerate: bool = True,
+    participation: float = 1.0,
+    deadline: float | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Iteration], None] | None = None,
+    distributed: bool = False,
+    timeout: float = DEFAULT_TIMEOUT,
+) -> Result:
+    """Minimise the sum over ranks of `loss(x)`, plus `penalty`, from rank 0's `x0`.
+
+    `loss` is a smooth torch function, or a list of them for several workers on one rank. The run takes the shape,
+    device and precision of `x0`. `tol` bounds the scaled residuals: 1e-8 by default, or 1e-5 in float32.
+    """
+    comm = connect(distributed=distributed, device=x0.device if isinstance(x0, Tensor) else None, timeout=timeout)
+    problem, start = None, None
+
+    def prepare() -> dict[str, Any]:
+        nonlocal problem, start, metric, x_solver
+        start = as_tensor(x0, comm.device, dtype=None)
+        start = start if start.is_floating_point() else start.double()
+        chosen = _checked_penalty(penalty, start)
+        metric = _checked_metric(metric, chosen)
+        require_choice("x_solver", x_solver, ["auto", *SOLVERS])
+        x_solver = "lbfgs" if x_solver == "auto" else x_solver
+        accuracy = (1e-8 if start.dtype == torch.float64 else 1e-5) if tol is None else tol
+        require_number("tol", accuracy, at_least=0)
+        tuning = Tuning(rho=rho, relaxation=relaxation, accelerate=accelerate)
+        settings = Settings(
+            max_iter=max_iter,
+            forcing=as_forcing(forcing),
+            participation=participation,
+            deadline=deadline,
+            time_limit=time_limit,
+            callback=callback,
+        )
+        functions = _checked_losses(loss, start)
+        shaped = Shaped(chosen, start.shape)
+        problem = Consensus(
+            functions, shaped, SOLVERS[x_solver](), metric == "scalar", accuracy, tuning, settings, comm
+        )
+        return {
+            "the shape of x0": list(start.shape),
+            "the dtype of x0": str(start.dtype),
+            "the number of losses": len(functions),
+            "the penalty": describe(chosen),
+            "forcing": describe(settings.forcing),
+            "tol": float(accuracy),
+            "max_iter": int(max_iter),
+            "metric": metric,
+            "participation": float(participation),
+            "rho, relaxation or accelerate": describe(tuning),
+        }
+
+    require_same(comm.agree(prepare))
+    assert problem is not None and start is not None
+    state = problem.start(comm.first(start.reshape(-1)))
+    status = run(problem, state, problem.settings, comm)
+    x = comm.first(state.z)
+    (value,) = comm.sum(x.new_tensor(sum(f.value_and_gradient(x)[0] for f in problem.functions), dtype=torch.float64))
+    result = Result(
+        x=x.view(start.shape),
+        status=status,
+        objective=float(value + problem.penalty.value(x)),
+        n_iter=state.iteration,
+        rounds=comm.rounds,
+        bytes_sent=comm.bytes_sent,
+        metric=metric,
+        x_solver=x_solver,
+        history=state.history,
+    )
+    warn_unless_converged(result)
+    return result
+
+
+def describe(part: object) -> str:
+    """An object's class and numeric attributes, as text that ranks can compare."""
+
+    def show(value: Any) -> str:
+        try:
+            numbers = as_array(value)
+        except (TypeError, ValueError):
+            return type(value).__name__
+        return str(value) if numbers.ndim == 0 else hashlib.sha256(numbers.tobytes()).hexdigest()[:12]
+
+    attributes = ", ".join(f"{name}={show(value)}" for name, value in getattr(part, "__dict__", {}).items())
+    return f"{type(part).__name__}({attributes})"
+
+
+def _checked_penalty(penalty: Penalty | None, x0: Tensor) -> Penalty:
+    if penalty is None:
+        return Zero()
+    if not (hasattr(penalty, "prox") and hasattr(penalty, "value")):
+        raise InputError(
+            f"penalty must have the methods value and prox, as torchadmm.penalties.L1 does; got {penalty!r}."
+        )
+    try:
+        shape = penalty.prox(x0, 1.0).shape
+    except RuntimeError as error:
+        raise InputError(f"the penalty does not fit an x0 of shape {tuple(x0.shape)}: {error}") from error
+    if shape != x0.shape:
+        raise InputError(f"the penalty's prox turns the shape {tuple(x0.shape)} into {tuple(shape)}.")
+    return penalty
+
+
+def _checked_metric(metric: str, penalty: Penalty) -> str:
+    require_choice("metric", metric, ["auto", "scalar", "diagonal"])
+    if getattr(penalty, "takes_step_vector", False):
+        return "diagonal" if metric == "auto" else metric
+    if metric == "diagonal":
+        raise InputError(
+            f"metric='diagonal' needs a prox that takes a step for each coordinate, and {describe(penalty)} has none."
+        )
+    return "scalar"
+
+
+def _checked_losses(loss: Loss | Sequence[Loss], x0: Tensor) -> list[Smooth]:
+    functions: list[Smooth] = [Autograd(each, x0.shape) for each in (loss if isinstance(loss, Sequence) else [loss])]
+    if not functions or x0.numel() == 0 or not x0.isfinite().all():
+        raise InputError("solve_consensus needs at least one loss, and an x0 of one or more finite numbers.")
+    for function in functions:
+        value, gradient = function.value_and_gradient(x0.reshape(-1))
+        if not (math.isfinite(value) and gradient.isfinite().all()):
+            raise InputError("the loss or its gradient is NaN or infinite at x0.")
+    return functions
