@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from torchadmm.errors import InputError
@@ -10,24 +11,44 @@ from torchadmm.io.libsvm import read_libsvm
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.io.sources import find_parts
+from torchadmm.io.tables import read_tables
 
 if TYPE_CHECKING:
     from torchadmm.comm import Communicator
 
 __all__ = ["Dataset", "ReadOptions", "Schema", "read_dataset"]
 
+MAX_NOTES = 20
+
 
 def read_dataset(
-    paths: Sequence[str], comm: Communicator, options: ReadOptions, *, schema: Schema | None = None
+    paths: Sequence[str],
+    comm: Communicator,
+    options: ReadOptions,
+    *,
+    schema: Schema | None = None,
+    labelled: bool = True,
 ) -> Dataset:
     """This rank's rows of the files, folders and globs in `paths`. The call is collective.
 
-    Without `schema` the ranks agree on a new one. With a model's schema the data is read to fit that model.
+    Without `schema` the ranks agree on a new one. With a model's schema the data is read to fit that model, and
+    `labelled=False` then leaves a table's target and weights unread, so that a row needs neither to be predicted.
     """
     try:
         parts, formats = find_parts(paths, comm, options)
-        if formats != {"libsvm"}:
-            raise InputError("the data is not in LIBSVM format.")
-        return read_libsvm(parts, comm, options, schema)
+        if not formats:
+            raise InputError(f"{paths[0]} is empty.")
+        if "libsvm" in formats and len(formats) > 1:
+            raise InputError(f"the files mix the formats {' and '.join(sorted(formats))}; LIBSVM mixes with no other.")
+        if not formats & {"libsvm", "csv", "tsv"}:
+            options.refuse("binary files", "encoding", "separator", "decimal")
+        if "libsvm" in formats:
+            dataset = read_libsvm(parts, comm, options, schema)
+        else:
+            dataset = read_tables(parts, comm, options, schema, labelled or schema is None)
     except OSError as error:
         raise InputError(str(error)) from error
+    notes = list(dict.fromkeys(dataset.notes))
+    if len(notes) > MAX_NOTES:  # notes on single files come first, and those on the whole data last
+        notes[MAX_NOTES // 2 : -MAX_NOTES // 2] = [f"{len(notes) - MAX_NOTES:,} more notes are not shown."]
+    return replace(dataset, notes=tuple(notes))

@@ -52,6 +52,8 @@ def read_libsvm(parts: Sequence[Part], comm: Communicator, options: ReadOptions,
     options.refuse("LIBSVM files", "target", "weight", "offset", "ignore", "categorical", "missing_values", "separator")
     if options.missing in ("drop", "mean"):
         options.refuse("LIBSVM files, where an absent value is zero", "missing")
+    if schema is not None and any(column.levels is not None for column in schema.columns):
+        raise InputError("the model was fitted on a table with text columns, which LIBSVM files cannot supply.")
 
     def parse() -> tuple[list[_Block], Any]:
         blocks = [block for part in parts for block in _blocks(part, options)]
@@ -60,12 +62,15 @@ def read_libsvm(parts: Sequence[Part], comm: Communicator, options: ReadOptions,
             "lowest": min((int(indices.min()) for indices in filled), default=1),
             "highest": max((int(indices.max()) for indices in filled), default=0),
             "values": sum(indices.size for indices in filled),
+            "rows": sum(block.labels.size for block in blocks),
             "labelled": any(not np.isnan(block.labels).all() for block in blocks),
         }
 
     blocks, told = together(comm, parse)
     lowest, highest = min(each["lowest"] for each in told), max(each["highest"] for each in told)
     values, labelled = sum(each["values"] for each in told), schema is None or any(each["labelled"] for each in told)
+    if not sum(each["rows"] for each in told):
+        raise InputError("the data files have no rows.")
     base = min(lowest, 1) if schema is None or schema.index_base is None else schema.index_base
     width = highest + 1 - base
 

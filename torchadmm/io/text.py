@@ -83,8 +83,8 @@ class TextFile:
         start, stop = (first - 1 + (length - first + 1) * cut // count for cut in (index, index + 1))
         return start, stop
 
-    def blocks(self, start: int = -1, stop: int | None = None) -> Iterator[tuple[int, bytes]]:
-        """The lines that begin at an offset in (start, stop], as (offset, whole lines) of about BLOCK_BYTES."""
+    def blocks(self, start: int = -1, stop: int | None = None, size: int = BLOCK_BYTES) -> Iterator[tuple[int, bytes]]:
+        """The lines that begin at an offset in (start, stop], as (offset, whole lines) of about `size` bytes."""
         with self._open() as stream:
             offset = 0
             if start >= 0:
@@ -94,7 +94,7 @@ class TextFile:
                     offset += len(skipped)
                 offset += len(self._rest_of_line(stream, offset))
             while stop is None or offset <= stop:
-                block = stream.read(BLOCK_BYTES if stop is None else min(BLOCK_BYTES, stop - offset))
+                block = stream.read(size if stop is None else min(size, stop - offset))
                 block += self._rest_of_line(stream, offset + len(block))
                 if not block:
                     return

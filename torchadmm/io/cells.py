@@ -1,0 +1,138 @@
+"""A column's cells, seen as numbers or as text. Each cell is judged alone, so any split of the rows reads alike."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchadmm.io.schema import MISSING_LEVEL
+
+MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
+# These are fair names for a level, so they mark a missing value only among numbers.
+MISSING_AMONG_NUMBERS = ("?", "-", "--", ".", "na", "Null", "None", "none")
+
+_GROUP_MARK = "[ '’\u00a0\u202f\u2009]"
+_EXPONENT = r"([eE][-+]?[0-9]+)?"
+_POINT_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((,|{_GROUP_MARK})[0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
+_COMMA_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((\.|{_GROUP_MARK})[0-9]{{3}})+)(,[0-9]+)?|,[0-9]+){_EXPONENT}$"
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove: 1,5 proves a comma, and 1,500 nothing."""
+    point, comma = re.compile(_POINT_STYLE), re.compile(_COMMA_STYLE)
+    styles = {(bool(point.match(cell)), bool(comma.match(cell))) for cell in cells}
+    return {mark for mark, style in ((".", (True, False)), (",", (False, True))) if style in styles}
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.match(_POINT_STYLE, cell) or re.match(_COMMA_STYLE, cell))
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that nobody sees: stray spaces, padding, and accents stored apart."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\0", "").replace("\u200b", "").split())
+
+
+class Cells:
+    """`numbers` has NaN for a cell that is missing or a word, and `is_word` tells those apart."""
+
+    def __init__(
+        self,
+        values: np.ndarray | pa.ChunkedArray,
+        *,
+        decimal: str | None = ".",
+        missing_values: Sequence[str] | None = None,
+        truth_as_number: bool = True,
+    ) -> None:
+        self._missing = ["", *(MISSING_WORDS if missing_values is None else missing_values)]
+        self._no_number = self._missing + list(MISSING_AMONG_NUMBERS if missing_values is None else ())
+        self._decimal, self._truth_as_number = decimal, truth_as_number
+        self._text = None if isinstance(values, np.ndarray) else values
+        self.is_word: np.ndarray | None = None
+        if self._text is not None:
+            self.numbers = self._parse()
+        elif codes := [float(word) for word in missing_values or () if re.fullmatch(r"-?\d+(\.\d*)?", word)]:
+            self.numbers = np.where(np.isin(values, codes), np.nan, values)
+        else:
+            self.numbers = values
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """How many cells are numbers, and how many are words."""
+        words = 0 if self.is_word is None else int(np.count_nonzero(self.is_word))
+        return self.numbers.size - int(np.count_nonzero(np.isnan(self.numbers))), words
+
+    def cell(self, row: int) -> str:
+        return str(self.numbers[row]) if self._text is None else self._text[row].as_py()
+
+    @cached_property
+    def distinct(self) -> tuple[pa.Array, np.ndarray]:
+        """The distinct cells as they are written, and each row's position among them."""
+        if self._text is None:
+            values, codes = np.unique(self.numbers, return_inverse=True)
+            return pa.array(values, from_pandas=True).cast(pa.string()).fill_null(""), codes
+        encoded = self._text.cast(pa.large_string()).combine_chunks().dictionary_encode()
+        return encoded.dictionary, encoded.indices.to_numpy()
+
+    @cached_property
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `distinct`, with each cell turned into the name of its level."""
+        written, codes = self.distinct
+        return np.array([self._level(cell) for cell in written.to_pylist()], object), codes
+
+    def _level(self, cell: str) -> str:
+        level = tidy(cell)
+        if level in self._missing:
+            return MISSING_LEVEL
+        if level.lower() in ("true", "false"):
+            return level.lower()
+        return level[:-2] if level.endswith(".0") and level[:-2].lstrip("-").isdigit() else level
+
+    def _parse(self) -> np.ndarray:
+        try:
+            self._parse_plain(self._text[:64])  # type: ignore[index]  # a text column fails here, and cheaply
+            return self._parse_plain(self._text)
+        except pa.ArrowInvalid:
+            written, codes = self.distinct
+            text = pc.utf8_trim_whitespace(written)
+            absent = self._is_absent(text).to_numpy(zero_copy_only=False)
+            numbers = np.where(absent, np.nan, self._parse_any(text))
+            self.is_word = (np.isnan(numbers) & ~absent)[codes]
+            return numbers[codes]
+
+    def _is_absent(self, text: pa.Array) -> pa.Array:
+        return pc.is_in(text, pa.array(self._no_number, text.type))
+
+    def _parse_plain(self, text: pa.ChunkedArray) -> np.ndarray:
+        """The usual case, in a few passes. Raises ArrowInvalid unless every cell is missing or a bare number."""
+        text = pc.utf8_trim_whitespace(text)
+        text = pc.if_else(self._is_absent(text), None, text)
+        if self._decimal == ",":
+            text = pc.replace_substring(pc.replace_substring(text, ".", "!"), ",", ".")
+        parsed = text.cast(pa.float64())
+        if pc.any(pc.is_nan(parsed)).as_py():
+            raise pa.ArrowInvalid("NaN is spelt in a way that is not listed as missing")
+        return parsed.to_numpy()
+
+    def _parse_any(self, text: pa.Array) -> np.ndarray:
+        """Numbers with either decimal mark or with grouped thousands, and NaN for anything else."""
+        text = pc.replace_substring(text, "−", "-")
+
+        def read(style: str, grouping: str) -> np.ndarray:
+            digits = pc.if_else(pc.match_substring_regex(text, style), text, None)
+            digits = pc.replace_substring_regex(digits, f"{grouping}|{_GROUP_MARK}", "")
+            return pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+        point, comma = read(_POINT_STYLE + r"|^[-+]?(?i:inf|infinity)$", ","), read(_COMMA_STYLE, r"\.")
+        first, second = (comma, point) if self._decimal == "," else (point, comma)
+        numbers = np.where(np.isnan(first), second, first)
+        if self._decimal is None:
+            numbers[np.abs(point) > np.abs(comma)] = np.nan  # 1,500 is 1500 or 1.5, and nothing says which
+        if self._truth_as_number:
+            truth = pc.index_in(pc.utf8_lower(text), pa.array(["false", "true"], text.type))
+            numbers = np.where(np.isnan(numbers), truth.to_numpy(zero_copy_only=False), numbers)
+        return numbers

@@ -1,0 +1,181 @@
+"""Which of the files' columns play which role. Names match whatever their order, letter case and spacing."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from torchadmm.errors import InputError, suggestion
+from torchadmm.io.cells import tidy
+from torchadmm.io.options import ReadOptions
+from torchadmm.io.schema import Schema
+from torchadmm.io.sources import Part
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+MAX_COLUMNS = 1_000_000
+
+_UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # how a data frame's row labels get saved
+
+
+class Source(ABC):
+    """One rank's part of a file with named columns."""
+
+    def __init__(self, part: Part, names: list[str]) -> None:
+        if len(names) > MAX_COLUMNS:
+            raise InputError(f"{part.path} has {len(names):,} columns, over the limit of {MAX_COLUMNS:,}.")
+        self.part, self.names = part, names
+        self.positions = {name: position for position, name in enumerate(names)}
+        self.spare: list[str] = []  # names that can take a role, but are not features
+        self.sparse_width: int | None = None  # set if the features are a sparse matrix, not columns
+        self.rows = 0  # known after `read`
+        self.decimal: str | None = "."
+        self.notes: set[str] = set()
+        # Whether the part ends inside a quoted cell if it starts outside one, and if it starts inside one.
+        self.ends_quoted = [False, True]
+        self.starts_quoted = False
+
+    @abstractmethod
+    def read(self, names: Sequence[str]) -> list[Any]:
+        """Each column as a NumPy array of numbers, or an Arrow chunked array of text."""
+
+    def read_sparse(self) -> csr_matrix:
+        raise InputError(f"{self.part.path} does not hold a sparse matrix.")
+
+    @abstractmethod
+    def where(self, row: int) -> str:
+        """The file, and the line or row in it, of this part's `row`."""
+
+    @property
+    def header(self) -> Header:
+        return Header(self.part.path, self.names, self.spare, self.sparse_width)
+
+
+@dataclass(frozen=True)
+class Header:
+    path: str
+    names: list[str]
+    spare: list[str]
+    sparse_width: int | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The columns to read, as the model or else the first file spells them."""
+
+    features: list[str]
+    roles: dict[str, str]  # from "target", "weight" and "offset" to a column
+    categorical: set[str]
+    sparse_width: int | None
+    notes: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.features, *self.roles.values()]
+
+
+def name_key(name: str) -> str:
+    return tidy(name).casefold()
+
+
+def align(wanted: Iterable[str], names: Iterable[str]) -> dict[str, str]:
+    """Each wanted name that is among `names`, with its spelling there. Exact matches go first: t need not be T."""
+    wanted, present = list(wanted), dict.fromkeys(names)
+    found = {name: name for name in wanted if name in present}
+    if len(found) < len(wanted):
+        loose = {name_key(name): name for name in present if name not in found}
+        found |= {name: loose.pop(key) for name in wanted if name not in found and (key := name_key(name)) in loose}
+    return found
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    shown = ", ".join(repr(name[:40]) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema | None, labelled: bool) -> Plan:
+    """Every rank runs this on all ranks' headers, and so gets the same plan or the same error."""
+    first, notes = headers[0], []
+    if other := next((header for header in headers if header.sparse_width != first.sparse_width), None):
+        raise InputError(f"{first.path} and {other.path} must both hold sparse matrices of one width, or neither.")
+    roles = _roles(headers, options, schema)
+    if schema is not None and schema.offset is not None and "offset" not in roles:
+        notes.append(f"the data has no column {schema.offset!r}, so the offset is taken as zero.")
+    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare], [], None)
+    ignored = [_find(name, everywhere, "--ignore") for name in options.ignore]
+    categorical = {_find(name, everywhere, "--categorical") for name in options.categorical}
+    if twice := [name for name, uses in Counter([*roles.values(), *set(ignored)]).items() if uses > 1]:
+        raise InputError(f"column {twice[0]!r} is named by two of --target, --weight, --offset and --ignore.")
+
+    def candidates(header: Header) -> list[str]:
+        taken = set(align([*roles.values(), *ignored], header.names).values())
+        return [name for name in header.names if name not in taken and not _UNNAMED.fullmatch(name)]
+
+    features = [column.name for column in schema.columns] if schema and schema.columns else candidates(first)
+    if first.sparse_width is not None:
+        features = []
+    width = first.sparse_width or len(features)
+    if schema is not None and not (schema.columns and features) and width != schema.n_features:
+        raise InputError(f"{first.path} has {width:,} feature columns, and the model has {schema.n_features:,}.")
+    if width == 0:
+        raise InputError(f"{first.path} has no columns left to use as features.")
+    for header in headers:
+        offered = candidates(header)
+        found = align(features, offered)
+        extra = sorted(set(offered) - set(found.values()))
+        if absent := [name for name in features if name not in found]:
+            owner = first.path if schema is None else "the model"
+            hint = suggestion(absent[0], extra) or ("" if schema else " --ignore leaves a column out.")
+            raise InputError(f"{header.path} has no column {listed(absent)}, which {owner} has.{hint}")
+        if extra and schema is None:
+            raise InputError(f"{first.path} has no column {listed(extra)}, which {header.path} has. See --ignore.")
+        if extra:
+            notes.append(f"the model does not use the columns {listed(extra)}.")
+        used = set(align([*features, *roles.values()], header.names).values())
+        if repeated := [name for name, uses in Counter(header.names).items() if uses > 1 and name in used]:
+            raise InputError(f"{header.path} has more than one column named {repeated[0]!r}.")
+        if any(_UNNAMED.fullmatch(name) and name not in used for name in header.names):
+            notes.append("columns with no name, such as a data frame's row labels, were left out.")
+    if not labelled:
+        roles = {role: name for role, name in roles.items() if role == "offset"}
+    return Plan(
+        features, roles, set(align(categorical, [*features, *roles.values()]).values()), first.sparse_width, notes
+    )
+
+
+def _roles(headers: Sequence[Header], options: ReadOptions, schema: Schema | None) -> dict[str, str]:
+    """A role that the user names must be in every file. One that the model or custom names is used if it is."""
+    roles = {}
+    for role in ("target", "weight", "offset"):
+        if (name := getattr(options, role)) is not None:
+            roles[role] = [_find(name, header, f"--{role}") for header in headers][0]  # noqa: RUF015 (checks all)
+            continue
+        implied = [getattr(schema, role, None), "y" if role == "target" and headers[0].spare else None]
+        for name in filter(None, implied):
+            if all(align([name], header.names + header.spare) for header in headers):
+                roles.setdefault(role, _find(name, headers[0], f"--{role}"))
+    if schema is None and "target" not in roles:
+        first = headers[0]
+        if first.sparse_width is not None and not first.spare:
+            raise InputError(f"{first.path} has no target: name it like train_X.npz, with train_y.npy beside it.")
+        raise InputError(
+            f"name the column to predict with --target. {first.path} has {listed(first.spare or first.names)}."
+        )
+    return roles
+
+
+def _find(name: str, header: Header, flag: str) -> str:
+    names = list(dict.fromkeys(header.spare + header.names))
+    if found := align([name], names):
+        return found[name]
+    hint = suggestion(name, names) or f" Its columns are {listed(names)}."
+    if len(names) == 1:
+        hint += " If it has more, pass --separator."
+    elif not (name + hint).isascii():
+        hint += " If names look garbled, pass --encoding."
+    raise InputError(f"{flag}: {header.path} has no column {name!r}.{hint}")
