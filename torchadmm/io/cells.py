@@ -15,6 +15,9 @@ MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null
 # These are fair names for a level, so they mark a missing value only among numbers.
 MISSING_AMONG_NUMBERS = ("?", "-", "--", ".", "na", "Null", "None", "none")
 
+AMBIGUOUS_NUMBER = "may have a decimal mark or grouped thousands. Pass --decimal ',' or --decimal '.'."
+
+_TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", "\u200b")
 _GROUP_MARK = "[ '’\u00a0\u202f\u2009]"
 _EXPONENT = r"([eE][-+]?[0-9]+)?"
 _POINT_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((,|{_GROUP_MARK})[0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
@@ -33,8 +36,10 @@ def is_number(cell: str) -> bool:
 
 
 def tidy(text: str) -> str:
-    """Text without the differences that nobody sees: stray spaces, padding, and accents stored apart."""
-    return " ".join(unicodedata.normalize("NFC", text).replace("\0", "").replace("\u200b", "").split())
+    """Text without the differences that nobody means: stray spaces, curly quotes, and accents stored apart."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
+    return " ".join(text.replace("\0", "").split())
 
 
 class Cells:

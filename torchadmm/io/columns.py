@@ -150,10 +150,11 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
 
 def _roles(headers: Sequence[Header], options: ReadOptions, schema: Schema | None) -> dict[str, str]:
     """A role that the user names must be in every file. One that the model or custom names is used if it is."""
-    roles = {}
+    roles: dict[str, str] = {}
     for role in ("target", "weight", "offset"):
         if (name := getattr(options, role)) is not None:
-            roles[role] = [_find(name, header, f"--{role}") for header in headers][0]  # noqa: RUF015 (checks all)
+            for header in headers:
+                roles.setdefault(role, _find(name, header, f"--{role}"))
             continue
         implied = [getattr(schema, role, None), "y" if role == "target" and headers[0].spare else None]
         for name in filter(None, implied):

@@ -35,9 +35,9 @@ def read_dataset(
     `labelled=False` then leaves a table's target and weights unread, so that a row needs neither to be predicted.
     """
     try:
-        parts, formats = find_parts(paths, comm, options)
+        parts, formats, empty = find_parts(paths, comm, options)
         if not formats:
-            raise InputError(f"{paths[0]} is empty.")
+            raise InputError(f"{empty[0] if empty else paths[0]} is empty.")
         if "libsvm" in formats and len(formats) > 1:
             raise InputError(f"the files mix the formats {' and '.join(sorted(formats))}; LIBSVM mixes with no other.")
         if not formats & {"libsvm", "csv", "tsv"}:
@@ -48,7 +48,7 @@ def read_dataset(
             dataset = read_tables(parts, comm, options, schema, labelled or schema is None)
     except OSError as error:
         raise InputError(str(error)) from error
-    notes = list(dict.fromkeys(dataset.notes))
+    notes = list(dict.fromkeys([*(f"{path} is empty." for path in empty), *dataset.notes]))
     if len(notes) > MAX_NOTES:  # notes on single files come first, and those on the whole data last
         notes[MAX_NOTES // 2 : -MAX_NOTES // 2] = [f"{len(notes) - MAX_NOTES:,} more notes are not shown."]
     return replace(dataset, notes=tuple(notes))

@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from torchadmm.io.cells import decimal_marks, is_number, tidy
+from torchadmm.errors import InputError
+from torchadmm.io.cells import AMBIGUOUS_NUMBER, decimal_marks, is_number, tidy
 from torchadmm.io.columns import name_key
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
@@ -25,6 +26,10 @@ class Record:
     @property
     def filled(self) -> int:
         return len(self.cells) - self.cells.count("")
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith("#")
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,8 @@ def sniff(file: TextFile, options: ReadOptions, expected: Collection[str]) -> Di
             break
     text = file.to_utf8(0, b"".join(lines[:HEAD_LINES])).decode()
     words = {name_key(name) for name in expected if not is_number(name)}
-    separators = options.separator or {"tsv": "\t"}.get(options.format, _SEPARATORS)
+    present = "".join(each for each in _SEPARATORS if each in text or each == ",")
+    separators = options.separator or ("\t" if options.format == "tsv" else present)
     layouts = [_Layout(rows, each, words) for each in separators if (rows := list(records(text, each)))]
     if not layouts:
         return None
@@ -69,12 +75,14 @@ def sniff(file: TextFile, options: ReadOptions, expected: Collection[str]) -> Di
         names = [tidy(cell) for cell in top.cells]
         if names[0].startswith("# ") and name_key(names[0]) not in words:  # as numpy.savetxt writes it
             names[0] = names[0][2:]
+        elif names[0] == "#" and layout.separator == " " and len(names) > layout.width:
+            del names[0]
         while not names[-1]:
             names.pop()
         if not layout.matches and any(map(is_number, names)):
             notes.append(f"{file.where(0, top.first_line)} was read as the header, though it holds numbers.")
     else:
-        usual = (row for row in layout.rows if len(row.cells) == layout.width and row.cells[0][:1] != "#")
+        usual = (row for row in layout.rows if len(row.cells) == layout.width and not row.is_comment)
         top = next(usual, layout.top)
         rows = layout.rows[layout.rows.index(top) :]
         trailing_separator = not any(row.cells[-1] for row in rows)
@@ -83,7 +91,7 @@ def sniff(file: TextFile, options: ReadOptions, expected: Collection[str]) -> Di
     if top is not layout.rows[0]:
         notes.append(f"{file.where(0, top.first_line)} starts the table; the text above it was skipped.")
 
-    decimal = options.decimal or _decimal(rows, layout.separator)
+    decimal = options.decimal or _decimal(file, rows, layout.separator, notes)
     body = sum(map(len, lines[: top.first_line if rows and rows[0] is top else top.next_line]))
     return Dialect(layout.separator, names, max(layout.width, len(names)), body, decimal, notes)
 
@@ -93,7 +101,7 @@ class _Layout:
 
     def __init__(self, rows: list[Record], separator: str, words: set[str]) -> None:
         self.rows, self.separator = rows, separator
-        widths = Counter(len(row.cells) for row in rows)
+        widths = Counter(len(row.cells) for row in [row for row in rows if not row.is_comment] or rows)
         self.width = max(widths, key=lambda width: widths[width] * width)
         full = max(row.filled for row in rows if len(row.cells) == self.width)
 
@@ -102,7 +110,7 @@ class _Layout:
 
         # A title, or a row of group names, fills few of the table's columns.
         candidates = [row for row in rows if 2 * row.filled > full][:100]
-        self.top = max(candidates, key=lambda row: (matches(row), len(row.cells) >= full))
+        self.top = max(candidates, key=lambda row: (matches(row), not row.is_comment, len(row.cells) >= full))
         self.below = rows[rows.index(self.top) + 1 :]
         self.matches = matches(self.top)
         splits = self.width > 1
@@ -120,9 +128,14 @@ def _is_header(top: Record, below: list[Record], expected: Collection[str]) -> b
     return counts_up or any(name in numbers and name not in positions for name in expected)
 
 
-def _decimal(rows: list[Record], separator: str) -> str | None:
-    marked = {cell for row in rows for cell in row.cells if "," in cell or "." in cell}
-    if marks := decimal_marks(marked):
-        return marks.pop() if len(marks) == 1 else None
-    # Spreadsheets use semicolons precisely where the comma is the decimal mark.
-    return "," if separator == ";" and any("," in cell and is_number(cell) for cell in marked) else None
+def _decimal(file: TextFile, rows: list[Record], separator: str, notes: list[str]) -> str | None:
+    numbers = {cell: row for row in reversed(rows) for cell in row.cells if "," in cell or "." in cell}
+    numbers = {cell: row for cell, row in numbers.items() if is_number(cell)}
+    marks = decimal_marks(numbers)
+    if numbers and not marks and separator == ";":  # spreadsheets use semicolons where the comma is the decimal mark
+        if pointed := [cell for cell in numbers if "." in cell]:
+            raise InputError(f"{file.where(0, numbers[pointed[-1]].first_line)}: {pointed[-1]!r} {AMBIGUOUS_NUMBER}")
+        marks = {","}
+    if "," in marks:
+        notes.append(f"{file.path} has numbers with decimal commas, so 1,5 is read as one and a half.")
+    return marks.pop() if len(marks) == 1 else None

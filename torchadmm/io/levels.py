@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from torchadmm.errors import InputError
+from torchadmm.io.cells import AMBIGUOUS_NUMBER, is_number
 from torchadmm.io.columns import listed
 
 MAX_LEVELS = 1_000_000
@@ -13,7 +14,7 @@ MANY_LEVELS = 20
 
 # A number with something around it: 12.5 kg, $1,200, 7% or (3.5). Codes such as A12 and ranges such as 20-29 are not.
 _DRESSED_NUMBER = re.compile(r"(?:[^\w\s]{1,2} ?|[A-Z]{3} )?\d[\d ']*(?P<fraction>[.,]\d+){0,2} ?[^\d]{0,10}")
-_DATE = re.compile(r"\d{1,4}\.\d{1,2}\.\d{1,4}")
+_DATE = re.compile(r"\d{1,4}([-./ ])(\d{1,2}|[A-Za-z]{3})\1\d{2,4}\b")
 
 
 def ways_out(name: str) -> str:
@@ -31,10 +32,12 @@ def require_few_levels(name: str, count: int) -> None:
 
 def require_categories(name: str, levels: Sequence[str], rows: int) -> None:
     """Refuse a column that is text only by accident: numbers with their units, or an identifier."""
+    if all(map(is_number, levels)) and (grouped := [level for level in levels if "," in level]):
+        raise InputError(f"column {name!r}: {grouped[0]!r} {AMBIGUOUS_NUMBER}")
     numbers = [found for level in levels if (found := _DRESSED_NUMBER.fullmatch(level)) and not _DATE.match(level)]
     fractions = sum(found["fraction"] is not None for found in numbers)
     if 2 * len(numbers) > len(levels) and (len(numbers) >= MANY_LEVELS or 2 * fractions > len(levels)):
-        examples = listed([found.string for found in numbers], 3)
+        examples = listed(sorted(levels, key=lambda level: (is_number(level), level)), 3)
         raise InputError(
             f"column {name!r} holds numbers mixed with text, such as {examples}. "
             f"Remove the units, signs or words. Otherwise {ways_out(name)}"
@@ -54,4 +57,6 @@ def remarks(name: str, levels: Sequence[str]) -> list[str]:
         notes.append(f"column {name!r} has separate levels that differ only in letter case: {listed(alike, 4)}.")
     if totals := [level for level in levels if level.casefold().rstrip(":") in ("total", "totals", "grand total")]:
         notes.append(f"column {name!r} has the value {totals[0]!r}; if that row sums the others, delete it.")
+    if 2 * sum(bool(_DATE.match(level)) for level in levels) > len(levels):
+        notes.append(f"column {name!r} holds dates, and each is a level as it is spelt; their order is not used.")
     return notes

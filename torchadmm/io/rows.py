@@ -1,13 +1,13 @@
 """One rank's rows of a table: checked, cleared of missing values, and encoded as a matrix."""
 
 import shlex
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
 from torchadmm.errors import InputError
-from torchadmm.io.cells import Cells, is_number
+from torchadmm.io.cells import AMBIGUOUS_NUMBER, Cells, is_number
 from torchadmm.io.columns import Plan, Source, align
 from torchadmm.io.levels import require_few_levels, ways_out
 from torchadmm.io.schema import MISSING_LEVEL, Column
@@ -32,17 +32,21 @@ class Rows:
         counts = ([cells.counts for cells in pieces] for pieces in self._cells.values())
         return [[sum(numbers for numbers, _ in each), sum(words for _, words in each)] for each in counts]
 
-    def screen(self, names: Iterable[str], text: Collection[str], fillable: Collection[str], drop: bool) -> list[str]:
+    def screen(self, names: Sequence[str], text: Collection[str], fillable: Collection[str], drop: bool) -> list[str]:
         """Refuse unusable cells, drop the rows whose gaps cannot be filled, and name the columns that have gaps."""
+        for name in names:
+            for source, cells in zip(self._sources, self._cells[name], strict=True):
+                if name in text:
+                    require_few_levels(name, len(cells.distinct[0]))
+                else:
+                    self._require_numbers(name, source, cells)
         with_gaps, first = [], np.cumsum([0, *(source.rows for source in self._sources)])
         for name in names:
             for source, cells, start in zip(self._sources, self._cells[name], first, strict=False):
                 if name in text:
-                    require_few_levels(name, len(cells.distinct[0]))
                     levels, codes = cells.levels
                     gaps = (levels == MISSING_LEVEL)[codes]
                 else:
-                    self._require_numbers(name, source, cells)
                     gaps = np.isnan(cells.numbers)
                 if not gaps.any():
                     continue
@@ -132,10 +136,11 @@ class Rows:
                 row = int(faulty.argmax())
                 cell = cells.cell(row).strip()[:40]
                 if faulty is cells.is_word and is_number(cell):
-                    fault = "may have a decimal comma or grouped thousands. Say which: --decimal ',' or --decimal '.'."
+                    fault = AMBIGUOUS_NUMBER
                 elif faulty is cells.is_word:
                     fault += f" If it marks a missing value, pass --missing-values {shlex.quote(cell)}."
-                    fault += f" Otherwise correct it; or {ways_out(name)}" if name in self._plan.features else ""
+                    fault += " Otherwise correct it, or delete the line if it is not a row."
+                    fault += f" {ways_out(name)}" if name in self._plan.features else ""
                 raise InputError(f"{source.where(row)}, column {name!r}: {cell!r} {fault}")
 
 
@@ -143,7 +148,7 @@ def _missing(name: str, source: Source, cells: Cells, row: int) -> InputError:
     cell = cells.cell(row).strip()
     return InputError(
         f"{source.where(row)}, column {name!r}: the value is missing{f' ({cell!r})' if cell else ''}. "
-        "--missing drop leaves such rows out, and --missing mean fills the gaps in features."
+        "--missing drop leaves such rows out, --missing mean fills gaps in features, and --ignore leaves out a column."
         + (" If it is a real value, list the words that do mean missing in --missing-values." if cell == "NA" else "")
     )
 

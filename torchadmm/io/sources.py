@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import re
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -51,32 +52,34 @@ def together(comm: Communicator, work: Callable[[], tuple[T, Any]]) -> tuple[T, 
     return private[0], told
 
 
-def find_parts(paths: Sequence[str], comm: Communicator, options: ReadOptions) -> tuple[list[Part], set[str]]:
-    """This rank's parts, and the formats of all ranks' parts."""
+def find_parts(
+    paths: Sequence[str], comm: Communicator, options: ReadOptions
+) -> tuple[list[Part], set[str], list[str]]:
+    """This rank's parts; and over all ranks, the formats found and the files that are empty."""
     if not paths:
         raise InputError("no data file was given.")
 
-    def listing() -> tuple[list[Part], list[tuple[str, int]]]:
+    def work() -> tuple[list[Part], Any]:
         shared = _files([path for path in paths if "{rank}" not in path])
         own = _files([path.replace("{rank}", str(comm.rank)) for path in paths if "{rank}" in path])
         sizes = [os.path.getsize(path) for path in shared]
         shares = [(shared[file], index, count) for file, index, count in deal(sizes, comm.size)[comm.rank]]
         shares += [(path, 0, 1) for path in own]
-        parts = [Part(path, _format(path, options), index, count) for path, index, count in shares]
-        return parts, [(os.path.basename(path), size) for path, size in zip(shared, sizes, strict=True)]
-
-    def work() -> tuple[list[Part], Any]:
-        parts, files = listing()
-        return parts, {"files": files, "formats": sorted({part.format for part in parts})}
+        formats = {path: _format(path, options) for path, _, _ in shares}
+        return [Part(path, kind, index, count) for path, index, count in shares if (kind := formats[path])], {
+            "listing": zlib.crc32(ascii([*map(os.path.basename, shared), *sizes]).encode()),
+            "formats": sorted(set(filter(None, formats.values()))),
+            "empty": [path for path, kind in formats.items() if kind is None],
+        }
 
     parts, told = together(comm, work)
-    for rank, report in enumerate(told):
-        if report["files"] != told[0]["files"]:
+    for rank, each in enumerate(told):
+        if each["listing"] != told[0]["listing"]:
             raise InputError(
                 f"rank 0 and rank {rank} find different files at {', '.join(paths[:3])}. Ranks split the files "
                 "at a plain path between them; put {rank} in the path of files that belong to one rank."
             )
-    return parts, {name for report in told for name in report["formats"]} - {"empty"}
+    return parts, {kind for each in told for kind in each["formats"]}, [path for each in told for path in each["empty"]]
 
 
 def deal(sizes: Sequence[int], ranks: int) -> list[list[tuple[int, int, int]]]:
@@ -158,7 +161,10 @@ def _extension(path: str) -> str:
     return os.path.splitext(_COMPRESSED.sub("", path.lower()))[1]
 
 
-def _format(path: str, options: ReadOptions) -> str:
+def _format(path: str, options: ReadOptions) -> str | None:
+    """A file's format, or None if there is nothing in it."""
+    if os.path.getsize(path) == 0:
+        return None
     if options.format != "auto":
         return options.format
     with open(path, "rb") as file:
@@ -174,13 +180,13 @@ def _format(path: str, options: ReadOptions) -> str:
         raise InputError(f"{path} is a workbook or a zip archive: save the sheet as CSV, or unpack the archive.")
     _, head = next(TextFile(path, options.encoding).blocks(stop=1 << 16), (0, b""))
     head = plain_lines(head)
-    if b"\0" in head:
+    if b"\0" in head and re.search(rb"[\x01-\x08]", head):
         raise InputError(f"{path} is not text, Parquet or NumPy data.")
-    if extension in (".csv", ".tsv", ".tab"):
-        return "csv" if extension == ".csv" else "tsv"
+    if extension in (".csv", ".tsv", ".tab") or options.separator is not None:
+        return "tsv" if extension in (".tsv", ".tab") else "csv"
     lines = [line for line in head.split(b"\n") if line.strip() and not line.lstrip().startswith(b"#")][:100]
     if not lines and len(head) < 1 << 16:
-        return "empty"
+        return None
     pairs = sum(bool(_LIBSVM_LINE.match(line)) for line in lines)
     bare_labels = all(re.fullmatch(rb"\s*[-+.\d]+\s*", line) for line in lines)
     return "libsvm" if pairs or bare_labels or extension in (".libsvm", ".svm", ".svmlight") else "csv"

@@ -18,8 +18,6 @@ BLOCK_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 26
 
 _LINE_END = re.compile(rb"[\r\n]")
-# Western languages put an accent here and there. Other alphabets fill whole words with bytes above 127.
-_OTHER_ALPHABET = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # begins as the mark of UTF-16 does, so it comes first
     codecs.BOM_UTF32_BE: "utf-32",
@@ -102,14 +100,14 @@ class TextFile:
                 offset += len(block)
 
     def to_utf8(self, offset: int, block: bytes) -> bytes:
-        """A block in valid UTF-8 with "\\n" for each line end. Each line is judged alone, so any split reads alike."""
+        """A block in valid UTF-8 with "\\n" for each line end. Each word is judged alone, so any split reads alike."""
         block = plain_lines(block)
         if block.isascii():
             return block
         try:
             block.decode()
         except UnicodeDecodeError:
-            block = b"\n".join(self._recode(line, offset, number) for number, line in enumerate(block.split(b"\n")))
+            block = re.sub(rb"[\x80-\xff]+", lambda run: self._recode(run, offset), block)
         return block
 
     def where(self, offset: int, lines_on: int = 0) -> str:
@@ -121,16 +119,18 @@ class TextFile:
                 offset, previous = offset - len(chunk), chunk[-1:]
         return f"{self.path}, line {line}"
 
-    def _recode(self, line: bytes, offset: int, number: int) -> bytes:
+    def _recode(self, run: re.Match[bytes], offset: int) -> bytes:
+        """A run of bytes above 127, as it is if it is UTF-8, and else read as Windows-1252 if that is plausible."""
         try:
-            line.decode()
-            return line
+            return run[0].decode().encode()
         except UnicodeDecodeError:
-            text = line.decode("cp1252", errors="replace")
-        if self._declared or "\ufffd" in text or _OTHER_ALPHABET.search(line):
+            text = run[0].decode("cp1252", errors="replace")
+        # Western languages put an accent here and there. Other alphabets fill whole words with such bytes.
+        if self._declared or "\ufffd" in text or len(text.replace("\xa0", "")) > 3:
+            place = self.where(offset, run.string.count(b"\n", 0, run.start()))
             raise InputError(
-                f"{self.where(offset, number)}: the text is not UTF-8, and its encoding cannot be told. Save the file "
-                "as UTF-8, or name a data file's encoding, as in --encoding cp1251 or --encoding shift_jis."
+                f"{place}: the text is not UTF-8, and its encoding cannot be told. Save the file as UTF-8, "
+                "or name a data file's encoding, as in --encoding cp1251 or --encoding shift_jis."
             )
         self.notes.add(f"{self.path} is not UTF-8 and was read as Windows-1252; --encoding names another code page.")
         return text.encode()
