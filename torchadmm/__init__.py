@@ -7,14 +7,23 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line starts without torch or scikit-learn.
 _HOMES = {
+    "ElasticNet": "estimators.regression",
+    "Lasso": "estimators.regression",
+    "LogisticRegression": "estimators.classification",
+    "Ridge": "estimators.regression",
     "ConvergenceWarning": "errors",
     "InputError": "errors",
+    "LeastSquares": "problems.two_block.terms",
+    "MatrixFree": "linalg.operators",
     "PeerError": "errors",
     "Result": "result",
+    "solve_nonconvex": "problems.nonconvex",
+    "SmoothFunction": "problems.two_block.terms",
     "Status": "result",
     "solve_consensus": "problems.consensus",
+    "solve_two_block": "problems.two_block.solve",
 }
-_SUBMODULES = ("forcing", "penalties", "rates")
+_SUBMODULES = ("forcing", "methods", "penalties", "rates")
 
 __all__ = [*_HOMES, *_SUBMODULES]
 

@@ -41,6 +41,7 @@ class Iteration:
     iteration: int
     objective: float | None = None
     gap: float | None = None  # certified and relative; None on iterations that did not compute it
+    gap_estimate: float | None = None  # on the working set alone, and not certified
     primal_residual: float = 0.0
     dual_residual: float = 0.0
     tolerance: float = 0.0  # what the forcing sequence asked of the local solves

@@ -10,11 +10,11 @@ from statistics import fmean
 
 import numpy as np
 
-from torchadmm.forcing import FixedSteps
 from torchadmm.admm.parts import Order, Report, Splitting
 from torchadmm.admm.settings import Settings
 from torchadmm.admm.state import State
 from torchadmm.comm import Communicator
+from torchadmm.forcing import FixedSteps
 from torchadmm.inner.subproblem import Limits
 from torchadmm.result import Iteration, Status
 

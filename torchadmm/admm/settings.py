@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 
-from torchadmm.forcing import Forcing, Residual
 from torchadmm.errors import InputError
+from torchadmm.forcing import Forcing, Residual
 from torchadmm.result import Iteration
 
 

@@ -79,6 +79,8 @@ class SparseMatrix:
 
     def columns(self, indices: Tensor) -> "SparseMatrix":
         picks = indices.cpu().numpy()
+        if len(picks) == 0:
+            return SparseMatrix([sp.csc_array((self.shape[0], 0))], self.device)
         return SparseMatrix(parallel(lambda band: band[:, picks], self._by_column), self.device)
 
     def rows(self, rows: slice | Tensor) -> "SparseMatrix":

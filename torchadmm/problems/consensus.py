@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchadmm.admm.diagonal import FIRST_RHO, Tuning, Weights, consensus_splitting
-from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.admm.loop import run
 from torchadmm.admm.parts import Report
 from torchadmm.admm.settings import Settings, require_number
@@ -18,6 +17,7 @@ from torchadmm.admm.state import State, Worker
 from torchadmm.admm.stopping import Progress, ResidualTest
 from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
 from torchadmm.errors import InputError, require_choice
+from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.functions import Autograd, Smooth
 from torchadmm.inner import SOLVERS
 from torchadmm.inner.subproblem import InnerSolver, LocalState

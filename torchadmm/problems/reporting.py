@@ -16,6 +16,6 @@ def require_same(answers: list[dict[str, Any]]) -> None:
                 raise InputError(f"the ranks disagree on {name}: rank 0 has {ours}, and rank {rank} has {theirs}.")
 
 
-def warn_unless_converged(result: Result, category: type[Warning] = ConvergenceWarning) -> None:
+def warn_unless_converged(result: Result, category: type[Warning] = ConvergenceWarning, stacklevel: int = 3) -> None:
     if not result.converged:
-        warnings.warn(result.message, category, stacklevel=3)
+        warnings.warn(result.message, category, stacklevel=stacklevel)

@@ -1,0 +1,44 @@
+"""A worker under the Hessian metric."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchadmm.admm.hessian.memory import NewtonState, Request
+from torchadmm.admm.parts import Order, Proposal
+from torchadmm.admm.state import Worker
+
+RELAXATION = 2.0
+
+
+class Curved(Protocol):
+    def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]: ...
+
+    def curvature(self, x: Tensor, request: Request, seed: int) -> Tensor:
+        """The Hessian's diagonal, or an estimate of the whole matrix."""
+
+
+class _Unused:
+    """The dual cancels from the next message, so no product with Hᵢ is spent on updating or measuring it."""
+
+    def apply(self, v: Tensor) -> Tensor:
+        return torch.zeros_like(v)
+
+    solve = apply
+
+
+@dataclass(frozen=True)
+class NewtonBlock:
+    function: Curved
+    memory: NewtonState
+    metric: _Unused = _Unused()  # noqa: RUF009
+
+    def x_step(self, worker: Worker, z: Tensor, order: Order) -> Proposal:
+        value, gradient = self.function.value_and_gradient(z)
+        extras = [z.new_tensor(value)]
+        if self.memory.request is not None:
+            extras.append(self.function.curvature(z, self.memory.request, order.iteration))
+        worker.y = torch.zeros_like(z)  # it cancels, and the overflow of a rejected trial must not linger in it
+        return Proposal(gradient / -2, extras=extras)

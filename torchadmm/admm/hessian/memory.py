@@ -1,0 +1,41 @@
+"""What the Hessian metric remembers between iterations."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchadmm.linalg.curvature import Model
+
+
+@dataclass(frozen=True)
+class Request:
+    """The curvature that workers add to their next message."""
+
+    rows: int = 0  # the size of the pooled sample behind the matrix; 0 asks for the diagonal alone
+    fraction: float = 0.0  # the same, as a share of all rows
+    precise: bool = False  # float64, where float32 is the rule
+
+
+@dataclass(frozen=True)
+class Accepted:
+    """The last point that passed the line search."""
+
+    z: Tensor
+    gradient: Tensor
+    violation: Tensor
+    objective: float
+    error: float  # the norm of the violation
+
+
+@dataclass
+class NewtonState:
+    request: Request | None
+    fulfilled: Request | None = None  # the request behind the model
+    model: Model | None = None
+    age: int = 0  # iterations since the model was measured
+    accepted: Accepted | None = None
+    backtracking: bool = False
+    contraction: float = 1.0  # of the error, over the last accepted step
+    radius: float = math.inf
+    secant: list[Tensor] | None = None

@@ -1,0 +1,134 @@
+"""Classifiers, whose ranks agree on the classes first."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import log_expit, log_softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import type_of_target
+
+from torchadmm.errors import InputError
+from torchadmm.estimators import inputs
+from torchadmm.estimators.base import LinearEstimator
+from torchadmm.losses.base import Loss
+from torchadmm.losses.logistic import Logistic
+from torchadmm.losses.multinomial import Multinomial
+
+MOST_CLASSES = 10_000
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Classifier(ClassifierMixin, LinearEstimator):
+    class_weight: dict[Any, float] | str | None = None
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy, on the rows given to this rank."""
+        return super().score(X, inputs.to_host(y), inputs.to_host(sample_weight))
+
+    def _loss(self, classes: int) -> Loss:
+        """The loss of targets ±1 for two classes, and of one-hot targets for more."""
+        raise NotImplementedError
+
+    def _check_targets(self, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, Any]:
+        if y.dtype.kind == "f":
+            inputs.numbers("y", y, len(y))
+        try:
+            labels = np.unique(y)
+            if y.dtype.kind == "O" and any(label is None or label != label for label in labels):
+                raise TypeError("a label is missing")
+        except TypeError as error:
+            raise InputError(f"y holds missing labels, or labels of several types: {error}.") from error
+        if y.dtype.kind == "f" and (labels % 1).any():
+            raise InputError(f"Unknown label type: {type_of_target(y)}. Classes are whole numbers or text.")
+        if y.dtype.kind == "O" and not all(isinstance(label, str) for label in labels):
+            raise InputError("Unknown label type: y has dtype object, but does not hold text. Give it a numeric dtype.")
+        _require_few(labels)
+        totals = np.bincount(np.searchsorted(labels, y), weights, len(labels))
+        names = labels.astype(str) if y.dtype.kind in "SMm" else labels
+        return y, {"dtype": y.dtype.str, "labels": names.tolist(), "weights": totals.tolist()}
+
+    def _encode(
+        self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]
+    ) -> tuple[Loss, np.ndarray, np.ndarray | None]:
+        self.classes_, totals = _pool_classes(summaries)
+        factors = self._class_factors(totals)
+        if np.count_nonzero(totals * factors) < 2:
+            if not totals.any():
+                raise InputError("there is nothing to fit: no rank has a row with a weight above zero.")
+            found = self.classes_[totals * factors > 0].tolist()
+            raise InputError(
+                f"a classifier needs two classes or more, and all ranks together have only one class: {found}."
+            )
+        codes = np.searchsorted(self.classes_, y.astype(self.classes_.dtype))
+        if self.class_weight is not None:
+            weights = factors[codes] * (1.0 if weights is None else weights)
+        count = len(self.classes_)
+        return self._loss(count), 2.0 * codes[None] - 1 if count == 2 else np.arange(count)[:, None] == codes, weights
+
+    def _class_factors(self, totals: np.ndarray) -> np.ndarray:
+        if self.class_weight is None:
+            return np.ones(len(totals))
+        if self.class_weight == "balanced":
+            return np.divide(totals.mean(), totals, out=np.zeros(len(totals)), where=totals > 0)
+        if not isinstance(self.class_weight, dict):
+            raise InputError(f"class_weight must be None, 'balanced' or a dict; got {self.class_weight!r}.")
+        labels = self.classes_.tolist()
+        unknown = [label for label in self.class_weight if label not in labels]
+        if unknown and len(self.class_weight) - len(unknown) < len(labels):
+            raise InputError(f"class_weight names {unknown}, but the classes are {labels}.")
+        factors = [self.class_weight.get(label, 1.0) for label in labels]
+        return inputs.numbers("class_weight", factors, len(labels), negative=False)
+
+    def _store(self, model: np.ndarray) -> None:
+        self.coef_, self.intercept_ = model[:, :-1].copy(), model[:, -1].copy()
+        self.n_iter_ = np.array([self.result_.n_iter], dtype=np.int32)
+
+
+class LogisticModel(Classifier):
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        return log_expit(np.column_stack([-scores, scores])) if scores.ndim == 1 else log_softmax(scores, axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return np.exp(self.predict_log_proba(X))
+
+    def _loss(self, classes: int) -> Loss:
+        return Logistic() if classes == 2 else Multinomial()
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LogisticRegression(LogisticModel):
+    """mean log-loss + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2). Three classes or more make it multinomial."""
+
+    alpha: float = 1e-4
+    l1_ratio: float = 0.0
+
+
+def _pool_classes(summaries: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted union of the ranks' labels, and the total weight of each."""
+    summaries = [summary for summary in summaries if summary["labels"]]
+    if len({isinstance(summary["labels"][0], str) for summary in summaries}) > 1:
+        raise InputError("some ranks have text labels and others have numbers.")
+    totals: dict[Any, float] = defaultdict(float)
+    for summary in summaries:
+        for label, weight in zip(summary["labels"], summary["weights"], strict=True):
+            totals[label] += weight
+    labels = sorted(totals)
+    _require_few(labels)
+    dtype = np.result_type(*(np.dtype(summary["dtype"]) for summary in summaries)) if summaries else float
+    return np.array(labels, dtype=dtype), np.array([totals[label] for label in labels])
+
+
+def _require_few(labels: Any) -> None:
+    if len(labels) > MOST_CLASSES:
+        raise InputError(f"y has {len(labels):,} classes, above the limit of {MOST_CLASSES:,}. Is this a regression?")

@@ -1,0 +1,72 @@
+"""A data matrix, centred and scaled implicitly, so that it is never copied and sparse stays sparse."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.kernels import matmul
+from torchadmm.linalg.operators import Matrix
+
+
+@dataclass(frozen=True)
+class Design:
+    """[(X − mean)·inverse, 1]: the standardised columns, then a column of ones for the intercept.
+
+    Implicit centring cancels badly in a column whose mean dwarfs its spread. Those few columns are `patched`: their
+    `inverse` is zero, and the rows of `patch` hold them standardised. Products act on the last dimension.
+    """
+
+    matrix: Matrix
+    mean: Tensor
+    inverse: Tensor
+    patched: Tensor
+    patch: Tensor
+
+    def apply(self, coefficients: Tensor) -> Tensor:
+        batch = coefficients.flatten(0, -2).squeeze(0)
+        raw = batch[..., :-1] * self.inverse
+        scores = self.matrix.apply(raw).add_((batch[..., -1] - raw @ self.mean)[..., None])
+        if len(self.patched):
+            scores += matmul(batch[..., self.patched], self.patch)
+        return scores.reshape(*coefficients.shape[:-1], self.matrix.shape[0])
+
+    def adjoint(self, slopes: Tensor) -> Tensor:
+        batch = slopes.flatten(0, -2).squeeze(0)
+        total = batch.sum(-1, keepdim=True)
+        products = torch.addcmul(self.matrix.adjoint(batch), total, self.mean, value=-1).mul_(self.inverse)
+        if len(self.patched):
+            products[..., self.patched] = matmul(batch, self.patch.T)
+        return torch.cat([products, total], dim=-1).view(*slopes.shape[:-1], len(self.mean) + 1)
+
+    def squared_adjoint(self, weights: Tensor) -> Tensor:
+        """For each row w of `weights`, the diagonal of the Gram matrix weighted by w."""
+        total = weights.sum(-1, keepdim=True)
+        first, second = self.matrix.moments(weights.squeeze(0)).view(2, len(weights), len(self.mean))
+        squares = (second - self.mean * (2 * first - self.mean * total)).clamp_(min=0) * self.inverse**2
+        if len(self.patched):
+            squares[:, self.patched] = matmul(weights, self.patch.T.square())
+        return torch.cat([squares, total], dim=-1)
+
+    def columns(self, features: Tensor) -> "Design":
+        """The given features, which are in ascending order, and the column of ones."""
+        if len(features) == len(self.mean):
+            return self
+        kept = torch.isin(self.patched, features)
+        patched = torch.searchsorted(features, self.patched[kept])
+        mean, inverse = self.mean[features], self.inverse[features]
+        return Design(self.matrix.columns(features), mean, inverse, patched, self.patch[kept])
+
+    def dense_rows(self, rows: Tensor, count: int, dtype: torch.dtype) -> Iterator[Tensor]:
+        """The given rows, standardised, at most `count` at a time. Each block overwrites the one before."""
+        buffer = self.mean.new_empty((min(count, len(rows)), len(self.mean) + 1), dtype=dtype)
+        shift, start = -self.mean * self.inverse, 0
+        for raw in self.matrix.dense_rows(rows, count):
+            block, raw = buffer[: len(raw)], raw.double()
+            block[:, :-1] = torch.addcmul(shift, raw, self.inverse, out=raw)
+            block[:, -1] = 1
+            if len(self.patched):
+                block[:, self.patched] = self.patch[:, rows[start : start + len(raw)]].T.to(dtype)
+            start += len(raw)
+            yield block

@@ -1,0 +1,1 @@
+"""Losses of a linear model's scores: value, derivatives and conjugate."""

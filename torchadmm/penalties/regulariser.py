@@ -1,0 +1,55 @@
+"""What a linear model needs of its penalty, beyond the prox: optimality, duality and Newton steps."""
+
+from abc import abstractmethod
+
+from torch import Tensor
+
+from torchadmm.linalg.curvature import Model
+from torchadmm.penalties.base import Penalty
+
+
+class Regulariser(Penalty):
+    """A penalty on a flat vector of coefficients, with its own parameters for each."""
+
+    takes_step_vector = True
+
+    @property
+    @abstractmethod
+    def kinked(self) -> Tensor:
+        """Which coordinates can rest at exactly zero, and so may stay out of a working set."""
+
+    @property
+    @abstractmethod
+    def unpenalised(self) -> Tensor:
+        """Which coordinates have no strength."""
+
+    @abstractmethod
+    def restrict(self, indices: Tensor) -> "Regulariser":
+        """The penalty on these coordinates, the others being zero."""
+
+    def complete(self, chosen: Tensor) -> Tensor:
+        """Extend a mask of coordinates to those that must enter a working set with them."""
+        return chosen
+
+    @abstractmethod
+    def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The shortest vector in gradient + ∂g(x). It is zero exactly at a minimiser."""
+
+    @abstractmethod
+    def free(self, x: Tensor) -> Tensor:
+        """The coordinates in which g is flat at x. A dual point must be orthogonal to their columns."""
+
+    @abstractmethod
+    def dual_scales(self, u: Tensor) -> list[float]:
+        """Factors s in [0, 1] that make g*(s·u) finite and small. `u` is zero in the free coordinates."""
+
+    @abstractmethod
+    def conjugate(self, u: Tensor) -> float:
+        """g*(u), for a u that has been scaled by one of `dual_scales`."""
+
+    @abstractmethod
+    def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+        """argmin over u of g(u) + gradientᵀ(u − x) + ½‖u − x‖² in the metric model + damping·I.
+
+        It ends once the norm of the violation is within `tolerance`, and is never worse than x.
+        """

@@ -1,0 +1,102 @@
+"""The elastic net with bounds, with its own strengths and bounds for each coefficient."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.curvature import Model
+from torchadmm.linalg.face import descend_on_face
+from torchadmm.linalg.kernels import dot
+from torchadmm.penalties.elastic_net import shrink
+from torchadmm.penalties.regulariser import Regulariser
+
+_FACES = 200
+
+
+@dataclass(frozen=True)
+class Separable(Regulariser):
+    """Σ l1ⱼ·|xⱼ| + l2ⱼ·xⱼ²/2, subject to bounds[0] ≤ x ≤ bounds[1] if there are bounds."""
+
+    l1: Tensor
+    l2: Tensor
+    bounds: Tensor | None = None
+
+    def value(self, x: Tensor) -> Tensor:
+        return torch.dot(self.l1, x.abs()) + torch.dot(self.l2 * x, x) / 2
+
+    def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
+        return self._clip(shrink(v, step * self.l1) / (1 + step * self.l2))
+
+    @cached_property
+    def kinked(self) -> Tensor:
+        return self.l1 > 0
+
+    @cached_property
+    def unpenalised(self) -> Tensor:
+        return self.l1 + self.l2 == 0
+
+    def restrict(self, indices: Tensor) -> "Separable":
+        return Separable(self.l1[indices], self.l2[indices], None if self.bounds is None else self.bounds[:, indices])
+
+    def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
+        left, right = self._derivatives(x, torch.addcmul(gradient, self.l2, x))
+        return torch.minimum(left.clamp_(min=0), right)
+
+    def free(self, x: Tensor) -> Tensor:
+        flat = self.unpenalised
+        return flat if self.bounds is None else flat & (self.bounds[0] < x) & (x < self.bounds[1])
+
+    def dual_scales(self, u: Tensor) -> list[float]:
+        room = (self.l1 / u.abs()).nan_to_num_(nan=1.0)
+        if self.bounds is not None:
+            room = room.masked_fill_(torch.where(u > 0, self.bounds[1], self.bounds[0]).isfinite(), 1.0)
+        # An L2 term makes the conjugate finite everywhere; if it is weak, scaling into the L1 ball still does better.
+        needed = float(room.masked_fill(self.l2 > 0, 1.0).min())
+        optional = float(room.masked_fill(~self.kinked, 1.0).min())
+        return sorted({min(needed, 1.0), min(needed, optional, 1.0)})
+
+    def conjugate(self, u: Tensor) -> float:
+        excess = shrink(u, self.l1)
+        maximiser = self._clip((excess / self.l2).nan_to_num_(nan=0.0, posinf=math.inf, neginf=-math.inf))
+        maximiser = maximiser.masked_fill_(maximiser.isinf() & (excess.abs() <= 1e-15 * self.l1), 0.0)
+        value = dot(u, maximiser) - float(self.value(maximiser))
+        return math.inf if math.isnan(value) else value
+
+    def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+        """An active-set method: g is quadratic on each orthant, so take Newton steps from face to face."""
+        shift = self.l2 + damping
+        smooth = torch.addcmul(gradient, self.l2, x)
+        for _ in range(_FACES):
+            left, right = self._derivatives(x, smooth)
+            slope = torch.minimum(left.clamp(min=0), right)
+            if float(slope.norm()) <= tolerance:
+                break
+            side = torch.where(x == 0, -slope, x)
+            lower, upper = self._walls
+            lower = torch.where(side >= 0, lower, -math.inf if self.bounds is None else self.bounds[0])
+            upper = torch.where(side <= 0, upper, math.inf if self.bounds is None else self.bounds[1])
+            moved = descend_on_face(model, shift, x, slope, (left == right) | (slope != 0), lower, upper)
+            if moved is None:
+                break
+            x, smooth = moved.x, smooth + moved.image
+        return x
+
+    @cached_property
+    def _walls(self) -> tuple[Tensor, Tensor]:
+        """The lower end of the positive piece of g, and the upper end of the negative piece."""
+        wall = torch.full_like(self.l1, math.inf).masked_fill_(self.kinked, 0.0)
+        return self._clip(-wall), self._clip(wall)
+
+    def _derivatives(self, x: Tensor, smooth: Tensor) -> tuple[Tensor, Tensor]:
+        """The objective's left and right derivatives, given that of its smooth part."""
+        down, up = smooth - self.l1, smooth + self.l1
+        left, right = torch.where(x > 0, up, down), torch.where(x < 0, down, up)
+        if self.bounds is None:
+            return left, right
+        return left.masked_fill_(x <= self.bounds[0], -math.inf), right.masked_fill_(x >= self.bounds[1], math.inf)
+
+    def _clip(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else x.clamp(self.bounds[0], self.bounds[1])

@@ -1,0 +1,1 @@
+"""Regularised linear models on sharded rows."""

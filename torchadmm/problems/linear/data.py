@@ -1,0 +1,108 @@
+"""A rank's rows, standardised by the pooled statistics. Nothing here depends on the penalty."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchadmm.comm import Communicator
+from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.operators import Matrix
+from torchadmm.losses.base import Loss
+from torchadmm.problems.linear.cost import Costs
+from torchadmm.problems.linear.shard import Shard
+from torchadmm.problems.linear.statistics import standardise
+
+
+@dataclass(frozen=True)
+class Rows:
+    """This rank's data, in the user's units."""
+
+    matrix: Matrix
+    targets: Tensor  # outputs × rows, coded as the loss expects
+    weights: Tensor | None = None
+    offset: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Data:
+    """The solver's coordinates. Its vector is an outputs × (features + 1) matrix, flattened, with intercepts last.
+
+    A coefficient there is w·deviation ÷ unit, and the objective is the user's ÷ unit^degree.
+    """
+
+    shards: list[Shard]
+    loss: Loss
+    fit_intercept: bool
+    mean: Tensor
+    deviation: Tensor  # 0 for a constant column
+    shift: float  # subtracted from the targets
+    unit: float
+    null_intercept: Tensor
+    costs: Costs
+
+    @classmethod
+    def prepare(cls, rows: Rows, loss: Loss, *, fit_intercept: bool, shards: int, comm: Communicator) -> "Data":
+        """Collective."""
+        count = rows.matrix.shape[0]
+        cuts = [slice(*pair) for pair in pairwise(count * k // shards for k in range(shards + 1))]
+        matrices = [rows.matrix] if shards == 1 else [rows.matrix.rows(cut) for cut in cuts]
+        all_weights = rows.targets.new_ones(count) if rows.weights is None else rows.weights
+        weights = [all_weights[cut] for cut in cuts]
+        targets, offset = rows.targets, rows.offset
+        if offset is not None and loss.degree is not None:
+            targets, offset = targets - offset, None
+
+        # The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency.
+        waited = comm.seconds
+        mean_offset = 0.0 if offset is None else float(offset @ all_weights)
+        sizes = targets.new_tensor([mean_offset, count, rows.matrix.entries, not isinstance(rows.matrix, DenseMatrix)])
+        y = standardise("y", [DenseMatrix(targets.T[cut]) for cut in cuts], weights, sizes, fit_intercept, comm)
+        waits = targets.new_zeros(comm.size)
+        waits[comm.rank] = comm.seconds - waited
+        x = standardise("X", matrices, weights, waits, fit_intercept, comm)
+        offset_sum, all_rows, entries, sparse = y.extras.tolist()
+
+        shift, unit = 0.0, 1.0
+        if loss.degree is not None:
+            shift, unit = float(y.mean), float(y.deviation) or 1.0
+            targets, loss = (targets - shift) / unit, loss.in_units(unit)
+        start = loss.constant_score(y.mean) - offset_sum / y.weight if fit_intercept else torch.zeros_like(y.mean)
+        parts = [
+            Shard(design, loss, targets[:, cut], w / y.weight, None if offset is None else offset[cut])
+            for design, w, cut in zip(x.designs, weights, cuts, strict=True)
+        ]
+        features, outputs = len(x.mean), len(targets)
+        costs = Costs.of(int(all_rows), features, outputs, int(entries), sparse > 0, comm.size, float(x.extras.min()))
+        return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, costs)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.null_intercept), len(self.mean) + 1
+
+    @property
+    def scale(self) -> Tensor:
+        """What each of the user's coefficients is multiplied by."""
+        return torch.where(self.deviation > 0, self.deviation, 1.0) / self.unit
+
+    @property
+    def objective_unit(self) -> float:
+        return self.unit * self.unit if self.loss.degree == 2 else self.unit
+
+    def spread(self, per_feature: Tensor, intercept: float = 0.0) -> Tensor:
+        """A value for each feature, as a value for each coordinate."""
+        return torch.nn.functional.pad(per_feature, (0, 1), value=intercept).repeat(self.shape[0])
+
+    def to_solver(self, model: Tensor) -> Tensor:
+        """From the user's [coefficients, intercept], one row for each output."""
+        intercept = (model[:, -1] + model[:, :-1] @ self.mean - self.shift) / self.unit
+        return torch.cat([model[:, :-1] * self.scale, intercept[:, None] * self.fit_intercept], dim=1).reshape(-1)
+
+    def to_user(self, z: Tensor) -> Tensor:
+        matrix = z.view(self.shape)
+        coefficients = matrix[:, :-1] / self.scale
+        intercept = matrix[:, -1] * self.unit + self.shift - coefficients @ self.mean
+        if len(intercept) > 1:  # adding a constant to every class changes nothing
+            intercept = intercept - intercept.mean()
+        return torch.cat([coefficients, intercept[:, None]], dim=1)

@@ -1,0 +1,59 @@
+"""The Hessian of a shard's loss as a matrix, from all its rows or from a sample of them."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.design import Design
+from torchadmm.linalg.kernels import gram, take, total
+from torchadmm.linalg.threads import parallel, shares
+from torchadmm.losses.base import Curvature
+from torchadmm.problems.linear.layout import Layout
+
+_FEWEST_ROWS = 64
+
+
+def sample_rows(curvature: Curvature, fraction: float, seed: int) -> tuple[Tensor, Curvature]:
+    """About `fraction` of the rows, drawn in proportion to their curvature, and reweighted to stay unbiased."""
+    size = curvature.diagonal.sum(0)
+    wanted = max(fraction * len(size), _FEWEST_ROWS)
+    rows = size.nonzero()[:, 0]
+    if len(rows) <= wanted:
+        return rows, curvature.take(rows)
+    chance = (size * (wanted / size.sum())).clamp_(max=1)
+    generator = torch.Generator("cpu").manual_seed(seed)
+    rows = (torch.rand(len(size), generator=generator, device="cpu").to(size.device) < chance).nonzero()[:, 0]
+    return rows, curvature.take(rows).weighted(1 / chance[rows])
+
+
+def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curvature, dtype: torch.dtype) -> Tensor:
+    """XᵀCX over the given rows. Blocks of rows are centred first, as subtracting means afterwards would cancel."""
+    size = len(layout.coordinates)
+    # float32 would flush small curvatures to slow subnormal numbers, so work at a largest curvature of 1.
+    largest = float(curvature.diagonal.max()) if len(rows) else 1.0
+    root = (curvature.diagonal / largest).sqrt_().clamp_(min=1e-12).to(dtype).T
+    coupling = None if curvature.coupling is None else (curvature.coupling / largest**0.5).clamp_(min=1e-12).to(dtype).T
+    edges = [0, *torch.bincount(layout.outputs, minlength=layout.shape[0]).cumsum(0).tolist()]
+
+    def block_gram(block: Tensor, span: slice) -> Tensor:
+        block = block if layout.full and coupling is None else take(block, layout.columns, 1)
+        if coupling is None:
+            return gram(block.mul_(root[span]))
+        within = []
+        for output, (first, last) in enumerate(pairwise(edges)):
+            within.append(gram(block[:, first:last] * root[span, output, None]))
+            block[:, first:last] *= coupling[span, output, None]
+        matrix = gram(block).neg_()
+        for (first, last), part in zip(pairwise(edges), within, strict=True):
+            matrix[first:last, first:last] = part
+        return matrix
+
+    def share_gram(share: slice) -> Tensor:
+        matrix, start = root.new_zeros((size, size)), share.start
+        for block in design.dense_rows(rows[share], max(min(2 * size, 2048), (1 << 16) // size), dtype):
+            matrix += block_gram(block, slice(start, start + len(block)))
+            start += len(block)
+        return matrix
+
+    return total(parallel(share_gram, shares(len(rows), len(rows) * size * (4 + size / 40)))).double().mul_(largest)

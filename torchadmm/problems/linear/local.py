@@ -1,0 +1,89 @@
+"""Linear models under the scalar and diagonal metrics, where each worker solves its own subproblem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchadmm.admm.diagonal import FIRST_RHO, Weights, consensus_splitting
+from torchadmm.admm.parts import Report, Splitting
+from torchadmm.admm.state import State
+from torchadmm.admm.stopping import Progress
+from torchadmm.comm import Communicator
+from torchadmm.errors import InputError
+from torchadmm.inner import SOLVERS
+from torchadmm.inner.cholesky import LARGEST_FACTOR
+from torchadmm.inner.subproblem import LocalState
+from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.options import Options
+from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.problems.linear.strategy import Forecast
+from torchadmm.problems.linear.working_set import Move
+
+_PATIENCE = 100
+
+
+@dataclass
+class LocalStage:
+    weights: Weights
+    progress: Progress
+    residual: float | None = None  # just after the last survey
+
+
+@dataclass(frozen=True)
+class LocalStrategy:
+    data: Data
+    options: Options
+    comm: Communicator
+
+    def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
+        solver, weights = SOLVERS[self.options.chosen_solver](), state.problem.stage.weights
+        return consensus_splitting(losses, solver, penalty, weights, self.options.tuning, self.options.settings)
+
+    def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast:
+        stage: LocalStage = state.problem.stage
+        stage.residual = stage.residual or report.residual
+        stalled = stage.progress.stalled(report.residual, state.iteration, _PATIENCE)
+        at_rounding = report.residual <= 1e-12 * max(report.z_norm, report.y_norm)
+        return Forecast(report.residual / (stage.residual or 1.0), None, stalled and at_rounding)
+
+    def anchored(self, state: State) -> Tensor:
+        return state.z != 0
+
+    def begin_stage(
+        self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None
+    ) -> None:
+        stage: LocalStage | None = state.problem.stage
+        if stage is not None and move is None:
+            stage.residual = None
+            return
+        self._require_room(len(state.z))
+        weights = self._weights(state.z, losses)
+        # At a solution yᵢ = −∇fᵢ, and Σyᵢ lies in ∂g(z). Share out what the gradients lack of that.
+        shortfall = penalty.violation(state.z, gradient) / weights.total
+        for worker, loss, weight in zip(state.workers, losses, weights.local, strict=True):
+            value, own = loss.value_and_gradient(state.z)
+            y = torch.addcmul(-own, weight, shortfall)
+            worker.y = y if move is None else torch.where(move.fresh, y, move(worker.y))
+            worker.local = LocalState(state.z, value, own)
+        if stage is None:
+            state.rho = self.options.tuning.rho or FIRST_RHO
+        state.problem.stage = LocalStage(weights, Progress(iteration=state.iteration))
+        state.forget()
+
+    def _weights(self, z: Tensor, losses: Sequence[ShardLoss]) -> Weights:
+        scalar = self.options.chosen_metric == "scalar"
+        if scalar and self.options.tuning.rho is not None:
+            return Weights.uniform(z, len(losses), self.comm)
+        return Weights.from_curvature([loss.hessian(z).diagonal() for loss in losses], self.comm, scalar=scalar)
+
+    def _require_room(self, size: int) -> None:
+        costs = self.data.costs
+        rows = costs.rows * costs.outputs // (costs.ranks * len(self.data.shards))
+        if self.options.chosen_solver == "cholesky" and size * min(size, rows) > LARGEST_FACTOR:
+            raise InputError(
+                f"x_solver='cholesky' would need a dense {min(size, rows):,} × {size:,} matrix on each worker, "
+                f"above the limit of {LARGEST_FACTOR:,} numbers. Use 'pcg' or 'lbfgs'."
+            )

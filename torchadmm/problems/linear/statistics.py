@@ -1,0 +1,89 @@
+"""Pooled means and deviations of columns, at any scale. They take one round unless a column is unusual."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchadmm.comm import Communicator
+from torchadmm.errors import InputError
+from torchadmm.linalg.design import Design
+from torchadmm.linalg.kernels import matmul, total
+from torchadmm.linalg.operators import Matrix
+
+_EXTREME = 1e80  # beyond this, or below its inverse, squares and their products leave the range of float64
+_OFF_CENTRE = 1e3  # mean ÷ deviation, above which a column is centred explicitly
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """Each shard's view of (X − mean) ÷ deviation. A constant column has deviation 0, and is all zero in the view."""
+
+    designs: list[Design]
+    mean: Tensor
+    deviation: Tensor
+    weight: float  # of all rows
+    extras: Tensor
+
+
+def standardise(
+    name: str, matrices: Sequence[Matrix], weights: Sequence[Tensor], extras: Tensor, centre: bool, comm: Communicator
+) -> Standardised:
+    """Without `centre` the mean is taken as zero. `extras` is summed over the ranks in the same round."""
+    moments = total(matrix.moments(w) for matrix, w in zip(matrices, weights, strict=True))
+    moments, weight, extras = comm.sum(moments, total(w.sum() for w in weights), extras)
+    if not weight > 0:
+        raise InputError("there is nothing to fit: no rank has a row with a weight above zero.")
+    mean, square = moments / weight
+    unit = _units(name, matrices, square, comm)
+    if unit is not None:
+        matrices = [matrix.scaled(1 / unit) for matrix in matrices]
+        mean, square = comm.sum(total(m.moments(w) for m, w in zip(matrices, weights, strict=True)))[0] / weight
+    mean = mean if centre else torch.zeros_like(mean)
+    variance = square - mean * mean
+    patched = (mean * mean > _OFF_CENTRE**2 * variance).nonzero()[:, 0]
+    patches = [mean.new_zeros((0, matrix.shape[0])) for matrix in matrices]
+    inverse = variance.rsqrt().nan_to_num_(0.0, 0.0).index_fill_(0, patched, 0.0)
+    if len(patched):
+        patches = [_dense_columns(matrix, patched) - mean[patched, None] for matrix in matrices]
+        sums = total(matmul(torch.stack([p, p * p]), w) for p, w in zip(patches, weights, strict=True))
+        drift, spread = comm.sum(sums)[0] / weight
+        spread = spread - drift * drift
+        varies = spread > (1e-15 * mean[patched]) ** 2
+        mean[patched] += drift
+        variance[patched] = spread * varies
+        patched, patches = patched[varies], [((p - drift[:, None]) * spread.rsqrt()[:, None])[varies] for p in patches]
+    designs = [Design(matrix, mean, inverse, patched, patch) for matrix, patch in zip(matrices, patches, strict=True)]
+    factor = 1.0 if unit is None else unit
+    return Standardised(designs, mean * factor, variance.sqrt() * factor, float(weight), extras)
+
+
+def _units(name: str, matrices: Sequence[Matrix], square: Tensor, comm: Communicator) -> Tensor | None:
+    """Powers of two that bring extreme columns into range, or None if there are none. Refuses NaN and infinity."""
+    odd = (~((square > _EXTREME**-2) & (square < _EXTREME**2))).nonzero()[:, 0]
+    if len(odd) == 0:
+        return None
+    local = torch.stack([matrix.columns(odd).magnitudes() for matrix in matrices]).amax(0)
+    (magnitude,) = comm.sum(local / comm.size)
+    if not magnitude.isfinite().all():
+        comm.agree(lambda: _refuse_missing(name, matrices, odd[~local.isfinite()][:1]))
+    if not magnitude.any():
+        return None
+    exponent = torch.where(magnitude > 0, magnitude.log2().floor().clamp(-1000, 1000), 0.0)
+    return torch.ones_like(square).index_copy_(0, odd, exponent.exp2())
+
+
+def _refuse_missing(name: str, matrices: Sequence[Matrix], column: Tensor) -> None:
+    if len(column):
+        values = torch.cat([_dense_columns(matrix, column)[0] for matrix in matrices])
+        row = int((~values.isfinite()).nonzero()[0])
+        kind = "NaN" if values[row].isnan() else "infinity"
+        raise InputError(f"{name} contains {kind} in row {row}, column {int(column)} (counting from 0).")
+
+
+def _dense_columns(matrix: Matrix, indices: Tensor) -> Tensor:
+    """The given columns, one in each row."""
+    rows = torch.arange(matrix.shape[0], device=indices.device)
+    empty = torch.zeros((0, len(indices)), dtype=torch.float64, device=indices.device)
+    return torch.cat([empty, *matrix.columns(indices).dense_rows(rows, 4096)]).T

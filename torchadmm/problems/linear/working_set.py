@@ -1,0 +1,34 @@
+"""Which coordinates the iterations work on: the support, and the worst violators of optimality."""
+
+import torch
+from torch import Tensor
+
+from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.problems.linear.cost import P
+
+
+def choose(penalty: Regulariser, usable: Tensor, kept: Tensor, gradient: Tensor, z: Tensor, smallest: int) -> Tensor:
+    """The coordinates in `kept`, those that cannot rest at zero, and as many again of the most promising."""
+    chosen = kept | (usable & ~penalty.kinked)
+    room = max(smallest, int(P("GROW", 2) * int(chosen.sum()))) - int(chosen.sum())
+    if int((usable & ~chosen).sum()) <= 2 * room:
+        return penalty.complete(chosen | usable).nonzero()[:, 0]
+    # An inflated gradient also brings in the coordinates that nearly violate, which spares later surveys.
+    promise = penalty.violation(z, P("NEAR", 1.2) * gradient).abs_().masked_fill_(chosen | ~usable, 0.0)
+    candidates = promise.nonzero()[:, 0]
+    if len(candidates) > room:
+        promise = promise[candidates]
+        candidates = candidates[promise >= promise.topk(room, sorted=False).values.min()][: 2 * room]
+    chosen = penalty.complete(chosen.index_fill_(0, candidates, True))
+    return chosen.nonzero()[:, 0] if chosen.any() else torch.zeros(1, dtype=torch.long, device=z.device)
+
+
+class Move:
+    """Carries vectors from one working set to the next. New coordinates start at zero."""
+
+    def __init__(self, old: Tensor, new: Tensor) -> None:
+        self.sources = torch.searchsorted(old, new).clamp_(max=len(old) - 1)
+        self.fresh = old[self.sources] != new
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.index_select(-1, self.sources).masked_fill_(self.fresh, 0.0)
