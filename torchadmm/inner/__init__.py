@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from torchadmm.inner.cholesky import Cholesky
+from torchadmm.inner.gradient import Descent
 from torchadmm.inner.lbfgs import LBFGS
 from torchadmm.inner.newton import NewtonPCG
 from torchadmm.inner.nystrom import Nystrom
@@ -12,4 +13,6 @@ SOLVERS: dict[str, Callable[[], InnerSolver]] = {
     "lbfgs": LBFGS,
     "pcg": lambda: NewtonPCG(Nystrom()),
     "cholesky": lambda: NewtonPCG(Cholesky()),
+    "sketch": lambda: Descent(rank=50),
+    "gradient": Descent,
 }
