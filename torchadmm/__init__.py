@@ -21,6 +21,7 @@ _HOMES = {
     "SmoothFunction": "problems.two_block.terms",
     "Status": "result",
     "solve_consensus": "problems.consensus",
+    "solve_sharing": "problems.sharing",
     "solve_two_block": "problems.two_block.solve",
 }
 _SUBMODULES = ("forcing", "methods", "penalties", "rates")

@@ -1,0 +1,176 @@
+"""The linear maps that users pass, as functions of flat vectors, and the Hessians that are built from them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import torch
+from scipy.sparse.linalg import LinearOperator
+from torch import Tensor
+
+from torchadmm.errors import InputError
+from torchadmm.functions import Hessian
+from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.kernels import dot, gram, total
+from torchadmm.linalg.operators import Matrix, MatrixFree, Operator, as_matrix, as_tensor
+from torchadmm.linalg.pcg import Map
+from torchadmm.linalg.randomized import gaussian, largest_eigenvalue
+
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A map K between tensors of two shapes. Its products take a flat vector, or a matrix with one in each row."""
+
+    apply: Map
+    adjoint: Map
+    source: Tensor  # flat zeros, of the size, device and precision that K takes
+    shape: torch.Size  # of K·x
+    multiple: float | None = None  # where K = multiple·I
+    stored: Matrix | None = None
+
+    @cached_property
+    def gram(self) -> "Gram":
+        return Gram(self)
+
+    @cached_property
+    def squared_norm(self) -> float:
+        if self.multiple is not None:
+            return self.multiple**2
+        return largest_eigenvalue(self.gram.apply, self.source, steps=100)
+
+
+class Gram(Hessian):
+    """KᵀK."""
+
+    def __init__(self, factor: Linear) -> None:
+        self.at, self.factor = factor.source, factor
+        if factor.stored is not None:
+            self.batch_cost = 0.05 if isinstance(factor.stored, DenseMatrix) else 0.5
+
+    def apply(self, v: Tensor) -> Tensor:
+        return self.factor.adjoint(self.factor.apply(v))
+
+    def matrix(self) -> Tensor:
+        return total(map(gram, self._blocks())) if isinstance(self.factor.stored, DenseMatrix) else super().matrix()
+
+    @property
+    def root_rows(self) -> int | None:
+        return None if self.factor.stored is None else self.factor.stored.shape[0]
+
+    def root(self) -> Tensor:
+        return torch.cat(list(self._blocks()))
+
+    def diagonal(self) -> Tensor:
+        if self.factor.multiple is not None:
+            return self.at + self.factor.multiple**2
+        if self.factor.stored is None:
+            return super().diagonal()
+        return self.factor.stored.moments(self.at.new_ones(self.factor.stored.shape[0]))[1]
+
+    def _blocks(self) -> Iterator[Tensor]:
+        assert self.factor.stored is not None
+        rows = torch.arange(self.factor.stored.shape[0], device=self.at.device)
+        return (block.to(self.at.dtype) for block in self.factor.stored.dense_rows(rows, _ROWS_AT_ONCE))
+
+
+class Combination(Hessian):
+    """level·I + Σ weight·term."""
+
+    def __init__(self, level: float, terms: Sequence[tuple[float, Hessian]]) -> None:
+        self.level, self.terms = level, terms
+        self.at = terms[0][1].at
+        self.batch_cost = max(term.batch_cost for _, term in terms)
+
+    def apply(self, v: Tensor) -> Tensor:
+        return total(weight * term.apply(v) for weight, term in self.terms).add(v, alpha=self.level)
+
+    def matrix(self) -> Tensor:
+        matrix = total(weight * term.matrix() for weight, term in self.terms)
+        matrix.diagonal().add_(self.level)
+        return matrix
+
+    @property
+    def root_rows(self) -> int | None:
+        rows = [term.root_rows for _, term in self.terms]
+        return None if self.level or None in rows else sum(filter(None, rows))
+
+    def root(self) -> Tensor:
+        return torch.cat([math.sqrt(weight) * term.root() for weight, term in self.terms])
+
+
+def as_linear(name: str, given: Any, variable: Tensor) -> Linear:
+    """The map that a number, a matrix, an operator or a linear torch function makes of tensors like `variable`."""
+    source = variable.new_zeros(variable.numel())
+    if is_number(given):
+        multiple = float(given)
+        if not math.isfinite(multiple):
+            raise InputError(f"{name} must be finite; got {multiple}.")
+        return Linear(lambda v: multiple * v, lambda v: multiple * v, source, variable.shape, multiple)
+    if isinstance(given, Operator) or callable(given):
+        try:
+            return _matrix_free(_as_operator(given, variable), variable)
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise InputError(f"{name} does not fit a variable of shape {tuple(variable.shape)}: {error}") from error
+    try:
+        stored = as_matrix(given, variable.device)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if stored.shape[1] != len(source) or stored.shape[0] == 0:
+        raise InputError(f"{name} has the shape {stored.shape}, and its variable has {len(source)} entries.")
+    return Linear(stored.apply, stored.adjoint, source, torch.Size(stored.shape[:1]), stored=stored)
+
+
+def is_number(given: Any) -> bool:
+    return isinstance(given, Real) or getattr(given, "ndim", None) == 0
+
+
+def source_shape(name: str, given: Any, image: Tensor) -> torch.Size:
+    """The shape of the variable that a map takes to tensors like `image`."""
+    if is_number(given):
+        return image.shape
+    if isinstance(given, Operator):
+        return given.adjoint(image).shape
+    if callable(given) and not isinstance(given, LinearOperator):
+        raise InputError(f"{name} is a function, so z0 must give the shape of its variable.")
+    return torch.Size((given if hasattr(given, "shape") else as_tensor(given, image.device)).shape[1:])
+
+
+def require_adjoint(name: str, linear: Linear, *, symmetric: bool = False) -> None:
+    """Refuse a map unless ⟨K·u, v⟩ = ⟨u, Kᵀ·v⟩ for random u and v: a wrong adjoint would solve another problem."""
+    u, v = gaussian((len(linear.source),), linear.source, 1), gaussian((linear.shape.numel(),), linear.source, 2)
+    if symmetric and u.shape != v.shape:
+        raise InputError(f"{name} must be square.")
+    image, back = linear.apply(u), linear.apply(v) if symmetric else linear.adjoint(v)
+    if not (image.isfinite().all() and back.isfinite().all()):
+        raise InputError(f"{name} holds NaN or infinity.")
+    if back.shape != u.shape or abs(dot(image, v) - dot(u, back)) > 1e-4 * float(image.norm() + back.norm()):
+        rule = "symmetric" if symmetric else "linear, with an adjoint that satisfies ⟨K·u, v⟩ = ⟨u, Kᵀ·v⟩"
+        raise InputError(f"{name} must be {rule}.")
+
+
+def _as_operator(given: Any, variable: Tensor) -> Operator:
+    if isinstance(given, LinearOperator):
+        return MatrixFree(lambda x: given.matvec(x.reshape(-1).cpu().numpy()), lambda y: given.rmatvec(y.cpu().numpy()))
+    if isinstance(given, Operator):
+        return given
+    leaf = torch.zeros_like(variable).requires_grad_()
+    with torch.enable_grad():
+        image = given(leaf)
+    return MatrixFree(given, lambda y: torch.autograd.grad(image, leaf, y, retain_graph=True)[0])
+
+
+def _matrix_free(operator: Operator, variable: Tensor) -> Linear:
+    def flat(product: Callable[[Tensor], Any], shape: torch.Size) -> Map:
+        def one(v: Tensor) -> Tensor:
+            return as_tensor(product(v.reshape(shape)), v.device, v.dtype).reshape(-1)
+
+        return lambda v: one(v) if v.ndim == 1 else torch.stack([one(row) for row in v])
+
+    shape = torch.Size(operator.apply(variable).shape)
+    source = variable.new_zeros(variable.numel())
+    return Linear(flat(operator.apply, variable.shape), flat(operator.adjoint, shape), source, shape)

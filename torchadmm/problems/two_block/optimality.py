@@ -1,0 +1,77 @@
+"""Stopping on the optimality conditions themselves, which no approximation in the steps can fool, and choosing rho."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from torchadmm.admm.coordinator import _balance
+from torchadmm.admm.parts import Report
+from torchadmm.admm.state import State
+from torchadmm.admm.stopping import Progress
+from torchadmm.result import Status
+
+_OPENING = 3  # iterations that set the scales of a run
+_PATIENCE = 200
+_BLOW_UP = 1e12
+_RHO_REACH = 30
+
+
+@dataclass
+class Residual:
+    """An error, relative to a size that may itself tend to zero. The opening iterations supply a floor."""
+
+    opening: float = 0.0
+    relative: float = math.inf
+
+    def measure(self, error: float, size: float, iteration: int, floor: float) -> None:
+        if iteration <= _OPENING or not self.opening:
+            self.opening = max(self.opening, error, size)
+        self.relative = error / max(size, floor * self.opening) if error else 0.0
+
+
+@dataclass
+class Optimality:
+    tol: float
+    eps: float
+    curvature: float  # turns rounding error in the constraint into rounding error in the gradients
+    primal: Residual = field(default_factory=Residual)
+    dual: Residual = field(default_factory=Residual)
+    progress: Progress = field(default_factory=Progress)
+
+    def verdict(self, violation: float, size: float, defect: float, y_norm: float, iteration: int) -> Status | None:
+        """Judge the constraint's `violation` beside its terms' `size`, and stationarity's `defect` beside ‖y‖."""
+        if not math.isfinite(violation + defect):
+            self.primal.relative = self.dual.relative = math.inf
+            return Status.DIVERGED
+        rounding = 100 * self.eps / max(self.tol, 100 * self.eps)
+        floor = max(self.tol, rounding)
+        self.primal.measure(violation, size, iteration, floor)
+        self.dual.measure(defect, max(y_norm, rounding * self.curvature * size), iteration, floor)
+        if violation > _BLOW_UP * self.primal.opening or defect > _BLOW_UP * self.dual.opening:
+            return Status.DIVERGED
+        error = max(self.primal.relative, self.dual.relative)
+        if error <= self.tol:
+            return Status.CONVERGED
+        stalled = self.progress.stalled(error, iteration, _PATIENCE)
+        return Status.STALLED if stalled and error <= 1e3 * self.eps else None
+
+    def record(self, state: State) -> None:
+        """Complete the iteration's row with the residuals that the run stops on, and with the z-step's effort."""
+        row, (tolerance, accuracy, steps) = state.history[-1], state.center.effort
+        row.primal_residual, row.dual_residual = self.primal.relative, self.dual.relative
+        row.inner_steps += steps
+        row.misses += accuracy > tolerance > 0
+
+
+def steer_rho(state: State, report: Report) -> None:
+    """Balance ‖Δy‖ against ‖Δz‖, but stay within reach of the rho that balances ‖y‖ against ‖z‖.
+
+    An equality constraint freezes one of the two, and balancing the moves alone would then raise rho without end.
+    """
+    size = max(report.z_norm, 0.01 * (state.control.first_residual or 0.0))
+    if not size > 0:
+        return
+    ratio = report.y_norm / size
+    primal, dual = report.primal_residual, ratio * report.dual_residual
+    if min(primal, dual) > 1e-6 * max(primal, dual):
+        ratio *= min(max(primal / dual, 1 / _RHO_REACH), _RHO_REACH)
+    _balance(state, replace(report, primal_residual=ratio, dual_residual=1.0))

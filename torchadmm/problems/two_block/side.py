@@ -1,0 +1,260 @@
+"""One block's subproblem, for every method. Both steps of the two-block problem, and both of sharing, are this one."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchadmm.admm.parts import EXACT
+from torchadmm.errors import InputError
+from torchadmm.functions import Hessian, Smooth
+from torchadmm.inner import SOLVERS
+from torchadmm.inner.gradient import Descent, prox_step
+from torchadmm.inner.newton import NewtonPCG
+from torchadmm.inner.nystrom import Nystrom
+from torchadmm.inner.sketch import MARGIN, correction
+from torchadmm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.randomized import gaussian, largest_eigenvalue, nystrom
+from torchadmm.penalties.base import Zero
+from torchadmm.problems.two_block.maps import Combination, Gram, Linear, as_linear, is_number
+from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
+from torchadmm.problems.two_block.terms import Term, as_symmetric
+
+_LARGEST_FACTORED = 2000  # variables
+_PRECONDITIONER_LIFE = 20  # iterations, where the Hessian changes
+
+
+@dataclass(kw_only=True)
+class SideState(LocalState):
+    """`value` and `gradient` are those of the smooth part."""
+
+    image: Tensor  # K·x
+    subgradient: Tensor  # of the whole function at x
+    effort: Effort = EXACT
+    rho: float = 0.0  # the one that `memory` was built for
+    level: float = 0.0  # the model of the smooth part is level·I + eta·curvature
+    curvature: Hessian | None = None
+
+
+@dataclass(frozen=True)
+class Augmented:
+    """A smooth function, or none, plus ½‖x − center‖²_W."""
+
+    function: Smooth | None
+    stiffness: Combination
+    center: Tensor
+
+    @property
+    def quadratic(self) -> bool:
+        return self.function is None or self.function.quadratic
+
+    def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
+        value, gradient = (0.0, 0.0) if self.function is None else self.function.value_and_gradient(x)
+        force = self.stiffness.apply(x - self.center)
+        return value + dot(force, x - self.center) / 2, force + gradient
+
+    def hessian(self, x: Tensor) -> Hessian:
+        own = [] if self.function is None else [(1.0, self.function.hessian(x))]
+        return Combination(self.stiffness.level, [*self.stiffness.terms, *own])
+
+
+@dataclass(frozen=True)
+class Side:
+    """Minimise h(x) + multiplierᵀKx + (ρ/2)‖Kx − target‖² + ½‖x − xᵏ‖²_Θ, where h is `term` and K is `linear`.
+
+    About xᵏ, all but h is a linear function plus ½‖x − xᵏ‖²_W, with W = ρKᵀK + Θ. If W is a multiple of the identity
+    and no smooth part is kept, the answer is one prox. Otherwise an inner solver finds it.
+    """
+
+    term: Term
+    linear: Linear
+    origin: Tensor = field(repr=False)  # the starting point, in its own shape
+    step: Step
+    dual_step: float = 1.0  # of the dual update, if it follows this step
+
+    def start(self) -> SideState:
+        x = self.origin.reshape(-1)
+        value, gradient = self._evaluate(x)
+        state = SideState(x, value, gradient, image=self.linear.apply(x), subgradient=gradient)
+        if self.step.model == "gradient" and not self.step.sized:
+            state.level = self.step.eta or MARGIN * self.smoothness
+        return state
+
+    def solve(
+        self, state: SideState, multiplier: Tensor, target: Tensor, rho: float, iteration: int, limits: Limits
+    ) -> None:
+        assert state.gradient is not None
+        x, gradient = state.x, state.gradient
+        slope = self.linear.adjoint(torch.add(multiplier, state.image - target, alpha=rho))
+        if self._kept is None:
+            slope = slope + gradient
+        level, matrices = self._stiffness(state, rho, iteration)
+        if matrices or self._kept is not None:
+            force = self._iterate(state, slope, level, matrices, rho, limits)
+        else:
+            state.x, force = prox_step(self.term.penalty or Zero(), x, slope, level)
+        if matrices or self._kept is None:  # otherwise the inner solver has left them in the state
+            state.value, state.gradient = self._evaluate(state.x)
+        state.image, state.subgradient = self.linear.apply(state.x), state.gradient + force
+        if self.step.model == "gradient" and not (self.step.sized or self.step.eta):
+            # A smoothness constant that was found at the start may be too small elsewhere.
+            move = state.x - x
+            if move.norm() > torch.finfo(x.dtype).eps ** 0.5 * x.norm():
+                state.level = max(state.level, dot(state.gradient - gradient, move) / dot(move, move))
+
+    def defect(self, state: SideState, y: Tensor) -> float:
+        """‖∂h(x) + Kᵀy‖, with each entry divided by its column's norm so that it compares with ‖y‖."""
+        return float(((state.subgradient + self.linear.adjoint(y)) * self._columns.rsqrt()).norm())
+
+    @property
+    def natural_rho(self) -> float:
+        """The rho at which the penalty curves as much as the smooth part does, or 0 without one."""
+        return float(self._diagonal.mean() / self._columns.mean())
+
+    @cached_property
+    def smoothness(self) -> float:
+        """The norm of the smooth part's Hessian at the start."""
+        x = self.origin.reshape(-1)
+        return 0.0 if self.term.smooth is None else largest_eigenvalue(self.term.smooth.hessian(x).apply, x, steps=60)
+
+    @property
+    def solver_name(self) -> str:
+        if self.term.penalty is not None:
+            return "gradient"
+        if self.step.solver != "auto":
+            return self.step.solver
+        if self._kept is not None and not self._kept.quadratic:
+            return "lbfgs"
+        low_rank = self.step.model in SKETCHES and not self._coupled
+        return "cholesky" if low_rank or self.origin.numel() <= _LARGEST_FACTORED else "pcg"
+
+    def inverse_size(self, rho: float) -> float:
+        """The multiple of the identity that stands for ρKᵀK in a linearised step."""
+        if self.step.sized:
+            return 1 / self.step.size if self.step.size else rho / (self.step.tau or 1.0)
+        margin = MARGIN if self.linear.multiple is None or self.dual_step > 1 else 1.0
+        return margin * rho * self.linear.squared_norm / min(1, 2 - self.dual_step)
+
+    def proximal(self, iteration: int, x: Tensor) -> float | Hessian:
+        if not self._varies:
+            return self._fixed_proximal
+        return self._as_proximal(self.step.proximal(iteration, x.view(self.origin.shape)))
+
+    def _stiffness(self, state: SideState, rho: float, iteration: int) -> tuple[float, list[tuple[float, Hessian]]]:
+        """W, as a multiple of the identity and a list of weighted matrices."""
+        self._refresh_model(state, iteration)
+        level, matrices = state.level, []
+        if state.curvature is not None:
+            matrices.append((self.step.eta or 1.0, state.curvature))
+        if self._coupled:
+            matrices.append((rho, self.linear.gram))
+        else:
+            level += self.inverse_size(rho) if self.step.linearize else rho * self.linear.squared_norm
+        proximal = self.proximal(iteration, state.x)
+        if isinstance(proximal, Hessian):
+            matrices.append((1.0, proximal))
+        else:
+            level += proximal
+        if self._varies or (self._coupled and rho != state.rho):
+            state.memory, state.rho = None, rho
+        return level, matrices
+
+    def _refresh_model(self, state: SideState, iteration: int) -> None:
+        step, smooth = self.step, self.term.smooth
+        if smooth is None or step.model in ("exact", "gradient") or (smooth.quadratic and state.curvature is not None):
+            return
+        hessian, shift = smooth.hessian(state.x), step.correction
+        if step.model in SKETCHES:
+            root = _sketch(hessian, step, seed=iteration)
+            shift = correction(hessian.apply, root) if shift is None else shift
+            hessian = as_linear("the sketch", root, state.x).gram if len(root) else None
+        if step.model in SKETCHES or iteration % _PRECONDITIONER_LIFE == 0:
+            state.memory = None
+        state.curvature, state.level = hessian, (step.eta or 1.0) * (shift or 0.0)
+
+    def _iterate(
+        self,
+        state: SideState,
+        slope: Tensor,
+        level: float,
+        matrices: list[tuple[float, Hessian]],
+        rho: float,
+        limits: Limits,
+    ) -> Tensor | float:
+        """Run the inner solver, and return the penalty's subgradient at its answer."""
+        x, penalty, function = state.x, self.term.penalty, self._kept
+        if matrices:
+            function = Augmented(self._kept, Combination(level if self._coupled else 0.0, matrices), x)
+        if self._kept is None:
+            state.value, state.gradient = 0.0, torch.zeros_like(x)
+        assert function is not None and state.gradient is not None
+        if self._coupled:  # W is all in the function, and its diagonal preconditions
+            scale = rho * self._columns + self._diagonal
+            uniform = penalty is not None and not getattr(penalty.penalty, "takes_step_vector", False)
+            problem = Subproblem(function, slope, x, scale.mean() if uniform else scale, 0.0)
+        else:
+            problem = Subproblem(function, slope, x, x.new_ones(()), level)
+        sizes = (problem.norm(part) for part in (slope, state.gradient, (problem.rho or 1.0) * problem.scale * x))
+        rounding = torch.finfo(x.dtype).eps ** 0.8 * sum(sizes)
+        if self.step.forcing == "exact":
+            limits = Limits(rounding, LARGE_BUDGET, limits.deadline)
+        elif limits.tolerance:
+            limits = replace(limits, tolerance=max(limits.tolerance, rounding))
+        state.effort = self._solver.solve(problem, state, limits)
+        return 0.0 if penalty is None else state.memory.subgradient
+
+    def _evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        return (0.0, torch.zeros_like(x)) if self.term.smooth is None else self.term.smooth.value_and_gradient(x)
+
+    def _as_proximal(self, given: object) -> float | Hessian:
+        return float(given) if is_number(given) else as_symmetric("the proximal term", given, self.origin)  # type: ignore[arg-type]
+
+    @cached_property
+    def _fixed_proximal(self) -> float | Hessian:
+        return 0.0 if self.step.proximal is None else self._as_proximal(self.step.proximal)
+
+    @cached_property
+    def _solver(self) -> InnerSolver:
+        if self.term.penalty is not None:
+            return Descent(penalty=self.term.penalty)
+        return NewtonPCG(Nystrom(self.step.rank)) if self.solver_name == "pcg" else SOLVERS[self.solver_name]()
+
+    @property
+    def _kept(self) -> Smooth | None:
+        return self.term.smooth if self.step.model == "exact" else None
+
+    @property
+    def _coupled(self) -> bool:
+        return self.linear.multiple is None and not self.step.linearize
+
+    @property
+    def _varies(self) -> bool:
+        return callable(self.step.proximal) and not hasattr(self.step.proximal, "adjoint")
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        """The diagonal of KᵀK, in which a column of zeros takes the mean."""
+        diagonal = self.linear.gram.diagonal()
+        return torch.where(diagonal > 0, diagonal, float(diagonal.mean()) or 1.0)
+
+    @cached_property
+    def _diagonal(self) -> Tensor:
+        x = self.origin.reshape(-1)
+        if self.term.smooth is None:
+            return torch.zeros_like(x)
+        return self.term.smooth.hessian(x).diagonal().nan_to_num(nan=0.0, posinf=0.0)
+
+
+def _sketch(hessian: Hessian, step: Step, seed: int) -> Tensor:
+    """A short matrix R with RᵀR ≈ H."""
+    assert step.rank is not None
+    if step.model == "nystrom_sketch":
+        eigenvalues, vectors = nystrom(hessian.apply, hessian.at, min(step.rank, len(hessian.at)), seed=seed)
+        return eigenvalues.sqrt()[:, None] * vectors
+    if not isinstance(hessian, Gram):
+        raise InputError("the Newton sketch needs a LeastSquares, or a SmoothFunction with a hessian_root.")
+    probes = gaussian((step.rank, hessian.factor.shape.numel()), hessian.at, seed)
+    return hessian.factor.adjoint(probes) / math.sqrt(step.rank)
