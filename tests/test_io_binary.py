@@ -31,16 +31,18 @@ def test_parquet_types_read_as_their_csv_does(tmp_path, ranks):
         "count": [1, None, 3],
         "cost": [decimal.Decimal("1.25"), decimal.Decimal("2.50"), decimal.Decimal("-3")],
         "flag": [True, False, True],
-        "kind": pa.array(["b", None, "a"]).dictionary_encode(),
+        "kind": pa.array(["2", None, "1"]).dictionary_encode(),
         "day": [datetime.date(2024, 1, 2)] * 3,
-        "zone": [10.0, 2.0, 10.0],
+        "zone": [1e16, 2.0, 10.0],
         "tags": [[1], [], [2]],
         "y": [True, False, False],
     }
     pq.write_table(pa.table(columns), tmp_path / "data.parquet")
-    text = "count,cost,flag,kind,day,zone,tags,y\n1,1.25,True,b,@,10,,True\n,2.5,False,,@,2,,False\n3,-3,True,a,@,10,,False"
+    text = ",".join(columns) + "\n1,1.25,True,2,@,10000000000000000,,True"
+    text += "\n,2.5,False,,@,2,,False\n3,-3,True,1,@,10,,False"
     options = {"target": "y", "missing": "mean", "categorical": ["zone"], "ignore": ["tags"]}
-    expected = read(write(tmp_path / "data.csv", text.replace("@", "2024-01-02")), **options)
+    path = write(tmp_path / "data.csv", text.replace("@", "2024-01-02"))
+    expected = read(path, **options | {"categorical": ["zone", "kind"]})
     assert expected.y.tolist() == ["true", "false", "false"]
     assert_same(ranks(4).run(read_on_rank, [tmp_path / "data.parquet"], options), expected)
     with pytest.raises(InputError, match="'tags' holds list"):

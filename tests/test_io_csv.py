@@ -112,7 +112,7 @@ def test_new_data_is_read_to_the_models_schema(tmp_path):
     assert data.X.toarray().tolist() == [[4.5, 0, 0, 1], [2, 0, 0, 0]] and data.y is None and data.weight is None
     assert "'new'" in str(data.notes) and "'id'" in str(data.notes)
     assert read(path, schema=schema, labelled=False, missing="drop").kept.tolist() == [False, True]
-    with pytest.raises(InputError, match="no column 'kind', which the model has. Did you mean 'kinds'"):
+    with pytest.raises(InputError, match=r"no column 'kind', which the model has\. Did you mean 'kinds'"):
         read(write(tmp_path / "bad.csv", "a,kinds\n1,u\n"), schema=schema)
     by_position = read(write(tmp_path / "bare.csv", "1.5,2\n3,4\n"), schema=Schema(n_features=2))
     assert by_position.X.tolist() == [[1.5, 2], [3, 4]] and by_position.y is None
@@ -141,7 +141,7 @@ def test_a_version_1_schema_still_opens():
         ("0,1,2\n5,6,7\n", {"target": "2"}, ["0", "1"], [[5, 6]]),
         ("2019,2020\n5,6\n", {"target": "2020"}, ["2019"], [[5]]),
         ("t,T,y\n1,2,3\n", {"target": "y", "ignore": ["T"]}, ["t"], [[1]]),
-        ("zip,y\n01,1\n2.0,2\n2,3\n", {"target": "y", "categorical": "ZIP"}, ["zip=01", "zip=2"], [[1, 0], [0, 1], [0, 1]]),
+        ("z,y\n01,1\n2.0,2\n2,3\n", {"target": "y", "categorical": "Z"}, ["z=01", "z=2"], [[1, 0], [0, 1], [0, 1]]),
         ('a,y\n"1,500",1\n', {"target": "y", "decimal": "."}, ["a"], [[1500]]),
         ("a;y\n1,500;1\n", {"target": "y"}, ["a"], [[1.5]]),
         ("a,y\n1.500,1\n", {"target": "y"}, ["a"], [[1.5]]),
@@ -149,7 +149,7 @@ def test_a_version_1_schema_still_opens():
         ("a:y\n1:2\n", {"target": "y", "separator": ":"}, ["a"], [[1]]),
         ("город,y\nМосква,1\n".encode("cp1251"), {"target": "y", "encoding": "cp1251"}, ["город=Москва"], [[1]]),
     ],
-)  # fmt: skip
+)
 def test_headers_and_overrides(tmp_path, content, options, names, rows):
     data = read(write(tmp_path / "data.txt", content), **options)
     assert data.schema.feature_names == names and dense(data.X).tolist() == rows

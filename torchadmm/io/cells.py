@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -22,17 +22,17 @@ _GROUP_MARK = "[ '’\u00a0\u202f\u2009]"
 _EXPONENT = r"([eE][-+]?[0-9]+)?"
 _POINT_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((,|{_GROUP_MARK})[0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
 _COMMA_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((\.|{_GROUP_MARK})[0-9]{{3}})+)(,[0-9]+)?|,[0-9]+){_EXPONENT}$"
+_POINT, _COMMA = re.compile(_POINT_STYLE), re.compile(_COMMA_STYLE)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these cells prove: 1,5 proves a comma, and 1,500 nothing."""
-    point, comma = re.compile(_POINT_STYLE), re.compile(_COMMA_STYLE)
-    styles = {(bool(point.match(cell)), bool(comma.match(cell))) for cell in cells}
+    styles = {(bool(_POINT.match(cell)), bool(_COMMA.match(cell))) for cell in cells}
     return {mark for mark, style in ((".", (True, False)), (",", (False, True))) if style in styles}
 
 
 def is_number(cell: str) -> bool:
-    return bool(re.match(_POINT_STYLE, cell) or re.match(_COMMA_STYLE, cell))
+    return bool(_POINT.match(cell) or _COMMA.match(cell))
 
 
 def tidy(text: str) -> str:
@@ -40,6 +40,11 @@ def tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
     return " ".join(text.replace("\0", "").split())
+
+
+@cache
+def _arrow(words: tuple[str, ...]) -> pa.Array:
+    return pa.array(words, pa.string())
 
 
 class Cells:
@@ -53,13 +58,13 @@ class Cells:
         missing_values: Sequence[str] | None = None,
         truth_as_number: bool = True,
     ) -> None:
-        self._missing = ["", *(MISSING_WORDS if missing_values is None else missing_values)]
-        self._no_number = self._missing + list(MISSING_AMONG_NUMBERS if missing_values is None else ())
+        self._missing = ("", *(MISSING_WORDS if missing_values is None else missing_values))
+        self._no_number = self._missing + (MISSING_AMONG_NUMBERS if missing_values is None else ())
         self._decimal, self._truth_as_number = decimal, truth_as_number
         self._text = None if isinstance(values, np.ndarray) else values
         self.is_word: np.ndarray | None = None
         if self._text is not None:
-            self.numbers = self._parse()
+            self.numbers = self._parse(self._text)
         elif codes := [float(word) for word in missing_values or () if re.fullmatch(r"-?\d+(\.\d*)?", word)]:
             self.numbers = np.where(np.isin(values, codes), np.nan, values)
         else:
@@ -79,7 +84,10 @@ class Cells:
         """The distinct cells as they are written, and each row's position among them."""
         if self._text is None:
             values, codes = np.unique(self.numbers, return_inverse=True)
-            return pa.array(values, from_pandas=True).cast(pa.string()).fill_null(""), codes
+            spelt = [
+                "" if np.isnan(value) else str(int(value) if float(value).is_integer() else value) for value in values
+            ]
+            return pa.array(spelt, pa.string()), codes
         encoded = self._text.cast(pa.large_string()).combine_chunks().dictionary_encode()
         return encoded.dictionary, encoded.indices.to_numpy()
 
@@ -97,31 +105,30 @@ class Cells:
             return level.lower()
         return level[:-2] if level.endswith(".0") and level[:-2].lstrip("-").isdigit() else level
 
-    def _parse(self) -> np.ndarray:
-        try:
-            self._parse_plain(self._text[:64])  # type: ignore[index]  # a text column fails here, and cheaply
-            return self._parse_plain(self._text)
-        except pa.ArrowInvalid:
-            written, codes = self.distinct
-            text = pc.utf8_trim_whitespace(written)
-            absent = self._is_absent(text).to_numpy(zero_copy_only=False)
-            numbers = np.where(absent, np.nan, self._parse_any(text))
-            self.is_word = (np.isnan(numbers) & ~absent)[codes]
-            return numbers[codes]
+    def _parse(self, text: pa.ChunkedArray) -> np.ndarray:
+        # Arrow is slow to fail on every cell, so a long column's first cells are tried first.
+        promising = len(text) < 1000 or self._parse_plain(text[:100]) is not None
+        if promising and (numbers := self._parse_plain(text)) is not None:
+            return numbers
+        written, codes = self.distinct
+        written = pc.utf8_trim_whitespace(written)
+        absent = pc.is_in(written, _arrow(self._no_number)).to_numpy(zero_copy_only=False)
+        numbers = np.where(absent, np.nan, self._parse_any(written))
+        self.is_word = (np.isnan(numbers) & ~absent)[codes]
+        return numbers[codes]
 
-    def _is_absent(self, text: pa.Array) -> pa.Array:
-        return pc.is_in(text, pa.array(self._no_number, text.type))
-
-    def _parse_plain(self, text: pa.ChunkedArray) -> np.ndarray:
-        """The usual case, in a few passes. Raises ArrowInvalid unless every cell is missing or a bare number."""
+    def _parse_plain(self, text: pa.ChunkedArray) -> np.ndarray | None:
+        """The usual case, in a few passes. None unless every cell is missing or a bare number."""
         text = pc.utf8_trim_whitespace(text)
-        text = pc.if_else(self._is_absent(text), None, text)
-        if self._decimal == ",":
+        if (absent := pc.is_in(text, _arrow(self._no_number))).unique().true_count:
+            text = pc.if_else(absent, None, text)
+        if self._decimal == ",":  # a point would group thousands, so it must fail to parse
             text = pc.replace_substring(pc.replace_substring(text, ".", "!"), ",", ".")
-        parsed = text.cast(pa.float64())
-        if pc.any(pc.is_nan(parsed)).as_py():
-            raise pa.ArrowInvalid("NaN is spelt in a way that is not listed as missing")
-        return parsed.to_numpy()
+        try:
+            numbers = text.cast(pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            return None
+        return numbers if np.count_nonzero(np.isnan(numbers)) == text.null_count else None
 
     def _parse_any(self, text: pa.Array) -> np.ndarray:
         """Numbers with either decimal mark or with grouped thousands, and NaN for anything else."""
@@ -138,6 +145,6 @@ class Cells:
         if self._decimal is None:
             numbers[np.abs(point) > np.abs(comma)] = np.nan  # 1,500 is 1500 or 1.5, and nothing says which
         if self._truth_as_number:
-            truth = pc.index_in(pc.utf8_lower(text), pa.array(["false", "true"], text.type))
+            truth = pc.index_in(pc.utf8_lower(text), _arrow(("false", "true")))
             numbers = np.where(np.isnan(numbers), truth.to_numpy(zero_copy_only=False), numbers)
         return numbers

@@ -32,6 +32,7 @@ class Source(ABC):
         self.part, self.names = part, names
         self.positions = {name: position for position, name in enumerate(names)}
         self.spare: list[str] = []  # names that can take a role, but are not features
+        self.categories: list[str] = []  # names that the file itself declares categorical
         self.sparse_width: int | None = None  # set if the features are a sparse matrix, not columns
         self.rows = 0  # known after `read`
         self.decimal: str | None = "."
@@ -53,7 +54,7 @@ class Source(ABC):
 
     @property
     def header(self) -> Header:
-        return Header(self.part.path, self.names, self.spare, self.sparse_width)
+        return Header(self.part.path, self.names, self.spare, self.categories, self.sparse_width)
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Header:
     path: str
     names: list[str]
     spare: list[str]
+    categories: list[str]
     sparse_width: int | None
 
 
@@ -106,7 +108,7 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     roles = _roles(headers, options, schema)
     if schema is not None and schema.offset is not None and "offset" not in roles:
         notes.append(f"the data has no column {schema.offset!r}, so the offset is taken as zero.")
-    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare], [], None)
+    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare], [], [], None)
     ignored = [_find(name, everywhere, "--ignore") for name in options.ignore]
     categorical = {_find(name, everywhere, "--categorical") for name in options.categorical}
     if twice := [name for name, uses in Counter([*roles.values(), *set(ignored)]).items() if uses > 1]:
@@ -141,6 +143,8 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
             raise InputError(f"{header.path} has more than one column named {repeated[0]!r}.")
         if any(_UNNAMED.fullmatch(name) and name not in used for name in header.names):
             notes.append("columns with no name, such as a data frame's row labels, were left out.")
+    if schema is None:
+        categorical.update(align(features, [name for header in headers for name in header.categories]))
     if not labelled:
         roles = {role: name for role, name in roles.items() if role == "offset"}
     return Plan(

@@ -20,6 +20,7 @@ class ParquetSource(Source):
             self._fields, self._range = file.schema_arrow, part.rows(file.metadata.num_rows)
         super().__init__(part, [tidy(name) for name in self._fields.names])
         self.rows = len(self._range)
+        self.categories = [tidy(field.name) for field in self._fields if pa.types.is_dictionary(field.type)]
 
     def read(self, names: Sequence[str]) -> list[Any]:
         fields = pa.schema([self._fields.field(self.positions[name]) for name in names])

@@ -25,6 +25,7 @@ class Rows:
                     Cells(values, decimal=source.decimal, missing_values=missing_values, truth_as_number=is_feature)
                 )
         self.kept = np.ones(sum(source.rows for source in sources), bool)
+        self._dropped = False
         self._weights: np.ndarray | None = None
 
     def counts(self) -> list[list[int]]:
@@ -55,6 +56,7 @@ class Rows:
                 with_gaps.append(name)
                 if name not in fillable:
                     self.kept[start : start + source.rows] &= ~gaps
+                    self._dropped = True
         self._weights = self.vector(self._plan.roles.get("weight"), ())
         return sorted(set(with_gaps))
 
@@ -84,16 +86,18 @@ class Rows:
         if (width := self._plan.sparse_width) is not None:
             parts = [source.read_sparse() for source in self._sources] or [csr_matrix((0, width))]
             matrix = parts[0] if len(parts) == 1 else vstack(parts, format="csr")
-            return matrix if self.kept.all() else matrix[self.kept]
+            return matrix[self.kept] if self._dropped else matrix
 
         # Every column gives each row one entry: a number at the column's own place, or a one at its level's place.
         values, places, width, rows = [], [], 0, int(self.kept.sum())
+        is_sparse = any(column.levels is not None for column in columns)
         for column in columns:
             if column.levels is None:
                 numbers = self._numbers(column.name)
                 gaps = np.isnan(numbers)
                 values.append(np.where(gaps, column.mean or 0.0, numbers) if gaps.any() else numbers)
-                places.append(np.broadcast_to(np.int32(width), rows))
+                if is_sparse:
+                    places.append(np.broadcast_to(np.int32(width), rows))
             else:
                 levels, codes = self._levels(column.name)
                 known = {level: place for place, level in enumerate(column.levels)}
@@ -105,7 +109,7 @@ class Rows:
         precisions = {each.dtype for each in values if each.dtype.kind == "f" or each.dtype.itemsize > 2}
         single = precisions and precisions <= {np.dtype(np.float16), np.dtype(np.float32)}
         dense = _side_by_side(values, rows, np.float32 if single else np.float64)
-        if all(column.levels is None for column in columns):
+        if not is_sparse:
             return dense
         starts = np.arange(rows + 1) * len(columns)
         matrix = csr_matrix((dense.ravel(), _side_by_side(places, rows, np.int32).ravel(), starts), (rows, width))
@@ -125,7 +129,7 @@ class Rows:
 
     def _kept(self, pieces: list[np.ndarray]) -> np.ndarray:
         whole = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-        return whole if self.kept.all() else whole[self.kept]
+        return whole[self.kept] if self._dropped else whole
 
     def _require_numbers(self, name: str, source: Source, cells: Cells) -> None:
         checks = [(cells.is_word, "is not a number."), (np.isinf(cells.numbers), "is infinite.")]

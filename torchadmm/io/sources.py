@@ -23,7 +23,7 @@ T = TypeVar("T")
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zstd)$")
 _DATA_EXTENSIONS = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".npy", ".npz", ".libsvm", ".svm", ".svmlight"}
 _NOT_DATA = re.compile(r"^(readme|licen[cs]e)|\.(md|json|toml|ya?ml|ini|log|crc|png|pdf|svg|py|sh|db|safetensors)$")
-_LIBSVM_LINE = re.compile(rb"^[ \t]*(\S+[ \t]+)?(qid|[-+]?\d+):[^\s:;]+([ \t]+\S+:\S*)*[ \t]*(#.*)?$", re.MULTILINE)
+_LIBSVM_LINE = re.compile(rb"\s*(\S+\s+)?(qid|[-+]?\d+):[^\s:;]+(\s+[^\s:]+:\S*)*+\s*(#.*)?$")
 
 
 @dataclass(frozen=True)

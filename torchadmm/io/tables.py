@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 import shlex
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def _open(
 
     def work() -> tuple[list[Source], Any]:
         sources = [each for each in map(source, parts) if each.names or each.sparse_width]
-        headers = [asdict(header) for header in _distinct(each.header for each in sources)]
+        headers = [vars(header) for header in _distinct(each.header for each in sources)]
         return sources, {"headers": headers, "ends_quoted": sources[0].ends_quoted if sources else None}
 
     sources, told = together(comm, work)
@@ -119,7 +119,7 @@ def _open(
 def _distinct(headers: Iterable[Header]) -> list[Header]:
     first: dict[Any, Header] = {}
     for header in headers:
-        first.setdefault((tuple(header.names), tuple(header.spare), header.sparse_width), header)
+        first.setdefault((*map(tuple, (header.names, header.spare, header.categories)), header.sparse_width), header)
     return list(first.values())
 
 
@@ -142,8 +142,8 @@ def _fillable(features: Sequence[str], schema: Schema | None) -> set[str]:
 
 
 def _number(name: str, told: Sequence[Any]) -> Column:
-    total, weight = (sum(each["sums"][name][which] for each in told) for which in (0, 1))
-    return Column(name, mean=total / weight if weight and np.isfinite(total) else 0.0)
+    total, weight = map(sum, zip(*(each["sums"][name] for each in told), strict=True))
+    return Column(name, mean=total / weight if weight and math.isfinite(total) else 0.0)
 
 
 def _missing_notes(gaps: set[str], fillable: set[str], kept: int, total: int) -> list[str]:

@@ -153,8 +153,9 @@ class TextFile:
         return self._decompress is None and self._encoding is None
 
     @contextmanager
-    def _open(self) -> Iterator[io.BufferedReader]:
-        with open(self.path, "rb") if self._seekable else io.BufferedReader(_Stream(self._chunks())) as stream:
+    def _open(self) -> Iterator[Any]:
+        raw: io.RawIOBase = io.FileIO(self.path) if self._seekable else _Stream(self._chunks())
+        with io.BufferedReader(raw) as stream:
             yield stream
 
     def _chunks(self) -> Iterator[bytes]:
