@@ -8,7 +8,12 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line starts without torch or scikit-learn.
 _HOMES = {
     "ElasticNet": "estimators.regression",
+    "GroupLasso": "estimators.regression",
+    "HuberRegressor": "estimators.regression",
     "Lasso": "estimators.regression",
+    "LinearSVC": "estimators.classification",
+    "PoissonRegressor": "estimators.regression",
+    "QuantileRegressor": "estimators.regression",
     "LogisticRegression": "estimators.classification",
     "Ridge": "estimators.regression",
     "ConvergenceWarning": "errors",

@@ -3,9 +3,10 @@
 import hashlib
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.operators import as_matrix, as_tensor
 from torchadmm.losses.base import Loss
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.fit import elastic_net, fit, fitting
 from torchadmm.problems.linear.options import Options
@@ -31,7 +33,18 @@ from torchadmm.problems.reporting import require_same, warn_unless_converged
 from torchadmm.result import Iteration, Result
 
 # Options that may differ between ranks.
-_LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit")
+_LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit", "cv", "random_state")
+
+Request = Callable[[], dict[str, Any]]  # checks a call's further arguments, and returns those that ranks must share
+
+
+class Task(NamedTuple):
+    """A rank's checked input."""
+
+    rows: Rows
+    loss: Loss
+    options: Options
+    comm: Communicator
 
 
 class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -103,13 +116,25 @@ class LinearEstimator(BaseEstimator):
         require_number("alpha", self.alpha, at_least=0)
         require_number("l1_ratio", self.l1_ratio, at_least=0, at_most=1)
 
-    def _penalty(self, data: Data, alpha: float) -> Regulariser:
-        factors, bounds = (None if a is None else as_tensor(a, data.mean.device) for a in self._factors_and_bounds())
-        return elastic_net(data, alpha, self.l1_ratio, factors=factors, bounds=bounds, standardize=self.standardize)
+    def _penalty(self, data: Data, alpha: float, l1_ratio: float) -> Regulariser:
+        return self._elastic_net(data, alpha, l1_ratio, *self._factors_and_bounds())
 
-    def _solve(self, rows: Rows, loss: Loss, options: Options, comm: Communicator) -> Result:
-        data = Data.prepare(rows, loss, fit_intercept=self.fit_intercept, shards=self.shards, comm=comm)
-        return fit(data, self._penalty(data, self.alpha), options, comm, self._warm_start(data, comm))
+    def _problems(self, rows: Rows) -> list[Rows]:
+        """The independent problems whose solutions, stacked, make the model."""
+        return [rows]
+
+    def _strata(self, rows: Rows) -> np.ndarray | None:
+        """For each row, a number from 0 of which every fold should get its share."""
+        return None
+
+    def _solve(self, task: Task) -> Result:
+        if len(problems := self._problems(task.rows)) > 1 and self.checkpoint is not None:
+            raise InputError("checkpoint holds one problem, and one-vs-rest solves one for each class.")
+        results = []
+        for rows, start in zip(problems, self._warm_starts(task), strict=True):
+            data = self._prepare(rows, task)
+            results.append(fit(data, self._penalty(data, self.alpha, self.l1_ratio), task.options, task.comm, start))
+        return stacked(results)
 
     def _store(self, model: np.ndarray) -> None:
         """Shape the outputs × (features + 1) solution as scikit-learn's regressors do."""
@@ -120,38 +145,60 @@ class LinearEstimator(BaseEstimator):
     # The fit.
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Any:
+        with self._task(X, y, sample_weight, offset) as task:
+            self._adopt(self._solve(task))
+        warn_unless_converged(self.result_, ConvergenceWarning, stacklevel=4)
+        return self
+
+    @contextmanager
+    def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any, request: Request = dict) -> Iterator[Task]:
+        """Collective. The context of a fit. A failure inside it leaves the previous model whole."""
         before = dict(self.__dict__)
         try:
             device = X.device if self.device is None and isinstance(X, torch.Tensor) else self.device
             comm = connect(distributed=self.distributed, device=device, timeout=self.timeout)
             with fitting():
-                rows, loss = self._agree(X, y, sample_weight, offset, comm)
-                result = self._solve(rows, loss, self._options(), comm)
+                yield Task(*self._agree(X, y, sample_weight, offset, request, comm), self._options(), comm)
         except BaseException:
-            self.__dict__ = before  # a failed fit leaves the previous model whole
+            self.__dict__ = before
             raise
-        self.result_: Result = replace(result, x=result.x.cpu().clone())
-        model = self.result_.x.numpy()
-        if (bounds := self._factors_and_bounds()[1]) is not None:  # undoing the scaling may round past a bound
-            model[:, :-1] = model[:, :-1].clip(*bounds)
-        self._store(model)
-        warn_unless_converged(self.result_, ConvergenceWarning, stacklevel=4)
-        return self
 
-    def _agree(self, X: Any, y: Any, weights: Any, offset: Any, comm: Communicator) -> tuple[Rows, Loss]:
+    def _prepare(self, rows: Rows, task: Task) -> Data:
+        return Data.prepare(rows, task.loss, fit_intercept=self.fit_intercept, shards=self.shards, comm=task.comm)
+
+    def _elastic_net(self, data: Data, alpha: float, l1_ratio: float, *limits: np.ndarray | None) -> Separable:
+        factors, bounds = (None if a is None else as_tensor(a, data.mean.device) for a in limits)
+        return elastic_net(data, alpha, l1_ratio, factors=factors, bounds=bounds, standardize=self.standardize)
+
+    def _on_host(self, result: Result) -> Result:
+        """The result with an ordinary CPU tensor, within the bounds: undoing the scaling may round past one."""
+        model = result.x.cpu().numpy().copy()
+        if (bounds := self._factors_and_bounds()[1]) is not None:
+            model[:, :-1] = model[:, :-1].clip(*bounds)
+        with torch.inference_mode(False):
+            return replace(result, x=torch.from_numpy(model))
+
+    def _adopt(self, result: Result) -> None:
+        self.result_: Result = self._on_host(result)
+        self._store(self.result_.x.numpy())
+
+    def _agree(
+        self, X: Any, y: Any, weights: Any, offset: Any, request: Request, comm: Communicator
+    ) -> tuple[Rows, Loss]:
         """Check this rank's input, and learn the others' verdicts, options and labels, in one round."""
 
         def check() -> dict[str, Any]:
             nonlocal X, y, weights, offset
             self._options()
-            self._check_options()
             X = as_matrix(inputs.features(self, X, fitting=True, may_be_empty=self.distributed), comm.device)
+            self._check_options()
             count = X.shape[0]
             weights = None if weights is None else inputs.numbers("sample_weight", weights, count, negative=False)
             offset = None if offset is None else inputs.numbers("offset", offset, count)
             y, summary = self._check_targets(inputs.targets(self, y, count), weights)
             self._factors_and_bounds()
-            return {"same": self._identity() if comm.size > 1 else {}, "y": summary}
+            asked = {name: _text(value) for name, value in request().items()}
+            return {"same": {**self._identity(), **asked} if comm.size > 1 else {}, "y": summary}
 
         answers = comm.agree(check)
         require_same([answer["same"] for answer in answers])
@@ -213,20 +260,36 @@ class LinearEstimator(BaseEstimator):
             raise InputError(f"the bounds of feature {j} allow no value: lower {lower[j]:g}, upper {upper[j]:g}.")
         return factors, np.stack([lower, upper])
 
-    def _warm_start(self, data: Data, comm: Communicator) -> torch.Tensor | None:
-        """Rank 0's previous model, if it has one of the right shape."""
+    def _warm_starts(self, task: Task) -> list[torch.Tensor | None]:
+        """For each problem, its part of rank 0's previous model, if that has the right shape."""
+        count = len(self._problems(task.rows))
         if not self.warm_start:
-            return None
-        model = data.mean.new_zeros(data.shape)
+            return [None] * count
+        model = task.rows.targets.new_zeros((len(task.rows.targets), self.n_features_in_ + 1))
         if hasattr(self, "coef_"):
             previous = np.column_stack([np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)])
-            model = as_tensor(previous, comm.device) if previous.shape == data.shape else model
-        model = comm.first(model)
-        return model if model.any() else None
+            model = as_tensor(previous, task.comm.device) if previous.shape == model.shape else model
+        return [part if part.any() else None for part in task.comm.first(model).chunk(count)]
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return inputs.features(self, X, fitting=False, may_be_empty=self.distributed) @ self.coef_.T + self.intercept_
+
+
+def stacked(results: Sequence[Result]) -> Result:
+    """Independent problems as one, whose objective is their sum. The largest relative gap bounds that of the sum."""
+    if len(results) == 1:
+        return results[0]
+    gaps = [result.gap for result in results if result.gap is not None]
+    return replace(
+        results[-1],
+        x=torch.cat([result.x for result in results]),
+        status=min(results, key=lambda result: result.converged).status,
+        objective=sum(result.objective for result in results),
+        gap=max(gaps) if len(gaps) == len(results) else None,
+        n_iter=max(result.n_iter for result in results),
+        history=[row for result in results for row in result.history],
+    )
 
 
 def _text(value: Any) -> str:

@@ -1,7 +1,7 @@
 """Classifiers, whose ranks agree on the classes first."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from torchadmm.estimators.base import LinearEstimator
 from torchadmm.losses.base import Loss
 from torchadmm.losses.logistic import Logistic
 from torchadmm.losses.multinomial import Multinomial
+from torchadmm.problems.linear.data import Rows
 
 MOST_CLASSES = 10_000
 
@@ -75,6 +76,9 @@ class Classifier(ClassifierMixin, LinearEstimator):
         count = len(self.classes_)
         return self._loss(count), 2.0 * codes[None] - 1 if count == 2 else np.arange(count)[:, None] == codes, weights
 
+    def _strata(self, rows: Rows) -> np.ndarray:
+        return (rows.targets[0] > 0 if len(rows.targets) == 1 else rows.targets.argmax(0)).long().cpu().numpy()
+
     def _class_factors(self, totals: np.ndarray) -> np.ndarray:
         if self.class_weight is None:
             return np.ones(len(totals))
@@ -112,6 +116,24 @@ class LogisticRegression(LogisticModel):
 
     alpha: float = 1e-4
     l1_ratio: float = 0.0
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LinearSVC(Classifier):
+    """mean max(0, 1 − y·(Xw + b)) + the elastic net, for y = ±1. Three classes or more are fitted one-vs-rest."""
+
+    alpha: float = 1e-2
+    l1_ratio: float = 0.0
+
+    def _loss(self, classes: int) -> Loss:
+        from torchadmm.losses.hinged import Hinge
+
+        return Hinge()
+
+    def _problems(self, rows: Rows) -> list[Rows]:
+        if len(rows.targets) == 1:
+            return [rows]
+        return [replace(rows, targets=2 * members[None] - 1) for members in rows.targets]
 
 
 def _pool_classes(summaries: list[Any]) -> tuple[np.ndarray, np.ndarray]:

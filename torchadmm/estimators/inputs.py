@@ -1,5 +1,6 @@
 """From what users pass to `fit` and `predict`, to arrays. NaN in X is found later, by the pass that takes its means."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -62,3 +63,36 @@ def numbers(name: str, values: Any, count: int, *, negative: bool = True, infini
         if found.any():
             raise InputError(f"{name} contains {fault} at position {found.argmax()} (counting from 0).")
     return vector
+
+
+def group_labels(groups: Any, count: int) -> np.ndarray:
+    """Each feature's group, numbered from 0 in the order of the sorted labels, of the lists, or of the features."""
+    if isinstance(groups, Integral) and not isinstance(groups, bool):
+        if int(groups) < 1 or count % int(groups):
+            raise InputError(f"groups={groups} is a group size, and does not divide the {count} features.")
+        return np.arange(count) // int(groups)
+    groups = to_host(groups)
+    if isinstance(groups, str | dict) or not hasattr(groups, "__len__"):
+        raise InputError(f"groups must be a label for each feature, lists of indices, or a size; got {groups!r}.")
+    if len(groups) and all(np.ndim(to_host(group)) == 1 for group in groups):
+        return _labels_of_lists([np.asarray(to_host(group)) for group in groups], count)
+    if len(groups) != count:
+        raise InputError(f"groups must hold one label for each of the {count} features; got {len(groups)}.")
+    try:
+        labels, codes = np.unique(np.asarray(groups), return_inverse=True)
+        if any(label is None or label != label for label in labels):
+            raise TypeError("a label is missing")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"groups holds missing labels, or labels of several types: {error}.") from error
+    return codes
+
+
+def _labels_of_lists(lists: list[np.ndarray], count: int) -> np.ndarray:
+    for number, members in enumerate(lists):
+        if len(members) == 0 or members.dtype.kind not in "iu" or members.min() < 0 or members.max() >= count:
+            raise InputError(f"group {number} must list feature indices from 0 to {count - 1}; got {members}.")
+    features = np.concatenate(lists, dtype=np.int64, casting="unsafe")
+    if (wrong := (times := np.bincount(features, minlength=count)) != 1).any():
+        j = wrong.argmax()
+        raise InputError(f"each feature must be in exactly one group, and feature {j} is in {times[j]}.")
+    return np.repeat(np.arange(len(lists)), [len(members) for members in lists])[features.argsort()]

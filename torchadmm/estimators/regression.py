@@ -1,15 +1,24 @@
-"""Least squares."""
+"""Regressors."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags
 
+from torchadmm.admm.settings import require_number
+from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
+from torchadmm.linalg.operators import as_tensor
 from torchadmm.losses.base import Loss
+from torchadmm.losses.huber import Huber
+from torchadmm.losses.poisson import Poisson
 from torchadmm.losses.squared import Squared
+from torchadmm.penalties.grouped import Grouped
+from torchadmm.problems.linear.data import Data
 
 
 class Regressor(RegressorMixin, LinearEstimator):
@@ -51,3 +60,108 @@ class Ridge(Regressor):
 
     alpha: float = 1.0
     l1_ratio: ClassVar[float] = 0.0
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class GroupLasso(Regressor):
+    """mean (y − Xw − b)²/2 + alpha·Σ group_weight·‖w in the group‖₂. A weight is √size unless given.
+
+    `groups` is one label for each feature, a list of lists of feature indices, or the size of consecutive groups.
+    """
+
+    alpha: float = 1.0
+    groups: Any = 1
+    group_weights: Any = None
+    l1_ratio: ClassVar[float] = 1.0
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        self._labels_and_weights()
+
+    def _labels_and_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        labels = inputs.group_labels(self.groups, self.n_features_in_)
+        sizes = np.bincount(labels)
+        if self.group_weights is None:
+            return labels, np.sqrt(sizes)
+        return labels, inputs.numbers("group_weights", self.group_weights, len(sizes), negative=False)
+
+    def _penalty(self, data: Data, alpha: float, l1_ratio: float) -> Grouped:
+        (labels, weights), (factors, bounds) = self._labels_and_weights(), self._factors_and_bounds()
+        lasso = self._elastic_net(data, alpha, 1.0, weights[labels] * (1.0 if factors is None else factors), bounds)
+        return Grouped(lasso.l1, as_tensor(np.append(labels, len(weights)), lasso.l1.device, None), lasso.bounds)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class HuberRegressor(Regressor):
+    """mean huber(y − Xw − b) + the elastic net. The loss is r²/2 up to |r| = delta, in y's units, and linear beyond."""
+
+    alpha: float = 1e-4
+    l1_ratio: float = 0.0
+    delta: float = 1.0
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        require_number("delta", self.delta, above=0)
+
+    def _loss(self) -> Loss:
+        return Huber(float(self.delta))
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class QuantileRegressor(Regressor):
+    """mean max(quantile·r, (quantile − 1)·r) + the elastic net, for r = y − Xw − b."""
+
+    alpha: float = 1.0
+    l1_ratio: float = 1.0
+    quantile: float = 0.5
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        require_number("quantile", self.quantile, above=0, below=1)
+
+    def _loss(self) -> Loss:
+        from torchadmm.losses.hinged import Pinball
+
+        return Pinball(float(self.quantile))
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class PoissonRegressor(Regressor):
+    """mean (μ − y + y·log(y/μ)) + the elastic net, for μ = exp(Xw + b + offset). For exposure, offset is its log."""
+
+    alpha: float = 1.0
+    l1_ratio: float = 0.0
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Any:
+        """Fit the model. With `distributed=True` every rank calls this with its own rows, and gets the same model."""
+        return self._fit(X, y, sample_weight, offset)
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The expected counts. Without an offset they are rates, for an exposure of one."""
+        scores = self._scores(X)
+        return np.exp(scores if offset is None else scores + inputs.numbers("offset", offset, len(scores)))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """D², the share of deviance explained, on the rows given to this rank. The null model has the offset too."""
+        expected = self.predict(X, offset)
+        y = inputs.numbers("y", inputs.targets(self, y, len(expected)), len(expected), negative=False)
+        weights = inputs.numbers("sample_weight", 1.0 if sample_weight is None else sample_weight, len(y))
+        exposure = np.exp(inputs.numbers("offset", 0.0 if offset is None else offset, len(y)))
+        return d2_tweedie_score(y / exposure, expected / exposure, sample_weight=weights * exposure, power=1)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _check_targets(self, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, Any]:
+        y = inputs.numbers("y", y, len(y), negative=False)
+        counted = y if weights is None else y[weights > 0]
+        return y, float(counted.max()) if len(counted) else None
+
+    def _encode(
+        self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]
+    ) -> tuple[Loss, np.ndarray, np.ndarray | None]:
+        if self.fit_intercept and set(summaries) - {None} == {0.0}:
+            raise InputError("y is zero in every row, so a Poisson model has no finite intercept.")
+        return Poisson(), y[None], weights

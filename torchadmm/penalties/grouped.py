@@ -1,0 +1,221 @@
+"""The group lasso with bounds, with its own strength for each coefficient."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.curvature import Assembled, Model
+from torchadmm.linalg.kernels import cholesky_solve, dot
+from torchadmm.linalg.pcg import pcg
+from torchadmm.penalties.group import GroupL2
+from torchadmm.penalties.regulariser import Regulariser
+
+_STEPS = 100
+_PINNINGS = 12
+_HALVINGS = 60
+_PRODUCTS = 60  # conjugate gradients need one more than the rank of the model's corrections
+_LOG_RANGE = 200.0  # a group's norm lies within exp(±this), or counts as zero
+
+
+@dataclass(frozen=True)
+class Grouped(Regulariser):
+    """Σ over groups of ‖strength∘x‖₂, subject to bounds[0] ≤ x ≤ bounds[1] if there are bounds.
+
+    `labels` numbers each coordinate's group from 0. A coordinate of strength zero is unpenalised, whatever its label.
+    """
+
+    strength: Tensor
+    labels: Tensor
+    bounds: Tensor | None = None
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._totals((self.strength * x).square()).sqrt().sum()
+
+    def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
+        thresholds = step * self.strength.square()
+        if self.bounds is None:
+            return torch.where(thresholds > 0, self._unit.prox(self.strength * v, thresholds) * self._inverse, v)
+        return self._consistent(lambda norm: torch.where(thresholds > 0, v * (norm / (norm + thresholds)), v))
+
+    @cached_property
+    def kinked(self) -> Tensor:
+        return self.strength > 0
+
+    @cached_property
+    def unpenalised(self) -> Tensor:
+        return ~self.kinked
+
+    def restrict(self, indices: Tensor) -> "Grouped":
+        labels = self.labels[indices].unique(return_inverse=True)[1]
+        return Grouped(self.strength[indices], labels, None if self.bounds is None else self.bounds[:, indices])
+
+    def complete(self, chosen: Tensor) -> Tensor:
+        return chosen | (self.kinked & (self.sums((chosen & self.kinked).double()) > 0))
+
+    def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """In a group at zero, "shortest" is measured in the norm that the strengths define."""
+        norm = self.norms(self.strength * x)
+        slope = gradient + self.strength * self.direction(x, norm)
+        if self.bounds is not None:
+            slope = slope.masked_fill_(torch.where(slope > 0, x <= self.bounds[0], x >= self.bounds[1]), 0.0)
+        excess = (1 - 1 / self.norms(slope * self._inverse)).clamp_(min=0)
+        return torch.where(self.kinked & (norm == 0), slope * excess, slope)
+
+    def free(self, x: Tensor) -> Tensor:
+        return self.unpenalised & self.inside(x)
+
+    def dual_scales(self, u: Tensor) -> list[float]:
+        endless = u if self.bounds is None else u * torch.where(u > 0, self.bounds[1], self.bounds[0]).isinf()
+        if endless[self.unpenalised].any():
+            return [0.0]
+        longest = (float(self.norms(part * self._inverse).max()) for part in (endless, u))
+        return sorted({1 / max(length * (1 + 1e-14), 1.0) for length in longest})
+
+    def conjugate(self, u: Tensor) -> float:
+        if self.bounds is None:
+            return 0.0
+        ascent = torch.where(self.kinked, u * self._inverse**2, u.masked_fill(u != 0, math.inf).copysign(u))
+        maximiser = self._consistent(lambda norm: torch.where(self.kinked, ascent * norm, ascent))
+        value = dot(u, maximiser) - float(self.value(maximiser))
+        return math.inf if math.isnan(value) else value
+
+    def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+        """A proximal gradient step chooses the active groups, on which g is smooth, and a Newton step follows."""
+        search = _Search(self, model, damping, x, gradient)
+        for _ in range(_STEPS):
+            if float(self.violation(search.x, search.gradient).norm()) <= tolerance:
+                break
+            if search.proximal_step() + search.newton_step() <= 0:
+                break
+        return search.x
+
+    @cached_property
+    def _unit(self) -> GroupL2:
+        return GroupL2(1.0, self.labels)
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return self.strength.reciprocal().masked_fill_(self.unpenalised, 0.0)
+
+    def _totals(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(values).index_add_(0, self.labels, values)
+
+    def sums(self, values: Tensor) -> Tensor:
+        """For each coordinate, the sum over its group."""
+        return self._totals(values)[self.labels]
+
+    def norms(self, values: Tensor) -> Tensor:
+        return self.sums(values.square()).sqrt_()
+
+    def direction(self, x: Tensor, norm: Tensor) -> Tensor:
+        return (self.strength * x / norm).masked_fill_(norm == 0, 0.0)
+
+    def clip(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else x.clamp(self.bounds[0], self.bounds[1])
+
+    def inside(self, x: Tensor) -> Tensor:
+        return x.isfinite() if self.bounds is None else (self.bounds[0] < x) & (x < self.bounds[1])
+
+    def _consistent(self, point: Callable[[Tensor], Tensor]) -> Tensor:
+        """clip(point(t)) at the t that is its own group norm. Norm ÷ t never rises with t, so bisect log t."""
+        log_norm, width = torch.full_like(self.strength, -_LOG_RANGE), _LOG_RANGE
+        for _ in range(_HALVINGS):
+            trial = (log_norm + width).exp_()
+            longer = self.norms((self.strength * self.clip(point(trial))).masked_fill_(self.unpenalised, 0.0)) > trial
+            log_norm, width = torch.where(longer, log_norm + width, log_norm), width / 2
+        return self.clip(point(log_norm.exp().masked_fill_(log_norm == -_LOG_RANGE, 0.0)))
+
+
+class _Search:
+    """Descent on a damped quadratic model plus the penalty. Each step returns how much it gained."""
+
+    def __init__(self, penalty: Grouped, model: Model, damping: float, x: Tensor, gradient: Tensor) -> None:
+        self.penalty, self.model, self.damping, self.x, self.gradient = penalty, model, damping, x, gradient
+        self.diagonal = (model.matrix.diagonal() if isinstance(model, Assembled) else model.diagonal) + damping  # type: ignore[attr-defined]
+        self.length = 1.0
+
+    def proximal_step(self) -> float:
+        for _ in range(_HALVINGS):
+            steps = self.length / self.diagonal
+            target = self.penalty.prox(self.x - steps * self.gradient, steps)
+            move = target - self.x
+            if dot(move, self._image(move)) <= 1.5 * dot(move, move / steps):
+                return self._accept(target)
+            self.length /= 2
+        return 0.0
+
+    def newton_step(self) -> float:
+        """Pin the groups that the step turns round, and what crosses a bound, then solve again for the rest."""
+        penalty, x = self.penalty, self.x
+        norm = penalty.norms(penalty.strength * x)
+        radial = penalty.strength * penalty.direction(x, norm)
+        slope, free = self.gradient + radial, penalty.inside(x) & (penalty.unpenalised | (norm > 0))
+        bend = norm.reciprocal().masked_fill_(norm == 0, 0.0)
+        shift, dent = penalty.strength.square() * bend, radial * bend.sqrt()
+
+        def project(target: Tensor) -> Tensor:
+            turned = penalty.kinked & (penalty.sums(radial * target) <= 0)
+            return penalty.clip(target.masked_fill(turned, 0.0))
+
+        newton = self._solve(free, shift, dent, -slope)
+        ideal, target = -dot(slope, newton) / 2, x + newton
+        best, most = x, 0.0
+        for _ in range(_PINNINGS):
+            landed = project(target)
+            if (gain := self._gain(landed)) > most:
+                best, most = landed, gain
+            if most >= ideal / 2 or torch.equal(landed, target):
+                break
+            free = free & (landed == target)
+            pinned = (landed - x).masked_fill_(free, 0.0)
+            right = -slope - self._curve(pinned, shift, dent)
+            target = torch.where(free, x + self._solve(free, shift, dent, right), landed)
+        length = 0.5
+        while most < length * ideal / 4 and length > 1e-9:
+            landed = project(x + length * newton)
+            if (gain := self._gain(landed)) > most:
+                best, most = landed, gain
+            length /= 2
+        return self._accept(best)
+
+    def _solve(self, free: Tensor, shift: Tensor, dent: Tensor, right: Tensor) -> Tensor:
+        """Newton's equation in the free coordinates. g's Hessian is diag(shift) less dent·dentᵀ within each group."""
+        indices, labels = free.nonzero()[:, 0], self.penalty.labels
+        if isinstance(self.model, Assembled):
+            bending = torch.diag(shift).sub_(torch.outer(dent, dent).mul_(labels[:, None] == labels))
+            factor = Assembled(bending.add_(self.model.matrix)).factor(indices, torch.full_like(shift, self.damping))
+            return torch.zeros_like(right).index_copy_(0, indices, cholesky_solve(factor, right[indices]))
+        # Conjugate gradients, preconditioned by the Sherman–Morrison inverse of all but the model's low-rank part.
+        inverse = free / (self.diagonal + shift)
+        scaled = dent * inverse
+        room = (1 - self.penalty.sums(dent * scaled)).clamp_(min=1e-14)
+        enough = 1e-6 * float((right * free).norm())
+        return pcg(
+            lambda v: self._curve(v, shift, dent) * free,
+            right * free,
+            lambda v: inverse * v + scaled * self.penalty.sums(scaled * v) / room,
+            lambda residual, products: products >= _PRODUCTS or float(residual.norm()) <= enough,
+        ).x
+
+    def _image(self, move: Tensor) -> Tensor:
+        return torch.add(self.model.apply(move), move, alpha=self.damping)
+
+    def _curve(self, move: Tensor, shift: Tensor, dent: Tensor) -> Tensor:
+        return self._image(move) + shift * move - dent * self.penalty.sums(dent * move)
+
+    def _gain(self, target: Tensor) -> float:
+        """The decrease of the objective, with ‖a‖ − ‖b‖ = (a − b)ᵀ(a + b) ÷ (‖a‖ + ‖b‖), which does not cancel."""
+        strength, move = self.penalty.strength, target - self.x
+        lengths = self.penalty.norms(strength * target) + self.penalty.norms(strength * self.x)
+        secant = strength * self.penalty.direction(target + self.x, lengths)
+        return -dot(self.gradient + secant + self._image(move) / 2, move)
+
+    def _accept(self, target: Tensor) -> float:
+        if not (gain := self._gain(target)) > 0:
+            return 0.0
+        self.x, self.gradient = target, self.gradient + self._image(target - self.x)
+        return gain
