@@ -1,6 +1,6 @@
 """Time to read LIBSVM text: scikit-learn's reader, ours in one process, and ours split between ranks.
 
-    python -m benchmarks.loading [--data DIR] [--ranks 2]
+    python -m benchmarks.loading [--data DIR] [--ranks 2] [--cpu-time]
 
 Each reader gets one thread, and the best of a few runs counts. On several ranks a run lasts until the slowest is done.
 """
@@ -39,12 +39,12 @@ def sample_files(data: Path | None, folder: Path) -> dict[str, Path]:
     return files
 
 
-def best_time(work, repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
+def best_time(work, options: argparse.Namespace) -> float:
+    clock, times = time.process_time if options.cpu_time else time.perf_counter, []
+    for _ in range(options.repeats):
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 
@@ -55,12 +55,12 @@ def read(path: Path, distributed: bool = False):
     return dataset
 
 
-def time_on_rank(rank: int, size: int, store: Path, paths: list[Path], repeats: int, results) -> None:
+def time_on_rank(rank: int, size: int, store: Path, paths: list[Path], options: argparse.Namespace, results) -> None:
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     dist.init_process_group("gloo", store.as_uri(), world_size=size, rank=rank)
-    times = [best_time(partial(read, path, True), repeats) for path in paths]
+    times = connect(distributed=True).gather([best_time(partial(read, path, True), options) for path in paths])
     if rank == 0:
-        results.put(times)
+        results.put(np.max(times, axis=0).tolist())
     dist.destroy_process_group()
 
 
@@ -69,18 +69,19 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder with libsvm/a9a and text/imdb_X.npz")
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--cpu-time", action="store_true", help="count processor time, for a busy machine")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         files = sample_files(options.data, Path(folder))
         results = torch.multiprocessing.get_context("spawn").SimpleQueue()
-        arguments = (options.ranks, Path(folder) / "store", list(files.values()), options.repeats, results)
+        arguments = (options.ranks, Path(folder) / "store", list(files.values()), options, results)
         torch.multiprocessing.spawn(time_on_rank, arguments, options.ranks)
         print(f"| file | size | scikit-learn | one process | {options.ranks} ranks |\n|---|---|---|---|---|")
         for (name, path), split in zip(files.items(), results.get(), strict=True):
             if (load_svmlight_file(path)[0] != read(path).X).nnz:
                 raise SystemExit(f"the readers disagree on {name}")
-            theirs = best_time(partial(load_svmlight_file, path), options.repeats)
-            ours = best_time(partial(read, path), options.repeats)
+            theirs = best_time(partial(load_svmlight_file, path), options)
+            ours = best_time(partial(read, path), options)
             cells = [f"{seconds:.3f} s ({theirs / seconds:.1f}×)" for seconds in (ours, split)]
             print(f"| {name} | {path.stat().st_size / 1e6:.0f} MB | {theirs:.3f} s | {' | '.join(cells)} |")
 
