@@ -1,0 +1,173 @@
+"""One block's proximal step on the augmented Lagrangian L: lines 4 to 9 of Maia et al.'s Algorithm 2.
+
+With the other blocks held, and q = y + ρ(Ax − b), block t moves by
+
+    d ≈ argmin f(x + d) + qᵀAₜd + ρ/2·‖Aₜd‖² + ‖d‖²/2λ + hₜ(xₜ + d).
+
+The move d is kept apart from x, whose last digit a large ρ would otherwise magnify into the gradient.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.operators import Operator
+from torchadmm.penalties.base import Penalty
+
+SIGMA_1, SIGMA_2 = 1 / 8, 1.0  # the relative error allowed to a block; the paper asks σ₁ ≤ 1/8 and σ₂ > 0
+MAX_STEPS = 200  # of the composite gradient method, for one λ
+MAX_HALVINGS = 80  # of λ, in one visit to a block
+
+
+class NoDescent(ArithmeticError):
+    """No step, however short, lowers the augmented Lagrangian as a smooth f would."""
+
+
+class Point(NamedTuple):
+    x: Tensor
+    value: float  # f(x)
+    gradient: Tensor
+
+
+@dataclass
+class Block:
+    span: slice
+    operator: Operator
+    penalty: Penalty
+    step: float  # λ, which only ever halves
+    curvature: float = 1.0  # M, as last met along a step of the composite gradient method
+
+
+class Trial(NamedTuple):
+    """The subproblem at one move."""
+
+    point: Point
+    move: Tensor  # d
+    image: Tensor  # Aₜd
+    slope: Tensor  # the gradient of all terms but hₜ
+
+
+class Update(NamedTuple):
+    trial: Trial
+    subgradient: Tensor  # of hₜ at the new point
+    decrease: float  # of L
+    steps: int
+    accurate: bool
+
+
+@dataclass
+class Subproblem:
+    evaluate: Callable[[Tensor], Point]
+    block: Block
+    origin: Point
+    multiplier: Tensor  # q
+    rho: float
+    accelerated: bool
+    floor: float  # a residual too small to matter
+
+    def __post_init__(self) -> None:
+        self.pull = self.block.operator.adjoint(self.multiplier)
+
+    def solve(self) -> Update:
+        """Halve λ until the move lowers L as much as it would if the subproblem were convex (line 6)."""
+        steps, curvature = 0, self.block.curvature
+        for _ in range(MAX_HALVINGS):
+            update = self._composite_gradient()
+            steps += update.steps
+            expected = _square(update.trial.move) / self.block.step + self.rho * _square(update.trial.image)
+            if (1 + SIGMA_2) * update.decrease >= expected / 4:
+                return update._replace(steps=steps)
+            self.block.step /= 2
+            self.block.curvature = max(curvature, 1 / self.block.step)  # forget what the rejected move met
+        raise NoDescent
+
+    def _composite_gradient(self) -> Update:
+        """Algorithm 1, or its accelerated form, until the residual is small beside the progress (36)."""
+        span, step = self.block.span, self.block.step
+        slope = self.origin.gradient[span] + self.pull
+        start = Trial(self.origin, torch.zeros_like(slope), torch.zeros_like(self.multiplier), slope)
+        negligible = max(self.floor**2, (100 * torch.finfo(slope.dtype).eps) ** 2 * _square(slope))
+        current, base, streak = start, start, 0
+        for steps in range(1, MAX_STEPS + 1):
+            previous = current
+            current, subgradient = self._proximal_step(base)
+            if current is start:
+                return Update(start, subgradient, 0.0, steps, True)
+            length, residual = _square(current.move), _square(current.slope + subgradient)
+            decrease = length / (2 * step) - self._rise(start, current) - self._penalty_rise(current, subgradient)
+            allowed = (SIGMA_1 * length / step + SIGMA_2 * decrease) / (1 + 2 * step)
+            if not math.isfinite(residual + allowed):
+                break
+            if residual <= max(allowed, negligible):
+                return Update(current, subgradient, decrease, steps, True)
+            if self.accelerated:  # momentum restarts when the step turns against it
+                against = _dot(current.move - base.move, current.move - previous.move) < 0
+                streak = 0 if against else streak + 1
+            base = self._extrapolate(previous, current, (streak - 1) / (streak + 2)) if streak > 1 else current
+        # A move that is merely slow is kept. One that is still running down a concave slope needs a shorter λ.
+        convex = 0 < _dot(current.slope - start.slope, current.move) < math.inf
+        return Update(current, subgradient, decrease if convex else -math.inf, steps, False)
+
+    def _proximal_step(self, base: Trial) -> tuple[Trial, Tensor]:
+        """Step (15), with M found by backtracking, and the subgradient of hₜ that the prox reveals."""
+        block, z = self.block, base.point.x[self.block.span]
+        while math.isfinite(curvature := block.curvature):
+            target = z.add(base.slope, alpha=-1 / curvature)
+            landed = block.penalty.prox(target, 1 / curvature)
+            subgradient = (curvature * (z - landed) - base.slope).masked_fill_(landed == target, 0)
+            shift = (base.slope + subgradient) / -curvature
+            if (length := _square(shift)) == 0:
+                return base, subgradient
+            trial = self._trial(landed, base.move + shift)
+            met = (_dot(trial.slope - base.slope, shift) + 2 * self._remainder(base.point, trial.point)) / length
+            if -math.inf < met <= 1.5 * curvature:  # any factor under 2 ensures descent
+                block.curvature = max(met, curvature * (0.9 if self.accelerated else 0.1), 0.1 / block.step)
+                return trial, subgradient
+            block.curvature = min(met, 100 * curvature) if math.isfinite(met) else 10 * curvature
+        raise NoDescent
+
+    def _extrapolate(self, previous: Trial, current: Trial, momentum: float) -> Trial:
+        shift = momentum * (current.move - previous.move)
+        ahead = self._trial(current.point.x[self.block.span] + shift, current.move + shift)
+        return ahead if math.isfinite(self._rise(current, ahead)) else current  # f may be undefined outside dom h
+
+    def _trial(self, z: Tensor, move: Tensor) -> Trial:
+        block = self.block
+        x = self.origin.x.clone()
+        x[block.span] = z
+        point, image = self.evaluate(x), block.operator.apply(move)
+        slope = (point.gradient[block.span] + self.pull).add_(block.operator.adjoint(image), alpha=self.rho)
+        return Trial(point, move, image, slope.add_(move, alpha=1 / block.step))
+
+    def _rise(self, old: Trial, new: Trial) -> float:
+        """The change in all terms but hₜ, by the trapezoid rule, which subtracts no large values."""
+        return _dot(old.slope + new.slope, new.move - old.move) / 2 + self._remainder(old.point, new.point)
+
+    def _remainder(self, old: Point, new: Point) -> float:
+        """What the trapezoid rule misses of f's change: zero for a quadratic, or if f's values cannot resolve it."""
+        span, epsilon = self.block.span, torch.finfo(old.x.dtype).eps
+        shift = new.x[span] - old.x[span]
+        remainder = new.value - old.value - _dot(old.gradient[span] + new.gradient[span], shift) / 2
+        if not math.isfinite(remainder):
+            return math.nan
+        if abs(remainder) <= 64 * epsilon * (abs(old.value) + abs(new.value)):
+            return 0.0
+        # f may be a small difference of large terms; but the remainder is cubic, so a short step has none.
+        return remainder if _square(shift) > epsilon ** (2 / 3) * max(_square(old.x[span]), 1.0) else 0.0
+
+    def _penalty_rise(self, trial: Trial, subgradient: Tensor) -> float:
+        """The change in hₜ. Convexity bounds it from above, which holds even when the values are all rounding."""
+        span, value = self.block.span, self.block.penalty.value
+        return min(_dot(subgradient, trial.move), float(value(trial.point.x[span]) - value(self.origin.x[span])))
+
+
+def _dot(a: Tensor, b: Tensor) -> float:
+    return torch.dot(a, b).item()
+
+
+def _square(a: Tensor) -> float:
+    return torch.dot(a, a).item()

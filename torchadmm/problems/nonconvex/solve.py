@@ -1,0 +1,116 @@
+"""The entry point, and what it returns."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchadmm.admm.settings import require_count, require_number
+from torchadmm.errors import require_choice
+from torchadmm.penalties.base import Penalty
+from torchadmm.problems.nonconvex.adaptive import Settings, State, run
+from torchadmm.problems.nonconvex.inputs import Shape, checked_problem
+from torchadmm.problems.reporting import warn_unless_converged
+from torchadmm.result import Iteration, Result, Status
+
+
+@dataclass(frozen=True, kw_only=True)
+class NonconvexResult(Result):
+    """A point with its certificate: `residual` lies in ∇f(x) + ∂h(x) + Aᵀy."""
+
+    y: Tensor = field(repr=False)
+    residual: Tensor = field(repr=False)
+    stationarity: float  # ‖residual‖
+    infeasibility: float  # ‖Ax − b‖
+
+    @property
+    def message(self) -> str:
+        text = super().message
+        if self.status == Status.STALLED:
+            text = (
+                f"Did not converge: x stopped moving after {self.n_iter} iterations. The constraints may have no "
+                "solution, f may not be smooth, a fixed rho may be too small, or tol may be below the rounding error."
+            )
+        elif self.status == Status.DIVERGED:
+            text += " If it has one, bound x with a penalty or raise rho."
+        elif self.status == Status.MAX_ITER and self.history[-1].rho > 1e6 * self.history[0].rho:
+            text += f" But rho has grown to {self.history[-1].rho:.0e}, so the constraints may have no solution."
+        return f"{text} Stationarity {self.stationarity:.1e}, infeasibility {self.infeasibility:.1e}."
+
+
+def solve_nonconvex(
+    f: Callable[[Tensor], Any],
+    x0: Any,
+    A: Any,
+    b: Any,
+    *,
+    blocks: Sequence[Shape] | None = None,
+    penalty: Penalty | Sequence[Penalty | None] | None = None,
+    gradient: Callable[[Tensor], Any] | None = None,
+    tol: float | None = None,
+    feasibility_tol: float | None = None,
+    max_iter: int = 10_000,
+    x_solver: str = "gradient",
+    rho: float = 1.0,
+    adapt_rho: bool = True,
+    prox_step: float = 10.0,
+    update_threshold: float = 1.0,
+    update_delay: float | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Iteration], None] | None = None,
+) -> NonconvexResult:
+    """Find a stationary point of f(x) + Σhₜ(xₜ) subject to Ax = b, by the adaptive proximal ADMM of Maia et al.
+
+    `f` is a smooth function of the vector x, and need not be convex. `blocks` gives the sizes of the consecutive
+    blocks xₜ. `penalty` gives the convex hₜ, one for all blocks or one for each. `A` is a matrix, or a list of one
+    matrix or operator for each block. The run takes the device and precision of `x0`.
+
+    It ends when the result's `stationarity` is within `tol` (1e-6, or 1e-4 in float32) and its `infeasibility`
+    within `feasibility_tol` (`tol` unless given). `rho`, `prox_step`, `update_threshold` and `update_delay` are the
+    paper's c₀, γ⁰, C and α; without α, a fixed count limits the multiplier's updates. `adapt_rho=False` is the
+    paper's static method.
+    """
+    require_choice("x_solver", x_solver, ["gradient", "accelerated"])
+    require_count("max_iter", max_iter)
+    for name, value in {"rho": rho, "prox_step": prox_step, "update_threshold": update_threshold}.items():
+        require_number(name, value, above=0)
+    optional = {"tol": tol, "feasibility_tol": feasibility_tol, "update_delay": update_delay, "time_limit": time_limit}
+    for name, given in optional.items():
+        if given is not None:
+            require_number(name, given, above=0)
+
+    with torch.no_grad():
+        problem, start = checked_problem(f, gradient, x0, A, b, blocks, penalty, float(prox_step))
+        tol = tol or (1e-6 if start.x.dtype == torch.float64 else 1e-4)
+        settings = Settings(
+            tol=tol,
+            feasibility_tol=feasibility_tol or tol,
+            adapt_rho=adapt_rho,
+            accelerated=x_solver == "accelerated",
+            update_threshold=update_threshold,
+            update_delay=update_delay,
+            max_iter=max_iter,
+            time_limit=time_limit or math.inf,
+            callback=callback,
+        )
+        unknown = torch.full_like(start.x, math.nan)
+        state = State(point=start, multiplier=rho * problem.violation(start.x), subgradient=unknown, rho=float(rho))
+        status = run(problem, state, settings)
+        residual = problem.residual(state)
+        result = NonconvexResult(
+            x=state.point.x,
+            y=state.multiplier,
+            residual=residual,
+            stationarity=residual.norm().item(),
+            infeasibility=problem.violation(state.point.x).norm().item(),
+            status=status,
+            objective=problem.objective(state.point),
+            n_iter=len(state.history),
+            x_solver=x_solver,
+            history=state.history,
+        )
+    warn_unless_converged(result)
+    return result
