@@ -8,6 +8,10 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line starts without torch or scikit-learn.
 _HOMES = {
     "ElasticNet": "estimators.regression",
+    "ElasticNetCV": "estimators.validation",
+    "LassoCV": "estimators.validation",
+    "LogisticRegressionCV": "estimators.validation",
+    "fit_path": "estimators.path",
     "GroupLasso": "estimators.regression",
     "HuberRegressor": "estimators.regression",
     "Lasso": "estimators.regression",
@@ -25,6 +29,7 @@ _HOMES = {
     "solve_nonconvex": "problems.nonconvex",
     "SmoothFunction": "problems.two_block.terms",
     "Status": "result",
+    "fit_module": "problems.module.fit",
     "solve_consensus": "problems.consensus",
     "solve_sharing": "problems.sharing",
     "solve_two_block": "problems.two_block.solve",

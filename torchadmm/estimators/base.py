@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -80,6 +80,8 @@ class LinearEstimator(BaseEstimator):
     checkpoint_every: int = 10
     callback: Callable[[Iteration], None] | None = None
 
+    _takes_offset: ClassVar[bool] = False
+
     if TYPE_CHECKING:
 
         @property
@@ -113,7 +115,7 @@ class LinearEstimator(BaseEstimator):
         raise NotImplementedError
 
     def _check_options(self) -> None:
-        require_number("alpha", self.alpha, at_least=0)
+        require_number("alpha", getattr(self, "alpha", 0), at_least=0)  # cross-validation chooses its own
         require_number("l1_ratio", self.l1_ratio, at_least=0, at_most=1)
 
     def _penalty(self, data: Data, alpha: float, l1_ratio: float) -> Regulariser:

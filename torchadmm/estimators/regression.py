@@ -132,6 +132,8 @@ class PoissonRegressor(Regressor):
     alpha: float = 1.0
     l1_ratio: float = 0.0
 
+    _takes_offset: ClassVar[bool] = True
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Any:
         """Fit the model. With `distributed=True` every rank calls this with its own rows, and gets the same model."""
         return self._fit(X, y, sample_weight, offset)

@@ -1,0 +1,158 @@
+"""Choosing alpha by cross-validation."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchadmm.errors import InputError
+from torchadmm.estimators import inputs
+from torchadmm.estimators.base import LinearEstimator, Task
+from torchadmm.estimators.classification import LogisticModel
+from torchadmm.estimators.folds import Fold, make_folds
+from torchadmm.estimators.path import RegularizationPath, check_request, prepare, trace, warn_of_failures, whole_path
+from torchadmm.estimators.regression import Regressor
+from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.operators import as_tensor
+from torchadmm.problems.linear.data import Rows
+from torchadmm.result import Result
+
+_SCORES = 1 << 22  # held-out scores computed at once
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    path: RegularizationPath  # on all rows
+    losses: np.ndarray  # alphas × folds: the weighted mean loss of the held-out rows
+    converged: np.ndarray  # alphas × folds
+
+    @property
+    def best(self) -> int:
+        return int(np.nan_to_num(self.losses.mean(1), nan=np.inf).argmin())
+
+    @property
+    def alpha(self) -> float:
+        return float(self.path.alphas[self.best])
+
+
+def cross_validate(
+    estimator: LinearEstimator,
+    X: Any,
+    y: Any,
+    *,
+    cv: Any = 5,
+    alphas: Any = 100,
+    sample_weight: Any = None,
+    offset: Any = None,
+    random_state: Any = 0,
+) -> Validation:
+    """Collective. Leave `estimator` fitted at the alpha of least held-out loss, and set its `alpha` if it has one."""
+    with estimator._task(X, y, sample_weight, offset, partial(check_request, estimator, alphas, offset)) as task:
+        rows, comm = task.rows, task.comm
+        weights = rows.targets.new_ones(rows.matrix.shape[0]) if rows.weights is None else rows.weights
+        rows, strata = replace(rows, weights=weights), estimator._strata(rows)
+        folds = make_folds(cv, X, inputs.to_host(y), weights.cpu().numpy(), strata, random_state, comm)
+        held_weights = _check_folds(estimator, task, folds, weights)
+        path = whole_path(estimator, task, alphas)
+        fits = [(f"alpha={alpha:.4g}", result) for alpha, result in zip(path.alphas, path.results, strict=True)]
+        sums, converged = [], []
+        for number, fold in enumerate(folds):
+            datasets = prepare(estimator, task, replace(rows, weights=_only(fold.training, weights)))
+            results = trace(estimator, task, datasets, path.alphas)
+            sums.append(_held_out_losses(estimator, task, _take(rows, fold.held_out), results))
+            converged.append([result.converged for result in results])
+            named = zip(path.alphas, results, strict=True)
+            fits += [
+                (f"alpha={a:.4g} in fold {number}", replace(result, x=result.x[:0].clone())) for a, result in named
+            ]
+        losses = comm.sum(torch.stack(sums, dim=1))[0] / held_weights
+        found = Validation(path, losses.cpu().numpy(), np.array(converged).T)
+        estimator._adopt(replace(path.results[found.best], rounds=comm.rounds, bytes_sent=comm.bytes_sent))
+    if "alpha" in estimator.get_params():
+        estimator.set_params(alpha=found.alpha)
+    warn_of_failures(fits, stacklevel=4)
+    return found
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class CrossValidated(LinearEstimator):
+    alphas: Any = 100
+    cv: Any = 5
+    random_state: Any = 0
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit a path on each fold and on all rows, and keep the model at the alpha of least held-out loss."""
+        found = cross_validate(
+            self, X, y, cv=self.cv, alphas=self.alphas, sample_weight=sample_weight, random_state=self.random_state
+        )
+        self.alpha_, self.alphas_ = found.alpha, found.path.alphas
+        self.coef_path_, self.intercept_path_ = found.path.coefs, found.path.intercepts
+        self.cv_losses_, self.cv_converged_ = found.losses, found.converged
+        return self
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LassoCV(CrossValidated, Regressor):
+    """`Lasso`, with alpha chosen by cross-validation."""
+
+    l1_ratio: ClassVar[float] = 1.0
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ElasticNetCV(CrossValidated, Regressor):
+    """`ElasticNet`, with alpha chosen by cross-validation."""
+
+    l1_ratio: float = 0.5
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LogisticRegressionCV(CrossValidated, LogisticModel):
+    """`LogisticRegression`, with alpha chosen by the log-loss of stratified cross-validation."""
+
+    l1_ratio: float = 0.0
+
+
+def _only(indices: np.ndarray, weights: Tensor) -> Tensor:
+    """The weights of the given rows, and zero elsewhere, which selects them without a copy of the matrix."""
+    return weights * as_tensor(np.bincount(indices, minlength=len(weights)), weights.device)
+
+
+def _check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weights: Tensor) -> Tensor:
+    """Refuse a fold that cannot be fitted or judged, before any long work. Return each fold's held-out weight."""
+    strata = estimator._strata(task.rows)
+    classes = np.zeros(len(weights), dtype=int) if strata is None else strata
+    host, width = weights.cpu().numpy(), max(len(task.rows.targets), 2)
+    totals = np.array([[np.bincount(classes[side], host[side], width) for side in fold] for fold in folds])
+    (pooled,) = task.comm.sum(as_tensor(totals, weights.device))
+    for number, (training, held_out) in enumerate(pooled):
+        if not (training.any() and held_out.any()):
+            side = "held-out" if training.any() else "training"
+            raise InputError(f"fold {number} has no {side} row with a weight above zero: use fewer folds.")
+        if strata is not None and training.count_nonzero() < 2:
+            raise InputError(f"the training rows of fold {number} have only one class.")
+    return pooled[:, 1].sum(1)
+
+
+def _take(rows: Rows, indices: np.ndarray) -> Rows:
+    assert rows.weights is not None
+    picks = as_tensor(indices, rows.weights.device, torch.int64)
+    picks = picks[rows.weights[picks] > 0]
+    offset = None if rows.offset is None else rows.offset[picks]
+    return Rows(rows.matrix.rows(picks), rows.targets[:, picks], rows.weights[picks], offset)
+
+
+def _held_out_losses(estimator: LinearEstimator, task: Task, rows: Rows, results: list[Result]) -> Tensor:
+    """For each model, the weighted sum of its losses on this rank's rows."""
+    assert rows.weights is not None
+    problems, sums = estimator._problems(rows), []
+    batch = max(1, _SCORES // max(rows.targets.numel(), results[0].x.numel()))
+    for first in range(0, len(results), batch):
+        models = torch.cat([result.x for result in results[first : first + batch]])
+        scores = rows.matrix.apply(models[:, :-1]) + models[:, -1:]
+        for own in (scores if rows.offset is None else scores + rows.offset).split(len(rows.targets)):
+            parts = zip(own.chunk(len(problems)), problems, strict=True)
+            sums.append(sum(dot(task.loss.evaluate(s, part.targets)[0], rows.weights) for s, part in parts))
+    return rows.weights.new_tensor(sums)
