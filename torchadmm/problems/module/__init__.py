@@ -1,0 +1,1 @@
+"""Consensus training of any torch module."""

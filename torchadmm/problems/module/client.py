@@ -1,0 +1,148 @@
+"""One client's share of the pooled mean loss, as a function of the flat parameter vector."""
+
+import math
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchadmm.errors import InputError
+from torchadmm.functions import Hessian
+from torchadmm.problems.module.data import Batch, count_rows, map_tensors
+from torchadmm.problems.module.network import Network
+
+LossFunction = Callable[[Any, Any], Tensor]
+
+
+class Client:
+    """f(x) = Σ losses of this client's rows ÷ the rows of all clients.
+
+    Random draws follow from the seed, the client's number and the step alone. So f is a fixed function, as a line
+    search needs, and a run depends neither on where a client lives nor on whether it was resumed.
+    """
+
+    quadratic = False
+
+    def __init__(
+        self, network: Network, loss_fn: LossFunction, source: Iterable[Batch], seed: tuple[int, int], *, hold: bool
+    ) -> None:
+        self.network, self.loss_fn, self.seed = network, loss_fn, seed
+        with self._seeded():
+            self.source = list(source) if hold else source
+            sizes = [rows for rows, _ in self._batches(checked=True)]
+        self.rows, self._epoch = sum(sizes), len(sizes)
+        self.pooled_rows = self.rows  # until the ranks have met
+        self._step, self._batch, self._stream = -1, (), self._endless()
+
+    @property
+    def share(self) -> float:
+        return self.rows / self.pooled_rows
+
+    def check(self) -> None:
+        """Try the first batch, so that a loss that cannot work fails before the run."""
+        with self.network.lent(dropout=False), self._seeded(), torch.enable_grad():
+            for _, batch in self._batches():
+                loss = self._loss(batch)
+                if not loss.requires_grad:
+                    raise InputError("the loss does not depend on any trainable parameter of the module.")
+                if not (loss.isfinite() and self.network.gradient(loss).isfinite().all()):
+                    raise InputError("the loss or its gradient is NaN or infinite at the module's initial parameters.")
+                return
+
+    def value(self) -> float:
+        """f at the parameters that the module holds."""
+        with self._seeded(), torch.no_grad():
+            return sum(float(loss) for loss in self._losses())
+
+    def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
+        value, gradient = 0.0, torch.zeros_like(x)
+        with self._at(x):
+            for loss in self._losses():
+                value += float(loss.detach())
+                gradient += self.network.gradient(loss)
+        return value, gradient
+
+    def hessian(self, x: Tensor) -> Hessian:
+        def product(v: Tensor) -> Tensor:
+            result = torch.zeros_like(x)
+            try:
+                with self._at(x):
+                    for loss in self._losses():
+                        result += self.network.gradient(self.network.gradient(loss, differentiable=True) @ v)
+            except RuntimeError:  # a constant gradient, or an operation with no second derivative
+                result += math.nan
+            if result.isfinite().all():
+                return result
+            step = torch.finfo(x.dtype).eps ** (1 / 3) * float(1 + x.norm()) / (float(v.norm()) or 1.0)
+            return (self.value_and_gradient(x + step * v)[1] - self.value_and_gradient(x - step * v)[1]) / (2 * step)
+
+        return Hessian(product, x)
+
+    def sample(self, x: Tensor, step: int) -> tuple[float, Tensor]:
+        if self.rows == 0:
+            return 0.0, torch.zeros_like(x)
+        if not 0 <= step - self._step <= 1:  # the run was resumed: replay the pass that it was in
+            self._step, self._stream = step - step % self._epoch - 1, self._endless()
+        while self._step < step:
+            self._step += 1
+            with self._seeded(1, self._step):
+                self._batch = next(self._stream)
+        self.network.load(x)
+        with self._seeded(2, step), torch.enable_grad():
+            loss = self._loss(self._batch) * self.share
+            return float(loss.detach()), self.network.gradient(loss)
+
+    def _losses(self) -> Iterator[Tensor]:
+        return (self._loss(batch) * (rows / self.pooled_rows) for rows, batch in self._batches())
+
+    def _loss(self, batch: Batch) -> Tensor:
+        *inputs, target = batch
+        loss = self.loss_fn(self.network.module(*inputs), target)
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            found = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+            raise InputError(f"loss_fn must return the batch's mean loss as a tensor of one number, not {found}.")
+        return loss.reshape(()).to(self.network.dtype)
+
+    def _batches(self, checked: bool = False) -> Iterator[tuple[int, Batch]]:
+        network = self.network
+
+        def place(tensor: Tensor) -> Tensor:
+            tensor = tensor.to(network.device, network.input_dtype if tensor.is_floating_point() else None)
+            if checked and not (tensor.values() if tensor.is_sparse else tensor).isfinite().all():
+                raise InputError(f"the data of client {self.seed[1]} holds NaN or infinite values.")
+            return tensor
+
+        return ((rows, map_tensors(place, batch)) for batch in self.source if (rows := count_rows(batch)))
+
+    def _endless(self) -> Iterator[Any]:
+        for _ in count():
+            batch = None
+            for _, batch in self._batches():
+                yield batch
+            if batch is None:
+                raise InputError("a DataLoader gave no batches on a later pass: its data must be readable repeatedly.")
+
+    @contextmanager
+    def _at(self, x: Tensor) -> Iterator[None]:
+        with self.network.lent(dropout=False), self._seeded(), torch.enable_grad():
+            self.network.load(x)
+            yield
+
+    @contextmanager
+    def _seeded(self, *key: int) -> Iterator[None]:
+        """Seed torch for the length of a block, and leave the caller's random state as it was."""
+        seed, device = zlib.crc32(repr((*self.seed, *key)).encode()), self.network.device
+        indices = [device.index] if device.type == "cuda" else []
+        generators = [torch.default_generator, *(torch.cuda.default_generators[index] for index in indices)]
+        states = [generator.get_state() for generator in generators]
+        for generator in generators:
+            generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            for generator, state in zip(generators, states, strict=True):
+                generator.set_state(state)

@@ -1,0 +1,81 @@
+"""The data that `fit_module` takes, as a source of batches for each client."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from torchadmm.errors import InputError
+from torchadmm.linalg.operators import as_tensor
+
+Batch = Sequence[Any]  # the module's inputs, then the target
+
+_FORMS = "a tuple (X, y) of tensors, a DataLoader, or a list of those with one for each client"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Tensors in batches of nearly equal size, so that none is left with a single row."""
+
+    tensors: Sequence[Tensor]
+    batch_size: int | None
+    shuffle: bool
+
+    def __iter__(self) -> Iterator[Batch]:
+        rows = len(self.tensors[0])
+        if self.batch_size is None or rows <= self.batch_size:
+            yield self.tensors
+            return
+        order = (torch.randperm if self.shuffle else torch.arange)(rows, device="cpu")
+        for indices in order.tensor_split(min(math.ceil(rows / self.batch_size), rows // min(self.batch_size, 2))):
+            yield [tensor.index_select(0, indices.to(tensor.device)) for tensor in self.tensors]
+
+
+def sources(data: Any, batch_size: int | None, *, shuffle: bool) -> list[Iterable[Batch]]:
+    several = isinstance(data, list | tuple) and not any(map(_is_array, data))
+    return [_source(each, batch_size, shuffle) for each in (data if several else [data])]
+
+
+def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """Apply a function to each tensor in nested lists, tuples and dictionaries."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, Mapping):
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    return type(value)(map_tensors(function, item) for item in value) if type(value) in (list, tuple) else value
+
+
+def count_rows(batch: Batch) -> int:
+    """The length of the target, or of its first tensor."""
+    if not isinstance(batch, list | tuple) or len(batch) < 2:
+        raise InputError("each batch must be a pair (X, y): the module's input, and the second argument of loss_fn.")
+    tensors: list[Tensor] = []
+    map_tensors(tensors.append, batch[-1])
+    target = tensors[0] if tensors else None
+    if target is None or target.ndim == 0:
+        raise InputError("the target y of each batch must be a tensor with a row for each example.")
+    return len(target)
+
+
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "shape")
+
+
+def _source(data: Any, batch_size: int | None, shuffle: bool) -> Iterable[Batch]:
+    if isinstance(data, DataLoader):
+        return data
+    if not (isinstance(data, list | tuple) and len(data) >= 2 and all(map(_is_array, data))):
+        raise InputError(f"data must be {_FORMS}; got {type(data).__name__}.")
+    tensors = [
+        each.detach() if isinstance(each, Tensor) else as_tensor(np.asarray(each), torch.device("cpu"), dtype=None)
+        for each in data
+    ]
+    if any(tensor.ndim == 0 for tensor in tensors) or len({len(tensor) for tensor in tensors}) > 1:
+        shapes = " and ".join(str(tuple(tensor.shape)) for tensor in tensors)
+        raise InputError(f"X and y must have the same number of rows; their shapes are {shapes}.")
+    return Rows(tensors, batch_size, shuffle)

@@ -1,0 +1,190 @@
+"""`fit_module`: its options, the ranks' agreement on them, and the run."""
+
+from collections.abc import Callable, Mapping
+from itertools import zip_longest
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchadmm.admm.diagonal import Tuning
+from torchadmm.admm.loop import run
+from torchadmm.admm.settings import Settings, require_count, require_number
+from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
+from torchadmm.errors import InputError
+from torchadmm.forcing import FixedSteps, Residual
+from torchadmm.inner.lbfgs import LBFGS
+from torchadmm.inner.optimizer import Factory, TorchOptimizer
+from torchadmm.penalties.base import Penalty
+from torchadmm.problems.consensus import describe
+from torchadmm.problems.module.buffers import BufferMean
+from torchadmm.problems.module.client import Client, LossFunction
+from torchadmm.problems.module.data import sources
+from torchadmm.problems.module.network import Network
+from torchadmm.problems.module.penalty import ParameterPenalties
+from torchadmm.problems.module.problem import ClientSolver, FullBatch, Minibatch, ModuleProblem
+from torchadmm.problems.reporting import require_same, warn_unless_converged
+from torchadmm.result import Iteration, Result
+
+_LOCAL_STEPS, _BATCH_SIZE, _ROUNDS, _MAX_ITER = 20, 64, 100, 1000
+
+
+def fit_module(
+    module: nn.Module,
+    loss_fn: LossFunction,
+    data: Any,
+    *,
+    penalty: Penalty | Mapping[str, Penalty] | None = None,
+    optimizer: Factory | None = None,
+    local_steps: int | None = None,
+    batch_size: int | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    rho: float | None = None,
+    relaxation: float | None = None,
+    participation: float = 1.0,
+    deadline: float | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    callback: Callable[[Iteration], None] | None = None,
+    distributed: bool = False,
+    timeout: float = DEFAULT_TIMEOUT,
+) -> Result:
+    """Train `module` in place on the mean of `loss_fn(module(X), y)` over the rows of all clients, plus `penalty`.
+
+    `data` is a tuple (X, y), a DataLoader, or a list of those with one for each client on this rank. `loss_fn` returns
+    a batch's mean loss. All ranks start from rank 0's module and end with the same one, which `callback` also sees.
+
+    A lone `penalty` applies to each trainable parameter of two or more dimensions, and so not to biases. A dictionary
+    gives the penalty of each parameter that it names.
+
+    Clients solve by full-batch L-BFGS, for at most 1,000 iterations by default. With an `optimizer`, such as
+    `lambda parameters: torch.optim.SGD(parameters, lr=0.1)`, they take `local_steps` (20) minibatch steps in each of
+    `max_iter` (100) iterations. `batch_size` (64 with an optimizer, otherwise all rows) applies to tensors.
+
+    The result's `x` joins the trainable parameters into one vector. There is no gap: `converged` means that the scaled
+    residuals fell below `tol`, which marks a stationary point, and an optimum only if the model is convex.
+    """
+    first = next(module.parameters(), None) if isinstance(module, nn.Module) else None
+    comm = connect(distributed=distributed, device=None if first is None else first.device, timeout=timeout)
+    stochastic = optimizer is not None
+    steps = _LOCAL_STEPS if local_steps is None and stochastic else local_steps
+    rows = _BATCH_SIZE if batch_size is None and stochastic else batch_size
+    problem: Any = None
+    batches: Any = None
+
+    def prepare() -> dict[str, Any]:
+        nonlocal problem, batches
+        network = Network(module)
+        _check_options(loss_fn, steps, rows, seed)
+        batches = sources(data, rows, shuffle=stochastic)
+        penalties = ParameterPenalties(penalty, network)
+        accuracy = (1e-8 if network.dtype == torch.float64 else 1e-5) if tol is None else tol
+        require_number("tol", accuracy, at_least=0)
+        tuning = Tuning(rho=rho, relaxation=relaxation)
+        settings = Settings(
+            max_iter=(_ROUNDS if stochastic else _MAX_ITER) if max_iter is None else max_iter,
+            forcing=Residual() if steps is None else FixedSteps(steps=int(steps)),
+            participation=participation,
+            deadline=deadline,
+            time_limit=time_limit,
+            callback=callback,
+        )
+        if optimizer is None:
+            solver = ClientSolver(LBFGS(), network, BufferMean(network))
+            problem = FullBatch([], penalties, solver, penalties.needs_scalar_step, accuracy, tuning, settings, comm)
+            local = "L-BFGS"
+        else:
+            inner = TorchOptimizer(optimizer, network.shapes)
+            trial = inner.build(network.x.clone(), torch.zeros_like(network.x))
+            rate = max(float(group.get("lr") or 0) for group in trial.param_groups) or 1.0
+            solver = ClientSolver(inner, network, BufferMean(network))
+            problem = Minibatch([], penalties, solver, True, accuracy, tuning, settings, comm, rate * (steps or 1))
+            local = f"{type(trial).__name__} with lr={rate}"
+        options = {
+            "the optimizer": local,
+            "the penalty": penalties.description,
+            "local_steps": describe(settings.forcing),
+            "tol": float(accuracy),
+            "max_iter": int(settings.max_iter),
+            "participation": float(participation),
+            "rho or relaxation": describe(tuning),
+        }
+        return {"layout": network.layout(), "options": options, "clients": len(batches)}
+
+    answers = comm.agree(prepare)
+    for lines in zip_longest(*(answer["layout"] for answer in answers), fillvalue="no more tensors"):
+        require_same([{"the module": line} for line in lines])
+    require_same([answer["options"] for answer in answers])
+    network = problem.solver.network
+    network.broadcast(comm)
+    counts = [answer["clients"] for answer in answers]
+    problem.functions = _clients(network, loss_fn, batches, counts, seed, comm, hold=not stochastic)
+    state = problem.start(network.x)
+    try:
+        status = run(problem, state, problem.settings, comm)
+    finally:
+        network.restore()  # the callback may have changed its mode
+    result = Result(
+        x=network.x,
+        status=status,
+        objective=_objective(problem),
+        n_iter=state.iteration,
+        rounds=comm.rounds,
+        bytes_sent=comm.bytes_sent,
+        metric="scalar" if problem.scalar else "diagonal",
+        x_solver="optimizer" if stochastic else "lbfgs",
+        history=state.history,
+    )
+    warn_unless_converged(result)
+    return result
+
+
+def _check_options(loss_fn: LossFunction, local_steps: int | None, batch_size: int | None, seed: int) -> None:
+    if not callable(loss_fn) or isinstance(loss_fn, type):
+        raise InputError(f"loss_fn must be a function of (output, y), such as nn.CrossEntropyLoss(); got {loss_fn!r}.")
+    if getattr(loss_fn, "reduction", None) in ("sum", "none"):
+        raise InputError("loss_fn must return the mean loss of a batch: build it with reduction='mean'.")
+    for name, value in (("local_steps", local_steps), ("batch_size", batch_size)):
+        if value is not None:
+            require_count(name, value)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be an integer of 0 or more; got {seed!r}.")
+
+
+def _clients(
+    network: Network,
+    loss_fn: LossFunction,
+    batches: list[Any],
+    counts: list[int],
+    seed: int,
+    comm: Communicator,
+    *,
+    hold: bool,
+) -> list[Client]:
+    """This rank's clients. The coordinator needs as many on each rank, so empty ones make up the number."""
+    clients: list[Client] = []
+
+    def read() -> int:
+        for number, source in enumerate(batches + [()] * (max(counts) - len(batches)), sum(counts[: comm.rank])):
+            clients.append(Client(network, loss_fn, source, (int(seed), number), hold=hold))
+            clients[-1].check()
+        return sum(client.rows for client in clients)
+
+    pooled_rows = sum(comm.agree(read))
+    if pooled_rows == 0:
+        raise InputError("the data has no rows on any client.")
+    for client in clients:
+        client.pooled_rows = pooled_rows
+    return clients
+
+
+def _objective(problem: ModuleProblem) -> float:
+    network = problem.solver.network
+
+    def loss(client: Client) -> float:
+        with network.lent(dropout=False):
+            return client.value()
+
+    return sum(problem.comm.agree(lambda: sum(map(loss, problem.functions)))) + float(problem.penalty.value(network.x))

@@ -1,0 +1,122 @@
+"""A torch module as the step sees it: one flat vector of trainable parameters, and some buffers."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+
+import torch
+from torch import Tensor, nn
+
+from torchadmm.comm import Communicator
+from torchadmm.errors import InputError
+from torchadmm.inner.optimizer import unflatten
+
+_DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
+
+
+class Network:
+    """Every client of a rank computes on the caller's own module, so hooks, ties and wrappers work as they are."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.parameters = _trainable(module)
+        self.shapes = [parameter.shape for parameter in self.parameters]
+        self.device = self.parameters[0].device
+        self.input_dtype = self.parameters[0].dtype
+        self.dtype = reduce(torch.promote_types, (p.dtype for p in self.parameters), torch.float32)
+        saved = module.state_dict()  # a buffer that is not saved is a cache
+        self._buffer_names = [name for name, _ in module.named_buffers() if name in saved]
+        self._modes = {layer: layer.training for layer in module.modules()}
+        self.publish(self.flatten(self.parameters).detach(), [buffer.clone() for buffer in self.live_buffers()])
+
+    def publish(self, x: Tensor, buffers: list[Tensor]) -> None:
+        """Set what the module holds whenever no client is using it."""
+        self.x, self.buffers = x, buffers
+        self.restore()
+
+    def restore(self) -> None:
+        self.load(self.x)
+        _copy(self.live_buffers(), self.buffers)
+        for layer, training in self._modes.items():
+            layer.training = training
+
+    @contextmanager
+    def lent(self, *, dropout: bool) -> Iterator[None]:
+        """Lend the module to a client, and undo whatever that does to it."""
+        for layer, training in self._modes.items():
+            layer.training = training and (dropout or not isinstance(layer, _DROPOUT))
+        try:
+            yield
+        finally:
+            self.restore()
+
+    @contextmanager
+    def averaging(self) -> Iterator[None]:
+        """Make batch norm's running statistics the plain mean over the batches that follow."""
+        momenta = {
+            layer: layer.momentum
+            for layer in self._modes
+            if isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.training
+        }
+        for layer in momenta:
+            layer.reset_running_stats()
+            layer.momentum = None
+        try:
+            yield
+        finally:
+            for layer, momentum in momenta.items():
+                layer.momentum = momentum
+
+    def load(self, x: Tensor) -> None:
+        _copy(self.parameters, unflatten(x, self.shapes))
+
+    def flatten(self, tensors: Sequence[Tensor]) -> Tensor:
+        return torch.cat([tensor.to_dense().reshape(-1) for tensor in tensors]).to(self.dtype)
+
+    def gradient(self, value: Tensor, *, differentiable: bool = False) -> Tensor:
+        pieces = torch.autograd.grad(value, self.parameters, create_graph=differentiable, materialize_grads=True)
+        return self.flatten(pieces)
+
+    def live_buffers(self) -> list[Tensor]:
+        """Looked up each time, because a forward pass may replace a buffer."""
+        buffers = dict(self.module.named_buffers(remove_duplicate=False)) if self._buffer_names else {}
+        return [buffers[name].detach() for name in self._buffer_names]
+
+    def layout(self) -> list[str]:
+        """A line for each tensor, which ranks can compare."""
+        parameters = [("" if p.requires_grad else "frozen ", *(n, p)) for n, p in self.module.named_parameters()]
+        buffers = [("buffer ", *named) for named in zip(self._buffer_names, self.buffers, strict=True)]
+        return [f"{kind}{name} {tuple(t.shape)} {t.dtype}" for kind, name, t in parameters + buffers]
+
+    def broadcast(self, comm: Communicator) -> None:
+        """Take rank 0's tensors, frozen ones included. They travel as bytes, so every dtype arrives exactly."""
+        tensors = [parameter.detach() for parameter in self.module.parameters()] + self.live_buffers()
+        packed = comm.first(torch.cat([t.contiguous().view(-1).view(torch.uint8).to(self.device) for t in tensors]))
+        pieces = zip(packed.split([tensor.nbytes for tensor in tensors]), tensors, strict=True)
+        _copy(tensors, [piece.clone().view(like.dtype).view(like.shape) for piece, like in pieces])
+        self.publish(self.flatten(self.parameters).detach(), [buffer.clone() for buffer in self.live_buffers()])
+
+
+@torch.no_grad()
+def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
+def _trainable(module: nn.Module) -> list[Tensor]:
+    if not isinstance(module, nn.Module):
+        raise InputError(f"module must be a torch.nn.Module; got {type(module).__name__}.")
+    if any(map(nn.parameter.is_lazy, [*module.parameters(), *module.buffers()])):
+        raise InputError("the module has lazy layers that are not initialised: call it once on a batch first.")
+    trainable = {name: p for name, p in module.named_parameters() if p.requires_grad and p.numel()}
+    if not trainable:
+        raise InputError("the module has no trainable parameters.")
+    if len(devices := {str(parameter.device) for parameter in trainable.values()}) > 1:
+        raise InputError(f"the trainable parameters must be on one device; they are on {', '.join(sorted(devices))}.")
+    owners: dict[int, str] = {}
+    for name, parameter in trainable.items():
+        if parameter.is_complex() or parameter.is_meta or not parameter.isfinite().all():
+            raise InputError(f"the parameter {name} must hold finite real numbers.")
+        if (owner := owners.setdefault(parameter.data_ptr(), name)) != name:
+            raise InputError(f"{owner} and {name} are two parameters in the same memory: to tie them, use one twice.")
+    return list(trainable.values())

@@ -1,0 +1,179 @@
+"""Consensus over a module's clients: with full-batch solves, or with a torch optimiser on minibatches."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchadmm.admm.diagonal import FIRST_RHO, Weights
+from torchadmm.admm.parts import Report
+from torchadmm.admm.state import State, Worker
+from torchadmm.admm.stopping import Progress, ResidualTest
+from torchadmm.inner.optimizer import TorchOptimizer
+from torchadmm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.linalg.kernels import dot, total
+from torchadmm.problems.consensus import Consensus, ConsensusState
+from torchadmm.problems.module.buffers import BufferMean
+from torchadmm.problems.module.client import Client
+from torchadmm.problems.module.network import Network
+from torchadmm.result import Status
+
+_STIFFNESS, _NOISY_RELAXATION = 0.2, 1.4
+_RHO_RISE, _RHO_FALL = 2.0, 0.9
+_LARGEST_BUDGET = 50  # at a kink, such as ReLU's, no number of steps makes the gradient small
+
+
+@dataclass
+class ModuleState(ConsensusState):
+    buffers: list[Tensor]
+    convex: bool = True  # as far as the run has seen
+
+
+@dataclass
+class ClientSolver:
+    """Runs a solver on the lent module, and survives an exception.
+
+    The user's code may raise on one rank alone. The exception then waits here, while a NaN in the step's all-reduce
+    tells every rank to ask for it.
+    """
+
+    inner: InnerSolver
+    network: Network
+    buffers: BufferMean
+    failure: Exception | None = None
+
+    def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
+        try:
+            with self.network.lent(dropout=True):
+                effort = self.inner.solve(problem, state, limits)
+                if isinstance(self.inner, TorchOptimizer):  # its steps train the buffers too
+                    self.buffers.add(cast(Client, problem.function).share)
+        except Exception as error:
+            self.failure = self.failure or error
+            state.x, effort = torch.full_like(state.x, math.nan), Effort(0.0, math.nan, 0)
+        return effort
+
+    def raise_failure(self) -> None:
+        if self.failure is not None:
+            raise self.failure
+
+
+@dataclass
+class ModuleProblem(Consensus):
+    """Consensus that also agrees on the buffers, and keeps the module at the latest finite consensus."""
+
+    functions: Sequence[Client]
+    solver: ClientSolver
+
+    def start(self, x0: Tensor) -> State:
+        workers = [Worker(torch.zeros_like(x0), LocalState(x0)) for _ in self.functions]
+        problem = ModuleState(self._weights(x0), ResidualTest(Progress()), self.solver.network.buffers)
+        state = State(x0, workers, self.tuning.rho or self._first_rho(), problem=problem)
+        self.assemble(state)
+        return state
+
+    def assemble(self, state: State) -> None:
+        super().assemble(state)
+        self.solver.network.publish(state.z, state.problem.buffers)
+
+    def review(self, state: State, report: Report, last: bool) -> Status | None:
+        if not math.isfinite(report.residual):
+            self.comm.agree(self.solver.raise_failure)
+            return Status.DIVERGED
+        self.solver.network.publish(state.z, state.problem.buffers)
+        self._adapt(state, report)
+        state.problem.buffers = self.solver.buffers.reduce(self.comm)
+        self.solver.network.publish(state.z, state.problem.buffers)
+        return super().review(state, report, last)
+
+    def _first_rho(self) -> float:
+        return FIRST_RHO
+
+    def _adapt(self, state: State, report: Report) -> None:
+        """Learn from the iteration that has just ended."""
+
+    def _weights(self, z: Tensor) -> Weights:
+        """Each client's share of the rows. An empty client weighs as one row, because a metric must be positive."""
+        local = [z.new_tensor(max(client.rows, 1) / client.pooled_rows) for client in self.functions]
+        return Weights(local, self.comm.sum(total(local))[0])
+
+
+class FullBatch(ModuleProblem):
+    """Full-batch solves, tuned as for any convex consensus until a client's loss proves not to be convex.
+
+    After that, acceleration would be drawn to saddle points, and residual balancing could take rho below the negative
+    curvature, where ADMM diverges. So the plain step takes over, and rho rises whenever the objective does.
+    """
+
+    def assemble(self, state: State) -> None:
+        super().assemble(state)
+        if not state.problem.convex:
+            relaxation = self.tuning.relaxation or 1.0
+            self.splitting = replace(self.splitting, relaxation=relaxation, memory=0, adapt_rho=False)
+
+    def _adapt(self, state: State, report: Report) -> None:
+        state.control.budget = min(state.control.budget, _LARGEST_BUDGET)
+        losses, nonconvex = zip(*self.comm.agree(lambda: self._measure(state)), strict=True)
+        objective = state.history[-1].objective = sum(losses) + float(self.penalty.value(state.z))
+        if state.problem.convex and any(nonconvex):
+            state.problem.convex = False
+            state.forget()
+            self.assemble(state)
+        elif not state.problem.convex and self.tuning.rho is None:
+            rounding = 10 * torch.finfo(state.z.dtype).eps * abs(objective)
+            rho = state.rho * (_RHO_FALL if objective <= state.history[-2].objective + rounding else _RHO_RISE)
+            state.rho = min(max(rho, 1e-12), 1e12)
+
+    def _measure(self, state: State) -> tuple[float, bool]:
+        """This rank's loss at the consensus, and whether that lies below a client's tangent plane.
+
+        A line search visits many points, so the buffers also come from this one pass.
+        """
+        network, loss, nonconvex = self.solver.network, 0.0, False
+        noise = torch.finfo(network.input_dtype).eps ** 0.5
+        for client, worker in zip(self.functions, state.workers, strict=True):
+            with network.lent(dropout=False), network.averaging():
+                value = client.value()
+                self.solver.buffers.add(client.share)
+            loss, local = loss + value, worker.local
+            if local.gradient is not None:
+                size = abs(local.value) + abs(value) + client.share * abs(state.history[0].objective or 0.0)
+                nonconvex |= value < local.value + dot(local.gradient, state.z - local.x) - noise * size
+            if network.buffers:
+                local.gradient = None  # f may depend on them
+        return loss, nonconvex
+
+    def _weights(self, z: Tensor) -> Weights:
+        if self.scalar and self.tuning.rho is not None:
+            return super()._weights(z)
+        diagonals: list[Tensor] = []
+        self.comm.agree(lambda: diagonals.extend(client.hessian(z).diagonal() for client in self.functions))
+        return Weights.from_curvature(diagonals, self.comm, scalar=self.scalar)
+
+
+@dataclass
+class Minibatch(ModuleProblem):
+    """A fixed number of a torch optimiser's steps in each iteration.
+
+    Those steps move x by about −τ times their mean gradient, where τ is steps × learning rate for plain SGD. With
+    rho = 1/τ the dual update would replace yᵢ by the newest gradient, and the proximal term would hold x back. So rho
+    is a fraction of 1/τ, and τ is measured, because momentum and Adam's scaling change it.
+    """
+
+    first_reach: float  # the guess of τ before it has been measured
+
+    def assemble(self, state: State) -> None:
+        super().assemble(state)
+        relaxation = self.tuning.relaxation or _NOISY_RELAXATION
+        self.splitting = replace(self.splitting, relaxation=relaxation, memory=0, adapt_rho=False)
+
+    def _first_rho(self) -> float:
+        return _STIFFNESS / self.first_reach
+
+    def _adapt(self, state: State, report: Report) -> None:
+        if self.tuning.rho is None and 0 < report.accuracy < math.inf and state.control.residual:
+            # The accuracy is the mean gradient in P⁻¹ and the residual is the move in P, so their ratio is 1/(rho·τ).
+            state.rho *= _STIFFNESS * report.accuracy / state.control.residual
