@@ -1,0 +1,59 @@
+"""Equilibration: units in which the matrices, the solution and the multipliers are all near 1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchadmm.problems.qp.matrices import Vector, largest, rescaled, row_numbers
+from torchadmm.problems.qp.program import Program
+
+_SWEEPS = 6
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The user's x is columns·x̄, and the scaled rows and objective are the user's times `rows` and `cost`."""
+
+    columns: Vector
+    rows: Vector
+    cost: float
+
+    def apply(self, program: Program) -> Program:
+        return Program(
+            rescaled(program.P, self.cost * self.columns, self.columns),
+            self.cost * self.columns * program.q,
+            rescaled(program.A, self.rows, self.columns),
+            self.rows * program.lower,
+            self.rows * program.upper,
+        )
+
+
+def equilibrate(program: Program) -> Scaling:
+    """Ruiz's method on the KKT matrix, then a unit for x and one for the objective."""
+    A, curvature = program.A, program.P.diagonal()
+    entries, row, column = abs(A.data), row_numbers(A), A.indices.astype(np.intp)
+    rows, columns = np.ones(A.shape[0]), np.ones(A.shape[1])
+    # A bound on one variable can be scaled to 1 whatever that variable's unit, so it has no say in it.
+    coupling = np.diff(A.indptr)[row] > 1
+    for _ in range(_SWEEPS):
+        scaled = entries * rows[row] * columns[column]
+        row_sizes, column_sizes = np.zeros_like(rows), curvature * columns**2
+        column_sizes /= _typical(column_sizes) or 1.0
+        np.maximum.at(row_sizes, row, scaled)
+        np.maximum.at(column_sizes, column, scaled * coupling)
+        rows /= np.sqrt(np.where(row_sizes > 0, row_sizes, 1.0))
+        columns /= np.sqrt(np.where(column_sizes > 0, column_sizes, 1.0))
+    rows[row[~coupling]] = 1 / (entries * columns[column])[~coupling]
+    slope, bend = _typical(columns * program.q), _typical(curvature * columns**2)
+    # x is about as large as the bounds, or as the unconstrained minimiser if that is smaller.
+    guesses = _typical(np.concatenate([rows * program.lower, rows * program.upper])), bend and slope / bend
+    length = min(filter(None, guesses), default=1.0)
+    return Scaling(columns * length, rows / length, 1 / (max(slope * length, bend * length**2) or 1.0))
+
+
+def _typical(values: Vector) -> float:
+    """The median size of the finite values, zeros and what rounding has left of zeros aside; zero if there are none."""
+    sizes = abs(values[np.isfinite(values)])
+    sizes = sizes[sizes > _NEGLIGIBLE * min(largest(sizes), 1.0)]
+    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 0.0

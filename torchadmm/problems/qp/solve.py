@@ -1,0 +1,80 @@
+"""The entry point for quadratic programs."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchadmm.admm.loop import run
+from torchadmm.admm.settings import Settings, require_number
+from torchadmm.comm import connect
+from torchadmm.linalg.threads import one_pool
+from torchadmm.problems.qp.matrices import Vector, largest
+from torchadmm.problems.qp.problem import Quadratic
+from torchadmm.problems.qp.program import read_program
+from torchadmm.problems.qp.scaling import equilibrate
+from torchadmm.problems.reporting import warn_unless_converged
+from torchadmm.result import Result, Status
+
+
+@dataclass(frozen=True, kw_only=True)
+class QPResult(Result):
+    """The outcome of `solve_qp`. Vectors are tensors if any input was one, and NumPy arrays otherwise."""
+
+    x: Any = field(repr=False)
+    y: Any = field(repr=False)  # Px + q + Aᵀy = 0; positive at an upper bound and negative at a lower one
+    certificate: Any = field(default=None, repr=False)  # the ray that proves an infeasible status
+
+
+def solve_qp(
+    P: Any,
+    q: Any,
+    A: Any = None,
+    l: Any = None,
+    u: Any = None,  # noqa: E741
+    *,
+    tol: float = 1e-6,
+    max_iter: int = 10_000,
+    time_limit: float | None = None,
+) -> QPResult:
+    """Minimise ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u, in float64 on the CPU.
+
+    P is the full symmetric positive semidefinite matrix, or None for a linear program. A bound is absent if it is
+    None, or ±1e20 or beyond. `tol` bounds the relative residual of every row and column, and the relative duality gap.
+    """
+    require_number("tol", tol, above=0)
+    settings = Settings(max_iter=max_iter, time_limit=time_limit)
+    with one_pool(), torch.inference_mode(), np.errstate(all="ignore"):
+        program = read_program(P, q, A, l, u)
+        scaling = equilibrate(program)
+        problem = Quadratic(program, scaling, tol)
+        state = problem.start()
+        status = run(problem, state, settings, connect(device="cpu"))
+        x, y = scaling.columns * state.problem.x, scaling.rows * state.problem.y / scaling.cost
+        objective, proof = program.objective(x), state.problem.certificate
+    ray = None
+    if status == Status.PRIMAL_INFEASIBLE:
+        objective, ray = np.inf, scaling.rows * proof.ray
+    elif status == Status.DUAL_INFEASIBLE:
+        objective, ray = -np.inf, scaling.columns * proof.ray
+    device = next((given.device for given in (P, q, A, l, u) if isinstance(given, Tensor)), None)
+
+    def returned(vector: Vector) -> Any:
+        return vector if device is None else torch.from_numpy(vector).to(device)
+
+    result = QPResult(
+        x=returned(x),
+        y=returned(y),
+        certificate=None if ray is None else returned(ray / largest(ray)),
+        status=status,
+        objective=objective,
+        n_iter=state.iteration,
+        metric="diagonal",
+        x_solver="ldl",
+        history=state.history,
+    )
+    if ray is None:
+        warn_unless_converged(result)
+    return result
