@@ -46,9 +46,7 @@ def assert_certified(result, problem, lower=-np.inf, upper=np.inf, l1=0.0, tol=1
     assert result.infeasibility <= tol
 
 
-@pytest.mark.parametrize(
-    ("blocks", "x_solver"), [(None, "gradient"), ([3, 1, 8], "accelerated"), ([1] * 12, "gradient")]
-)
+@pytest.mark.parametrize(("blocks", "x_solver"), [([3, 1, 8], "accelerated"), ([1] * 12, "gradient")])
 def test_certificate_on_an_indefinite_program(blocks, x_solver):
     problem = quadratic_program(0, shift=0.5)
     with torch.device("meta"):

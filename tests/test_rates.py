@@ -2,9 +2,15 @@ import math
 
 import numpy as np
 import pytest
+import torch
 from scipy.optimize import minimize_scalar
 
-from torchadmm import InputError, rates
+from torchadmm import InputError, LeastSquares, methods, rates, solve_consensus, solve_two_block
+from torchadmm.forcing import FixedSteps, Geometric
+from torchadmm.methods import Method, Step
+from torchadmm.penalties import L1
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")  # runs have a fixed length
 
 SETTINGS = [(10, 1, 1), (10, 3, 1.8), (100, 0.5, 1.5), (100, 400, 0.5), (1e6, 1e3, 1.99), (1.5, 1, 1.2)]
 
@@ -100,6 +106,89 @@ def test_linear_bound_follows_the_slower_of_the_rate_and_the_errors():
         bound = proof.bound(1, 300, x_errors=decay ** (2 * np.arange(300)))
         assert bound[-1] / bound[-2] == pytest.approx(max(decay, 0.75))
     assert np.isfinite(proof.bound(1, 100_000, x_errors=1e-6)).all()
+
+
+class Lasso:
+    """½‖Ax − b‖² + ‖z‖₁ subject to Mx = z, built around a known solution."""
+
+    def __init__(self, rows):
+        generator = np.random.default_rng(0)
+        self.A = generator.normal(size=(rows, 8)) / 2
+        self.M = np.eye(8) + generator.normal(size=(8, 8)) / 10
+        self.z = np.array([2.0, -1, 0, 0, 0, 0, 0, 0])
+        # y* is in ∂‖z*‖₁, and Mᵀy* = Aᵀ(b − Ax*): bend A's first row so that the second holds for a residual of e₁.
+        self.y = np.array([1, -1, *generator.uniform(-0.9, 0.9, 6)])
+        self.A[0] = self.M.T @ self.y
+        self.b = self.A @ np.linalg.solve(self.M, self.z) + np.eye(rows)[0]
+        curvatures, singular = np.linalg.eigvalsh(self.A.T @ self.A), np.linalg.svd(self.M, compute_uv=False)
+        self.strong_convexity = curvatures[0]
+        self.constants = {"smoothness": curvatures[-1], "singular_values": (singular[-1], singular[0])}
+
+    def run(self, method, rho, n_iter):
+        """The engine's x, z and y after each iteration, from zero."""
+        rows, x0 = [], torch.zeros(8, dtype=torch.float64, device="cpu")
+        f = LeastSquares(self.A, self.b)
+        solve_two_block(f, L1(1.0), x0, M=self.M, method=method, rho=rho, tol=0, max_iter=n_iter, callback=rows.append)
+        return (np.array([getattr(row, name).numpy() for row in rows]) for name in "xzy")
+
+    def x_errors(self, x, z, y, rho):
+        """How far each x-step's objective was from its minimum."""
+        z, y = (np.vstack([np.zeros(8), each[:-1]]) for each in (z, y))
+        gradients = (x @ self.A.T - self.b) @ self.A + (y + rho * (x @ self.M.T - z)) @ self.M
+        return (gradients * np.linalg.solve(self.A.T @ self.A + rho * self.M.T @ self.M, gradients.T).T).sum(1) / 2
+
+    def distance(self, z, y, rho):
+        return np.hypot(np.linalg.norm(z - self.z, axis=-1), np.linalg.norm(y - self.y, axis=-1) / rho)
+
+
+INEXACT = [Step(), Step(solver="lbfgs", forcing=Geometric(rate=0.7)), Step(solver="lbfgs", forcing=FixedSteps(steps=2))]
+
+
+@pytest.mark.parametrize("rho", [0.3, 3, 30])
+def test_the_engine_contracts_at_deng_and_yins_rate(rho):
+    lasso = Lasso(rows=20)
+    x, _, y = lasso.run(methods.generalized(), rho, 20)
+    energy = lasso.distance(x @ lasso.M.T, y, rho) ** 2
+    rate = rates.deng_yin_rate(strong_convexity=lasso.strong_convexity, rho=rho, **lasso.constants)
+    assert (energy[1:] <= rate * energy[:-1]).all()
+
+
+@pytest.mark.parametrize("x_step", INEXACT)
+@pytest.mark.parametrize("a", [1.0, 1.8])
+def test_the_engine_stays_under_the_linear_bound(a, x_step):
+    lasso = Lasso(rows=20)
+    constants = {"strong_convexity": lasso.strong_convexity, **lasso.constants}
+    rho = rates.best_rho(**constants)
+    x, z, y = lasso.run(Method(x=x_step, relaxation=a), rho, 50)
+    proof, start = rates.linear_certificate(rho=rho, relaxation=a, **constants), lasso.distance(0, 0, rho)
+    bound = proof.bound(start, len(x), x_errors=lasso.x_errors(x, z, y, rho))
+    assert (lasso.distance(z, y, rho) <= bound).all()
+    assert bound[-1] < start / 10  # the bound says something
+
+
+@pytest.mark.parametrize("x_step", INEXACT)
+@pytest.mark.parametrize("a", [1.0, 1.8])
+def test_the_engine_stays_under_the_sublinear_bound(a, x_step):
+    lasso, rho = Lasso(rows=4), 2.0
+    x, z, y = lasso.run(Method(x=x_step, relaxation=a), rho, 50)
+    proof = rates.sublinear_certificate(rho=rho, relaxation=a, **lasso.constants)
+    bound = proof.bound(lasso.distance(0, 0, rho), len(x), x_errors=lasso.x_errors(x, z, y, rho))
+    x, z = (each.cumsum(0) / np.arange(1, len(x) + 1)[:, None] for each in (x, z))
+    lagrangian = np.square(x @ lasso.A.T - lasso.b).sum(1) / 2 + np.abs(z).sum(1) + (x @ lasso.M.T - z) @ lasso.y
+    gaps = lagrangian - 3.5
+    assert ((gaps > 0) & (gaps <= bound)).all()
+
+
+@pytest.mark.parametrize("a", [1.0, 1.8])
+def test_consensus_attains_the_certified_rate_on_a_worst_case(a):
+    """Two workers with curvatures 1 and 25 around 0, at the best rho; each starts √2 away."""
+    x0, curvatures = (torch.tensor(values, dtype=torch.float64, device="cpu") for values in ([1, 1], [1, 25]))
+    options = {"metric": "scalar", "rho": 5, "relaxation": a, "accelerate": False, "x_solver": "cholesky", "tol": 0}
+    losses = [lambda x: curvatures @ x.square() / 2] * 2
+    distances = [math.sqrt(2) * solve_consensus(losses, x0, max_iter=k, **options).x.norm().item() for k in (20, 21)]
+    proof = rates.linear_certificate(strong_convexity=1, smoothness=25, rho=5, relaxation=a)
+    assert (distances <= proof.bound(2, 21)[-2:]).all()
+    assert distances[1] / distances[0] == pytest.approx(proof.rate, rel=1e-4)
 
 
 @pytest.mark.parametrize(
