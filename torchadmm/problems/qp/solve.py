@@ -32,8 +32,8 @@ def solve_qp(
     P: Any,
     q: Any,
     A: Any = None,
-    l: Any = None,
-    u: Any = None,  # noqa: E741
+    l: Any = None,  # noqa: E741
+    u: Any = None,
     *,
     tol: float = 1e-6,
     max_iter: int = 10_000,

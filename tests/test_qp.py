@@ -1,0 +1,201 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from numpy import inf
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog, nnls
+
+from torchadmm import ConvergenceWarning, InputError, Result, solve_qp
+
+# Hock and Schittkowski's problem 35, whose solution is (4/3, 7/9, 4/9)
+HS35 = {
+    "P": np.array([[4, 2, 2], [2, 4, 0], [2, 0, 2]]),
+    "q": np.array([-8, -6, -4]),
+    "A": np.array([[1, 1, 2], [1, 0, 0], [0, 1, 0], [0, 0, 1]]),
+    "l": np.array([-inf, 0, 0, 0]),
+    "u": np.array([3, inf, inf, inf]),
+}
+HS35_X = [4 / 3, 7 / 9, 4 / 9]
+
+
+def planted(seed, rank, n=24, m=50):
+    """A degenerate problem built around a KKT point: repeated rows, and active rows whose multiplier is zero."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.25)
+    A[-3:] = A[:3]
+    factor, x = rng.normal(size=(rank, n)), rng.normal(size=n)
+    at_lower, at_upper = rng.random((2, m)) < 0.3
+    below, above = np.where(rng.random((2, m)) < 0.5, inf, rng.exponential(size=(2, m)))
+    y = rng.exponential(size=m) * (1.0 * at_upper - at_lower) * (rng.random(m) < 0.8)
+    P = factor.T @ factor
+    q = -P @ x - A.T @ y
+    return (P, q, A, A @ x - np.where(at_lower, 0, below), A @ x + np.where(at_upper, 0, above)), x @ P @ x / 2 + q @ x
+
+
+def support(lower, upper, y):
+    return upper[y > 0] @ y[y > 0] + lower[y < 0] @ y[y < 0]
+
+
+def assert_optimal(problem, x, y, tol=1e-5):
+    P, q, A, lower, upper = problem
+    assert (lower - tol <= A @ x).all() and (A @ x <= upper + tol).all()
+    assert_allclose(P @ x + A.T @ y, -q, atol=tol, rtol=tol)
+    assert abs(x @ P @ x + q @ x + support(lower, upper, y)) <= tol * (1 + abs(q @ x))
+
+
+def test_a_textbook_problem_is_polished_to_its_closed_form():
+    with torch.device("meta"):
+        result = solve_qp(**HS35)
+    assert isinstance(result, Result) and result.status == "converged" and result.certificate is None
+    assert_allclose(result.x, HS35_X, atol=1e-12)
+    assert_allclose(result.y, [2 / 9, 0, 0, 0], atol=1e-12)
+    assert result.objective == pytest.approx(1 / 9 - 9, abs=1e-12)
+
+
+@pytest.mark.parametrize("rank", [0, 6, 24])
+@pytest.mark.parametrize("seed", range(6))
+def test_degenerate_problems_meet_the_kkt_conditions(seed, rank):
+    problem, optimum = planted(seed, rank)
+    result = solve_qp(*problem)
+    assert result.converged and result.n_iter < 200
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+    assert_optimal(problem, result.x, result.y)
+
+
+@pytest.mark.parametrize("cost", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize(("length", "rank"), [(1e-9, 0), (1e-9, 24), (1.0, 6), (1e9, 0), (1e9, 24)])
+def test_units_do_not_change_the_answer(cost, length, rank):
+    problem, optimum = planted(7, rank)
+    P, q, A, lower, upper = problem
+    rng = np.random.default_rng(0)
+    D, E = length * 10 ** rng.uniform(-3, 3, len(q)), 10 ** rng.uniform(-3, 3, len(A))
+    result = solve_qp(cost * D[:, None] * P * D, cost * D * q, E[:, None] * A * D, E * lower, E * upper)
+    assert result.converged and result.objective == pytest.approx(cost * optimum, rel=1e-6, abs=0)
+    assert_optimal(problem, D * result.x, E * result.y / cost)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_linear_programs_agree_with_linprog(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(20, 50)) * 10 ** rng.uniform(-1, 1, (20, 50)) * (rng.random((20, 50)) < 0.2)
+    b, q = A @ (rng.random(50) * (rng.random(50) < 0.3)), A.T @ rng.normal(size=20) + rng.random(50)
+    # Converted files hold such bounds where they mean zero.
+    lower, upper = np.r_[b, np.full(50, -1e-17)], np.r_[b, np.full(50, 1e20)]
+    result = solve_qp(None, q, sp.vstack([A, sp.eye_array(50)]), lower, upper)
+    assert result.converged and result.objective == pytest.approx(linprog(q, A_eq=A, b_eq=b).fun, rel=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "rows"), [(np.float64, 40), (np.float64, 8), (np.float32, 8)])
+def test_non_negative_least_squares_agrees_with_nnls(dtype, rows):
+    rng = np.random.default_rng(0)
+    X, b = rng.random((rows, 15)).astype(dtype), rng.random(rows).astype(dtype)
+    result = solve_qp(X.T @ X, -X.T @ b, np.eye(15), 0)
+    assert result.converged and np.linalg.norm(X @ result.x - b) == pytest.approx(nnls(X, b)[1], rel=1e-5)
+
+
+def test_problems_with_parts_missing():
+    P, q = HS35["P"], HS35["q"]
+    for constraints in [(), (np.zeros((0, 3)), [], []), (np.eye(3), -1e20, 1e30), (np.zeros((2, 3)), -1, 1)]:
+        assert_allclose(solve_qp(P, q, *constraints).x, np.linalg.solve(P, -q), atol=1e-10)
+    assert_allclose(solve_qp(P, np.zeros(3), np.eye(3), -1, 1).x, 0, atol=1e-10)
+    assert solve_qp(None, np.zeros(3), [[1, 1, 1]], 2, 2).x.sum() == pytest.approx(2)
+    assert solve_qp([[0]], [0]).converged
+
+
+@pytest.mark.parametrize("rank", [0, 24])
+@pytest.mark.parametrize(("seed", "margin"), [(0, 1.0), (1, 1e-1), (2, 1e-3)])
+def test_primal_infeasibility_comes_with_a_farkas_ray(seed, margin, rank):
+    (P, q, A, lower, upper), _ = planted(seed, rank)
+    mix = np.isfinite(upper) * np.random.default_rng(seed).random(len(A))
+    A, lower, upper = np.vstack([A, mix @ A]), np.r_[lower, support(lower, upper, mix) + margin], np.r_[upper, inf]
+    result = solve_qp(P, q, A, lower, upper)
+    assert result.status == "primal_infeasible" and result.objective == inf
+    ray = result.certificate
+    assert abs(ray).max() == 1 and abs(A.T @ ray).max() < 1e-8 and support(lower, upper, ray) < -1e-5
+
+
+@pytest.mark.parametrize("rank", [0, 12])
+@pytest.mark.parametrize("seed", range(3))
+def test_unboundedness_comes_with_a_descent_ray(seed, rank):
+    (P, q, A, lower, upper), _ = planted(seed, rank)
+    way = np.linalg.eigh(P)[1][:, 0]
+    q, lower, upper = q - (q @ way + 0.1) * way, np.where(A @ way < 0, -inf, lower), np.where(A @ way > 0, inf, upper)
+    result = solve_qp(P, q, A, lower, upper)
+    assert result.status == "dual_infeasible" and result.objective == -inf
+    ray = result.certificate
+    assert abs(ray).max() == 1 and abs(P @ ray).max() < 1e-7 and q @ ray < -1e-3
+    assert (A @ ray)[np.isfinite(upper)].max() < 1e-8 and (A @ ray)[np.isfinite(lower)].min() > -1e-8
+
+
+def test_an_empty_row_or_column_can_be_the_proof():
+    assert solve_qp(np.eye(2), [1, 1], [[0, 0]], 1, 2).status == "primal_infeasible"
+    assert_allclose(solve_qp(np.diag([1, 0]), [1, 1]).certificate, [0, -1], atol=1e-9)
+
+
+def test_a_distant_solution_is_not_mistaken_for_none():
+    flat = solve_qp([[1, 1 - 1e-7], [1 - 1e-7, 1]], [1, -1])
+    assert flat.converged and flat.objective == pytest.approx(-1e7, rel=1e-5)
+    wedge = solve_qp(None, [1, 0], [[1, -1], [-1 + 1e-5, 1]], [0, 1])
+    assert wedge.converged and wedge.objective == pytest.approx(1e5, rel=1e-5)
+    assert solve_qp(None, [-1, 0], np.eye(2), 0, [1e12, 1]).objective == pytest.approx(-1e12)
+
+
+@pytest.mark.parametrize(("limit", "status"), [({"max_iter": 2}, "max_iter"), ({"time_limit": 1e-9}, "time_limit")])
+def test_a_run_that_is_cut_short_says_so(limit, status):
+    with pytest.warns(ConvergenceWarning, match=status):
+        result = solve_qp(*planted(0, 6)[0], **limit)
+    assert result.status == status and np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize("form", [np.ndarray.tolist, np.float32, np.int8, sp.csc_matrix, sp.coo_array, sp.lil_array])
+def test_numpy_and_scipy_inputs_give_arrays(form):
+    result = solve_qp(form(HS35["P"]), HS35["q"][:, None], form(HS35["A"]), HS35["l"].tolist(), HS35["u"])
+    assert type(result.x) is type(result.y) is np.ndarray
+    assert_allclose(result.x, HS35_X)
+
+
+@pytest.mark.parametrize("form", [torch.Tensor.requires_grad_, torch.Tensor.to_sparse, torch.Tensor.bfloat16])
+def test_torch_inputs_give_ordinary_tensors(form):
+    result = solve_qp(*(form(torch.tensor(values, dtype=torch.float32)) for values in HS35.values()))
+    assert result.x.dtype == result.y.dtype == torch.float64 and not result.x.is_inference()
+    assert_allclose(result.x.numpy(), HS35_X)
+
+
+def test_inputs_are_left_as_they_were():
+    A = sp.csr_array(([0.5, 0.0, 0.5], [1, 0, 1], [0, 3]), shape=(1, 2))  # unsorted, repeated and zero entries
+    upper = np.array([1e20])
+    assert_allclose(solve_qp(np.eye(2), [0, 0], A, [2], upper).x, [0, 2], atol=1e-12)
+    assert A.data.tolist() == [0.5, 0.0, 0.5] and upper[0] == 1e20
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"P": np.triu(HS35["P"])}, "triangular"),
+        ({"P": HS35["P"] + np.eye(3, k=1)}, "symmetric"),
+        ({"P": np.diag([1e9, 1, -1e-9])}, "not convex"),
+        ({"P": [[1, 0, 0], [0, 0, 1], [0, 1, 0]]}, "not convex"),
+        ({"P": [[1e12, 0, 0], [0, 1, 1.000001], [0, 1.000001, 1]]}, "not convex"),
+        ({"P": 1.6 * np.eye(3) - 0.6}, "not convex"),
+        ({"P": np.ones((2, 3))}, "P must have the shape"),
+        ({"P": np.full((3, 3), np.nan)}, "P holds a NaN"),
+        ({"P": 1j * np.eye(3)}, "P must hold real numbers"),
+        ({"q": [1, np.nan, 1]}, "q must hold"),
+        ({"q": np.eye(3)}, "q must be a vector"),
+        ({"A": HS35["A"].T}, "A must be a matrix with 3 columns"),
+        ({"A": [[1, 2, 3], [1]]}, "A is not a rectangular"),
+        ({"A": np.full((4, 3), inf)}, "A holds a NaN or an infinite"),
+        ({"A": None, "l": 0, "u": None}, "A is missing"),
+        ({"l": [4, 0, 0, 0]}, "l is above u in row 0"),
+        ({"l": [0, 0, 1e20, 0]}, "l is inf in row 2"),
+        ({"u": [3, np.nan, 1, 1]}, "u is nan in row 1"),
+        ({"u": [3, 1]}, "u must have one entry for each"),
+        ({"tol": 0}, "tol"),
+        ({"max_iter": 0}, "max_iter"),
+        ({"time_limit": -1}, "time_limit"),
+    ],
+)
+def test_bad_input_is_refused_by_name(change, message):
+    with pytest.raises(InputError, match=message):
+        solve_qp(**HS35 | change)
