@@ -28,7 +28,8 @@ _ADVICE = {
     Status.TIME_LIMIT: "Raise time_limit or loosen tol.",
     Status.INTERRUPTED: "Run it again; with a checkpoint it resumes.",
     Status.STALLED: "Rounding error prevents further progress: loosen tol or strengthen the penalty.",
-    Status.DIVERGED: "The iterates grew without bound or became NaN: check that the problem has a finite minimum.",
+    Status.DIVERGED: "The iterates grew without bound or became NaN: check that the problem has a finite minimum "
+    "and that the method's steps are safe.",
     Status.PRIMAL_INFEASIBLE: "No point satisfies the constraints.",
     Status.DUAL_INFEASIBLE: "The objective has no lower bound.",
 }

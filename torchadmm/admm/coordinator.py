@@ -63,7 +63,7 @@ class Coordinator:
         if report.starved:
             control.budget = min(2 * (control.budget or _FIRST_BUDGET), _LARGEST_BUDGET)
         if splitting.adapt_rho:
-            _balance(state, report)
+            balance(state, report)
         interrupted, out_of_time = report.requests
         if not math.isfinite(report.residual):
             return Status.DIVERGED
@@ -92,7 +92,7 @@ class Coordinator:
         return chosen[self.comm.rank * local :][:local].tolist()
 
 
-def _balance(state: State, report: Report) -> None:
+def balance(state: State, report: Report) -> None:
     """Residual balancing. Both residuals are measured in the metric, so their ratio has no units.
 
     The wait between changes grows, so rho settles and the theory for a fixed rho applies.

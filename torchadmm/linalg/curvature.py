@@ -1,15 +1,17 @@
 """Positive definite models of a Hessian, corrected by the secants that a run observes."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import cholesky, cholesky_solve, dot, matmul, take
+from torchadmm.linalg.pcg import Map
 
 _PAIRS = 10
+_SMALL = 200  # converting a smaller system to float32 costs more than it saves
 
 
 class Face(Protocol):
@@ -20,7 +22,15 @@ class Face(Protocol):
 
 
 class Model(Protocol):
+    """B."""
+
+    @property
+    def diagonal(self) -> Tensor: ...
+
     def apply(self, v: Tensor) -> Tensor: ...
+
+    def solver(self, shift: Tensor, *, rough: bool = False) -> Map:
+        """(B + shift)⁻¹. `rough` allows float32, for a shift that makes the system well conditioned."""
 
     def face(self, free: Tensor, shift: Tensor, right: Tensor) -> Face: ...
 
@@ -32,8 +42,21 @@ class Model(Protocol):
 class Assembled:
     matrix: Tensor
 
+    @property
+    def diagonal(self) -> Tensor:
+        return self.matrix.diagonal()
+
     def apply(self, v: Tensor) -> Tensor:
         return matmul(self.matrix, v)
+
+    def solver(self, shift: Tensor, *, rough: bool = False) -> Map:
+        if rough and len(shift) > _SMALL:
+            matrix = self.matrix.float()
+            matrix.diagonal().add_(shift)
+            if (single := cholesky(matrix)) is not None:
+                return lambda right: cholesky_solve(single, right.float()).double()
+        factor = self.factor(torch.arange(len(shift), device=shift.device), shift)
+        return lambda right: cholesky_solve(factor, right)
 
     def face(self, free: Tensor, shift: Tensor, right: Tensor) -> "_FactoredFace":
         return _FactoredFace(self, free, shift, right)
@@ -80,35 +103,55 @@ class LowRank:
     """A diagonal with the latest BFGS corrections: B = D − WᵀM⁻¹W (Byrd, Nocedal and Schnabel, 1994)."""
 
     diagonal: Tensor
-    steps: Tensor  # S, oldest first
-    changes: Tensor  # Y
-
-    @classmethod
-    def of(cls, diagonal: Tensor) -> "LowRank":
-        none = diagonal.new_zeros((0, len(diagonal)))
-        return cls(diagonal, none, none)
+    steps: list[Tensor] = field(default_factory=list)  # S, oldest first
+    changes: list[Tensor] = field(default_factory=list)  # Y
 
     def apply(self, v: Tensor) -> Tensor:
-        base, basis, middle = self.compact
-        return base * v - matmul(_solve(middle, matmul(basis, v)), basis)
+        basis, middle = self.compact
+        return self.diagonal * v - matmul(_solve(middle, matmul(basis, v)), basis)
+
+    def solver(self, shift: Tensor, *, rough: bool = False) -> Map:
+        return self.woodbury(1 / (self.diagonal + shift)) if rough else partial(self._two_loops, shift)
 
     def face(self, free: Tensor, shift: Tensor, right: Tensor) -> "_WoodburyFace":
         return _WoodburyFace(self, free, shift, right)
 
     def corrected(self, step: Tensor, change: Tensor) -> "LowRank":
-        steps, changes = self.steps[1 - _PAIRS :], self.changes[1 - _PAIRS :]
-        return LowRank(self.diagonal, torch.cat([steps, step[None]]), torch.cat([changes, change[None]]))
+        import os; _PAIRS=int(os.environ.get("PAIRS",25))
+        return LowRank(self.diagonal, [*self.steps, step][-_PAIRS:], [*self.changes, change][-_PAIRS:])
+
+    def woodbury(self, inverse: Tensor) -> Map:
+        """(E − WᵀM⁻¹W)⁻¹ = E⁻¹ + E⁻¹Wᵀ(M − W·E⁻¹·Wᵀ)⁻¹W·E⁻¹, given the diagonal E⁻¹."""
+        basis, middle = self.compact
+        scaled = basis * inverse
+        core = torch.linalg.inv_ex(middle - matmul(scaled, basis.T)).inverse.nan_to_num_(0.0, 0.0, 0.0)
+        return lambda right: torch.addcmul(matmul(core @ matmul(scaled, right), scaled), inverse, right)
 
     @cached_property
-    def compact(self) -> tuple[Tensor, Tensor, Tensor]:
-        """D, W and M."""
+    def compact(self) -> tuple[Tensor, Tensor]:
+        """W and M."""
         count = len(self.steps)
-        base = self.diagonal
-        basis = torch.cat([self.steps * base, self.changes])
-        products = matmul(self.steps, basis.T)
+        if count == 0:
+            return self.diagonal.new_zeros((0, len(self.diagonal))), self.diagonal.new_zeros((0, 0))
+        steps = torch.stack(self.steps)
+        basis = torch.cat([steps * self.diagonal, torch.stack(self.changes)])
+        products = matmul(steps, basis.T)
         lower = products[:, count:].tril(-1)
         last = torch.cat([lower.T, -products[:, count:].diagonal().diag()], dim=1)
-        return base, basis, torch.cat([torch.cat([products[:, :count], lower], dim=1), last])
+        return basis, torch.cat([torch.cat([products[:, :count], lower], dim=1), last])
+
+    def _two_loops(self, shift: Tensor, right: Tensor) -> Tensor:
+        """L-BFGS on the shifted secants, which never forms W: the cheap way when every coordinate is free."""
+        x, terms = right.clone(), []
+        for step, change in zip(reversed(self.steps), reversed(self.changes), strict=True):
+            change = torch.addcmul(change, shift, step)
+            energy = dot(step, change)
+            terms.append((step, change, energy, dot(step, x) / energy))
+            x.sub_(change, alpha=terms[-1][-1])
+        x /= self.diagonal + shift
+        for step, change, energy, forward in reversed(terms):
+            x.add_(step, alpha=forward - dot(change, x) / energy)
+        return x
 
 
 @dataclass
@@ -122,10 +165,7 @@ class _WoodburyFace:
         right = self.right
         if free is not None and pinned is not None:
             self.free, right = free, right - self.model.apply(pinned.masked_fill(free, 0.0))
-        base, basis, middle = self.model.compact
-        inverse = self.free / (base + self.shift)
-        scaled = basis * inverse
-        return inverse * right + matmul(_solve(middle - matmul(scaled, basis.T), matmul(scaled, right)), scaled)
+        return self.model.woodbury(self.free / (self.model.diagonal + self.shift))(right)
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:

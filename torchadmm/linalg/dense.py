@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import matmul, take, take_columns, total
+from torchadmm.linalg.kernels import matmul, squared_sums, take, take_columns, total
 from torchadmm.linalg.threads import parallel, shares
 
-_CACHE_ENTRIES = 1 << 17  # a block that is converted or squared should stay in the CPU's cache
+_CACHE_ENTRIES = 1 << 19  # a block that is converted or squared should stay in the CPU's cache
 _DEVICE_ENTRIES = 1 << 24
 
 
@@ -50,7 +50,7 @@ class DenseMatrix:
         """Xᵀw and (X∘X)ᵀw, stacked, in one pass."""
 
         def both(rows: slice, block: Tensor) -> Tensor:
-            return torch.stack([matmul(weights[..., rows], part) for part in (block, block * block)])
+            return torch.stack([matmul(weights[..., rows], block), squared_sums(weights[..., rows], block)])
 
         def product(share: slice) -> Tensor:
             return total(both(*pair) for pair in self._blocks(share, weights.dtype, small=True))

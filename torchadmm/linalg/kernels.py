@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from torch import Tensor
 
 from torchadmm.linalg.threads import parallel, shares
@@ -31,7 +31,7 @@ def total(tensors: Iterable[Tensor]) -> Tensor:
 
 
 def dot(left: Tensor, right: Tensor) -> float:
-    return float(torch.dot(left.reshape(-1), right.reshape(-1)))
+    return float(torch.dot(left, right) if left.ndim == 1 else torch.dot(left.reshape(-1), right.reshape(-1)))
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -44,6 +44,17 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 def gram(rows: Tensor) -> Tensor:
     """rowsᵀ·rows. NumPy sees the symmetry, and does half the work."""
     return matmul(rows.T, rows)
+
+
+def squared_sums(weights: Tensor, block: Tensor) -> Tensor:
+    """weights·(block∘block). Equal weights need no array of squares."""
+    if not (on_host(block) and weights.ndim == 1 and len(weights)):
+        return matmul(weights, block * block)
+    values, factors = block.numpy(), weights.numpy()
+    with np.errstate(all="ignore"):
+        if (factors == factors[0]).all():
+            return torch.from_numpy(np.einsum("ij,ij->j", values, values) * factors[0])
+        return torch.from_numpy(factors @ np.square(values))
 
 
 def take(matrix: Tensor, indices: Tensor, dim: int) -> Tensor:
@@ -81,5 +92,8 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     if not on_host(factor) or right.numel() == 0:
         return torch.cholesky_solve(torch.atleast_2d(right).T, factor).T.reshape(right.shape)
     values = factor.numpy()
+    if right.ndim == 1:  # LAPACK's solver repacks the factor, which takes longer than one solve
+        trsv = get_blas_funcs("trsv", (values,))
+        return torch.from_numpy(trsv(values, trsv(values, right.numpy(), lower=True), lower=True, trans=1))
     solution, _ = get_lapack_funcs("potrs", (values,))(values, right.numpy().T, lower=True)
     return torch.from_numpy(solution.T)

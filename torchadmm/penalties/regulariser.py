@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 
+import torch
 from torch import Tensor
 
 from torchadmm.linalg.curvature import Model
@@ -38,6 +39,10 @@ class Regulariser(Penalty):
     @abstractmethod
     def free(self, x: Tensor) -> Tensor:
         """The coordinates in which g is flat at x. A dual point must be orthogonal to their columns."""
+
+    def weak(self, x: Tensor) -> Tensor:
+        """A few non-zero coordinates whose penalty is far weaker than the rest's, and would dictate the dual scale."""
+        return x.new_zeros(len(x), dtype=torch.bool)
 
     @abstractmethod
     def dual_scales(self, u: Tensor) -> list[float]:

@@ -7,13 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.composite import split_quadratic
 from torchadmm.linalg.curvature import Model
-from torchadmm.linalg.face import descend_on_face
+from torchadmm.linalg.face import descend_on_face, P
 from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.elastic_net import shrink
 from torchadmm.penalties.regulariser import Regulariser
 
 _FACES = 200
+_WEAK, _MOST_WEAK = 0.01, 32
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Separable(Regulariser):
         return torch.dot(self.l1, x.abs()) + torch.dot(self.l2 * x, x) / 2
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
-        return self._clip(shrink(v, step * self.l1) / (1 + step * self.l2))
+        shrunk = shrink(v, step * self.l1)
+        return self._clip(shrunk / (1 + step * self.l2) if self._curved else shrunk)
 
     @cached_property
     def kinked(self) -> Tensor:
@@ -49,6 +52,13 @@ class Separable(Regulariser):
         flat = self.unpenalised
         return flat if self.bounds is None else flat & (self.bounds[0] < x) & (x < self.bounds[1])
 
+    def weak(self, x: Tensor) -> Tensor:
+        active = self.kinked & (x != 0)
+        if self.bounds is not None:
+            active &= (self.bounds[0] < x) & (x < self.bounds[1])
+        weak = active & (self.l1 < _WEAK * (self.l1 @ active.double()) / active.sum())
+        return weak & (weak.sum() <= _MOST_WEAK)
+
     def dual_scales(self, u: Tensor) -> list[float]:
         room = (self.l1 / u.abs()).nan_to_num_(nan=1.0)
         if self.bounds is not None:
@@ -66,23 +76,45 @@ class Separable(Regulariser):
         return math.inf if math.isnan(value) else value
 
     def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
-        """An active-set method: g is quadratic on each orthant, so take Newton steps from face to face."""
+        """Splitting finds the support while many coordinates want to enter it, and Newton steps on its face finish."""
         shift = self.l2 + damping
         smooth = torch.addcmul(gradient, self.l2, x)
+        if self.bounds is None and not self.kinked.any():
+            return x - model.solver(shift)(smooth)
+        slope = self.violation(x, gradient)
+        if int(((x == 0) & (slope != 0)).sum()) > 2 + P("ENT",0.03) * int(x.count_nonzero()):
+            u = split_quadratic(model, damping, self.prox, x, gradient, slope - gradient, P("AA",0.02), 60)
+            image = torch.addcmul(model.apply(u - x), shift, u - x)
+            if dot(smooth + image / 2, u - x) + dot(self.l1, u.abs() - x.abs()) < 0:
+                x, smooth, tolerance = u, smooth + image, max(tolerance, P("LOOSE",0.3) * float(slope.norm()))
+        return self._walk_faces(model, shift, x, smooth, tolerance)
+
+    def _walk_faces(self, model: Model, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:
+        """An active-set method. g is quadratic on each orthant, and a step that crosses too many walls is damped."""
+        wariness = P("WARY",1e-3)
         for _ in range(_FACES):
             left, right = self._derivatives(x, smooth)
             slope = torch.minimum(left.clamp(min=0), right)
-            if float(slope.norm()) <= tolerance:
+            error = float(slope.norm())
+            if not error > tolerance or wariness > 1e12:
                 break
             side = torch.where(x == 0, -slope, x)
             lower, upper = self._walls
             lower = torch.where(side >= 0, lower, -math.inf if self.bounds is None else self.bounds[0])
             upper = torch.where(side <= 0, upper, math.inf if self.bounds is None else self.bounds[1])
-            moved = descend_on_face(model, shift, x, slope, (left == right) | (slope != 0), lower, upper)
-            if moved is None:
-                break
-            x, smooth = moved.x, smooth + moved.image
+            free = (left == right) | (slope != 0)
+            moved = descend_on_face(model, shift, wariness * error, x, slope, free, lower, upper)
+            if P("V",0): print("   face", int(free.sum()), int((moved.x!=0).sum()), "%.1e %.1e %.2f"%(error, wariness, moved.gain/moved.ideal))
+            if moved.gain > 0:
+                x, smooth = moved.x, smooth + moved.image
+                wariness /= 1 if moved.gain < moved.ideal / 2 else 4
+            else:
+                wariness = max(10 * wariness, P("W0",3))
         return x
+
+    @cached_property
+    def _curved(self) -> bool:
+        return bool(self.l2.any())
 
     @cached_property
     def _walls(self) -> tuple[Tensor, Tensor]:

@@ -16,8 +16,8 @@ RELAXATION = 2.0
 class Curved(Protocol):
     def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]: ...
 
-    def curvature(self, x: Tensor, request: Request, seed: int) -> Tensor:
-        """The Hessian's diagonal, or an estimate of the whole matrix."""
+    def curvature(self, x: Tensor, request: Request, seed: int) -> list[Tensor]:
+        """The Hessian's diagonal, then an estimate of the whole matrix, each if it is requested."""
 
 
 class _Unused:
@@ -39,6 +39,6 @@ class NewtonBlock:
         value, gradient = self.function.value_and_gradient(z)
         extras = [z.new_tensor(value)]
         if self.memory.request is not None:
-            extras.append(self.function.curvature(z, self.memory.request, order.iteration))
+            extras += self.function.curvature(z, self.memory.request, order.iteration)
         worker.y = torch.zeros_like(z)  # it cancels, and the overflow of a rejected trial must not linger in it
         return Proposal(gradient / -2, extras=extras)

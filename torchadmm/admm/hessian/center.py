@@ -5,6 +5,7 @@ together, so an accepted trial costs no round of its own and a rejected one stil
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -20,14 +21,14 @@ from torchadmm.penalties.regulariser import Regulariser
 _DECREASE = 1e-4
 _RESOLUTION = 1e-11  # relative changes of the objective below this are judged by slopes
 _LARGEST_RADIUS = 1e4
-import os
-
-CONJ = float(os.environ.get("CONJ", 1))
+from torchadmm.linalg.face import P
+_RETRIES = 3
 
 
 @dataclass(frozen=True)
 class NewtonCenter:
     penalty: Regulariser
+    quadratic: bool
     accuracy: float  # how far each quadratic model is minimised, as a fraction of the error
 
     def z_step(self, state: State, message: Message, report: Report, order: Order) -> Tensor:
@@ -37,26 +38,42 @@ class NewtonCenter:
         objective = float(report.extras[0] + self.penalty.value(z))
         trial, last = Accepted(z, gradient, violation, objective, float(violation.norm())), memory.accepted
         length = 1.0 if last is None else self._backtrack(last, trial)
-        memory.backtracking = length < 1
-        measured = memory.request is not None and (memory.model is None or not memory.backtracking)
+        memory.rejections = 0 if length == 1 else memory.rejections + 1
+        measured = memory.request is not None and (memory.model is None or length == 1)
         if measured:
-            _adopt(memory, report.extras[1])
+            _adopt(memory, report.extras[1:], trial)
         else:
             memory.age += 1
-        if last is not None and not (measured and isinstance(memory.model, Assembled)) and length > 0.1:
-            _correct(memory, z - last.z, gradient - last.gradient)
-        if last is not None and memory.backtracking:
-            memory.radius = min(memory.radius, 30 * length * float((z - last.z).norm()))
-            return torch.lerp(last.z, z, length)
-        memory.contraction = trial.error / last.error if last is not None and last.error else 1.0
-        memory.accepted, memory.radius = trial, min(4 * memory.radius, _LARGEST_RADIUS)
-        if not 0 < trial.error < math.inf:
-            return z
-        assert memory.model is not None
+        if last is not None:
+            step = z - last.z
+            trusted = length == 1 or (memory.rejections <= _RETRIES and self._parabolic(last, trial))
+            if trusted and not (measured and isinstance(memory.model, Assembled) and not self.quadratic):
+                _correct(memory, step, gradient - last.gradient)
+            if not trusted:
+                memory.radius = min(memory.radius, 30 * length * float(step.norm()))
+                return torch.lerp(last.z, z, length)
+        if length == 1:
+            memory.contraction = trial.error / last.error if last is not None and last.error else 1.0
+            memory.accepted, memory.radius = trial, min(4 * memory.radius, _LARGEST_RADIUS)
+        return self._newton(memory)
+
+    def _newton(self, memory: NewtonState) -> Tensor:
+        point, model = memory.accepted, memory.model
+        assert point is not None and model is not None
+        if not 0 < point.error < math.inf:
+            return point.z
         # Damping by error ÷ radius keeps the step within the radius, and fades at the solution.
-        damping = trial.error / max(memory.radius, 1e-100)
-        accuracy = self.accuracy if isinstance(memory.model, Assembled) else 0.1
-        return self.penalty.minimise(memory.model, damping, z, gradient, accuracy * trial.error)
+        damping = point.error / max(memory.radius, 1e-100)
+        accuracy = self.accuracy if isinstance(model, Assembled) else 0.1
+        return self.penalty.minimise(model, damping, point.z, point.gradient, accuracy * point.error)
+
+    def _parabolic(self, last: Accepted, trial: Accepted) -> bool:
+        """Whether the loss is nearly a parabola between two points, so that their secant describes it."""
+        step = trial.z - last.z
+        rise = trial.objective - last.objective - float(self.penalty.value(trial.z) - self.penalty.value(last.z))
+        bend = dot(trial.gradient - last.gradient, step)
+        misfit = abs(rise - dot(last.gradient, step) - bend / 2)
+        return misfit <= P("PAR",0.25) * bend + _RESOLUTION * abs(last.objective) < math.inf
 
     def _backtrack(self, last: Accepted, trial: Accepted) -> float:
         """1 if the trial point is acceptable, or else the fraction of its step to try next."""
@@ -71,29 +88,37 @@ class NewtonCenter:
         return min(max(slope / (2 * (slope - change)), 0.1), 0.5) if slope < 0 else 0.1
 
 
-def _adopt(memory: NewtonState, curvature: Tensor) -> None:
-    """Take newly measured curvature. Its diagonal is raised by about its rounding error."""
-    assert memory.request is not None
-    if curvature.ndim == 1:
-        diagonal = curvature.clamp(min=1e-12 * float(curvature.max()) + 1e-100)
-        model = memory.model
-        memory.model = replace(model, diagonal=diagonal) if isinstance(model, LowRank) else LowRank.of(diagonal)
+def _adopt(memory: NewtonState, measured: Sequence[Tensor], point: Accepted) -> None:
+    """Take newly measured curvature: a diagonal, a matrix, or both."""
+    request, model = memory.request, memory.model
+    assert request is not None
+    diagonal = measured[0] if request.diagonal else None
+    if request.rows:
+        matrix = measured[-1]
+        if diagonal is not None:  # a sample misses rare features, and a step would overshoot along them
+            lack = diagonal - matrix.diagonal()
+            matrix.diagonal().add_(lack * (lack > P("LACK",0.3) * diagonal))
+        matrix.diagonal().mul_(1 + (1e-13 if request.precise else 1e-6))  # about its rounding error
+        memory.model, memory.secants = Assembled(matrix), []
     else:
-        curvature.diagonal().mul_(1 + (1e-13 if memory.request.precise else 1e-6))
-        memory.model, memory.secant = Assembled(curvature), None
-    memory.fulfilled, memory.request, memory.age = memory.request, None, 0
+        assert diagonal is not None
+        diagonal = diagonal.clamp(min=1e-12 * float(diagonal.max()) + 1e-100)
+        memory.model = replace(model, diagonal=diagonal) if isinstance(model, LowRank) else LowRank(diagonal)
+    memory.fulfilled, memory.request, memory.age, memory.measured_at = request, None, 0, point.objective
 
 
 def _correct(memory: NewtonState, step: Tensor, change: Tensor) -> None:
-    """Add a secant, made conjugate to the one before, so that on a quadratic the model keeps both, as CG would."""
+    """Add a secant, made conjugate to those before, so that on a quadratic the model keeps them all, as CG would."""
     assert memory.model is not None
     energy = dot(step, change)
     if not energy > 1e-10 * float(step.norm() * change.norm()):
         return
-    if memory.secant is not None and CONJ:
-        old_step, old_change = memory.secant
-        one, other, old_energy = dot(step, old_change), dot(change, old_step), dot(old_step, old_change)
-        symmetric = abs(one - other) <= 0.1 * math.sqrt(energy * old_energy)
-        if symmetric and 0 < one * other < 0.99 * energy * old_energy:
-            step, change = step - one / old_energy * old_step, change - other / old_energy * old_change
-    memory.model, memory.secant = memory.model.corrected(step, change), [step, change]
+    step, change, left = step / math.sqrt(energy), change / math.sqrt(energy), 1.0
+    for old_step, old_change in reversed(memory.secants):
+        one, other = dot(step, old_change), dot(change, old_step)
+        if abs(one - other) <= P("SYM",0.1) and 0 < one * other < left - 0.01:
+            step, change = step.sub_(old_step, alpha=one), change.sub_(old_change, alpha=other)
+            left -= one * other
+    step, change = step.div_(math.sqrt(left)), change.div_(math.sqrt(left))
+    memory.model = memory.model.corrected(step, change)
+    memory.secants = [*memory.secants, [step, change]][-int(P("CONJ",1)):]

@@ -1,7 +1,7 @@
 """What the Hessian metric remembers between iterations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -12,7 +12,8 @@ from torchadmm.linalg.curvature import Model
 class Request:
     """The curvature that workers add to their next message."""
 
-    rows: int = 0  # the size of the pooled sample behind the matrix; 0 asks for the diagonal alone
+    diagonal: bool = True
+    rows: int = 0  # the size of the pooled sample behind a matrix; 0 asks for no matrix
     fraction: float = 0.0  # the same, as a share of all rows
     precise: bool = False  # float64, where float32 is the rule
 
@@ -34,8 +35,9 @@ class NewtonState:
     fulfilled: Request | None = None  # the request behind the model
     model: Model | None = None
     age: int = 0  # iterations since the model was measured
+    measured_at: float = math.inf  # the objective then
     accepted: Accepted | None = None
-    backtracking: bool = False
+    rejections: int = 0  # trial points refused in a row
     contraction: float = 1.0  # of the error, over the last accepted step
     radius: float = math.inf
-    secant: list[Tensor] | None = None
+    secants: list[list[Tensor]] = field(default_factory=list)  # the latest [step, change], of unit product

@@ -28,19 +28,24 @@ _ORTHOGONAL = 1e-10  # the largest product with an unpenalised column that passe
 class Survey(NamedTuple):
     z: Tensor  # rank 0's, over all coordinates
     objective: float
+    smoothed: float  # the objective that the iterations see, which differs for a hinged loss
     bound: float  # −∞ if the dual point proves nothing
     gradient: Tensor
     slope_size: float  # the root mean square of θ
 
 
 def survey(
-    data: Data, losses: Sequence[ShardLoss], penalty: Regulariser, x: Tensor, certify: bool, comm: Communicator
+    data: Data, losses: Sequence[ShardLoss], penalty: Regulariser, x: Tensor, certify: bool, private: bool, comm: Communicator
 ) -> Survey:
     """Collective. `x` holds the working set's coordinates, and the others are zero."""
     coordinates = losses[0].layout.coordinates
     z = x.new_zeros(math.prod(data.shape)).index_copy_(0, coordinates, x)
     free = coordinates[penalty.free(z)[coordinates]] if certify else coordinates[:0]
-    duals = _dual_points(data, losses, x, free, comm)
+    local = penalty.restrict(coordinates)
+    settled = local.free(x) if private else local.free(x) | local.weak(x)
+    # There the dual point is to balance g's slope exactly.
+    balance = local.violation(x, torch.zeros_like(x))[settled]
+    duals = _dual_points(data, losses, x, coordinates[settled], balance, comm) if certify else _slopes(losses, x)
     sums, gradients = [], []
     for loss, dual in zip(losses, duals, strict=True):
         shard = loss.shard
@@ -51,11 +56,13 @@ def survey(
         if shard.weightless is not None:
             conjugates = [values.masked_fill_(shard.weightless, 0.0) for values in conjugates]
         conjugate_sums = [dot(values, shard.weights) - s * lean for values, s in zip(conjugates, _SCALES, strict=True)]
-        sums.append(x.new_tensor([loss.evaluate(x).value, dot(weighted, dual), *conjugate_sums]))
+        at = loss.evaluate(x)
+        value = at.value if loss.loss is shard.loss else dot(shard.loss.evaluate(at.scores, shard.targets)[0], shard.weights)
+        sums.append(x.new_tensor([value, at.value, dot(weighted, dual), *conjugate_sums]))
     # Rank 0's point rides along, so that ranks whose arithmetic differs in the last bit choose the same working set.
     gradient, scalars, x = comm.sum(total(gradients), total(sums), x if comm.rank == 0 else torch.zeros_like(x))
     z.index_copy_(0, coordinates, x)
-    value, square, *conjugate_sums = scalars.tolist()
+    value, smoothed, square, *conjugate_sums = scalars.tolist()
     slope_size, bound = math.sqrt(square), -math.inf
     if certify and not (gradient[free].abs() > _ORTHOGONAL * slope_size).any():
         pull = gradient.neg().index_fill_(0, free, 0.0)
@@ -63,16 +70,23 @@ def survey(
         for scale in penalty.dual_scales(pull):
             chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugate_sums)))
             bound = max(bound, scale * leftover - chord - penalty.conjugate(scale * pull))  # max ignores a NaN here
-    return Survey(z, value + float(penalty.value(z)), bound, gradient, slope_size)
+    held = float(local.value(x))
+    return Survey(z, value + held, smoothed + held, bound, gradient, slope_size)
 
 
-def _dual_points(data: Data, losses: Sequence[ShardLoss], x: Tensor, free: Tensor, comm: Communicator) -> list[Tensor]:
-    """θ = r − C·U·(UᵀCU)⁺·Uᵀr, for the slopes r, their curvature C and the unpenalised columns U."""
-    points = [loss.evaluate(x) for loss in losses]
+def _slopes(losses: Sequence[ShardLoss], x: Tensor) -> list[Tensor]:
+    return [loss.evaluate(x).slope for loss in losses]
+
+
+def _dual_points(
+    data: Data, losses: Sequence[ShardLoss], x: Tensor, free: Tensor, balance: Tensor, comm: Communicator
+) -> list[Tensor]:
+    """θ = r − C·U·(UᵀCU)⁺·(Uᵀr + balance), for the slopes r, their curvature C and the columns U of `free`."""
     if len(free) == 0:
-        return [point.slope for point in points]
+        return _slopes(losses, x)
     if data.loss.quadratic and data.fit_intercept and len(free) == 1:
-        return [point.slope - x[-1] for point in points]  # with centred data, the mean slope is the intercept
+        return [slope - x[-1] for slope in _slopes(losses, x)]  # with centred data, the mean slope is the intercept
+    points = [loss.evaluate(x) for loss in losses]
     layout = Layout(free, data.shape)
     parts = []
     for loss, point in zip(losses, points, strict=True):
@@ -84,5 +98,5 @@ def _dual_points(data: Data, losses: Sequence[ShardLoss], x: Tensor, free: Tenso
         matrix = ShardHessian(narrow, free.double(), curvature.weighted(shard.weights)).matrix()
         parts.append((narrow, curvature, matrix, narrow.adjoint(point.slope * shard.weights)))
     matrix, gradient = comm.sum(total(part[2] for part in parts), total(part[3] for part in parts))
-    move = torch.linalg.pinv(matrix.nan_to_num(0.0, 0.0, 0.0), rtol=1e-13, hermitian=True) @ gradient
+    move = torch.linalg.pinv(matrix.nan_to_num(0.0, 0.0, 0.0), rtol=1e-13, hermitian=True) @ (gradient + balance)
     return [point.slope - c.apply(narrow.scores(move)) for point, (narrow, c, _, _) in zip(points, parts, strict=True)]

@@ -37,11 +37,17 @@ class Costs:
     sparse: bool
     ranks: int
     latency: float
+    quadratic: bool
 
-    @classmethod
-    def of(cls, rows: int, features: int, outputs: int, entries: int, sparse: bool, ranks: int, wait: float) -> "Costs":
-        latency = 4.0 ** round(math.log(wait, 4)) if wait > _SLOW_LINK else 0.0
-        return cls(rows, features, outputs, entries, sparse, ranks, latency)
+    @staticmethod
+    def rounded(wait: float) -> float:
+        """A measured latency, so coarsely that a run repeats."""
+        return 4.0 ** round(math.log(wait, 4)) if wait > _SLOW_LINK else 0.0
+
+    @property
+    def negligible(self) -> bool:
+        """Whether a pass over all the data is lost in an iteration's overhead."""
+        return self.latency == 0 and self.product(self.features) * self.ranks < _OVERHEAD / 100
 
     def product(self, size: int) -> float:
         """One pass over the columns of a working set of `size` coordinates."""
@@ -65,7 +71,7 @@ class Costs:
     def first_size(self) -> int:
         """The largest working set whose model costs no more to build and solve than one survey."""
         size = 16
-        while size < self.features * self.outputs and self._model(2 * size) <= P("FS", 1) * self.survey():
+        while size < self.features * self.outputs and self._model(2 * size) <= P("FS", 3) * self.survey():
             size *= 2
         return size
 
@@ -77,16 +83,20 @@ class Costs:
         affordable = int(max(P("AFF", 1) * self.iteration(size), waste) / self._row(size))
         rows = min(self.rows, max(affordable, int(_ROWS_PER_COORDINATE * size)))
         assembled = previous is not None and previous.rows > 0
-        price = self.assembly(size, rows) + 10 * self.factorisation(size)
-        budget = _EXPECTED_ITERATIONS * self.iteration(size) * (1 if self.sparse else P("DENSE", 5)) + waste
+        price = self.assembly(size, rows) + 3 * self.factorisation(size)
+        budget = self.iteration(size) * (P("SPARSE",3) if self.sparse else P("DENSE",100)) + waste
         if size > _LARGEST_MATRIX or (price > budget and not (assembled and waste)):
             return Request()
         rows = self.rows if 2 * rows > self.rows else rows
         precise = self.assembly(size, self.rows) <= max(_OVERHEAD, waste / 4)
-        return Request(rows, rows / self.rows, precise)
+        # The exact diagonal guards a sample against rare features. On dense data it waits until a model has failed.
+        guarded = rows < self.rows and (self.sparse or self.quadratic or (assembled and waste > price))
+        return Request(guarded, rows, rows / self.rows, precise)
 
     def _row(self, size: int) -> float:
         return (size * _COPIED_ENTRY + size**2 * _GRAM_FLOP) / self.ranks
 
     def _model(self, size: int) -> float:
-        return self.assembly(size, min(self.rows, int(_ROWS_PER_COORDINATE * size))) + 10 * self.factorisation(size)
+        if self.sparse:
+            return size * P("LR",2e-5)
+        return self.assembly(size, min(self.rows, int(_ROWS_PER_COORDINATE * size))) + 3 * self.factorisation(size)

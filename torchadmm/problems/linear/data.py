@@ -74,7 +74,8 @@ class Data:
             for design, w, cut in zip(x.designs, weights, cuts, strict=True)
         ]
         features, outputs = len(x.mean), len(targets)
-        costs = Costs.of(int(all_rows), features, outputs, int(entries), sparse > 0, comm.size, float(x.extras.min()))
+        latency = Costs.rounded(float(x.extras.min()))
+        costs = Costs(int(all_rows), features, outputs, int(entries), sparse > 0, comm.size, latency, loss.quadratic)
         return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, costs)
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -37,6 +38,7 @@ class LocalStrategy:
     data: Data
     options: Options
     comm: Communicator
+    estimates_gap: ClassVar[bool] = False
 
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
         solver, weights = SOLVERS[self.options.chosen_solver](), state.problem.stage.weights
@@ -47,10 +49,7 @@ class LocalStrategy:
         stage.residual = stage.residual or report.residual
         stalled = stage.progress.stalled(report.residual, state.iteration, _PATIENCE)
         at_rounding = report.residual <= 1e-12 * max(report.z_norm, report.y_norm)
-        return Forecast(report.residual / (stage.residual or 1.0), None, stalled and at_rounding)
-
-    def anchored(self, state: State) -> Tensor:
-        return state.z != 0
+        return Forecast(report.residual / (stage.residual or 1.0), stalled and at_rounding)
 
     def begin_stage(
         self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None
@@ -66,12 +65,15 @@ class LocalStrategy:
         for worker, loss, weight in zip(state.workers, losses, weights.local, strict=True):
             value, own = loss.value_and_gradient(state.z)
             y = torch.addcmul(-own, weight, shortfall)
-            worker.y = y if move is None else torch.where(move.fresh, y, move(worker.y))
+            worker.y = y if stage is None or move is None else torch.where(move.fresh, y, move(worker.y))
             worker.local = LocalState(state.z, value, own)
         if stage is None:
             state.rho = self.options.tuning.rho or FIRST_RHO
         state.problem.stage = LocalStage(weights, Progress(iteration=state.iteration))
         state.forget()
+
+    def try_first(self, state: State, guess: Tensor, objective: float, penalty: Regulariser) -> None:
+        state.z = guess
 
     def _weights(self, z: Tensor, losses: Sequence[ShardLoss]) -> Weights:
         scalar = self.options.chosen_metric == "scalar"

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torchadmm.admm.hessian.block import RELAXATION, NewtonBlock
@@ -14,15 +16,18 @@ from torchadmm.admm.state import State
 from torchadmm.admm.stopping import Progress
 from torchadmm.linalg.curvature import LowRank
 from torchadmm.linalg.kernels import dot
+from torchadmm.losses.hinged import Hinged
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.cost import P
 from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Forecast
 from torchadmm.problems.linear.working_set import Move
 
 _PATIENCE = 30
 _MODEL_ACCURACY = 1e-3
+_POLISHED = 1e-11  # the error, relative to the first slopes, at which a tiny problem ends
 
 
 @dataclass
@@ -36,78 +41,93 @@ class NewtonStage:
 @dataclass(frozen=True)
 class NewtonStrategy:
     data: Data
+    options: Options
+    estimates_gap: ClassVar[bool] = True
 
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
         blocks = [NewtonBlock(loss, state.center) for loss in losses]
-        return Splitting(blocks, NewtonCenter(penalty, _MODEL_ACCURACY), RELAXATION)
+        return Splitting(blocks, NewtonCenter(penalty, self.data.loss.quadratic, P("ACC", 1e-2)), RELAXATION)
 
     def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast:
         memory: NewtonState = state.center
         stage: NewtonStage = state.problem.stage
         point, row = memory.accepted, state.history[-1]
         assert point is not None and memory.fulfilled is not None
-        row.objective, row.dual_residual = point.objective * self.data.objective_unit, point.error
+        row.dual_residual, stage.error = point.error, stage.error or point.error
         self._schedule(memory, stage, len(state.z))
-        if point.objective < stage.objective * (1 - 1e-13):
+        if point.objective < stage.objective - 1e-13 * abs(point.objective):
             stage.objective, stage.progress.iteration = point.objective, state.iteration
         stalled = stage.progress.stalled(point.error, state.iteration, _PATIENCE) or point.error == 0
-        if memory.backtracking:
-            return Forecast(math.inf, None, stalled)
+        if memory.rejections:
+            return Forecast(math.inf, stalled)
         exact = self.data.loss.quadratic and memory.fulfilled.fraction == 1
         contraction = _MODEL_ACCURACY if exact else min(max(memory.contraction, 0.01), 1.0)
-        gap = row.gap_estimate = _gap_estimate(point, penalty)
-        return Forecast(contraction * point.error / (stage.error or 1.0), contraction * gap, stalled)
-
-    def anchored(self, state: State) -> Tensor:
-        return (state.z != 0) | (state.center.accepted.z != 0)
+        error, ceiling = contraction * point.error, point.objective + 1e-11 * abs(point.objective)
+        if isinstance(self.data.loss, Hinged):  # the iterations see only the augmented loss
+            return Forecast(error / (stage.error or 1.0), stalled or error < 1e-13, ceiling=ceiling)
+        row.objective, row.gap_estimate = point.objective * self.data.objective_unit, _gap_estimate(point, penalty)
+        # Where steps cost next to nothing, take the coefficients to full precision, and not only the objective.
+        polishing = self.data.costs.negligible and self.options.tol <= Options.tol and stage.waste < 0.05
+        finished = not polishing or error <= _POLISHED * state.problem.slope_size
+        return Forecast(error / (stage.error or 1.0), stalled, contraction * row.gap_estimate, ceiling, finished)
 
     def begin_stage(
         self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None
     ) -> None:
-        error = float(penalty.violation(state.z, gradient).norm())
+        costs, size = self.data.costs, len(state.z)
         if state.center is None:
-            state.center = NewtonState(self.data.costs.request(len(state.z)))
-            state.problem.stage = NewtonStage(Progress(iteration=state.iteration))
+            state.center = NewtonState(costs.request(size))
         elif move is not None:
-            self._carry(state.center, gradient, move)
-            state.problem.stage = NewtonStage(Progress(iteration=state.iteration))
-        state.problem.stage.error = error
+            memory: NewtonState = state.center
+            memory.accepted, memory.rejections = None, 0
+            if not move.identity:
+                model, memory.request, memory.secants = memory.model, costs.request(size), []
+                carried = isinstance(model, LowRank) and memory.request.rows == 0
+                memory.model = _carry(model, move) if carried else None
+        if move is not None:
+            waste = state.problem.stage.waste if move.identity and state.problem.stage else 0.0
+            state.problem.stage = NewtonStage(Progress(iteration=state.iteration), waste=waste)
+        hinged = isinstance(self.data.loss, Hinged)  # its survey predates the new multipliers
+        state.problem.stage.error = 0.0 if hinged else float(penalty.violation(state.z, gradient).norm())
 
-    def _carry(self, memory: NewtonState, gradient: Tensor, move: Move) -> None:
-        """Keep the pending line search, and the secants of a low-rank model, on the new working set."""
-        point, model = memory.accepted, memory.model
-        assert point is not None
-        known = move(point.gradient).add_(gradient * move.fresh)
-        memory.accepted = Accepted(move(point.z), known, move(point.violation), point.objective, point.error)
-        memory.request, memory.model, memory.secant = self.data.costs.request(len(gradient)), None, None
-        if isinstance(model, LowRank) and memory.request.rows == 0 and P("KEEP", 1):
-            steps, changes = move(model.steps), move(model.changes)
-            sound = (steps * changes).sum(1) > 0.5 * (model.steps * model.changes).sum(1)
-            diagonal = move(model.diagonal).masked_fill_(move.fresh, float(model.diagonal.mean()))
-            memory.model = LowRank(diagonal, steps[sound], changes[sound])
+    def try_first(self, state: State, guess: Tensor, objective: float, penalty: Regulariser) -> None:
+        if not isinstance(self.data.loss, Hinged):
+            gradient = state.problem.gradient[state.problem.coordinates]
+            violation = penalty.violation(state.z, gradient)
+            state.center.accepted = Accepted(state.z, gradient, violation, objective, float(violation.norm()))
+            state.z = guess
 
     def _schedule(self, memory: NewtonState, stage: NewtonStage, size: int) -> None:
         """Rent or buy: measure the curvature again once iterating on the old model has cost as much as that would."""
         costs, old = self.data.costs, memory.fulfilled
-        assert old is not None
+        assert old is not None and memory.accepted is not None
         each = costs.iteration(size) + (costs.factorisation(size) if old.rows else 0.0)
         stage.waste += each
         new = costs.request(size, old, stage.waste / P("ESC", 4))
-        price = costs.assembly(size, new.rows) if new.rows else P("DP", 3) * costs.iteration(size)
-        better = new.rows >= 2 * old.rows > 0 or (new.rows > old.rows == 0) or new.precise > old.precise
-        if (
-            (better or not self.data.loss.quadratic)
-            and (memory.age + 1) * each >= P("RENT", 1) * price
-            and memory.contraction > P("GOOD", 0.1)
-        ):
+        price = costs.assembly(size, new.rows) if new.rows else P("DP", 6) * costs.iteration(size)
+        better = new.rows >= 2 * old.rows > 0 or new.rows > old.rows == 0 or new.precise > old.precise
+        change = abs(memory.accepted.objective - memory.measured_at)
+        moved = not self.data.loss.quadratic and change > P("MOVED", 3e-3) * abs(memory.accepted.objective)
+        paid = (memory.age + 1) * each >= P("RENT", 1) * price and memory.contraction > P("GOOD", 0.1)
+        # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
+        if (paid and (better or moved)) or isinstance(self.data.loss, Hinged):
             memory.request = new
+
+
+def _carry(model: LowRank, move: Move) -> LowRank:
+    """The model on another working set, with those secants that keep most of their curvature."""
+    carried = LowRank(torch.where(move.fresh, model.diagonal.mean(), move(model.diagonal)))
+    for step, change in zip(model.steps, model.changes, strict=True):
+        if dot(move(step), move(change)) > dot(step, change) / 2:
+            carried = carried.corrected(move(step), move(change))
+    return carried
 
 
 def _gap_estimate(point: Accepted, penalty: Regulariser) -> float:
     """The relative duality gap on the working set, to first order, from the gradient alone."""
-    free = penalty.free(point.z)
-    pull = point.gradient.neg().masked_fill_(free, 0.0)
+    settled = point.violation * (penalty.free(point.z) | penalty.weak(point.z))  # a survey's dual point removes these
+    pull = settled - point.gradient
     held, lean = float(penalty.value(point.z)), dot(pull, point.z)
     loss = point.objective - held
     gaps = [held + penalty.conjugate(s * pull) - s * lean + (1 - s) ** 2 * loss for s in penalty.dual_scales(pull)]
-    return (max(min(gaps), 0.0) + dot(point.gradient * free, point.gradient)) / (point.objective or 1.0)
+    return (max(min(gaps), 0.0) + dot(settled, settled)) / (point.objective or 1.0)

@@ -37,7 +37,8 @@ class Evaluation(NamedTuple):
 
 
 class ShardLoss:
-    def __init__(self, shard: Shard, layout: Layout, design: Design | None = None) -> None:
+    def __init__(self, shard: Shard, layout: Layout, design: Design | None = None, loss: Loss | None = None) -> None:
+        self.loss = loss or shard.loss
         self.shard = shard
         self.layout = layout
         self.design = shard.design.columns(layout.features) if design is None else design
@@ -57,7 +58,7 @@ class ShardLoss:
                 scores += shard.offset
             if shard.weightless is not None:  # so that such a row cannot overflow
                 scores.masked_fill_(shard.weightless, 0.0)
-            values, slope = shard.loss.evaluate(scores, shard.targets)
+            values, slope = self.loss.evaluate(scores, shard.targets)
             self._last = Evaluation(x, scores, float(torch.dot(values, shard.weights)), slope)
         return self._last
 
@@ -70,13 +71,15 @@ class ShardLoss:
         if self.quadratic:
             return ShardHessian(self, x, Curvature(shard.weights[None]))
         at = self.evaluate(x)
-        return ShardHessian(self, x, shard.loss.curvature(at.scores, shard.targets, at.slope).weighted(shard.weights))
+        return ShardHessian(self, x, self.loss.curvature(at.scores, shard.targets, at.slope).weighted(shard.weights))
 
-    def curvature(self, x: Tensor, request: Request, seed: int) -> Tensor:
-        hessian = self.hessian(x)
-        if request.rows == 0:
-            return hessian.diagonal()
-        return hessian.sampled(request.fraction, seed, torch.float64 if request.precise else torch.float32)
+    def curvature(self, x: Tensor, request: Request, seed: int) -> list[Tensor]:
+        hessian, measured = self.hessian(x), []
+        if request.diagonal:  # only its sum over the workers matters, and for the squared loss that is 1
+            measured.append(self.shard.weights.sum().expand(len(x)) if self.quadratic else hessian.diagonal())
+        if request.rows:
+            measured.append(hessian.sampled(request.fraction, seed, torch.float64 if request.precise else torch.float32))
+        return measured
 
 
 class ShardHessian(Hessian):

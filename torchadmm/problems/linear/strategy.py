@@ -1,7 +1,8 @@
 """What differs between the metrics, once a working set is chosen."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -16,20 +17,24 @@ class Forecast(NamedTuple):
     """What the iterations expect of the newest point, on the working set alone."""
 
     reduction: float  # of the error since the last survey
-    gap: float | None = None
-    stalled: bool = False
+    stalled: bool
+    gap: float = math.inf
+    ceiling: float = math.inf  # a point with a higher objective will be rejected, so its survey changes nothing
+    finished: bool = True  # False asks to go on even if the gap passes
 
 
 class Strategy(Protocol):
+    estimates_gap: ClassVar[bool]
+
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
         """The parts of the step, from the state alone."""
 
     def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast: ...
 
-    def anchored(self, state: State) -> Tensor:
-        """A mask of the working set's coordinates that must stay in it."""
-
     def begin_stage(
         self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None
     ) -> None:
-        """Adapt the state after a survey. `move` is None if the working set is the same. Collective."""
+        """Adapt the state after a survey. `move` is None if neither working set nor objective changed. Collective."""
+
+    def try_first(self, state: State, guess: Tensor, objective: float, penalty: Regulariser) -> None:
+        """Start a stage from `guess`, in place of the surveyed point, whose objective is given."""

@@ -7,9 +7,9 @@ from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.cost import P
 
 
-def choose(penalty: Regulariser, usable: Tensor, kept: Tensor, gradient: Tensor, z: Tensor, smallest: int) -> Tensor:
-    """The coordinates in `kept`, those that cannot rest at zero, and as many again of the most promising."""
-    chosen = kept | (usable & ~penalty.kinked)
+def choose(penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, smallest: int) -> Tensor:
+    """The support of z, those that cannot rest at zero, and as many again of the most promising."""
+    chosen = (z != 0) | (usable & ~penalty.kinked)
     room = max(smallest, int(P("GROW", 2) * int(chosen.sum()))) - int(chosen.sum())
     if int((usable & ~chosen).sum()) <= 2 * room:
         return penalty.complete(chosen | usable).nonzero()[:, 0]
@@ -29,6 +29,7 @@ class Move:
     def __init__(self, old: Tensor, new: Tensor) -> None:
         self.sources = torch.searchsorted(old, new).clamp_(max=len(old) - 1)
         self.fresh = old[self.sources] != new
+        self.identity = len(old) == len(new) and not self.fresh.any()
 
     def __call__(self, values: Tensor) -> Tensor:
         return values.index_select(-1, self.sources).masked_fill_(self.fresh, 0.0)

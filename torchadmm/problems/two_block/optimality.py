@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from torchadmm.admm.coordinator import _balance
+from torchadmm.admm.coordinator import balance
 from torchadmm.admm.parts import Report
 from torchadmm.admm.state import State
 from torchadmm.admm.stopping import Progress
@@ -74,4 +74,4 @@ def steer_rho(state: State, report: Report) -> None:
     primal, dual = report.primal_residual, ratio * report.dual_residual
     if min(primal, dual) > 1e-6 * max(primal, dual):
         ratio *= min(max(primal / dual, 1 / _RHO_REACH), _RHO_REACH)
-    _balance(state, replace(report, primal_residual=ratio, dual_residual=1.0))
+    balance(state, replace(report, primal_residual=ratio, dual_residual=1.0))

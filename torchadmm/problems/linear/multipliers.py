@@ -1,0 +1,36 @@
+"""The outer variables of a loss that is solved by splitting its scores off."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchadmm.losses.base import Loss
+from torchadmm.losses.hinged import Augmented, Hinged
+from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.problems.linear.cost import P
+
+_STIFFEST = 1e6  # beyond it, rounding in the scores spoils the multipliers
+
+
+@dataclass
+class Multipliers:
+    values: list[Tensor]  # one for each row of each shard
+    stiffness: float = 1.0
+
+    @classmethod
+    def start(cls, data: Data) -> "Multipliers | None":
+        return cls([torch.zeros_like(shard.targets) for shard in data.shards]) if isinstance(data.loss, Hinged) else None
+
+    def losses(self, data: Data) -> list[Loss]:
+        assert isinstance(data.loss, Hinged)
+        pairs = zip(data.shards, self.values, strict=True)
+        return [Augmented(data.loss, shard.targets, values, self.stiffness) for shard, values in pairs]
+
+    def update(self, losses: Sequence[ShardLoss], x: Tensor, iterations: int) -> None:
+        """A stiffer splitting needs fewer updates and has harder subproblems, so stiffen it while they are easy."""
+        self.values = [loss.evaluate(x).slope for loss in losses]
+        factor = P("SG",3) if iterations <= P("EASY",8) else P("SG2",1.5) if iterations <= P("HARD",25) else 0.7
+        self.stiffness = min(self.stiffness * factor, _STIFFEST)
