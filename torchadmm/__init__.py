@@ -31,6 +31,8 @@ _HOMES = {
     "SmoothFunction": "problems.two_block.terms",
     "Status": "result",
     "fit_module": "problems.module.fit",
+    "load": "io.model_file",
+    "save": "io.model_file",
     "solve_consensus": "problems.consensus",
     "solve_qp": "problems.qp",
     "solve_sharing": "problems.sharing",

@@ -1,0 +1,5 @@
+import sys
+
+from torchadmm.cli import main
+
+sys.exit(main())

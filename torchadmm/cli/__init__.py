@@ -1,0 +1,36 @@
+"""The `torchadmm` command. Nothing heavy is imported until the flags are known to be good."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchadmm.cli import console
+from torchadmm.cli.console import Exit
+from torchadmm.cli.parser import parse
+from torchadmm.errors import PeerError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: console.tell("warning", message)
+            command, given = parse(sys.argv[1:] if argv is None else list(argv))
+            code = import_module(f"{__name__}.{command}").run(given)
+            sys.stdout.flush()
+            return code
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.SIGNAL + 13
+    except KeyboardInterrupt:
+        console.tell("error", "interrupted; nothing was written.")
+        return Exit.SIGNAL + signal.SIGINT
+    except ValueError as error:  # an InputError, or scikit-learn's verdict on the data
+        console.complain_once(error)
+        return Exit.BAD_INPUT
+    except (PeerError, OSError, MemoryError) as error:
+        console.say("error", f"out of memory. {error}" if isinstance(error, MemoryError) else error)
+        return Exit.FAILURE

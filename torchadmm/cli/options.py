@@ -1,0 +1,131 @@
+"""Every option of the commands. A flag and a configuration key are two spellings of one entry here."""
+
+from typing import Any, NamedTuple
+
+from torchadmm.cli import values
+from torchadmm.cli.values import Choice, by_name, names, number, numbers, path, switch, text, whole, word
+from torchadmm.io.options import FORMATS, MISSING_POLICIES
+
+Given = dict[str, Any]  # the options that were set; the others keep the defaults of whatever they configure
+
+ESTIMATORS = {
+    "squared": "ElasticNet",
+    "logistic": "LogisticRegression",
+    "multinomial": "LogisticRegression",
+    "poisson": "PoissonRegressor",
+    "huber": "HuberRegressor",
+    "quantile": "QuantileRegressor",
+    "hinge": "LinearSVC",
+}
+
+
+class Option(NamedTuple):
+    parse: values.Parse
+    metavar: str
+    help: str
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _choice(words: Any, help: str) -> Option:
+    return Option(Choice(tuple(words)), "NAME", f"{help}: {', '.join(words)}")
+
+
+FILES = {
+    "out": Option(path, "FILE", "where to write the model (default: model.safetensors)"),
+    "plot": Option(path, "FILE", "draw the convergence, and any cross-validation, as .png, .svg or .pdf"),
+    "config": Option(path, "FILE", "a TOML file of these options; a flag wins over it"),
+}
+MODEL = {
+    "loss": _choice(ESTIMATORS, "the loss (default: squared)"),
+    "alpha": Option(number, "A", "the strength of the penalty"),
+    "l1_ratio": Option(number, "R", "the penalty's L1 share: 1 is the lasso, and 0 is ridge"),
+    "groups": Option(values.groups, "GROUPS", "fit a group lasso: 'columns', a group size, or each feature's label"),
+    "group_weights": Option(numbers, "W,...", "each group's weight (default: the root of its size)"),
+    "delta": Option(number, "D", "where the Huber loss turns linear"),
+    "quantile": Option(number, "Q", "the quantile to predict"),
+    "class_weight": Option(by_name(number, Choice(("balanced",))), "WEIGHTS", "'balanced', or LABEL=W,..."),
+    "fit_intercept": Option(switch, "", "fit an unpenalised intercept (default: yes)"),
+    "standardize": Option(switch, "", "penalise as if every feature had unit variance"),
+    "penalty_factors": Option(by_name(number, numbers), "FACTORS", "NAME=F,..., or one factor for each feature"),
+    "positive": Option(switch, "", "allow no negative coefficient"),
+    "bounds": Option(by_name(values.interval, values.interval), "BOUNDS", "LOW:HIGH for all, or NAME=LOW:HIGH,..."),
+}
+VALIDATION = {
+    "cv": Option(whole(2), "K", "choose alpha by K-fold cross-validation"),
+    "alphas": Option(values.alphas, "N|A,...", "how many alphas to try (default: 100), or which"),
+    "random_state": Option(whole(0), "SEED", "the seed that draws the folds (default: 0)"),
+}
+READING = {
+    "target": Option(text, "COLUMN", "the column to predict"),
+    "weight": Option(text, "COLUMN", "the column of sample weights"),
+    "offset": Option(text, "COLUMN", "the column of log exposures, for the Poisson loss"),
+    "ignore": Option(names, "COLUMN,...", "columns to leave out"),
+    "categorical": Option(names, "COLUMN,...", "columns to one-hot encode, whatever they hold"),
+    "missing": _choice(MISSING_POLICIES, "what a missing value leads to"),
+    "missing_values": Option(names, "WORD,...", "the words that mark a missing value"),
+    "format": _choice(FORMATS, "the files' format"),
+    "encoding": Option(text, "NAME", "the text's encoding, such as cp1251"),
+    "separator": Option(text, "CHAR", "the character between cells, 'tab' or 'space'"),
+    "decimal": Option(text, "CHAR", "the decimal mark, '.' or ','"),
+}
+SOLVER = {
+    "tol": Option(number, "GAP", "the relative duality gap to reach (default: 1e-6)"),
+    "max_iter": Option(whole(1), "N", "the most iterations"),
+    "time_limit": Option(number, "SECONDS", "then end with the best model so far"),
+    "metric": _choice(("auto", "scalar", "diagonal", "hessian"), "the penalty metric"),
+    "x_solver": _choice(("auto", "lbfgs", "pcg", "cholesky", "sketch", "gradient"), "the local solver"),
+    "forcing": Option(word, "RULE", "the accuracy of local solves: residual, power:2, geometric:0.8 or steps:7"),
+    "rho": Option(number, "RHO", "the ADMM penalty parameter (default: adaptive)"),
+    "relaxation": Option(number, "A", "over-relaxation, between 0 and 2"),
+    "warm_start": Option(path, "MODEL", "start from this model's coefficients"),
+}
+CLUSTER = {
+    "workers": Option(whole(1), "N", "start N ranks on this machine; on a cluster, use torchrun"),
+    "shards": Option(whole(1), "N", "split each rank's rows among N simulated workers"),
+    "device": Option(word, "DEVICE", "cpu or cuda"),
+    "private": Option(switch, "", "let no Gram matrix or Hessian product leave a worker"),
+    "participation": Option(number, "SHARE", "the share of workers that solve in each iteration"),
+    "deadline": Option(number, "SECONDS", "then a local solve hands in what it has"),
+    "timeout": Option(number, "SECONDS", "how long to wait for another rank (default: 600)"),
+    "checkpoint": Option(path, "DIR", "save the state here, and resume from it"),
+    "checkpoint_every": Option(whole(1), "N", "iterations between checkpoints (default: 10)"),
+}
+PREDICTIONS = {"out": Option(path, "FILE", "where to write the CSV (default: standard output)")}
+LISTING = {
+    "top": Option(whole(0), "N", "how many coefficients to list (default: 20); 0 lists all that are not zero"),
+    "csv": Option(switch, "", "print the coefficients alone, as CSV"),
+}
+
+
+class Command(NamedTuple):
+    summary: str
+    operands: tuple[str, ...]
+    sections: dict[str, dict[str, Option]]
+
+    @property
+    def options(self) -> dict[str, Option]:
+        return {name: option for section in self.sections.values() for name, option in section.items()}
+
+
+COMMANDS = {
+    "fit": Command(
+        "fit a model to data files, and print the outcome as JSON",
+        ("data",),
+        {
+            "files": FILES,
+            "the model": MODEL,
+            "cross-validation": VALIDATION,
+            "reading data": READING,
+            "the solver": SOLVER,
+            "workers": CLUSTER,
+        },
+    ),
+    "predict": Command(
+        "write a model's predictions as CSV", ("model", "data"), {"files": PREDICTIONS, "reading data": READING}
+    ),
+    "score": Command("print a model's metrics on data as JSON", ("model", "data"), {"reading data": READING}),
+    "show": Command("list a model's certificate and largest coefficients", ("model",), {"the list": LISTING}),
+}

@@ -1,0 +1,82 @@
+"""`torchadmm show`."""
+
+import csv
+import sys
+from typing import Any
+
+import numpy as np
+
+from torchadmm.cli.console import Exit, cell, printable
+from torchadmm.cli.options import Given
+from torchadmm.io.model_file import load, schema_of
+
+_OUTCOME = ("status", "objective", "gap", "n_iter", "rounds", "bytes_sent", "resumed_from", "metric", "x_solver")
+
+
+def run(given: Given) -> int:
+    model = load(given["model"])
+    rows = _coefficients(model, given.get("top", 20))
+    if given.get("csv"):
+        csv.writer(sys.stdout, lineterminator="\n").writerows([map(cell, row) for row in rows])
+        return Exit.OK
+    for title, text in _description(model).items():
+        print(f"{title:13}{printable(text)}")
+    print()
+    table = [[f"{value: .6g}" if isinstance(value, float) else printable(str(value)) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    return Exit.OK
+
+
+def summary(model: Any) -> dict[str, Any]:
+    """The outcome of a fit, and the model's size."""
+    facts = {name: getattr(model.result_, name) for name in _OUTCOME} | {
+        "estimator": type(model).__name__,
+        "alpha": model.alpha if "alpha" in model.get_params() else model.alpha_,
+        "l1_ratio": model.l1_ratio,
+        "features": model.n_features_in_,
+        "nonzero": int(np.count_nonzero(model.coef_)),
+    }
+    if getattr(model, "alpha_", None) == facts["alpha"]:
+        held_out = model.cv_losses_[np.argmax(model.alphas_ == model.alpha_)]
+        facts |= {
+            "cv": len(held_out),
+            "cv_loss": float(held_out.mean()),
+            "cv_converged": bool(model.cv_converged_.all()),
+        }
+    return facts
+
+
+def _description(model: Any) -> dict[str, str]:
+    facts, result = summary(model), model.result_
+    lines = {"model": "{estimator}, alpha {alpha:.6g}, l1_ratio {l1_ratio:g}".format_map(facts)}
+    if "cv" in facts:
+        lines["validation"] = "alpha was chosen on {cv} folds, with a mean held-out loss of {cv_loss:.6g}".format_map(
+            facts
+        )
+    if (target := schema_of(model).target) is not None:
+        lines["target"] = target
+    if hasattr(model, "classes_"):
+        labels = [str(label) for label in model.classes_]
+        lines["classes"] = ", ".join(labels) + (f"; a positive coefficient favours {labels[1]}" * (len(labels) == 2))
+    bound = None if result.gap is None else f"at most {result.gap:.1e} above the optimum, relative to it"
+    return lines | {
+        "outcome": result.message,
+        "objective": f"{result.objective:.12g}",
+        "certificate": bound or "none: this fit has no duality gap",
+        "coefficients": f"{facts['nonzero']:,} of {model.coef_.size:,} are not zero",
+    }
+
+
+def _coefficients(model: Any, top: int) -> list[list[Any]]:
+    """A header, the intercepts, and the largest coefficients that are not zero."""
+    coefs, names = np.atleast_2d(model.coef_), schema_of(model).feature_names
+    outputs, features = np.nonzero(coefs)
+    order = np.argsort(-np.abs(coefs[outputs, features]), kind="stable")[: top or None]
+    entries = [(k, "(intercept)", b) for k, b in enumerate(np.atleast_1d(model.intercept_)) if model.fit_intercept]
+    entries += [(k, names[j], coefs[k, j]) for k, j in zip(outputs[order], features[order], strict=True)]
+    if len(coefs) == 1:
+        return [["feature", "coefficient"], *([name, float(value)] for _, name, value in entries)]
+    labels = model.classes_.tolist()
+    return [["class", "feature", "coefficient"], *([labels[k], name, float(value)] for k, name, value in entries)]
