@@ -3,9 +3,11 @@
 import atexit
 import json
 import os
+import secrets
 import time
 from collections.abc import Callable
 from datetime import timedelta
+from numbers import Real
 from typing import Any
 
 import torch
@@ -15,6 +17,7 @@ from torch import Tensor
 from torchadmm.errors import InputError, PeerError
 
 DEFAULT_TIMEOUT = 600.0
+_LONGEST_TIMEOUT = 2_000_000  # in milliseconds, it fits the 32 bits of a socket's wait
 _SLOT = 1024  # bytes of a gathered message that travel in the first round
 _POLL_SECONDS = 0.005
 
@@ -110,11 +113,14 @@ class Communicator:
         start = time.perf_counter()
         try:
             work = collective(*arguments)
-            # Waking a sleeping thread costs more than a small all-reduce, so poll briefly before sleeping.
-            while hasattr(os, "sched_yield") and not work.is_completed():
-                if time.perf_counter() - start > _POLL_SECONDS:
-                    break
-                os.sched_yield()
+            # Waking a sleeping thread costs more than a small all-reduce, so poll briefly before sleeping. Sleep in
+            # Python, where Ctrl-C can be heard, and so briefly that it adds at most a fiftieth to the wait.
+            while not work.is_completed():
+                waited = time.perf_counter() - start
+                if waited < _POLL_SECONDS and hasattr(os, "sched_yield"):
+                    os.sched_yield()
+                else:
+                    time.sleep(min(waited / 50, 0.1))
             work.wait()
         except RuntimeError as error:
             raise PeerError(
@@ -129,7 +135,11 @@ def connect(
     *, distributed: bool = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
 ) -> Communicator:
     """A fresh communicator: over the caller's process group, over one started from torchrun's environment, or alone."""
-    resolved = _resolve_device(device, distributed)
+    if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout <= _LONGEST_TIMEOUT:
+        raise InputError(
+            f"timeout must be a number of seconds above 0 and at most {_LONGEST_TIMEOUT}; got {timeout!r}."
+        )
+    timeout, resolved = float(timeout), _resolve_device(device, distributed)
     if not distributed:
         return Communicator(resolved)
     if not dist.is_initialized():
@@ -176,13 +186,36 @@ def _start_group(device: torch.device, timeout: float) -> None:
     patience = timedelta(seconds=timeout)
     try:
         store, rank, size = next(dist.rendezvous("env://", timeout=patience))
-        # torchrun's store outlives a restart, and the dead workers' addresses are still in it.
-        attempt = dist.PrefixStore(f"torchadmm/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}", store)
+        name = _name_attempt(dist.PrefixStore("torchadmm", store), rank, size, timeout)
+        attempt = dist.PrefixStore(f"torchadmm/{name}", store)
         backend = "nccl" if device.type == "cuda" else "gloo"
         dist.init_process_group(backend, store=attempt, rank=rank, world_size=size, timeout=patience)
-    except RuntimeError as error:
+    except (RuntimeError, TimeoutError) as error:
         raise PeerError(f"the ranks did not all meet within {timeout:g} s: {error}") from error
     atexit.register(_stop_group)
+
+
+def _name_attempt(store: "dist.Store", rank: int, size: int, timeout: float) -> str:
+    """A fresh name that all living ranks share.
+
+    torchrun's store outlives a restart, with the dead workers' addresses still in it, and its restart count differs
+    between nodes. So each rank asks rank 0 for the name, with a token that no stale answer can match.
+    """
+    token = secrets.token_hex(8)
+    if rank > 0:
+        store.set(f"ask/{rank}", token)
+        name = store.get(f"answer/{token}").decode()
+        store.set(f"heard/{name}/{rank}", "yes")
+        return name
+    absent, end = list(range(1, size)), time.monotonic() + timeout
+    while absent := [peer for peer in absent if not store.check([f"heard/{token}/{peer}"])]:
+        if time.monotonic() > end:
+            raise TimeoutError(f"rank {absent[0]} did not come.")
+        for peer in absent:
+            if store.check([f"ask/{peer}"]):
+                store.set(f"answer/{store.get(f'ask/{peer}').decode()}", token)
+        time.sleep(_POLL_SECONDS)
+    return token
 
 
 def _stop_group() -> None:

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from torchadmm.admm import interrupts
 from torchadmm.admm.coordinator import Coordinator
 from torchadmm.admm.parts import Report, Splitting
 from torchadmm.admm.settings import Settings
@@ -28,6 +29,7 @@ def run(problem: Problem, state: State, settings: Settings, comm: Communicator) 
     coordinator = Coordinator(settings, comm)
     status = None
     while status is None:
+        coordinator.interrupted = interrupts.pending()
         report = step(problem.splitting, state, coordinator.order(state), comm)
         limit = coordinator.observe(state, problem.splitting, report)
         status = problem.review(state, report, last=limit is not None) or limit

@@ -1,6 +1,7 @@
 """The settings of a run that do not depend on the problem."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -17,7 +18,7 @@ class Settings:
     participation: float = 1.0  # the share of workers that solve in each iteration
     deadline: float | None = None  # seconds after which a local solve hands in what it has
     time_limit: float | None = None
-    checkpoint: str | None = None
+    checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: int = 10
     callback: Callable[[Iteration], None] | None = None
 
@@ -28,6 +29,8 @@ class Settings:
         for name in ("deadline", "time_limit"):
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name), above=0)
+        if self.checkpoint is not None and not (isinstance(self.checkpoint, str | os.PathLike) and self.checkpoint):
+            raise InputError(f"checkpoint must be the path of a folder; got {self.checkpoint!r}.")
 
 
 def require_count(name: str, value: object) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchadmm.admm.checkpoint import Identity, probe, run_resumably, sketch
 from torchadmm.admm.diagonal import FIRST_RHO, Tuning, Weights, consensus_splitting
-from torchadmm.admm.loop import run
 from torchadmm.admm.parts import Report
 from torchadmm.admm.settings import Settings, require_number
 from torchadmm.admm.state import State, Worker
@@ -21,6 +22,7 @@ from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.functions import Autograd, Smooth
 from torchadmm.inner import SOLVERS
 from torchadmm.inner.subproblem import InnerSolver, LocalState
+from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.penalties.base import Penalty, Zero, as_array
 from torchadmm.problems.reporting import require_same, warn_unless_converged
@@ -124,6 +126,8 @@ def solve_consensus(
     participation: float = 1.0,
     deadline: float | None = None,
     time_limit: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int = 10,
     callback: Callable[[Iteration], None] | None = None,
     distributed: bool = False,
     timeout: float = DEFAULT_TIMEOUT,
@@ -135,12 +139,13 @@ def solve_consensus(
     """
     comm = connect(distributed=distributed, device=x0.device if isinstance(x0, Tensor) else None, timeout=timeout)
     problem, start = None, None
+    lasting: dict[str, Any] = {}  # the options that a resumed run may not change
 
     def prepare() -> dict[str, Any]:
-        nonlocal problem, start, metric, x_solver
+        nonlocal problem, start, lasting, metric, x_solver
         start = as_tensor(x0, comm.device, dtype=None)
         start = start if start.is_floating_point() else start.double()
-        chosen = _checked_penalty(penalty, start)
+        chosen = checked_penalty(penalty, start)
         metric = _checked_metric(metric, chosen)
         require_choice("x_solver", x_solver, ["auto", *SOLVERS])
         x_solver = "lbfgs" if x_solver == "auto" else x_solver
@@ -153,6 +158,8 @@ def solve_consensus(
             participation=participation,
             deadline=deadline,
             time_limit=time_limit,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
             callback=callback,
         )
         functions = _checked_losses(loss, start)
@@ -160,23 +167,34 @@ def solve_consensus(
         problem = Consensus(
             functions, shaped, SOLVERS[x_solver](), metric == "scalar", accuracy, tuning, settings, comm
         )
-        return {
+        lasting = {
             "the shape of x0": list(start.shape),
             "the dtype of x0": str(start.dtype),
-            "the number of losses": len(functions),
             "the penalty": describe(chosen),
             "forcing": describe(settings.forcing),
-            "tol": float(accuracy),
-            "max_iter": int(max_iter),
             "metric": metric,
             "participation": float(participation),
             "rho, relaxation or accelerate": describe(tuning),
         }
+        return {
+            **lasting,
+            "the number of losses": len(functions),
+            "tol": float(accuracy),
+            "max_iter": int(max_iter),
+            "checkpoint or checkpoint_every": None if checkpoint is None else int(checkpoint_every),
+        }
 
     require_same(comm.agree(prepare))
     assert problem is not None and start is not None
-    state = problem.start(comm.first(start.reshape(-1)))
-    status = run(problem, state, problem.settings, comm)
+    first = comm.first(start.reshape(-1))
+    state, status, resumed_from = run_resumably(
+        problem,
+        problem.settings,
+        comm,
+        start=lambda saved: problem.start(first if saved is None else saved.to(first.dtype)),
+        consensus=lambda state: state.z,
+        identity=lambda: _identify(problem, first, lasting),
+    )
     x = comm.first(state.z)
     (value,) = comm.sum(x.new_tensor(sum(f.value_and_gradient(x)[0] for f in problem.functions), dtype=torch.float64))
     result = Result(
@@ -188,10 +206,33 @@ def solve_consensus(
         bytes_sent=comm.bytes_sent,
         metric=metric,
         x_solver=x_solver,
+        resumed_from=resumed_from,
         history=state.history,
     )
     warn_unless_converged(result)
     return result
+
+
+def _identify(problem: Consensus, x0: Tensor, settings: dict[str, Any]) -> Identity:
+    """Know the losses by their value and gradient at a fixed point, or at x0 if that lies outside their domain."""
+    point = (probe(x0) / (2 * len(x0))).to(x0.dtype)
+
+    def measure(function: Smooth, x: Tensor) -> Tensor:
+        try:
+            value, gradient = function.value_and_gradient(x)
+        except (ValueError, RuntimeError):  # as from a Cholesky factor or a distribution
+            value, gradient = math.nan, x
+        return torch.cat([x.new_tensor([value]), gradient]).double()
+
+    for x in (point, x0):
+        parts = [measure(function, x) for function in problem.functions]
+        (pooled,) = problem.comm.sum(total(parts))
+        if pooled.isfinite().all():
+            break
+    local = [f"{float(sketch(part)[1]):.5g}" for part in parts]
+    return Identity(
+        settings, {"the loss or its data": sketch(pooled).tolist()}, local, torch.finfo(x0.dtype).eps ** 0.6
+    )
 
 
 def describe(part: object) -> str:
@@ -208,7 +249,7 @@ def describe(part: object) -> str:
     return f"{type(part).__name__}({attributes})"
 
 
-def _checked_penalty(penalty: Penalty | None, x0: Tensor) -> Penalty:
+def checked_penalty(penalty: Penalty | None, x0: Tensor) -> Penalty:
     if penalty is None:
         return Zero()
     if not (hasattr(penalty, "prox") and hasattr(penalty, "value")):

@@ -1,18 +1,22 @@
 """Fit a linear model to prepared data."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchadmm.admm.loop import run
+from torchadmm.admm.checkpoint import run_resumably
+from torchadmm.admm.hessian.memory import NewtonState
+from torchadmm.admm.state import State
 from torchadmm.comm import Communicator
 from torchadmm.linalg.threads import one_pool
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.fingerprint import identify
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.problem import LinearProblem
 from torchadmm.result import Result
@@ -54,20 +58,32 @@ def elastic_net(
     return Separable(data.spread(l1), data.spread(l2), bounds)
 
 
-def fit(data: Data, penalty: Regulariser, options: Options, comm: Communicator, start: Tensor | None = None) -> Result:
-    """Collective. The result's `x`, like `start`, holds [coefficients, intercept] for each output."""
+def fit(
+    data: Data,
+    penalty: Regulariser,
+    options: Options,
+    comm: Communicator,
+    start: Tensor | None = None,
+    named: Callable[[], dict[str, Any]] = dict,
+) -> Result:
+    """Collective. The result's `x`, like `start`, holds [coefficients, intercept] for each output.
+
+    `named` gives the user's options as JSON values, so that a checkpoint of other ones can be refused by name.
+    """
     problem = LinearProblem(data, penalty, options, comm)
-    state = problem.start(start)
-    status = run(problem, state, options.settings, comm)
-    return Result(
-        x=comm.first(data.to_user(state.problem.best)),
-        status=status,
-        objective=state.problem.objective * data.objective_unit,
-        gap=state.problem.gap if problem.certify else None,
-        n_iter=state.iteration,
-        rounds=comm.rounds,
-        bytes_sent=comm.bytes_sent,
-        metric=options.chosen_metric,
-        x_solver=options.chosen_solver,
-        history=state.history,
+    ending = run_resumably(
+        problem,
+        options.settings,
+        comm,
+        start=lambda saved: problem.start(start if saved is None else saved),
+        consensus=lambda state: data.to_user(_newest(state)),
+        identity=lambda: identify(data, penalty, options, comm, named()),
     )
+    return problem.outcome(*ending)
+
+
+def _newest(state: State) -> Tensor:
+    """The latest iterate, over all coordinates. Under the Hessian metric, `state.z` has yet to pass the line search."""
+    accepted = state.center.accepted if isinstance(state.center, NewtonState) else None
+    z = state.z if accepted is None else accepted.z
+    return torch.zeros_like(state.problem.best).index_copy_(0, state.problem.coordinates, z)

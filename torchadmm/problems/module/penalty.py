@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchadmm.errors import InputError, suggestion
 from torchadmm.penalties.base import Penalty
-from torchadmm.problems.consensus import Shaped, _checked_penalty, describe
+from torchadmm.problems.consensus import Shaped, checked_penalty, describe
 from torchadmm.problems.module.network import Network
 
 
@@ -19,7 +19,7 @@ class ParameterPenalties(Penalty):
 
     def __init__(self, penalty: Penalty | Mapping[str, Penalty] | None, network: Network) -> None:
         chosen = _by_parameter(penalty, network)
-        checked = [_checked_penalty(chosen.get(p), p.detach().to(network.dtype)) for p in network.parameters]
+        checked = [checked_penalty(chosen.get(p), p.detach().to(network.dtype)) for p in network.parameters]
         self.parts = list(map(Shaped, checked, network.shapes))
         self.sizes = [shape.numel() for shape in network.shapes]
         self.needs_scalar_step = not all(getattr(each, "takes_step_vector", False) for each in checked)

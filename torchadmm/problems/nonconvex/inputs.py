@@ -14,7 +14,7 @@ from torchadmm.errors import InputError
 from torchadmm.functions import Autograd
 from torchadmm.linalg.operators import Operator, as_matrix, as_operator, as_tensor
 from torchadmm.penalties.base import Penalty
-from torchadmm.problems.consensus import Shaped, _checked_penalty
+from torchadmm.problems.consensus import Shaped, checked_penalty
 from torchadmm.problems.nonconvex.adaptive import Problem
 from torchadmm.problems.nonconvex.blocks import Block, Point
 
@@ -45,7 +45,7 @@ def checked_problem(
     penalties = _one_each("penalty", penalty if isinstance(penalty, Sequence) else [penalty] * len(spans), len(spans))
     parts = []
     for span, shape, operator, given in zip(spans, shapes, operators, penalties, strict=True):
-        checked = _checked_penalty(given, x[span].view(shape))
+        checked = checked_penalty(given, x[span].view(shape))
         parts.append(Block(span, operator, checked if len(shape) == 1 else Shaped(checked, shape), prox_step))
 
     evaluate = _evaluator(f, gradient, x.shape)

@@ -13,7 +13,7 @@ from torchadmm.functions import Autograd, Hessian, Smooth
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import MatrixFree, as_tensor
 from torchadmm.penalties.base import Penalty
-from torchadmm.problems.consensus import Shaped, _checked_penalty
+from torchadmm.problems.consensus import Shaped, checked_penalty
 from torchadmm.problems.two_block.maps import as_linear, require_adjoint
 
 
@@ -67,7 +67,7 @@ def as_term(name: str, given: Any, variable: Tensor) -> Term:
             raise InputError(f"{name}'s gradient has {gradient.numel()} entries, and its variable {variable.numel()}.")
         if not (math.isfinite(value) and gradient.isfinite().all()):
             raise InputError(f"{name} or its gradient is NaN or infinite at the starting point.")
-    shaped = [Shaped(_checked_penalty(penalty, variable), variable.shape) for penalty in penalties]
+    shaped = [Shaped(checked_penalty(penalty, variable), variable.shape) for penalty in penalties]
     return Term(smooth[0] if smooth else None, shaped[0] if shaped else None)
 
 

@@ -1,0 +1,84 @@
+"""The identity of a linear model's fit, for its checkpoints."""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchadmm.admm.checkpoint import Identity, probe, sketch
+from torchadmm.comm import Communicator
+from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.kernels import total
+from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.options import Options
+from torchadmm.problems.linear.shard import Shard
+
+# The options that may change between the runs of one fit: they say when to stop, or where the work is done.
+_MAY_CHANGE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start", "the metric")
+_BLOCK_ENTRIES = 1 << 20
+
+
+def identify(
+    data: Data, penalty: Regulariser, options: Options, comm: Communicator, named: Mapping[str, Any]
+) -> Identity:
+    """Collective. `named` holds the caller's options, by the names that the user knows."""
+    settings = {
+        "the number of rows": data.costs.rows,
+        "the number of features": data.costs.features,
+        "the number of classes or outputs": data.costs.outputs,
+        **{name: value for name, value in named.items() if name not in _MAY_CHANGE},
+    }
+    weights, columns, targets, offsets = comm.sum(total(map(_row_sums, data.shards)))[0]
+    size = data.mean.abs() + data.deviation
+    size = size.masked_fill(size == 0, 1.0)
+    spread = torch.stack([data.mean / size, data.deviation / size, size.log()])
+    model = torch.nn.functional.pad(probe(size) / data.scale, (0, 1)).expand(data.shape)
+    measures = {
+        "the data (sample weights)": weights,
+        "the data (X)": torch.cat([columns, sketch(spread) / len(size)]),
+        "the data (y)": targets,
+        "the data (scale of y)": size.new_tensor([data.shift, data.unit]),
+        "the data (offsets)": offsets,
+        "the penalty": penalty.value(data.to_solver(model))[None],
+    }
+    local = [options.chosen_metric, options.chosen_solver, *map(_checksum, data.shards)]
+    return Identity(settings, {name: numbers.tolist() for name, numbers in measures.items()}, local)
+
+
+def _row_sums(shard: Shard) -> Tensor:
+    """Each column of the data, summed over the rows alone and beside a mark that depends on the row of X."""
+    direction = probe(shard.design.mean.new_empty((1, len(shard.design.mean) + 1)))
+    mark = (shard.design.apply(direction)[0] / direction.norm()).asinh()
+    mark = mark.masked_fill(shard.weights == 0, 0.0)
+    targets = probe(shard.targets.new_empty(len(shard.targets))) @ shard.targets
+    offsets = torch.zeros_like(mark) if shard.offset is None else shard.offset
+    columns = torch.stack([shard.weights, mark, targets, offsets])
+    sums = torch.stack([columns.abs(), columns, columns * mark], dim=1) @ shard.weights
+    sums[0, 2] = 0.0  # the weights are compared first, so X must not show in their sums
+    return sums
+
+
+def _checksum(shard: Shard) -> int:
+    checksum = 0
+    for array in _arrays(shard):
+        checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).data, checksum)
+    return checksum
+
+
+def _arrays(shard: Shard) -> Iterator[np.ndarray]:
+    """A shard's rows, in order. The vectors have been scaled by pooled sums, so their last digits are left out."""
+    matrix = shard.design.matrix
+    if isinstance(matrix, DenseMatrix):
+        rows = max(1, _BLOCK_ENTRIES // max(1, matrix.values.shape[1]))
+        yield from (block.numpy(force=True) for block in matrix.values.split(rows))
+    else:
+        yield from (band.data for band in matrix.bands)
+        yield from (band.indices for band in matrix.bands)
+        yield from (np.diff(band.indptr) for band in matrix.bands)
+    for vector in (shard.targets, shard.weights, shard.offset):
+        if vector is not None:
+            yield vector.float().numpy(force=True)
