@@ -94,6 +94,21 @@ def test_non_negative_least_squares_agrees_with_nnls(dtype, rows):
     assert result.converged and np.linalg.norm(X @ result.x - b) == pytest.approx(nnls(X, b)[1], rel=1e-5)
 
 
+@pytest.mark.parametrize("huge", [1e9, 1e15, 1e19])
+def test_huge_bounds_do_no_harm(huge):
+    (P, q, A, lower, upper), optimum = planted(0, 0)
+    A, loose = np.vstack([A, *[np.eye(len(q))] * 2]), np.full(2 * len(q), huge)
+    result = solve_qp(P, q, A, np.r_[lower, -loose], np.r_[upper, loose])
+    assert result.converged and result.objective == pytest.approx(optimum, rel=1e-6)
+
+
+def test_a_minimax_polynomial_has_chebyshevs_error():
+    t = np.cos(np.linspace(0, np.pi, 100))  # holds the extrema of T₉, and powers as small as 1e-15
+    powers, ones = np.vander(t, 9), np.ones((100, 1))
+    result = solve_qp(None, np.eye(10)[-1], np.block([[powers, ones], [-powers, ones]]), np.r_[t**9, -(t**9)])
+    assert result.converged and result.objective == pytest.approx(2.0**-8, rel=1e-6)
+
+
 def test_problems_with_parts_missing():
     P, q = HS35["P"], HS35["q"]
     for constraints in [(), (np.zeros((0, 3)), [], []), (np.eye(3), -1e20, 1e30), (np.zeros((2, 3)), -1, 1)]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from torchadmm.problems.qp.matrices import Vector, row_numbers, symmetric_factors
+from torchadmm.problems.qp.matrices import Indices, Vector, row_numbers, symmetric_factors
 from torchadmm.problems.qp.program import Pair, Program
 
 Solver = Callable[[Vector, Vector], Pair]
@@ -63,7 +63,7 @@ class KKT:
 
         return solve
 
-    def _arrange(self, values: Vector, rows: np.ndarray, columns: np.ndarray) -> None:
+    def _arrange(self, values: Vector, rows: Indices, columns: Indices) -> None:
         places = rows.astype(np.intc), columns.astype(np.intc)
         self._matrix = sp.csc_array((values, places), shape=(len(self._order),) * 2)
         self._diagonal = np.flatnonzero(self._matrix.indices == row_numbers(self._matrix))

@@ -6,13 +6,14 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import SuperLU, splu
 
 Vector = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 
 def largest(values: Vector) -> float:
     return float(abs(values).max(initial=0.0))
 
 
-def row_numbers(matrix: sp.csr_array) -> NDArray[np.intp]:
+def row_numbers(matrix: sp.csr_array) -> Indices:
     """The row of each stored entry."""
     return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
 

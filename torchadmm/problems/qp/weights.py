@@ -12,7 +12,7 @@ _FIRST_RHO = 0.3
 _FIRST_EQUALITY = 1e3  # this and the next two are relative to rho
 _SPREAD = 1e6
 _SIGMA = 1e-6
-_RHO_RANGE = 1e6
+_RHO_RANGE = 1e18
 _LARGEST_CHANGE = 30.0
 
 
