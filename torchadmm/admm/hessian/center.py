@@ -46,11 +46,11 @@ class NewtonCenter:
             memory.age += 1
         if last is not None:
             step = z - last.z
-            trusted = length == 1 or (memory.rejections <= _RETRIES and self._parabolic(last, trial))
+            trusted = length == 1 or self._worth_retrying(memory, last, trial)
             if trusted and not (measured and isinstance(memory.model, Assembled) and not self.quadratic):
                 _correct(memory, step, gradient - last.gradient)
             if not trusted:
-                memory.radius = min(memory.radius, 30 * length * float(step.norm()))
+                memory.radius = min(memory.radius, 10 * length * float(step.norm()))
                 return torch.lerp(last.z, z, length)
         if length == 1:
             memory.contraction = trial.error / last.error if last is not None and last.error else 1.0
@@ -67,8 +67,11 @@ class NewtonCenter:
         accuracy = self.accuracy if isinstance(model, Assembled) else 0.1
         return self.penalty.minimise(model, damping, point.z, point.gradient, accuracy * point.error)
 
-    def _parabolic(self, last: Accepted, trial: Accepted) -> bool:
-        """Whether the loss is nearly a parabola between two points, so that their secant describes it."""
+    def _worth_retrying(self, memory: NewtonState, last: Accepted, trial: Accepted) -> bool:
+        """Whether a rejected step was the model's fault, which its secant mends, and not the loss's for bending."""
+        fresh = isinstance(memory.model, Assembled) and memory.age <= memory.rejections
+        if memory.rejections > _RETRIES or (fresh and not self.quadratic):
+            return False
         step = trial.z - last.z
         rise = trial.objective - last.objective - float(self.penalty.value(trial.z) - self.penalty.value(last.z))
         bend = dot(trial.gradient - last.gradient, step)
@@ -85,7 +88,14 @@ class NewtonCenter:
         slope = dot(last.gradient, step) + float(self.penalty.value(trial.z) - self.penalty.value(last.z))
         if change <= _DECREASE * min(slope, 0.0):
             return 1.0
-        return min(max(slope / (2 * (slope - change)), 0.1), 0.5) if slope < 0 else 0.1
+        bend = dot(trial.gradient - last.gradient, step)
+        if not slope < 0 < bend:
+            return 0.1
+        # Suppose that the slope rises evenly over a first part of the step, and is constant after it.
+        ramp = 2 * (1 - (change - slope) / bend)
+        if ramp < 1:
+            return min(max(-slope / bend * ramp, 1e-3), 0.5)
+        return min(max(slope / (2 * (slope - change)), 0.1), 0.5)
 
 
 def _adopt(memory: NewtonState, measured: Sequence[Tensor], point: Accepted) -> None:

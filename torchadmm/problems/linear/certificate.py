@@ -17,7 +17,7 @@ from torchadmm.linalg.kernels import dot, total
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.layout import Layout
-from torchadmm.problems.linear.shard import ShardHessian, ShardLoss
+from torchadmm.problems.linear.shard import Shard, ShardHessian, ShardLoss
 
 # The scale is known only after the all-reduce. Σℓ*(s·θ) is convex in s and zero at s = 0, so chords between these
 # scales bound it from above without a further round.
@@ -35,68 +35,92 @@ class Survey(NamedTuple):
 
 
 def survey(
-    data: Data, losses: Sequence[ShardLoss], penalty: Regulariser, x: Tensor, certify: bool, private: bool, comm: Communicator
+    data: Data,
+    losses: Sequence[ShardLoss],
+    penalty: Regulariser,
+    x: Tensor,
+    sources: Sequence[Tensor],
+    comm: Communicator,
+    *,
+    certify: bool,
+    private: bool,
 ) -> Survey:
-    """Collective. `x` holds the working set's coordinates, and the others are zero."""
+    """Collective. `x` holds the working set's coordinates, and the others are zero.
+
+    Each shard takes its slopes at its own point in `sources`. Weak duality does not ask that they agree.
+    """
     coordinates = losses[0].layout.coordinates
-    z = x.new_zeros(math.prod(data.shape)).index_copy_(0, coordinates, x)
-    free = coordinates[penalty.free(z)[coordinates]] if certify else coordinates[:0]
     local = penalty.restrict(coordinates)
-    settled = local.free(x) if private else local.free(x) | local.weak(x)
-    # There the dual point is to balance g's slope exactly.
-    balance = local.violation(x, torch.zeros_like(x))[settled]
-    duals = _dual_points(data, losses, x, coordinates[settled], balance, comm) if certify else _slopes(losses, x)
-    sums, gradients = [], []
-    for loss, dual in zip(losses, duals, strict=True):
-        shard = loss.shard
-        weighted = dual * shard.weights
-        gradients.append(shard.design.adjoint(weighted).reshape(-1))
-        lean = 0.0 if shard.offset is None else dot(weighted.sum(0), shard.offset)
-        conjugates = [shard.loss.conjugate(s * dual, shard.targets) for s in _SCALES]
-        if shard.weightless is not None:
-            conjugates = [values.masked_fill_(shard.weightless, 0.0) for values in conjugates]
-        conjugate_sums = [dot(values, shard.weights) - s * lean for values, s in zip(conjugates, _SCALES, strict=True)]
-        at = loss.evaluate(x)
-        value = at.value if loss.loss is shard.loss else dot(shard.loss.evaluate(at.scores, shard.targets)[0], shard.weights)
-        sums.append(x.new_tensor([value, at.value, dot(weighted, dual), *conjugate_sums]))
+    values = [_values(loss, x) for loss in losses]
+    free = local.free(x)
+    if certify:
+        settled = free if private else free | local.weak(x)
+        balance = local.violation(x, torch.zeros_like(x))[settled]
+        duals = _dual_points(data, losses, sources, x, coordinates[settled], balance, comm)
+    else:
+        duals = [loss.evaluate(x).slope for loss in losses]
+    gradients, sums = zip(*map(_dual_sums, data.shards, duals), strict=True)
     # Rank 0's point rides along, so that ranks whose arithmetic differs in the last bit choose the same working set.
-    gradient, scalars, x = comm.sum(total(gradients), total(sums), x if comm.rank == 0 else torch.zeros_like(x))
-    z.index_copy_(0, coordinates, x)
-    value, smoothed, square, *conjugate_sums = scalars.tolist()
-    slope_size, bound = math.sqrt(square), -math.inf
-    if certify and not (gradient[free].abs() > _ORTHOGONAL * slope_size).any():
-        pull = gradient.neg().index_fill_(0, free, 0.0)
-        leftover = dot(gradient[free], z[free])
+    gradient, scalars, x = comm.sum(
+        total(gradients), torch.cat([total(values), total(sums)]), x if comm.rank == 0 else torch.zeros_like(x)
+    )
+    value, smoothed, square, *conjugates = scalars.tolist()
+    slope_size, bound, leftover = math.sqrt(square), -math.inf, gradient[coordinates[free]]
+    if certify and not (leftover.abs() > _ORTHOGONAL * slope_size).any():
+        pull = gradient.neg().index_fill_(0, coordinates[free], 0.0)
         for scale in penalty.dual_scales(pull):
-            chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugate_sums)))
-            bound = max(bound, scale * leftover - chord - penalty.conjugate(scale * pull))  # max ignores a NaN here
-    held = float(local.value(x))
+            chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugates)))
+            candidate = scale * dot(leftover, x[free]) - chord - penalty.conjugate(scale * pull)
+            bound = candidate if candidate > bound else bound
+    z, held = torch.zeros_like(gradient).index_copy_(0, coordinates, x), float(local.value(x))
     return Survey(z, value + held, smoothed + held, bound, gradient, slope_size)
 
 
-def _slopes(losses: Sequence[ShardLoss], x: Tensor) -> list[Tensor]:
-    return [loss.evaluate(x).slope for loss in losses]
+def _values(loss: ShardLoss, x: Tensor) -> Tensor:
+    """The shard's true loss at x, and the loss that the iterations see."""
+    shard, at = loss.shard, loss.evaluate(x)
+    true = at.value if loss.loss is shard.loss else dot(shard.loss.evaluate(at.scores, shard.targets)[0], shard.weights)
+    return x.new_tensor([true, at.value])
+
+
+def _dual_sums(shard: Shard, dual: Tensor) -> tuple[Tensor, Tensor]:
+    """The shard's part of Xᵀ(wθ); and of Σwθ², followed by the conjugate at each scale."""
+    weighted = dual * shard.weights
+    lean = 0.0 if shard.offset is None else dot(weighted.sum(0), shard.offset)
+    sums = [dot(weighted, dual)]
+    for scale in _SCALES:
+        conjugate = shard.loss.conjugate(scale * dual, shard.targets)
+        if shard.weightless is not None:
+            conjugate.masked_fill_(shard.weightless, 0.0)
+        sums.append(dot(conjugate, shard.weights) - scale * lean)
+    return shard.design.adjoint(weighted).reshape(-1), dual.new_tensor(sums)
 
 
 def _dual_points(
-    data: Data, losses: Sequence[ShardLoss], x: Tensor, free: Tensor, balance: Tensor, comm: Communicator
+    data: Data,
+    losses: Sequence[ShardLoss],
+    sources: Sequence[Tensor],
+    x: Tensor,
+    settled: Tensor,
+    balance: Tensor,
+    comm: Communicator,
 ) -> list[Tensor]:
-    """θ = r − C·U·(UᵀCU)⁺·(Uᵀr + balance), for the slopes r, their curvature C and the columns U of `free`."""
-    if len(free) == 0:
-        return _slopes(losses, x)
-    if data.loss.quadratic and data.fit_intercept and len(free) == 1:
-        return [slope - x[-1] for slope in _slopes(losses, x)]  # with centred data, the mean slope is the intercept
-    points = [loss.evaluate(x) for loss in losses]
-    layout = Layout(free, data.shape)
-    parts = []
+    """θ = r − C·U·(UᵀCU)⁺·(Uᵀr + balance), for the slopes r, their curvature C and the `settled` columns U."""
+    points = [loss.evaluate(source) for loss, source in zip(losses, sources, strict=True)]
+    if len(settled) == 0:
+        return [point.slope for point in points]
+    if data.loss.quadratic and data.fit_intercept and len(settled) == 1 and sources[0] is x:
+        return [point.slope - x[-1] for point in points]  # with centred data, the mean slope is the intercept
+    layout = Layout(settled, data.shape)
+    columns = torch.searchsorted(losses[0].layout.features, layout.features)
+    hessians, curvatures, gradients = [], [], []
     for loss, point in zip(losses, points, strict=True):
         shard = loss.shard
-        narrow = ShardLoss(
-            shard, layout, loss.design.columns(torch.searchsorted(loss.layout.features, layout.features))
-        )
-        curvature = shard.loss.curvature(point.scores, shard.targets, point.slope)
-        matrix = ShardHessian(narrow, free.double(), curvature.weighted(shard.weights)).matrix()
-        parts.append((narrow, curvature, matrix, narrow.adjoint(point.slope * shard.weights)))
-    matrix, gradient = comm.sum(total(part[2] for part in parts), total(part[3] for part in parts))
+        narrow = ShardLoss(shard, layout, loss.design.columns(columns))
+        curvatures.append(shard.loss.curvature(point.scores, shard.targets, point.slope))
+        hessians.append(ShardHessian(narrow, balance, curvatures[-1].weighted(shard.weights)))
+        gradients.append(narrow.adjoint(point.slope * shard.weights))
+    matrix, gradient = comm.sum(total(hessian.matrix() for hessian in hessians), total(gradients))
     move = torch.linalg.pinv(matrix.nan_to_num(0.0, 0.0, 0.0), rtol=1e-13, hermitian=True) @ (gradient + balance)
-    return [point.slope - c.apply(narrow.scores(move)) for point, (narrow, c, _, _) in zip(points, parts, strict=True)]
+    parts = zip(points, curvatures, hessians, strict=True)
+    return [point.slope - curvature.apply(hessian.function.scores(move)) for point, curvature, hessian in parts]

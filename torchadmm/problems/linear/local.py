@@ -17,6 +17,7 @@ from torchadmm.inner import SOLVERS
 from torchadmm.inner.cholesky import LARGEST_FACTOR
 from torchadmm.inner.subproblem import LocalState
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.problems.linear.cost import P
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
@@ -40,6 +41,15 @@ class LocalStrategy:
     comm: Communicator
     estimates_gap: ClassVar[bool] = False
 
+    @property
+    def eagerness(self) -> float:
+        return P("OUT",0.5)
+
+    @property
+    def smallest_set(self) -> int:
+        costs = self.data.costs
+        return costs.first_size() if costs.sparse else min(costs.first_size(), int(P("SM",128)))
+
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
         solver, weights = SOLVERS[self.options.chosen_solver](), state.problem.stage.weights
         return consensus_splitting(losses, solver, penalty, weights, self.options.tuning, self.options.settings)
@@ -51,22 +61,32 @@ class LocalStrategy:
         at_rounding = report.residual <= 1e-12 * max(report.z_norm, report.y_norm)
         return Forecast(report.residual / (stage.residual or 1.0), stalled and at_rounding)
 
+    def sources(self, state: State) -> list[Tensor]:
+        """The prox leaves z rough along the stiff directions, where a local solution is accurate."""
+        return [worker.local.x for worker in state.workers]
+
+    def retain(self, old: Tensor, new: Tensor) -> Tensor:
+        """Dropping a coordinate jolts every local solution, so drop none until most of the set is idle."""
+        both = torch.cat([old, new]).unique()
+        return both if len(both) <= P("KEEP",2) * len(new) else new
+
     def begin_stage(
         self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None
     ) -> None:
         stage: LocalStage | None = state.problem.stage
-        if stage is not None and move is None:
-            stage.residual = None
+        if move is None:
+            state.problem.stage.residual = None
             return
         self._require_room(len(state.z))
         weights = self._weights(state.z, losses)
         # At a solution yᵢ = −∇fᵢ, and Σyᵢ lies in ∂g(z). Share out what the gradients lack of that.
         shortfall = penalty.violation(state.z, gradient) / weights.total
         for worker, loss, weight in zip(state.workers, losses, weights.local, strict=True):
-            value, own = loss.value_and_gradient(state.z)
+            x = move(worker.local.x)
+            value, own = loss.value_and_gradient(x)
             y = torch.addcmul(-own, weight, shortfall)
-            worker.y = y if stage is None or move is None else torch.where(move.fresh, y, move(worker.y))
-            worker.local = LocalState(state.z, value, own)
+            worker.y = y if stage is None else torch.where(move.fresh, y, move(worker.y))
+            worker.local = LocalState(x, value, own)
         if stage is None:
             state.rho = self.options.tuning.rho or FIRST_RHO
         state.problem.stage = LocalStage(weights, Progress(iteration=state.iteration))

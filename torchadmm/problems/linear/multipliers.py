@@ -29,8 +29,8 @@ class Multipliers:
         pairs = zip(data.shards, self.values, strict=True)
         return [Augmented(data.loss, shard.targets, values, self.stiffness) for shard, values in pairs]
 
-    def update(self, losses: Sequence[ShardLoss], x: Tensor, iterations: int) -> None:
+    def update(self, losses: Sequence[ShardLoss], points: Sequence[Tensor], iterations: int) -> None:
         """A stiffer splitting needs fewer updates and has harder subproblems, so stiffen it while they are easy."""
-        self.values = [loss.evaluate(x).slope for loss in losses]
+        self.values = [loss.evaluate(x).slope for loss, x in zip(losses, points, strict=True)]
         factor = P("SG",3) if iterations <= P("EASY",8) else P("SG2",1.5) if iterations <= P("HARD",25) else 0.7
         self.stiffness = min(self.stiffness * factor, _STIFFEST)

@@ -43,6 +43,11 @@ class NewtonStrategy:
     data: Data
     options: Options
     estimates_gap: ClassVar[bool] = True
+    eagerness: ClassVar[float] = 0.1
+
+    @property
+    def smallest_set(self) -> int:
+        return self.data.costs.first_size()
 
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
         blocks = [NewtonBlock(loss, state.center) for loss in losses]
@@ -70,6 +75,12 @@ class NewtonStrategy:
         polishing = self.data.costs.negligible and self.options.tol <= Options.tol and stage.waste < 0.05
         finished = not polishing or error <= _POLISHED * state.problem.slope_size
         return Forecast(error / (stage.error or 1.0), stalled, contraction * row.gap_estimate, ceiling, finished)
+
+    def sources(self, state: State) -> list[Tensor]:
+        return [state.z] * len(state.workers)
+
+    def retain(self, old: Tensor, new: Tensor) -> Tensor:
+        return new
 
     def begin_stage(
         self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None

@@ -114,9 +114,9 @@ class LinearProblem:
         if last or not (forecast.stalled or found.smoothed <= forecast.ceiling):
             return None
         violation = self.penalty.violation(found.z, found.gradient).mul_(self.usable)
-        grow = violation.index_fill(0, linear.coordinates, 0.0).norm() > P("OUT", 0.1) * violation.norm()
+        grow = violation.index_fill(0, linear.coordinates, 0.0).norm() > self.strategy.eagerness * violation.norm()
         if linear.multipliers is not None:
-            linear.multipliers.update(self.losses, state.z, iterations)
+            linear.multipliers.update(self.losses, self.strategy.sources(state), iterations)
         elif forecast.stalled and not grow:
             return Status.STALLED
         self._begin_stage(state, found.z, found.gradient, bool(grow), changed=linear.multipliers is not None)
@@ -159,7 +159,8 @@ class LinearProblem:
 
     def _survey(self, state: State, certify: bool) -> Survey:
         linear: LinearState = state.problem
-        found = survey(self.data, self.losses, self.penalty, state.z, certify, self.options.private, self.comm)
+        sources, private = self.strategy.sources(state), self.options.private
+        found = survey(self.data, self.losses, self.penalty, state.z, sources, self.comm, certify=certify, private=private)
         state.z = found.z[linear.coordinates]
         linear.surveyed, linear.bound = state.iteration, max(linear.bound, found.bound)
         if found.objective <= linear.objective * (1 + _ROUNDING):
@@ -174,8 +175,9 @@ class LinearProblem:
         linear: LinearState = state.problem
         old = linear.coordinates
         if grow:
-            smallest = self.data.costs.first_size()
+            smallest = self.strategy.smallest_set
             linear.coordinates = working_set.choose(self.penalty, self.usable, z, gradient, smallest)
+            linear.coordinates = self.strategy.retain(old, linear.coordinates)
         state.z = z[linear.coordinates]
         self._restrict(linear)
         move = working_set.Move(old, linear.coordinates) if grow or changed else None

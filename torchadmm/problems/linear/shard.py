@@ -99,6 +99,8 @@ class ShardHessian(Hessian):
         return self.function.layout.gather(self.function.design.squared_adjoint(self.rows.diagonal))
 
     def matrix(self) -> Tensor:
+        if len(self.function.layout.features) == 0:  # intercepts alone need no rows
+            return super().matrix()
         return self.sampled(1.0, 0, torch.float64)
 
     def sampled(self, fraction: float, seed: int, dtype: torch.dtype) -> Tensor:

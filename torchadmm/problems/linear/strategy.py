@@ -26,10 +26,23 @@ class Forecast(NamedTuple):
 class Strategy(Protocol):
     estimates_gap: ClassVar[bool]
 
+    @property
+    def eagerness(self) -> float:
+        """The share of the error that must lie outside the working set before it is chosen anew."""
+
+    @property
+    def smallest_set(self) -> int: ...
+
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
         """The parts of the step, from the state alone."""
 
     def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast: ...
+
+    def sources(self, state: State) -> list[Tensor]:
+        """For each shard, the point whose slopes make the best dual point."""
+
+    def retain(self, old: Tensor, new: Tensor) -> Tensor:
+        """The next working set, with whatever should stay of the old one."""
 
     def begin_stage(
         self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None
