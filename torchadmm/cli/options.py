@@ -74,7 +74,7 @@ READING = {
 SOLVER = {
     "tol": Option(number, "GAP", "the relative duality gap to reach (default: 1e-6)"),
     "max_iter": Option(whole(1), "N", "the most iterations"),
-    "time_limit": Option(number, "SECONDS", "then end with the best model so far"),
+    "time_limit": Option(values.seconds, "SECONDS", "then end with the best model so far"),
     "metric": _choice(("auto", "scalar", "diagonal", "hessian"), "the penalty metric"),
     "x_solver": _choice(("auto", "lbfgs", "pcg", "cholesky", "sketch", "gradient"), "the local solver"),
     "forcing": Option(word, "RULE", "the accuracy of local solves: residual, power:2, geometric:0.8 or steps:7"),
@@ -88,8 +88,8 @@ CLUSTER = {
     "device": Option(word, "DEVICE", "cpu or cuda"),
     "private": Option(switch, "", "let no Gram matrix or Hessian product leave a worker"),
     "participation": Option(number, "SHARE", "the share of workers that solve in each iteration"),
-    "deadline": Option(number, "SECONDS", "then a local solve hands in what it has"),
-    "timeout": Option(number, "SECONDS", "how long to wait for another rank (default: 600)"),
+    "deadline": Option(values.seconds, "SECONDS", "then a local solve hands in what it has"),
+    "timeout": Option(values.seconds, "SECONDS", "how long to wait for another rank (default: 600)"),
     "checkpoint": Option(path, "DIR", "save the state here, and resume from it"),
     "checkpoint_every": Option(whole(1), "N", "iterations between checkpoints (default: 10)"),
 }

@@ -47,6 +47,12 @@ def number(name: str, value: Any) -> float:
     raise InputError(f"{name} must be a number, such as 0.5 or 1e-3; got {value!r}.")
 
 
+def seconds(name: str, value: Any) -> float:
+    if not 0 < (found := number(name, value)) < math.inf:
+        raise InputError(f"{name} must be a finite number above 0; got {value!r}.")
+    return found
+
+
 def whole(least: int) -> Parse:
     def parse(name: str, value: Any) -> int:
         with suppress(InputError):

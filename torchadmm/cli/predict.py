@@ -1,0 +1,72 @@
+"""`torchadmm predict`."""
+
+import codecs
+import csv
+import sys
+from typing import Any
+
+import numpy as np
+
+from torchadmm import storage
+from torchadmm.cli import console, files
+from torchadmm.cli.console import Exit, cell
+from torchadmm.cli.options import Given
+from torchadmm.errors import InputError
+from torchadmm.io.schema import Dataset
+
+_BATCH = 1 << 14  # rows turned into Python objects at once
+
+
+def run(given: Given) -> int:
+    files.protect([given["model"]], given)
+    if "out" in given:
+        storage.require_writable(given["out"])
+    model, dataset = model_and_data(given, labelled=False)
+    columns = {"prediction": predictions(model, dataset)}
+    if hasattr(model, "predict_proba"):
+        titles = (f"probability_{label}" for label in model.classes_)
+        columns.update(zip(titles, model.predict_proba(dataset.X).T, strict=True))
+    if "out" not in given:
+        _write(sys.stdout, columns, dataset.kept)
+        return Exit.OK
+    plain = all(str(label).isascii() for label in getattr(model, "classes_", ()))
+    with storage.replacing(given["out"]) as file:  # a spreadsheet takes a file for UTF-8 only by its byte-order mark
+        _write(codecs.getwriter("utf-8" if plain else "utf-8-sig")(file), columns, dataset.kept)
+    return Exit.OK
+
+
+def model_and_data(given: Given, *, labelled: bool) -> tuple[Any, Dataset]:
+    """The model, and all rows, read through its schema."""
+    from torchadmm.comm import connect
+    from torchadmm.io.model_file import load, schema_of
+
+    model = load(given["model"])
+    if "offset" in given and not model._takes_offset:
+        raise InputError(f"--offset does not apply to a {type(model).__name__}.")
+    dataset = files.read(given, connect(), schema=schema_of(model), labelled=labelled)
+    if not dataset.kept.any():
+        raise InputError("every row has a missing value." if dataset.kept.size else "the data has no rows.")
+    if not model.result_.converged:
+        console.tell("warning", f"{given['model']} is from a fit that did not converge ({model.result_.status}).")
+    vars(model).pop("feature_names_in_", None)  # the reader has matched the names, and gives bare arrays
+    return model, dataset
+
+
+def predictions(model: Any, dataset: Dataset) -> np.ndarray:
+    return model.predict(dataset.X) if dataset.offset is None else model.predict(dataset.X, dataset.offset)
+
+
+def _write(stream: Any, columns: dict[str, np.ndarray], kept: np.ndarray) -> None:
+    """One line for each input row. That of a dropped row is blank, so that the lines stay beside their rows."""
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(columns)
+    rows = (
+        row
+        for first in range(0, kept.sum(), _BATCH)
+        for row in zip(*(_cells(column[first : first + _BATCH]) for column in columns.values()), strict=True)
+    )
+    writer.writerows(next(rows) if present else [""] * len(columns) for present in kept)
+
+
+def _cells(values: np.ndarray) -> list[Any]:
+    return values.tolist() if values.dtype.kind in "biuf" else [cell(value) for value in values.astype(str).tolist()]
