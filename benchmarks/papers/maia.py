@@ -143,7 +143,7 @@ def run(settings: Settings) -> list[Claim]:
             _listed(TABLE_1[10][:3]),
             _listed(shifted),
             all(count <= 2 * printed for count, printed in zip(shifted, TABLE_1[10], strict=False)),
-            disagreement="the counts match b = 0, as in (77), and not the text's random b",
+            disagreement="only b = 0, as in equation (77), comes near the printed counts",
         )
     )
 
