@@ -23,13 +23,13 @@ class Forcing(Protocol):
 class Residual:
     """A fraction of the latest residual."""
 
-    fraction: float = 0.1
+    fraction: float = 0.2
 
     def __post_init__(self) -> None:
         _require(0 < self.fraction < 1, "fraction must lie between 0 and 1", self)
 
     def tolerance(self, iteration: int, residual: float | None, first_residual: float | None) -> float | None:
-        return None if residual is None else float(__import__("os").environ.get("FR",.2)) * residual
+        return None if residual is None else self.fraction * residual
 
 
 @dataclass(frozen=True, kw_only=True)

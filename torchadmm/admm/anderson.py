@@ -39,7 +39,7 @@ def products(state: State, moves: list[Tensor]) -> Tensor:
 
 def accelerate(state: State, message: Message, pulls: list[Tensor], report: Report, memory: int) -> Message:
     trail: Trail | None = state.acceleration
-    if trail is not None and len(trail.gram) > 1 and not report.residual <= float(__import__("os").environ.get("AG",1.5)) * trail.best:
+    if trail is not None and len(trail.gram) > 1 and not report.residual <= _ALLOWED_GROWTH * trail.best:
         # The extrapolated point was worse: return to the plain step that it replaced, and start afresh.
         state.acceleration = None
         return Message(trail.anchors[-1], [parts[-1] for parts in trail.parts], trail.totals[-1])

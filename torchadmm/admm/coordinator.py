@@ -17,11 +17,10 @@ from torchadmm.comm import Communicator
 from torchadmm.forcing import FixedSteps
 from torchadmm.inner.subproblem import Limits
 from torchadmm.result import Iteration, Status
-from torchadmm.linalg.face import P
 
 _FIRST_BUDGET, _LARGEST_BUDGET = 25, 3200
-_RHO_PATIENCE = 6
-_RHO_DEAD_ZONE = math.log(2.0)
+_RHO_PATIENCE = 8
+_RHO_DEAD_ZONE = math.log(4.0)
 _RHO_LARGEST_CHANGE = math.log(10.0)
 
 
@@ -103,12 +102,12 @@ def balance(state: State, report: Report) -> None:
         return
     floor = 1e-3 * (report.primal_residual + report.dual_residual)
     control.moves.append(math.log((report.primal_residual + floor) / (report.dual_residual + floor)))
-    patience = int(P("PAT",8)) + 2 * control.rho_changes
+    patience = _RHO_PATIENCE + 2 * control.rho_changes
     del control.moves[:-patience]
-    imbalance = fmean(control.moves) + math.log(P("BIAS",1))
-    if len(control.moves) < patience or abs(imbalance) < math.log(P("DZ",4)):
+    imbalance = fmean(control.moves)
+    if len(control.moves) < patience or abs(imbalance) < _RHO_DEAD_ZONE:
         return
-    rho = state.rho * math.exp(min(max(imbalance*P("GAIN",.5), -_RHO_LARGEST_CHANGE), _RHO_LARGEST_CHANGE))
+    rho = state.rho * math.exp(min(max(imbalance / 2, -_RHO_LARGEST_CHANGE), _RHO_LARGEST_CHANGE))
     if 1e-12 < rho < 1e12:
         state.rho = rho
         control.rho_changes += 1

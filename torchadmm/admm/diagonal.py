@@ -105,8 +105,6 @@ def consensus_splitting(
         SmoothBlock(f, solver, DiagonalMetric(weight)) for f, weight in zip(functions, weights.local, strict=True)
     ]
     # A sample of workers makes the map random, and extrapolating it would only amplify the noise.
-    from torchadmm.linalg.face import P
-    _RELAXATION=P("RELAX",1.6)
-    memory = int(P("MEM",12)) if tuning.accelerate and settings.participation == 1 else 0
+    memory = _ANDERSON_MEMORY if tuning.accelerate and settings.participation == 1 else 0
     center = ProxCenter(penalty, weights.total)
     return Splitting(blocks, center, tuning.relaxation or _RELAXATION, memory=memory, adapt_rho=tuning.rho is None)

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.curvature import Model
-import os
-def P(n,d): return float(os.environ.get(n,d))
 
+_RHO = 0.2  # times the diagonal
 _RELAXATION = 1.8
 _CHECK_EVERY = 4
 
@@ -29,7 +28,7 @@ def split_quadratic(
     usually find the support however correlated the columns are; the last digits are better left to Newton steps.
     """
     diagonal = model.diagonal + damping
-    weight = P("RHO",0.2) * diagonal.clamp(min=1e-6 * float(diagonal.max()))
+    weight = _RHO * diagonal.clamp(min=1e-6 * float(diagonal.max()))
     solve = model.solver(weight + damping, rough=True)
     step = 1 / weight
     constant = torch.addcmul(gradient, weight, x).neg_()
@@ -40,5 +39,4 @@ def split_quadratic(
         u = prox(source, step)
         if iteration % _CHECK_EVERY == 0 and gap.square_() @ weight <= accuracy**2 * ((u - x).square_() @ weight):
             break
-    if P("V",0): print("   admm",iteration)
     return u

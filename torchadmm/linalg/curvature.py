@@ -1,6 +1,6 @@
 """Positive definite models of a Hessian, corrected by the secants that a run observes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchadmm.linalg.kernels import cholesky, cholesky_solve, dot, matmul, take
 from torchadmm.linalg.pcg import Map
 
-_PAIRS = 10
+_PAIRS = 24
 _SMALL = 200  # converting a smaller system to float32 costs more than it saves
 
 
@@ -105,6 +105,7 @@ class LowRank:
     diagonal: Tensor
     steps: list[Tensor] = field(default_factory=list)  # S, oldest first
     changes: list[Tensor] = field(default_factory=list)  # Y
+    stretch: float = 1.0  # D ÷ the diagonal that was measured
 
     def apply(self, v: Tensor) -> Tensor:
         basis, middle = self.compact
@@ -117,8 +118,13 @@ class LowRank:
         return _WoodburyFace(self, free, shift, right)
 
     def corrected(self, step: Tensor, change: Tensor) -> "LowRank":
-        import os; _PAIRS=int(os.environ.get("PAIRS",25))
-        return LowRank(self.diagonal, [*self.steps, step][-_PAIRS:], [*self.changes, change][-_PAIRS:])
+        # The diagonal is rescaled to the curvature that the secant shows, or steps overshoot on correlated columns.
+        factor = (dot(change, change / self.diagonal) / dot(step, step * self.diagonal)) ** 0.5
+        steps, changes = [*self.steps, step][-_PAIRS:], [*self.changes, change][-_PAIRS:]
+        return LowRank(factor * self.diagonal, steps, changes, factor * self.stretch)
+
+    def remeasured(self, diagonal: Tensor) -> "LowRank":
+        return replace(self, diagonal=self.stretch * diagonal)
 
     def woodbury(self, inverse: Tensor) -> Map:
         """(E − WᵀM⁻¹W)⁻¹ = E⁻¹ + E⁻¹Wᵀ(M − W·E⁻¹·Wᵀ)⁻¹W·E⁻¹, given the diagonal E⁻¹."""

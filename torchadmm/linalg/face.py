@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchadmm.linalg.curvature import Model
 from torchadmm.linalg.kernels import dot
-import os
-def P(n,d): return float(os.environ.get(n,d))
+
+_PINNINGS = 3
 
 
 class Move(NamedTuple):
@@ -19,7 +19,14 @@ class Move(NamedTuple):
 
 
 def descend_on_face(
-    model: Model, shift: Tensor, caution: float, start: Tensor, slope: Tensor, free: Tensor, lower: Tensor, upper: Tensor
+    model: Model,
+    shift: Tensor,
+    caution: float,
+    start: Tensor,
+    slope: Tensor,
+    free: Tensor,
+    lower: Tensor,
+    upper: Tensor,
 ) -> Move:
     """Lower slopeᵀd + ½·dᵀ(model + shift)·d by a Newton step in the `free` coordinates, damped by `caution`.
 
@@ -38,9 +45,9 @@ def descend_on_face(
     ideal = -dot(slope, newton) / 2
     target = start + newton
     best = move = clipped(target)
-    for _ in range(int(P("PIN",3))):
+    for _ in range(_PINNINGS):
         outside = move.x != target
-        if best.gain >= P("ENOUGH",0.5) * ideal or not outside.any():
+        if best.gain >= 0.5 * ideal or not outside.any():
             break
         free = free & ~outside
         target = torch.where(free, start + face.solve(free, move.x - start), move.x)

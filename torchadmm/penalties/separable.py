@@ -9,11 +9,14 @@ from torch import Tensor
 
 from torchadmm.linalg.composite import split_quadratic
 from torchadmm.linalg.curvature import Model
-from torchadmm.linalg.face import descend_on_face, P
+from torchadmm.linalg.face import descend_on_face
 from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.elastic_net import shrink
 from torchadmm.penalties.regulariser import Regulariser
 
+_FEW_ENTRANTS = 0.03  # of the support
+_SPLIT_ACCURACY, _SPLIT_ITERATIONS = 0.02, 60
+_ENOUGH_AFTER_SPLITTING = 0.3  # of the error; while the support changes that much, the model will change too
 _FACES = 200
 _WEAK, _MOST_WEAK = 0.01, 32
 
@@ -82,16 +85,18 @@ class Separable(Regulariser):
         if self.bounds is None and not self.kinked.any():
             return x - model.solver(shift)(smooth)
         slope = self.violation(x, gradient)
-        if int(((x == 0) & (slope != 0)).sum()) > 2 + P("ENT",0.03) * int(x.count_nonzero()):
-            u = split_quadratic(model, damping, self.prox, x, gradient, slope - gradient, P("AA",0.02), 60)
+        if int(((x == 0) & (slope != 0)).sum()) > 2 + _FEW_ENTRANTS * int(x.count_nonzero()):
+            u = split_quadratic(
+                model, damping, self.prox, x, gradient, slope - gradient, _SPLIT_ACCURACY, _SPLIT_ITERATIONS
+            )
             image = torch.addcmul(model.apply(u - x), shift, u - x)
             if dot(smooth + image / 2, u - x) + dot(self.l1, u.abs() - x.abs()) < 0:
-                x, smooth, tolerance = u, smooth + image, max(tolerance, P("LOOSE",0.3) * float(slope.norm()))
+                x, smooth, tolerance = u, smooth + image, max(tolerance, _ENOUGH_AFTER_SPLITTING * float(slope.norm()))
         return self._walk_faces(model, shift, x, smooth, tolerance)
 
     def _walk_faces(self, model: Model, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:
         """An active-set method. g is quadratic on each orthant, and a step that crosses too many walls is damped."""
-        wariness = P("WARY",1e-3)
+        wariness = 1e-3  # the damping, per unit of error
         for _ in range(_FACES):
             left, right = self._derivatives(x, smooth)
             slope = torch.minimum(left.clamp(min=0), right)
@@ -104,12 +109,11 @@ class Separable(Regulariser):
             upper = torch.where(side <= 0, upper, math.inf if self.bounds is None else self.bounds[1])
             free = (left == right) | (slope != 0)
             moved = descend_on_face(model, shift, wariness * error, x, slope, free, lower, upper)
-            if P("V",0): print("   face", int(free.sum()), int((moved.x!=0).sum()), "%.1e %.1e %.2f"%(error, wariness, moved.gain/moved.ideal))
             if moved.gain > 0:
                 x, smooth = moved.x, smooth + moved.image
                 wariness /= 1 if moved.gain < moved.ideal / 2 else 4
             else:
-                wariness = max(10 * wariness, P("W0",3))
+                wariness = max(10 * wariness, 3.0)
         return x
 
     @cached_property

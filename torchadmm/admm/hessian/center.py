@@ -6,7 +6,7 @@ together, so an accepted trial costs no round of its own and a rejected one stil
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -21,7 +21,6 @@ from torchadmm.penalties.regulariser import Regulariser
 _DECREASE = 1e-4
 _RESOLUTION = 1e-11  # relative changes of the objective below this are judged by slopes
 _LARGEST_RADIUS = 1e4
-from torchadmm.linalg.face import P
 _RETRIES = 3
 
 
@@ -76,7 +75,7 @@ class NewtonCenter:
         rise = trial.objective - last.objective - float(self.penalty.value(trial.z) - self.penalty.value(last.z))
         bend = dot(trial.gradient - last.gradient, step)
         misfit = abs(rise - dot(last.gradient, step) - bend / 2)
-        return misfit <= P("PAR",0.25) * bend + _RESOLUTION * abs(last.objective) < math.inf
+        return misfit <= 0.25 * bend + _RESOLUTION * abs(last.objective) < math.inf
 
     def _backtrack(self, last: Accepted, trial: Accepted) -> float:
         """1 if the trial point is acceptable, or else the fraction of its step to try next."""
@@ -107,28 +106,30 @@ def _adopt(memory: NewtonState, measured: Sequence[Tensor], point: Accepted) -> 
         matrix = measured[-1]
         if diagonal is not None:  # a sample misses rare features, and a step would overshoot along them
             lack = diagonal - matrix.diagonal()
-            matrix.diagonal().add_(lack * (lack > P("LACK",0.3) * diagonal))
+            matrix.diagonal().add_(lack * (lack > 0.3 * diagonal))
         matrix.diagonal().mul_(1 + (1e-13 if request.precise else 1e-6))  # about its rounding error
-        memory.model, memory.secants = Assembled(matrix), []
+        memory.model, memory.secant = Assembled(matrix), None
     else:
         assert diagonal is not None
         diagonal = diagonal.clamp(min=1e-12 * float(diagonal.max()) + 1e-100)
-        memory.model = replace(model, diagonal=diagonal) if isinstance(model, LowRank) else LowRank(diagonal)
+        memory.model = model.remeasured(diagonal) if isinstance(model, LowRank) else LowRank(diagonal)
     memory.fulfilled, memory.request, memory.age, memory.measured_at = request, None, 0, point.objective
 
 
 def _correct(memory: NewtonState, step: Tensor, change: Tensor) -> None:
-    """Add a secant, made conjugate to those before, so that on a quadratic the model keeps them all, as CG would."""
+    """Add a secant, made conjugate to the one before.
+
+    That is the secant which an exact line search would have given, so on a quadratic the steps are those of CG.
+    """
     assert memory.model is not None
     energy = dot(step, change)
     if not energy > 1e-10 * float(step.norm() * change.norm()):
         return
-    step, change, left = step / math.sqrt(energy), change / math.sqrt(energy), 1.0
-    for old_step, old_change in reversed(memory.secants):
-        one, other = dot(step, old_change), dot(change, old_step)
-        if abs(one - other) <= P("SYM",0.1) and 0 < one * other < left - 0.01:
-            step, change = step.sub_(old_step, alpha=one), change.sub_(old_change, alpha=other)
-            left -= one * other
-    step, change = step.div_(math.sqrt(left)), change.div_(math.sqrt(left))
-    memory.model = memory.model.corrected(step, change)
-    memory.secants = [*memory.secants, [step, change]][-int(P("CONJ",1)):]
+    step, change = step / math.sqrt(energy), change / math.sqrt(energy)
+    if memory.secant is not None:
+        old_step, old_change = memory.secant
+        one, other = dot(step, old_change), dot(change, old_step)  # equal on a quadratic
+        if abs(one - other) <= 0.1 and 0 < one * other < 0.99:
+            norm = math.sqrt(1 - one * other)
+            step, change = step.sub_(old_step, alpha=one).div_(norm), change.sub_(old_change, alpha=other).div_(norm)
+    memory.model, memory.secant = memory.model.corrected(step, change), (step, change)

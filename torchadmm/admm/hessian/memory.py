@@ -1,7 +1,7 @@
 """What the Hessian metric remembers between iterations."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -40,4 +40,4 @@ class NewtonState:
     rejections: int = 0  # trial points refused in a row
     contraction: float = 1.0  # of the error, over the last accepted step
     radius: float = math.inf
-    secants: list[list[Tensor]] = field(default_factory=list)  # the latest [step, change], of unit product
+    secant: tuple[Tensor, Tensor] | None = None  # the latest step and change of gradient, with product 1

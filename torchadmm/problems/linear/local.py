@@ -17,7 +17,6 @@ from torchadmm.inner import SOLVERS
 from torchadmm.inner.cholesky import LARGEST_FACTOR
 from torchadmm.inner.subproblem import LocalState
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.problems.linear.cost import P
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
@@ -25,6 +24,7 @@ from torchadmm.problems.linear.strategy import Forecast
 from torchadmm.problems.linear.working_set import Move
 
 _PATIENCE = 100
+_SMALLEST_DENSE_SET = 128  # local solves make many passes, each in proportion to the set
 
 
 @dataclass
@@ -40,15 +40,12 @@ class LocalStrategy:
     options: Options
     comm: Communicator
     estimates_gap: ClassVar[bool] = False
-
-    @property
-    def eagerness(self) -> float:
-        return P("OUT",0.5)
+    eagerness: ClassVar[float] = 0.5
 
     @property
     def smallest_set(self) -> int:
         costs = self.data.costs
-        return costs.first_size() if costs.sparse else min(costs.first_size(), int(P("SM",128)))
+        return costs.first_size() if costs.sparse else min(costs.first_size(), _SMALLEST_DENSE_SET)
 
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
         solver, weights = SOLVERS[self.options.chosen_solver](), state.problem.stage.weights
@@ -68,7 +65,7 @@ class LocalStrategy:
     def retain(self, old: Tensor, new: Tensor) -> Tensor:
         """Dropping a coordinate jolts every local solution, so drop none until most of the set is idle."""
         both = torch.cat([old, new]).unique()
-        return both if len(both) <= P("KEEP",2) * len(new) else new
+        return both if len(both) <= 2 * len(new) else new
 
     def begin_stage(
         self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None

@@ -10,8 +10,8 @@ from torchadmm.losses.base import Loss
 from torchadmm.losses.hinged import Augmented, Hinged
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.shard import ShardLoss
-from torchadmm.problems.linear.cost import P
 
+_EASY, _HARD = 8, 25  # iterations
 _STIFFEST = 1e6  # beyond it, rounding in the scores spoils the multipliers
 
 
@@ -22,7 +22,9 @@ class Multipliers:
 
     @classmethod
     def start(cls, data: Data) -> "Multipliers | None":
-        return cls([torch.zeros_like(shard.targets) for shard in data.shards]) if isinstance(data.loss, Hinged) else None
+        return (
+            cls([torch.zeros_like(shard.targets) for shard in data.shards]) if isinstance(data.loss, Hinged) else None
+        )
 
     def losses(self, data: Data) -> list[Loss]:
         assert isinstance(data.loss, Hinged)
@@ -32,5 +34,5 @@ class Multipliers:
     def update(self, losses: Sequence[ShardLoss], points: Sequence[Tensor], iterations: int) -> None:
         """A stiffer splitting needs fewer updates and has harder subproblems, so stiffen it while they are easy."""
         self.values = [loss.evaluate(x).slope for loss, x in zip(losses, points, strict=True)]
-        factor = P("SG",3) if iterations <= P("EASY",8) else P("SG2",1.5) if iterations <= P("HARD",25) else 0.7
+        factor = 3.0 if iterations <= _EASY else 1.5 if iterations <= _HARD else 0.7
         self.stiffness = min(self.stiffness * factor, _STIFFEST)

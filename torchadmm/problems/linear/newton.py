@@ -18,7 +18,6 @@ from torchadmm.linalg.curvature import LowRank
 from torchadmm.linalg.kernels import dot
 from torchadmm.losses.hinged import Hinged
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.problems.linear.cost import P
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
@@ -26,7 +25,9 @@ from torchadmm.problems.linear.strategy import Forecast
 from torchadmm.problems.linear.working_set import Move
 
 _PATIENCE = 30
-_MODEL_ACCURACY = 1e-3
+_MODEL_ACCURACY = 0.01  # how far each assembled model is minimised, as a fraction of the error
+_STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
+_GOOD_CONTRACTION = 0.1
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which a tiny problem ends
 
 
@@ -51,7 +52,7 @@ class NewtonStrategy:
 
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
         blocks = [NewtonBlock(loss, state.center) for loss in losses]
-        return Splitting(blocks, NewtonCenter(penalty, self.data.loss.quadratic, P("ACC", 1e-2)), RELAXATION)
+        return Splitting(blocks, NewtonCenter(penalty, self.data.loss.quadratic, _MODEL_ACCURACY), RELAXATION)
 
     def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast:
         memory: NewtonState = state.center
@@ -66,7 +67,7 @@ class NewtonStrategy:
         if memory.rejections:
             return Forecast(math.inf, stalled)
         exact = self.data.loss.quadratic and memory.fulfilled.fraction == 1
-        contraction = _MODEL_ACCURACY if exact else min(max(memory.contraction, 0.01), 1.0)
+        contraction = _MODEL_ACCURACY / 10 if exact else min(max(memory.contraction, _MODEL_ACCURACY), 1.0)
         error, ceiling = contraction * point.error, point.objective + 1e-11 * abs(point.objective)
         if isinstance(self.data.loss, Hinged):  # the iterations see only the augmented loss
             return Forecast(error / (stage.error or 1.0), stalled or error < 1e-13, ceiling=ceiling)
@@ -92,7 +93,7 @@ class NewtonStrategy:
             memory: NewtonState = state.center
             memory.accepted, memory.rejections = None, 0
             if not move.identity:
-                model, memory.request, memory.secants = memory.model, costs.request(size), []
+                model, memory.request, memory.secant = memory.model, costs.request(size), None
                 carried = isinstance(model, LowRank) and memory.request.rows == 0
                 memory.model = _carry(model, move) if carried else None
         if move is not None:
@@ -112,14 +113,14 @@ class NewtonStrategy:
         """Rent or buy: measure the curvature again once iterating on the old model has cost as much as that would."""
         costs, old = self.data.costs, memory.fulfilled
         assert old is not None and memory.accepted is not None
-        each = costs.iteration(size) + (costs.factorisation(size) if old.rows else 0.0)
+        each = costs.iteration(size, old)
         stage.waste += each
-        new = costs.request(size, old, stage.waste / P("ESC", 4))
-        price = costs.assembly(size, new.rows) if new.rows else P("DP", 6) * costs.iteration(size)
+        new = costs.request(size, old, stage.waste)
+        price = costs.measurement(size, new)
         better = new.rows >= 2 * old.rows > 0 or new.rows > old.rows == 0 or new.precise > old.precise
         change = abs(memory.accepted.objective - memory.measured_at)
-        moved = not self.data.loss.quadratic and change > P("MOVED", 3e-3) * abs(memory.accepted.objective)
-        paid = (memory.age + 1) * each >= P("RENT", 1) * price and memory.contraction > P("GOOD", 0.1)
+        moved = not self.data.loss.quadratic and change > _STALE * abs(memory.accepted.objective)
+        paid = (memory.age + 1) * each >= price and (memory.contraction > _GOOD_CONTRACTION or 4 * price < each)
         # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
         if (paid and (better or moved)) or isinstance(self.data.loss, Hinged):
             memory.request = new
@@ -127,10 +128,12 @@ class NewtonStrategy:
 
 def _carry(model: LowRank, move: Move) -> LowRank:
     """The model on another working set, with those secants that keep most of their curvature."""
-    carried = LowRank(torch.where(move.fresh, model.diagonal.mean(), move(model.diagonal)))
+    diagonal = torch.where(move.fresh, model.diagonal.mean(), move(model.diagonal))
+    carried = LowRank(diagonal, stretch=model.stretch)
     for step, change in zip(model.steps, model.changes, strict=True):
         if dot(move(step), move(change)) > dot(step, change) / 2:
-            carried = carried.corrected(move(step), move(change))
+            carried.steps.append(move(step))
+            carried.changes.append(move(change))
     return carried
 
 

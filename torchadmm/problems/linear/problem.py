@@ -15,7 +15,6 @@ from torchadmm.inner.subproblem import LocalState
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear import working_set
 from torchadmm.problems.linear.certificate import Survey, survey
-from torchadmm.problems.linear.cost import P
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.local import LocalStrategy
@@ -28,6 +27,9 @@ from torchadmm.result import Result, Status
 
 _MOST_UNPENALISED = 2000  # certifying needs their Gram matrix
 _LONGEST_STAGE = 40
+# The reductions of the error that call for a survey: while violators were left out of the working set; just after it
+# took them all; once a survey found it right; and between updates of a hinged loss's multipliers.
+_CROWDED, _ROOMY, _SETTLED, _SPLIT = 0.2, 0.03, 0.001, 0.03
 _ROUNDING = 1e-14  # of the objective; the gap allows for it
 _FLOOR = 1e-9  # an optimum below this fraction of the first objective counts as this large
 
@@ -160,14 +162,16 @@ class LinearProblem:
     def _survey(self, state: State, certify: bool) -> Survey:
         linear: LinearState = state.problem
         sources, private = self.strategy.sources(state), self.options.private
-        found = survey(self.data, self.losses, self.penalty, state.z, sources, self.comm, certify=certify, private=private)
+        found = survey(
+            self.data, self.losses, self.penalty, state.z, sources, self.comm, certify=certify, private=private
+        )
         state.z = found.z[linear.coordinates]
         linear.surveyed, linear.bound = state.iteration, max(linear.bound, found.bound)
         if found.objective <= linear.objective * (1 + _ROUNDING):
             linear.best, linear.gradient, linear.objective = found.z, found.gradient, found.objective
             if not self.certify:
                 violation = self.penalty.violation(found.z, found.gradient) * self.usable
-                linear.error = max(float(violation.abs().max()), (found.objective - found.smoothed).__abs__())
+                linear.error = max(float(violation.abs().max()), abs(found.objective - found.smoothed))
         return found
 
     def _begin_stage(self, state: State, z: Tensor, gradient: Tensor, grow: bool, changed: bool = False) -> None:
@@ -185,12 +189,12 @@ class LinearProblem:
         self.splitting = self.strategy.splitting(state, self.losses, self.restricted)
         complete = len(linear.coordinates) >= int(self.usable.sum())
         if linear.multipliers is not None:
-            linear.wanted = P("WM", 0.03)
+            linear.wanted = _SPLIT
         elif grow and not complete and not changed:
             left_out = (self.penalty.violation(z, gradient) * self.usable).index_fill_(0, linear.coordinates, 0.0).any()
-            linear.wanted = P("W1", 0.2) if left_out else P("W2", 0.03)
+            linear.wanted = _CROWDED if left_out else _ROOMY
         elif self.certify and self.strategy.estimates_gap:
-            linear.wanted = 0.0 if complete or changed else P("W3",0.001)
+            linear.wanted = 0.0 if complete or changed else _SETTLED
         else:
             linear.wanted = min(max(0.5 / max(self._distance(linear), 1.0), 0.01), 0.5)
 

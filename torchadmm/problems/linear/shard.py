@@ -78,7 +78,9 @@ class ShardLoss:
         if request.diagonal:  # only its sum over the workers matters, and for the squared loss that is 1
             measured.append(self.shard.weights.sum().expand(len(x)) if self.quadratic else hessian.diagonal())
         if request.rows:
-            measured.append(hessian.sampled(request.fraction, seed, torch.float64 if request.precise else torch.float32))
+            measured.append(
+                hessian.sampled(request.fraction, seed, torch.float64 if request.precise else torch.float32)
+            )
         return measured
 
 

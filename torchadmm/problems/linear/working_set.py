@@ -4,17 +4,18 @@ import torch
 from torch import Tensor
 
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.problems.linear.cost import P
+
+_INFLATION = 1.2
 
 
 def choose(penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, smallest: int) -> Tensor:
     """The support of z, those that cannot rest at zero, and as many again of the most promising."""
     chosen = (z != 0) | (usable & ~penalty.kinked)
-    room = max(smallest, int(P("GROW", 2) * int(chosen.sum()))) - int(chosen.sum())
+    room = max(smallest - int(chosen.sum()), int(chosen.sum()))
     if int((usable & ~chosen).sum()) <= 2 * room:
         return penalty.complete(chosen | usable).nonzero()[:, 0]
     # An inflated gradient also brings in the coordinates that nearly violate, which spares later surveys.
-    promise = penalty.violation(z, P("NEAR", 1.2) * gradient).abs_().masked_fill_(chosen | ~usable, 0.0)
+    promise = penalty.violation(z, _INFLATION * gradient).abs_().masked_fill_(chosen | ~usable, 0.0)
     candidates = promise.nonzero()[:, 0]
     if len(candidates) > room:
         promise = promise[candidates]
