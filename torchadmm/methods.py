@@ -37,15 +37,16 @@ def nysadmm(
     *, rank: int | None = None, eta: float = 1.0, sigma: float = 0.0, forcing: str | Forcing = "residual"
 ) -> Method:
     """One Newton step with Θ = eta·(H + sigma·I), by Nyström PCG. `rank=None` picks the rank, and 0 is plain CG."""
-    return Method(x=Step(model="hessian", eta=eta, correction=sigma, rank=rank, solver="pcg", forcing=forcing))
+    step = Step(model="hessian", eta=eta, correction=sigma, rank=rank, refresh=20, solver="pcg", forcing=forcing)
+    return Method(x=step)
 
 
 def sketch_and_solve(
-    *, rank: int = 100, sketch: str = "nystrom", eta: float = 1.0, correction: float | None = None
+    *, rank: int = 100, sketch: str = "nystrom", eta: float = 1.0, correction: float | None = None, refresh: int = 1
 ) -> Method:
     """Θ = eta·(Ĥ + correction·I) for a "nystrom" or "newton" sketch Ĥ. By default the correction is ‖H − Ĥ‖."""
     require_choice("sketch", sketch, ["nystrom", "newton"])
-    return Method(x=Step(model=f"{sketch}_sketch", rank=rank, eta=eta, correction=correction))
+    return Method(x=Step(model=f"{sketch}_sketch", rank=rank, eta=eta, correction=correction, refresh=refresh))
 
 
 def gradient_descent(*, eta: float | None = None) -> Method:

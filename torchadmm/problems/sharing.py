@@ -1,7 +1,7 @@
 """Sharing: minimise Σfᵢ(xᵢ) + g(ΣAᵢxᵢ), as consensus on the dual.
 
 The workers agree on a price w = ∇g. In the common step `state.z` is that price, a worker's `y` is the contribution
-Aᵢxᵢ that is expected of it, and the step's rho is the inverse of the problem's. Only vectors of the size of Aᵢxᵢ travel.
+Aᵢxᵢ that is expected of it, and the step's rho is the inverse of the problem's. Neither Aᵢ nor xᵢ travels.
 """
 
 import math
@@ -91,7 +91,7 @@ class Sharing:
 
     def review(self, state: State, report: Report, last: bool) -> Status | None:
         violation, size, defect, price = report.extras[0].sqrt().tolist()
-        status = self.test.verdict(violation, size, defect, price, state.iteration)
+        status = self.test.verdict(violation, size, defect, price, 1 / state.rho, state.iteration)
         if status == Status.CONVERGED and state.iteration == 1:  # no z-step had yet put g's point in its domain
             status = None
         self.test.record(state)

@@ -1,5 +1,6 @@
 """Checks of the arguments that the two-block and sharing problems have in common."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -31,6 +32,8 @@ def as_side(
     term = as_term(name, function, start)
     if term.penalty is not None and step.solver not in ("auto", "gradient"):
         raise InputError(f"{name} holds a penalty, which the solver {step.solver!r} cannot take: use 'auto'.")
+    if term.smooth and term.smooth.quadratic and (step.model, step.eta or 1, step.correction or 0) == ("hessian", 1, 0):
+        step = replace(step, model="exact", eta=None, correction=None)  # the same step, less one gradient
     return Side(term, linear, start, step, dual_step)
 
 

@@ -143,12 +143,10 @@ def source_shape(name: str, given: Any, image: Tensor) -> torch.Size:
 def require_adjoint(name: str, linear: Linear, *, symmetric: bool = False) -> None:
     """Refuse a map unless ⟨K·u, v⟩ = ⟨u, Kᵀ·v⟩ for random u and v: a wrong adjoint would solve another problem."""
     u, v = gaussian((len(linear.source),), linear.source, 1), gaussian((linear.shape.numel(),), linear.source, 2)
-    if symmetric and u.shape != v.shape:
-        raise InputError(f"{name} must be square.")
     image, back = linear.apply(u), linear.apply(v) if symmetric else linear.adjoint(v)
     if not (image.isfinite().all() and back.isfinite().all()):
         raise InputError(f"{name} holds NaN or infinity.")
-    if back.shape != u.shape or abs(dot(image, v) - dot(u, back)) > 1e-4 * float(image.norm() + back.norm()):
+    if abs(dot(image, v) - dot(u, back)) > 1e-4 * float(image.norm() + back.norm()):
         rule = "symmetric" if symmetric else "linear, with an adjoint that satisfies ⟨K·u, v⟩ = ⟨u, Kᵀ·v⟩"
         raise InputError(f"{name} must be {rule}.")
 
@@ -171,6 +169,9 @@ def _matrix_free(operator: Operator, variable: Tensor) -> Linear:
 
         return lambda v: one(v) if v.ndim == 1 else torch.stack([one(row) for row in v])
 
-    shape = torch.Size(operator.apply(variable).shape)
-    source = variable.new_zeros(variable.numel())
-    return Linear(flat(operator.apply, variable.shape), flat(operator.adjoint, shape), source, shape)
+    image = as_tensor(operator.apply(variable), variable.device, variable.dtype)
+    adjoint = flat(operator.adjoint, image.shape)
+    source = torch.zeros_like(adjoint(image))
+    if len(source) != variable.numel():
+        raise InputError(f"its adjoint returns {len(source)} entries.")
+    return Linear(flat(operator.apply, variable.shape), adjoint, source, image.shape)

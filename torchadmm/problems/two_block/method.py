@@ -28,13 +28,15 @@ class Step:
     size stands for eta too.
 
     `solver` works to the tolerances of `forcing`, or to rounding error if that is "exact". `rank` is that of the
-    sketch, or of the Nyström preconditioner of "pcg".
+    sketch, or of the Nyström preconditioner of "pcg". Where the Hessian changes, that is renewed every `refresh`
+    iterations.
     """
 
     model: str = "exact"
     eta: float | None = None
     correction: float | None = None
     rank: int | None = None
+    refresh: int = 1
     proximal: Any = None
     linearize: bool = False
     size: float | None = None
@@ -54,6 +56,7 @@ class Step:
             require_number("correction", self.correction, at_least=0)
         if self.model in SKETCHES or self.rank not in (None, 0):
             require_count("rank", self.rank)
+        require_count("refresh", self.refresh)
         if self.sized and (not self.linearize or (self.size and self.tau)):
             raise InputError("give one of size and tau, and only with linearize=True.")
         if self.eta is not None and (self.model == "exact" or (self.model == "gradient" and self.sized)):

@@ -32,20 +32,23 @@ class Residual:
 class Optimality:
     tol: float
     eps: float
-    curvature: float  # turns rounding error in the constraint into rounding error in the gradients
+    curvature: float  # of the smooth parts, in the units of rho
     primal: Residual = field(default_factory=Residual)
     dual: Residual = field(default_factory=Residual)
     progress: Progress = field(default_factory=Progress)
 
-    def verdict(self, violation: float, size: float, defect: float, y_norm: float, iteration: int) -> Status | None:
+    def verdict(
+        self, violation: float, size: float, defect: float, y_norm: float, rho: float, iteration: int
+    ) -> Status | None:
         """Judge the constraint's `violation` beside its terms' `size`, and stationarity's `defect` beside ‖y‖."""
         if not math.isfinite(violation + defect):
             self.primal.relative = self.dual.relative = math.inf
             return Status.DIVERGED
         rounding = 100 * self.eps / max(self.tol, 100 * self.eps)
         floor = max(self.tol, rounding)
-        self.primal.measure(violation, size, iteration, floor)
-        self.dual.measure(defect, max(y_norm, rounding * self.curvature * size), iteration, floor)
+        # Each side's rounding error reaches the other through rho. The curvature keeps a wild rho from excusing more.
+        self.primal.measure(violation, max(size, rounding * y_norm / max(rho, self.curvature)), iteration, floor)
+        self.dual.measure(defect, max(y_norm, rounding * size * min(rho, self.curvature)), iteration, floor)
         if violation > _BLOW_UP * self.primal.opening or defect > _BLOW_UP * self.dual.opening:
             return Status.DIVERGED
         error = max(self.primal.relative, self.dual.relative)

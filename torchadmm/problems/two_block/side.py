@@ -24,7 +24,6 @@ from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
 from torchadmm.problems.two_block.terms import Term, as_symmetric
 
 _LARGEST_FACTORED = 2000  # variables
-_PRECONDITIONER_LIFE = 20  # iterations, where the Hessian changes
 
 
 @dataclass(kw_only=True)
@@ -164,15 +163,18 @@ class Side:
 
     def _refresh_model(self, state: SideState, iteration: int) -> None:
         step, smooth = self.step, self.term.smooth
-        if smooth is None or step.model in ("exact", "gradient") or (smooth.quadratic and state.curvature is not None):
+        if smooth is None or step.model in ("exact", "gradient"):
+            return
+        due = iteration == 1 or (not smooth.quadratic and (iteration - 1) % step.refresh == 0)
+        if due:
+            state.memory = None
+        elif smooth.quadratic or step.model in SKETCHES:
             return
         hessian, shift = smooth.hessian(state.x), step.correction
         if step.model in SKETCHES:
             root = _sketch(hessian, step, seed=iteration)
             shift = correction(hessian.apply, root) if shift is None else shift
-            hessian = as_linear("the sketch", root, state.x).gram if len(root) else None
-        if step.model in SKETCHES or iteration % _PRECONDITIONER_LIFE == 0:
-            state.memory = None
+            hessian = as_linear("the sketch", root if len(root) else 0.0, state.x).gram
         state.curvature, state.level = hessian, (step.eta or 1.0) * (shift or 0.0)
 
     def _iterate(
@@ -214,7 +216,9 @@ class Side:
 
     @cached_property
     def _fixed_proximal(self) -> float | Hessian:
-        return 0.0 if self.step.proximal is None else self._as_proximal(self.step.proximal)
+        term = 0.0 if self.step.proximal is None else self._as_proximal(self.step.proximal)
+        zero = isinstance(term, Hessian) and not term.apply(gaussian(term.at.shape, term.at, seed=0)).any()
+        return 0.0 if zero else term
 
     @cached_property
     def _solver(self) -> InnerSolver:

@@ -96,7 +96,7 @@ class TwoBlock:
         (x, z), y, (test, sums) = self.states(state), state.workers[0].y, state.problem
         violation, *sizes = torch.stack([x.image + z.image - self.c, x.image, z.image]).norm(dim=1).tolist()
         defect = math.hypot(self.x.defect(x, y), self.z.defect(z, y))
-        status = test.verdict(violation, max(sizes), defect, float(y.norm()), state.iteration)
+        status = test.verdict(violation, max(sizes), defect, float(y.norm()), state.rho, state.iteration)
         test.record(state)
         if self.ergodic:
             sums[:] = sums[0] + x.x, sums[1] + z.x
