@@ -34,6 +34,7 @@ from torchadmm.result import Iteration, Result
 
 # Options that may differ between ranks.
 _LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit", "cv", "random_state")
+_BLOCK = 1 << 18
 
 Request = Callable[[], dict[str, Any]]  # checks a call's further arguments, and returns those that ranks must share
 
@@ -129,13 +130,14 @@ class LinearEstimator(BaseEstimator):
         """For each row, a number from 0 of which every fold should get its share."""
         return None
 
-    def _solve(self, task: Task) -> Result:
+    def _solve(self, task: Task, alpha: float) -> Result:
         if len(problems := self._problems(task.rows)) > 1 and self.checkpoint is not None:
             raise InputError("checkpoint holds one problem, and one-vs-rest solves one for each class.")
         results = []
         for rows, start in zip(problems, self._warm_starts(task), strict=True):
             data = self._prepare(rows, task)
-            results.append(fit(data, self._penalty(data, self.alpha, self.l1_ratio), task.options, task.comm, start))
+            penalty = self._penalty(data, alpha, self.l1_ratio)
+            results.append(fit(data, penalty, task.options, task.comm, start, self._identity))
         return stacked(results)
 
     def _store(self, model: np.ndarray) -> None:
@@ -148,7 +150,7 @@ class LinearEstimator(BaseEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Any:
         with self._task(X, y, sample_weight, offset) as task:
-            self._adopt(self._solve(task))
+            self._adopt(self._solve(task, self.alpha))
         warn_unless_converged(self.result_, ConvergenceWarning, stacklevel=4)
         return self
 
@@ -200,6 +202,7 @@ class LinearEstimator(BaseEstimator):
             y, summary = self._check_targets(inputs.targets(self, y, count), weights)
             self._factors_and_bounds()
             asked = {name: _text(value) for name, value in request().items()}
+            asked["the use of a checkpoint"] = self.checkpoint is not None
             return {"same": {**self._identity(), **asked} if comm.size > 1 else {}, "y": summary}
 
         answers = comm.agree(check)
@@ -275,7 +278,12 @@ class LinearEstimator(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return inputs.features(self, X, fitting=False, may_be_empty=self.distributed) @ self.coef_.T + self.intercept_
+        X = inputs.features(self, X, fitting=False, may_be_empty=self.distributed)
+        if X.dtype == np.float64:
+            return X @ self.coef_.T + self.intercept_
+        count = max(1, _BLOCK * X.shape[0] // max(1, X.size))  # rows of float32 to widen at once
+        blocks = [X[first : first + count] @ self.coef_.T for first in range(0, max(1, X.shape[0]), count)]
+        return np.concatenate(blocks) + self.intercept_
 
 
 def stacked(results: Sequence[Result]) -> Result:

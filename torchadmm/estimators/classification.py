@@ -13,6 +13,7 @@ from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
 from torchadmm.losses.base import Loss
+from torchadmm.losses.hinged import Hinge
 from torchadmm.losses.logistic import Logistic
 from torchadmm.losses.multinomial import Multinomial
 from torchadmm.problems.linear.data import Rows
@@ -126,8 +127,6 @@ class LinearSVC(Classifier):
     l1_ratio: float = 0.0
 
     def _loss(self, classes: int) -> Loss:
-        from torchadmm.losses.hinged import Hinge
-
         return Hinge()
 
     def _problems(self, rows: Rows) -> list[Rows]:

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from torchadmm.admm.settings import require_count
 from torchadmm.errors import InputError
@@ -16,7 +16,7 @@ from torchadmm.estimators import inputs
 from torchadmm.estimators.base import ConvergenceWarning, LinearEstimator, Task, stacked
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.path import follow, largest_alpha
-from torchadmm.result import Result, Status
+from torchadmm.result import Result
 
 _SPAN = 1e-3  # the grid's last alpha, as a share of the largest useful one under a pure L1 penalty
 _RIDGE_SPAN = 1e-5
@@ -42,7 +42,7 @@ def fit_path(
     """
     if not isinstance(estimator, LinearEstimator):
         raise InputError(f"fit_path needs a torchadmm estimator, such as Lasso(); got {estimator!r}.")
-    model = clone(estimator).set_params(callback=estimator.callback)
+    model = copy(estimator)
     with model._task(X, y, sample_weight, offset, partial(check_request, model, alphas, offset)) as task:
         path = whole_path(model, task, alphas)
     warn_of_failures([(f"alpha={alpha:.4g}", result) for alpha, result in zip(path.alphas, path.results, strict=True)])
@@ -58,7 +58,8 @@ def check_request(estimator: LinearEstimator, alphas: Any, offset: Any) -> dict[
 
 
 def whole_path(estimator: LinearEstimator, task: Task, alphas: Any) -> RegularizationPath:
-    """The path on all rows. It leaves the estimator's coefficients at the last alpha."""
+    """The path on all rows."""
+    estimator = copy(estimator)
     datasets, grid = prepare(estimator, task, task.rows), _checked_alphas(alphas)
     grid = _grid(estimator, task, datasets, grid) if isinstance(grid, int) else grid
     results, coefs, intercepts = [], [], []
@@ -75,14 +76,9 @@ def prepare(estimator: LinearEstimator, task: Task, rows: Rows) -> list[Data]:
 
 
 def trace(estimator: LinearEstimator, task: Task, datasets: list[Data], alphas: np.ndarray) -> list[Result]:
-    paths: list[list[Result]] = []
-    for data in datasets:
-        family = partial(estimator._penalty, data, l1_ratio=estimator.l1_ratio)
-        paths.append([])
-        for result in follow(data, family, alphas.tolist(), task.options, task.comm):
-            if result.status == Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            paths[-1].append(result)
+    families = [partial(estimator._penalty, data, l1_ratio=estimator.l1_ratio) for data in datasets]
+    pairs = zip(datasets, families, strict=True)
+    paths = [list(follow(data, family, alphas.tolist(), task.options, task.comm)) for data, family in pairs]
     return [stacked(results) for results in zip(*paths, strict=True)]
 
 

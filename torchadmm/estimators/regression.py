@@ -14,6 +14,7 @@ from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.losses.base import Loss
+from torchadmm.losses.hinged import Pinball
 from torchadmm.losses.huber import Huber
 from torchadmm.losses.poisson import Poisson
 from torchadmm.losses.squared import Squared
@@ -120,8 +121,6 @@ class QuantileRegressor(Regressor):
         require_number("quantile", self.quantile, above=0, below=1)
 
     def _loss(self) -> Loss:
-        from torchadmm.losses.hinged import Pinball
-
         return Pinball(float(self.quantile))
 
 

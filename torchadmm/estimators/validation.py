@@ -37,6 +37,11 @@ class Validation:
     def alpha(self) -> float:
         return float(self.path.alphas[self.best])
 
+    def record(self, estimator: Any) -> None:
+        estimator.alpha_, estimator.alphas_ = self.alpha, self.path.alphas
+        estimator.coef_path_, estimator.intercept_path_ = self.path.coefs, self.path.intercepts
+        estimator.cv_losses_, estimator.cv_converged_ = self.losses, self.converged
+
 
 def cross_validate(
     estimator: LinearEstimator,
@@ -70,10 +75,10 @@ def cross_validate(
             ]
         losses = comm.sum(torch.stack(sums, dim=1))[0] / held_weights
         found = Validation(path, losses.cpu().numpy(), np.array(converged).T)
-        estimator._adopt(replace(path.results[found.best], rounds=comm.rounds, bytes_sent=comm.bytes_sent))
+        estimator._adopt(estimator._solve(task, found.alpha))
     if "alpha" in estimator.get_params():
         estimator.set_params(alpha=found.alpha)
-    warn_of_failures(fits, stacklevel=4)
+    warn_of_failures([("the chosen alpha", estimator.result_), *fits], stacklevel=4)
     return found
 
 
@@ -84,13 +89,11 @@ class CrossValidated(LinearEstimator):
     random_state: Any = 0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
-        """Fit a path on each fold and on all rows, and keep the model at the alpha of least held-out loss."""
+        """Fit a path on each fold and on all rows, then fit all rows at the alpha of least held-out loss."""
         found = cross_validate(
             self, X, y, cv=self.cv, alphas=self.alphas, sample_weight=sample_weight, random_state=self.random_state
         )
-        self.alpha_, self.alphas_ = found.alpha, found.path.alphas
-        self.coef_path_, self.intercept_path_ = found.path.coefs, found.path.intercepts
-        self.cv_losses_, self.cv_converged_ = found.losses, found.converged
+        found.record(self)
         return self
 
 

@@ -38,7 +38,9 @@ class Grouped(Regulariser):
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
         thresholds = step * self.strength.square()
         if self.bounds is None:
-            return torch.where(thresholds > 0, self._unit.prox(self.strength * v, thresholds) * self._inverse, v)
+            return torch.where(
+                thresholds > 0, self._unit.prox(self.strength * v, thresholds + self.unpenalised) * self._inverse, v
+            )
         return self._consistent(lambda norm: torch.where(thresholds > 0, v * (norm / (norm + thresholds)), v))
 
     @cached_property
@@ -135,7 +137,7 @@ class _Search:
 
     def __init__(self, penalty: Grouped, model: Model, damping: float, x: Tensor, gradient: Tensor) -> None:
         self.penalty, self.model, self.damping, self.x, self.gradient = penalty, model, damping, x, gradient
-        self.diagonal = (model.matrix.diagonal() if isinstance(model, Assembled) else model.diagonal) + damping  # type: ignore[attr-defined]
+        self.diagonal = model.diagonal + damping
         self.length = 1.0
 
     def proximal_step(self) -> float:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchadmm.admm.hessian.memory import Request
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import dot
@@ -16,7 +17,7 @@ from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import Shard
 
 _MOST_FEATURES = 4000
-_PASSES = 6  # over the rows, for one solve
+_ITERATIONS = 3  # of one solve along a path
 _ROUNDING = 4e-16  # of each entry of a Gram matrix of standardised columns
 
 
@@ -25,8 +26,9 @@ def compressed(data: Data, solves: int) -> Data:
     costs, width = data.costs, data.shape[1]
     rows = costs.ranks * len(data.shards) * (width + 1)
     short = replace(costs, rows=rows, entries=rows * costs.features, sparse=False)
-    saved = solves * _PASSES * (costs.product(width) - short.product(width))
-    if not data.loss.quadratic or width > _MOST_FEATURES or saved <= 2 * costs.assembly(width, costs.rows):
+    saved = solves * _ITERATIONS * (costs.iteration(width) - short.iteration(width))
+    price = 2 * costs.measurement(width, Request(rows=costs.rows))  # in float64
+    if not data.loss.quadratic or width > _MOST_FEATURES or saved <= price:
         return data
     return replace(data, shards=[_compress(shard, width) for shard in data.shards], costs=short)
 

@@ -1,6 +1,7 @@
 """Regularisation paths: one dataset, under a falling sequence of strengths."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -9,20 +10,22 @@ from torch import Tensor
 
 from torchadmm.admm.loop import run
 from torchadmm.comm import Communicator
+from torchadmm.losses.hinged import Hinged
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear import compression
-from torchadmm.problems.linear.certificate import survey
 from torchadmm.problems.linear.data import Data
-from torchadmm.problems.linear.fit import fit
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.problem import LinearProblem
-from torchadmm.result import Result
+from torchadmm.result import Result, Status
 
 Family = Callable[[float], Regulariser]  # the penalty at each alpha
 
 _LOG_RANGE = 690.0
 _MARGIN = 1e-6  # so that rounding cannot wake a coefficient at the largest alpha
+_NULL_TOL = 1e-10  # the largest alpha comes from a gradient, which is less accurate than the objective
+_TOKEN = 1e-100  # a strength that keeps a coefficient out of the working set, and adds nothing to the objective
+_ROUNDING_SHARE = 0.01  # of the tolerance. Once compression may cost more, the path goes on with the rows themselves
 
 
 def largest_alpha(data: Data, family: Family, options: Options, comm: Communicator) -> float:
@@ -32,12 +35,13 @@ def largest_alpha(data: Data, family: Family, options: Options, comm: Communicat
     far = torch.full_like(held, math.inf, dtype=torch.float64)
     rest, lower, upper = (penalty.prox(point, 0.0) for point in (torch.zeros_like(far), -far, far))
     bounds = torch.where(held, rest, torch.stack([lower, upper]))
-    null = Separable((held & (rest == 0)).double(), torch.zeros_like(far), bounds)
-    problem = LinearProblem(data, null, replace(options, tol=min(options.tol, 1e-10)), comm)
+    null = Separable(held.double() * _TOKEN, torch.zeros_like(far), bounds)
+    tol = options.tol if isinstance(data.loss, Hinged) else min(options.tol, _NULL_TOL)
+    problem = LinearProblem(data, null, replace(options, tol=tol), comm)
     state = problem.start()
-    run(problem, state, replace(options.settings, callback=None), comm)
-    found = survey(data, problem.losses, null, state.problem.best[state.problem.coordinates], False, comm)
-    z, gradient = found.z, found.gradient * problem.usable
+    if run(problem, state, replace(options.settings, callback=None), comm) == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    z, gradient = state.problem.best, state.problem.gradient * problem.usable
     low, high = -_LOG_RANGE, _LOG_RANGE
     while high - low > _MARGIN / 10:
         middle = (low + high) / 2
@@ -47,16 +51,36 @@ def largest_alpha(data: Data, family: Family, options: Options, comm: Communicat
 
 
 def follow(
-    data: Data,
-    family: Family,
-    alphas: Sequence[float],
-    options: Options,
-    comm: Communicator,
-    start: Tensor | None = None,
+    data: Data, family: Family, alphas: Sequence[float], options: Options, comm: Communicator
 ) -> Iterator[Result]:
-    """Collective. The fit at each alpha in turn."""
+    """Collective. The fit at each alpha in turn, each going on from the state that the last one left."""
     short = compression.compressed(data, len(alphas)) if options.chosen_metric == "hessian" else data
+    problem = LinearProblem(short, family(alphas[0]), options, comm)
+    state = problem.start()
+    known: deque[tuple[float, Tensor]] = deque(maxlen=2)
     for alpha in alphas:
-        result = fit(short, family(alpha), options, comm, start)
-        start = result.x
-        yield result
+        if known:
+            penalty = family(alpha)
+            problem.retarget(state, penalty, _extrapolate(known, alpha, data, penalty))
+        status = run(problem, state, options.settings, comm)
+        z, allowed = state.problem.best, _ROUNDING_SHARE * options.tol * state.problem.objective
+        if problem.data is not data and compression.rounding(z) > allowed and status != Status.INTERRUPTED:
+            problem = LinearProblem(data, problem.penalty, options, comm)
+            state = problem.start(data.to_user(z))
+            status = run(problem, state, options.settings, comm)
+        if status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        known.append((alpha, state.problem.best))
+        yield problem.outcome(state, status)
+
+
+def _extrapolate(
+    known: Sequence[tuple[float, Tensor]], alpha: float, data: Data, penalty: Regulariser
+) -> Tensor | None:
+    """A least-squares path is linear in alpha between changes of support; others are closer to linear in its log."""
+    (older_alpha, older), (last_alpha, last) = known[0], known[-1]
+    if not older_alpha > last_alpha > alpha > 0:
+        return None
+    before, now, then = (a if data.loss.quadratic else math.log(a) for a in (older_alpha, last_alpha, alpha))
+    guess = torch.lerp(older, last, 1 + min((now - then) / (before - now), 2.0))
+    return penalty.prox(guess.masked_fill_((last == 0) | (penalty.kinked & (guess * last < 0)), 0.0), 0.0)
