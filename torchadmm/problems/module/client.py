@@ -30,7 +30,7 @@ class Client:
     def __init__(
         self, network: Network, loss_fn: LossFunction, source: Iterable[Batch], seed: tuple[int, int], *, hold: bool
     ) -> None:
-        self.network, self.loss_fn, self.seed = network, loss_fn, seed
+        self.network, self.loss_fn, self.origin, self.seed = network, loss_fn, source, seed
         with self._seeded():
             self.source = list(source) if hold else source
             sizes = [rows for rows, _ in self._batches(checked=True)]

@@ -1,5 +1,6 @@
 """`fit_module`: its options, the ranks' agreement on them, and the run."""
 
+import os
 from collections.abc import Callable, Mapping
 from itertools import zip_longest
 from numbers import Integral
@@ -9,7 +10,6 @@ import torch
 from torch import nn
 
 from torchadmm.admm.diagonal import Tuning
-from torchadmm.admm.loop import run
 from torchadmm.admm.settings import Settings, require_count, require_number
 from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
 from torchadmm.errors import InputError
@@ -18,12 +18,12 @@ from torchadmm.inner.lbfgs import LBFGS
 from torchadmm.inner.optimizer import Factory, TorchOptimizer
 from torchadmm.penalties.base import Penalty
 from torchadmm.problems.consensus import describe
-from torchadmm.problems.module.buffers import BufferMean
 from torchadmm.problems.module.client import Client, LossFunction
 from torchadmm.problems.module.data import sources
 from torchadmm.problems.module.network import Network
 from torchadmm.problems.module.penalty import ParameterPenalties
 from torchadmm.problems.module.problem import ClientSolver, FullBatch, Minibatch, ModuleProblem
+from torchadmm.problems.module.resume import train
 from torchadmm.problems.reporting import require_same, warn_unless_converged
 from torchadmm.result import Iteration, Result
 
@@ -46,6 +46,8 @@ def fit_module(
     participation: float = 1.0,
     deadline: float | None = None,
     time_limit: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int = 10,
     seed: int = 0,
     callback: Callable[[Iteration], None] | None = None,
     distributed: bool = False,
@@ -89,43 +91,47 @@ def fit_module(
             participation=participation,
             deadline=deadline,
             time_limit=time_limit,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
             callback=callback,
         )
         if optimizer is None:
-            solver = ClientSolver(LBFGS(), network, BufferMean(network))
+            solver = ClientSolver(LBFGS(), network)
             problem = FullBatch([], penalties, solver, penalties.needs_scalar_step, accuracy, tuning, settings, comm)
             local = "L-BFGS"
         else:
             inner = TorchOptimizer(optimizer, network.shapes)
             trial = inner.build(network.x.clone(), torch.zeros_like(network.x))
             rate = max(float(group.get("lr") or 0) for group in trial.param_groups) or 1.0
-            solver = ClientSolver(inner, network, BufferMean(network))
-            problem = Minibatch([], penalties, solver, True, accuracy, tuning, settings, comm, rate * (steps or 1))
+            solver = ClientSolver(inner, network)
+            problem = Minibatch([], penalties, solver, True, accuracy, tuning, settings, comm, rate, steps or 1)
             local = f"{type(trial).__name__} with lr={rate}"
-        options = {
+        lasting = {  # a resumed run may not change these
             "the optimizer": local,
             "the penalty": penalties.description,
             "local_steps": describe(settings.forcing),
-            "tol": float(accuracy),
-            "max_iter": int(settings.max_iter),
             "participation": float(participation),
             "rho or relaxation": describe(tuning),
         }
-        return {"layout": network.layout(), "options": options, "clients": len(batches)}
+        limits = {
+            "tol": float(accuracy),
+            "max_iter": int(settings.max_iter),
+            "checkpoint or checkpoint_every": None if checkpoint is None else int(checkpoint_every),
+        }
+        return {"layout": network.layout(), "lasting": lasting, "limits": limits, "clients": len(batches)}
 
     answers = comm.agree(prepare)
     for lines in zip_longest(*(answer["layout"] for answer in answers), fillvalue="no more tensors"):
         require_same([{"the module": line} for line in lines])
-    require_same([answer["options"] for answer in answers])
+    require_same([answer["lasting"] | answer["limits"] for answer in answers])
     network = problem.solver.network
     network.broadcast(comm)
     counts = [answer["clients"] for answer in answers]
     problem.functions = _clients(network, loss_fn, batches, counts, seed, comm, hold=not stochastic)
-    state = problem.start(network.x)
-    try:
-        status = run(problem, state, problem.settings, comm)
-    finally:
-        network.restore()  # the callback may have changed its mode
+    loss_name = comm.gather(getattr(loss_fn, "__name__", type(loss_fn).__name__))[0]
+    lasting = {"the module": answers[0]["layout"], "loss_fn": loss_name, **answers[0]["lasting"]}
+    state, status, resumed_from = train(problem, lasting)
+    network.publish(comm.first(network.x), network.buffers)  # unlike processors may round the z-step differently
     result = Result(
         x=network.x,
         status=status,
@@ -133,8 +139,9 @@ def fit_module(
         n_iter=state.iteration,
         rounds=comm.rounds,
         bytes_sent=comm.bytes_sent,
-        metric="scalar" if problem.scalar else "diagonal",
+        metric="diagonal" if state.problem.weights.total.ndim else "scalar",
         x_solver="optimizer" if stochastic else "lbfgs",
+        resumed_from=resumed_from,
         history=state.history,
     )
     warn_unless_converged(result)
