@@ -1,7 +1,6 @@
 """The `torchadmm` command. Nothing heavy is imported until the flags are known to be good."""
 
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -24,10 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return code
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return Exit.SIGNAL + 13
+        return Exit.BROKEN_PIPE
     except KeyboardInterrupt:
-        console.tell("error", "interrupted; nothing was written.")
-        return Exit.SIGNAL + signal.SIGINT
+        return console.interrupted()
     except ValueError as error:  # an InputError, or scikit-learn's verdict on the data
         console.complain_once(error)
         return Exit.BAD_INPUT

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import signal
 import sys
 import time
 from enum import IntEnum
@@ -17,6 +18,7 @@ class Exit(IntEnum):
     BAD_INPUT = 2
     NOT_CONVERGED = 3
     SIGNAL = 128  # plus the signal's number
+    BROKEN_PIPE = 141
 
 
 def say(kind: str, message: object) -> None:
@@ -40,6 +42,11 @@ def complain_once(error: Exception) -> None:
     if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("LOCAL_RANK", "0") != "0":
         time.sleep(_PATIENCE)
     say("error", error)
+
+
+def interrupted(number: int | None = None) -> int:
+    tell("error", "interrupted.")
+    return Exit.SIGNAL + (number or signal.SIGINT)
 
 
 def print_json(report: dict[str, Any]) -> None:

@@ -34,6 +34,7 @@ def run(given: Given) -> int:
     distributed = "RANK" in os.environ and "WORLD_SIZE" in os.environ
     if not distributed:
         _check_outputs(given)
+        files.require_present(given["data"])
         if given.get("workers", 1) > 1:
             return workers.launch(given["workers"], given["words"])
     elif "workers" in given and str(given["workers"]) != os.environ["WORLD_SIZE"]:
@@ -43,9 +44,9 @@ def run(given: Given) -> int:
 
 def _check_flags(given: Given) -> None:
     files.read_options(given)
-    for first, second in (("cv", "alpha"), ("cv", "warm_start")):
-        if first in given and second in given:
-            raise InputError(f"{flag(first)} chooses alpha along a path, so it cannot be used with {flag(second)}.")
+    for option in ("alpha", "warm_start"):
+        if option in given and "cv" in given:
+            raise InputError(f"--cv chooses alpha along a path, so it cannot be used with {flag(option)}.")
     needs = {"alphas": "cv", "random_state": "cv", "checkpoint_every": "checkpoint", "group_weights": "groups"}
     for option, needed in needs.items():
         if option in given and needed not in given:
@@ -66,6 +67,7 @@ def _check_outputs(given: Given) -> None:
 
 
 def _run_rank(given: Given, distributed: bool) -> int:
+    from torchadmm.admm import interrupts
     from torchadmm.cli import estimator
     from torchadmm.comm import connect
     from torchadmm.io.model_file import attach_schema
@@ -84,12 +86,16 @@ def _run_rank(given: Given, distributed: bool) -> int:
     require_same(shared)
     dataset = files.read(given, comm)
     y, counts = together(comm, lambda: (estimator.complete(model, given, dataset, previous), dataset.X.shape[0]))
-    start = time.perf_counter()
-    _fit(model, dataset, y, given, comm)
-    attach_schema(model, dataset.schema)
-    facts = {"rows": sum(counts), "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
-    # No rank leaves before the files are written, as a launcher would then end rank 0.
-    comm.agree(lambda: _deliver(model, given, facts) if comm.rank == 0 else None)
+    with interrupts.catching() as caught:
+        start = time.perf_counter()
+        try:
+            _fit(model, dataset, y, given, comm)
+        except KeyboardInterrupt:  # cross-validation has no model until it ends
+            return console.interrupted(caught.number)
+        attach_schema(model, dataset.schema)
+        facts = {"rows": sum(counts), "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
+        # No rank leaves before the files are written, as a launcher would then end rank 0.
+        comm.agree(lambda: _deliver(model, given, facts) if comm.rank == 0 else None)
     return Exit.OK if model.result_.converged else Exit.NOT_CONVERGED
 
 
@@ -108,8 +114,7 @@ def _fit(model: Any, dataset: Dataset, y: np.ndarray, given: Given, comm: Commun
             model.fit(dataset.X, y, **rows)
             return
         found = cross_validate(model, dataset.X, y, **rows, **{n: given[n] for n in VALIDATION if n in given})
-    model.alpha_, model.alphas_, model.coef_path_ = found.alpha, found.path.alphas, found.path.coefs
-    model.intercept_path_, model.cv_losses_, model.cv_converged_ = found.path.intercepts, found.losses, found.converged
+    found.record(model)
     if len(found.path.alphas) > 1 and found.best == len(found.path.alphas) - 1:
         console.tell("note", "the smallest alpha tried was the best; --alphas can name smaller ones.")
 

@@ -18,6 +18,7 @@ _BATCH = 1 << 14  # rows turned into Python objects at once
 
 
 def run(given: Given) -> int:
+    files.require_present(given["data"])
     files.protect([given["model"]], given)
     if "out" in given:
         storage.require_writable(given["out"])

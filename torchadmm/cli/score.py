@@ -69,10 +69,7 @@ def _positions(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Each label's position among the classes, or −1."""
     as_text = y.dtype.kind == "O" or classes.dtype.kind not in "biuf"
     labels, kinds = np.unique(y, return_inverse=True)
-    ours, theirs = (
-        [str(label).removesuffix(".0") if as_text and side.dtype.kind != "O" else label for label in side.tolist()]
-        for side in (classes, labels)
-    )
+    ours, theirs = ([_spelt(label) if as_text else label for label in side.tolist()] for side in (classes, labels))
     places = {label: position for position, label in enumerate(ours)}
     if strange := [label for label in theirs if label not in places]:
         remark = f"the data has the labels {strange[:5]}, which are not among the model's classes {ours[:10]}"
@@ -80,3 +77,10 @@ def _positions(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
             raise InputError(f"{remark}.")
         console.tell("warning", f"{remark}; those rows count as mistakes.")
     return np.array([places.get(label, -1) for label in theirs])[kinds]
+
+
+def _spelt(label: object) -> str:
+    """A label as the readers would give it in a text column."""
+    if str(label).lower() in ("true", "false"):
+        return str(label).lower()
+    return str(label).removesuffix(".0") if isinstance(label, float) else str(label)

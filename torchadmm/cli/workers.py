@@ -12,6 +12,7 @@ from torchadmm.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 0.05
+_GRACE_SECONDS = 600  # for signalled ranks to finish an iteration and save
 _MOST_PER_CORE, _MOST_ANYWAY = 2, 16
 
 
@@ -32,7 +33,7 @@ def launch(count: int, words: list[str]) -> int:
     ranks = start_processes(
         name="torchadmm",
         entrypoint=sys.executable,
-        args=dict.fromkeys(range(count), ("-m", "torchadmm", *words)),
+        args=dict.fromkeys(range(count), ("-P", "-m", "torchadmm", *words)),
         envs={rank: shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)} for rank in range(count)},
         logs_specs=DefaultLogsSpecs(os.devnull),
     )
@@ -40,7 +41,7 @@ def launch(count: int, words: list[str]) -> int:
     while True:
         try:
             if received is not None:
-                ranks.close(received)
+                ranks.close(received, timeout=_GRACE_SECONDS)
             outcome = ranks.wait(period=_POLL_SECONDS)
             break
         except SignalException as stop:
@@ -61,6 +62,7 @@ def _environment(count: int, port: int, threads: int) -> dict[str, str]:
         "TORCHELASTIC_USE_AGENT_STORE": "True",
         "GLOO_SOCKET_IFNAME": interface,
         "NCCL_SOCKET_IFNAME": interface,
+        "PYTHONPATH": os.pathsep.join(sys.path),  # with -P, the ranks import just what this process would
         "OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(threads)),
     }
 

@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Set up an environment, and run every check. Arguments go to pytest.
+set -euo pipefail
+source "$(dirname "$0")/setup.sh"
+
+ruff check .
+ruff format --check .
+mypy
+pytest "$@"
