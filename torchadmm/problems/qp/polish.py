@@ -11,6 +11,7 @@ from torchadmm.problems.qp.program import Pair, Program
 _STIFFNESS = 1e7
 _REFINEMENTS = 8
 _GUESSES = 4
+_ROUNDING = 4 * np.finfo(float).eps
 
 
 def active_sides(program: Program, z: Vector) -> Vector:
@@ -36,7 +37,7 @@ def polished(program: Program, kkt: KKT, point: Pair, sides: Vector, rho: float)
         for _ in range(_REFINEMENTS):
             dual, primal = program.slope(x, y), np.where(active, program.A @ x - bound, 0.0)
             before, error = error, largest(dual) + rho * largest(primal)
-            if not error < before / 2:
+            if not _ROUNDING * (largest(y) + rho * largest(x)) < error < before / 2:
                 break
             x_move, y_move = solve(dual, primal)
             x, y = x + x_move, y + y_move * active
@@ -45,7 +46,7 @@ def polished(program: Program, kkt: KKT, point: Pair, sides: Vector, rho: float)
         yield x, y
         Ax = program.A @ x
         guess = np.where(active, sides * ~released, 1.0 * (Ax > program.upper) - (Ax < program.lower))
-        before, corrections = corrections, np.count_nonzero(guess != sides)
+        before, corrections = corrections, int(np.count_nonzero(guess != sides))
         if not 0 < corrections <= before / 2:
             return
         sides = guess

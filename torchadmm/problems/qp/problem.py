@@ -25,7 +25,7 @@ from torchadmm.result import Status
 
 _RELAXATION = 1.6
 # The wait between reviews grows with the run, so that the theory for a fixed metric applies ever longer.
-_FIRST_WAIT, _WAIT_GROWTH = 4, 0.05
+_FIRST_WAIT, _WAIT_GROWTH = 3, 0.05
 _SETTLED = 0.02  # polishing is worth a try once no more than this share of the rows change sides between reviews
 
 

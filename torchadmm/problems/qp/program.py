@@ -125,10 +125,16 @@ def _symmetric_convex(P: sp.csr_array) -> sp.csr_array:
         triangular = not (sp.triu(P, 1).nnz and sp.tril(P, -1).nnz)
         hint = " It is triangular: pass P + P.T - diag(P)." if triangular else ""
         raise InputError(f"P must be the full symmetric matrix.{hint}")
-    # By Sylvester's law of inertia, the pivots have the signs of the eigenvalues.
-    unit = rescaled(P, scale, scale)
-    shift = rounding * np.bincount(unit.indices, abs(unit.data)).max()
-    factors = symmetric_factors((unit + shift * sp.eye_array(len(scale), format="csr")).T)
-    if factors is None or (factors.perm_r != factors.perm_c).any() or not (factors.U.diagonal() > 0).all():
+    if not _semidefinite(rescaled(P, scale, scale), rounding):
         raise InputError(f"{_NOT_CONVEX}.")
     return P + skew / 2 if skew.nnz else P
+
+
+def _semidefinite(matrix: sp.csr_array, rounding: float) -> bool:
+    sums = np.bincount(matrix.indices, abs(matrix.data), matrix.shape[0])
+    shift = rounding * sums.max()
+    if (sums <= 2 * matrix.diagonal() + shift).all():  # Gershgorin's discs
+        return True
+    # By Sylvester's law of inertia, the pivots have the signs of the eigenvalues.
+    factors = symmetric_factors((matrix + shift * sp.eye_array(len(sums), format="csr")).T)
+    return factors is not None and bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

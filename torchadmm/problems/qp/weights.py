@@ -8,7 +8,7 @@ import numpy as np
 from torchadmm.problems.qp.matrices import Vector
 from torchadmm.problems.qp.program import Program
 
-_FIRST_RHO = 0.3
+_FIRST_RHO = 1.0
 _FIRST_EQUALITY = 1e3  # this and the next two are relative to rho
 _SPREAD = 1e6
 _SIGMA = 1e-6
