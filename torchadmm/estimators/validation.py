@@ -78,7 +78,7 @@ def cross_validate(
         estimator._adopt(estimator._solve(task, found.alpha))
     if "alpha" in estimator.get_params():
         estimator.set_params(alpha=found.alpha)
-    warn_of_failures([("the chosen alpha", estimator.result_), *fits], stacklevel=4)
+    warn_of_failures([(f"the chosen alpha={found.alpha:.4g}", estimator.result_), *fits], stacklevel=4)
     return found
 
 

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchadmm.losses.hinged import Hinged
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear import compression
+from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.problem import LinearProblem
@@ -21,11 +22,21 @@ from torchadmm.result import Result, Status
 
 Family = Callable[[float], Regulariser]  # the penalty at each alpha
 
+_FIRST_SIZE = 32
 _LOG_RANGE = 690.0
 _MARGIN = 1e-6  # so that rounding cannot wake a coefficient at the largest alpha
+_HINGED_MARGIN = 2e-3  # there the optimum jumps, and both sides of the jump are within the tolerance
+_RESTART_STIFFNESS = 10.0  # a splitting that is stiff enough to finish is too stiff to move
 _NULL_TOL = 1e-10  # the largest alpha comes from a gradient, which is less accurate than the objective
 _TOKEN = 1e-100  # a strength that keeps a coefficient out of the working set, and adds nothing to the objective
 _ROUNDING_SHARE = 0.01  # of the tolerance. Once compression may cost more, the path goes on with the rows themselves
+
+
+class _PathCosts(Costs):
+    """One fit starts with a generous working set, to save stages. A path would iterate on it at every alpha."""
+
+    def first_size(self) -> int:
+        return super().first_size() if self.sparse else min(super().first_size(), _FIRST_SIZE)
 
 
 def largest_alpha(data: Data, family: Family, options: Options, comm: Communicator) -> float:
@@ -36,7 +47,8 @@ def largest_alpha(data: Data, family: Family, options: Options, comm: Communicat
     rest, lower, upper = (penalty.prox(point, 0.0) for point in (torch.zeros_like(far), -far, far))
     bounds = torch.where(held, rest, torch.stack([lower, upper]))
     null = Separable(held.double() * _TOKEN, torch.zeros_like(far), bounds)
-    tol = options.tol if isinstance(data.loss, Hinged) else min(options.tol, _NULL_TOL)
+    hinged = isinstance(data.loss, Hinged)
+    tol, margin = (options.tol, _HINGED_MARGIN) if hinged else (min(options.tol, _NULL_TOL), _MARGIN)
     problem = LinearProblem(data, null, replace(options, tol=tol), comm)
     state = problem.start()
     if run(problem, state, replace(options.settings, callback=None), comm) == Status.INTERRUPTED:
@@ -47,13 +59,14 @@ def largest_alpha(data: Data, family: Family, options: Options, comm: Communicat
         middle = (low + high) / 2
         moves = family(math.exp(middle)).violation(z, gradient)[held].any()
         low, high = (middle, high) if moves else (low, middle)
-    return float(comm.first(z.new_tensor(math.exp(high + _MARGIN) if low > -_LOG_RANGE else 0.0)))
+    return float(comm.first(z.new_tensor(math.exp(high + margin) if low > -_LOG_RANGE else 0.0)))
 
 
 def follow(
     data: Data, family: Family, alphas: Sequence[float], options: Options, comm: Communicator
 ) -> Iterator[Result]:
     """Collective. The fit at each alpha in turn, each going on from the state that the last one left."""
+    data = replace(data, costs=_PathCosts(**asdict(data.costs)))
     short = compression.compressed(data, len(alphas)) if options.chosen_metric == "hessian" else data
     problem = LinearProblem(short, family(alphas[0]), options, comm)
     state = problem.start()
@@ -61,6 +74,8 @@ def follow(
     for alpha in alphas:
         if known:
             penalty = family(alpha)
+            if (multipliers := state.problem.multipliers) is not None:
+                multipliers.stiffness = min(multipliers.stiffness, _RESTART_STIFFNESS)
             problem.retarget(state, penalty, _extrapolate(known, alpha, data, penalty))
         status = run(problem, state, options.settings, comm)
         z, allowed = state.problem.best, _ROUNDING_SHARE * options.tol * state.problem.objective
