@@ -2,5 +2,8 @@
 
 # Each is a module of this package with `run(settings: Settings) -> list[Claim]`.
 EXPERIMENTS: list[str] = [
+    "geni",
+    "zhou_pan",
+    "deng_yin",
     "maia",
 ]
