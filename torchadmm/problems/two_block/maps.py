@@ -50,7 +50,7 @@ class Gram(Hessian):
     def __init__(self, factor: Linear) -> None:
         self.at, self.factor = factor.source, factor
         if factor.stored is not None:
-            self.batch_cost = 0.05 if isinstance(factor.stored, DenseMatrix) else 0.5
+            self.batch_cost = 0.1 if isinstance(factor.stored, DenseMatrix) else 0.5
 
     def apply(self, v: Tensor) -> Tensor:
         return self.factor.adjoint(self.factor.apply(v))
