@@ -1,12 +1,14 @@
 """Collectives. This is the only module that imports torch.distributed."""
 
 import atexit
+import ctypes
 import json
 import os
 import secrets
 import time
 from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -127,6 +129,11 @@ class Communicator:
                 f"rank {self.rank} lost its peers after waiting {time.perf_counter() - start:.0f} s "
                 f"(timeout {self._timeout:g} s): another rank died, froze or is unreachable."
             ) from error
+        except (KeyboardInterrupt, SystemExit):
+            # A group's destructor waits for unfinished collectives, which would hold the process until the timeout.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._group))
+            atexit.unregister(_stop_group)
+            raise
         finally:
             self.seconds += time.perf_counter() - start
 
@@ -135,6 +142,19 @@ def connect(
     *, distributed: bool = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
 ) -> Communicator:
     """A fresh communicator: over the caller's process group, over one started from torchrun's environment, or alone."""
+    try:
+        return _connect(distributed, device, timeout)
+    except InputError as error:
+        if distributed and dist.is_initialized():  # the other ranks are about to agree on their input, so tell them
+            Communicator(torch.device("cpu"), dist.group.WORLD).agree(partial(_raise, error))
+        raise
+
+
+def _raise(error: Exception) -> None:
+    raise error
+
+
+def _connect(distributed: bool, device: str | torch.device | None, timeout: float) -> Communicator:
     if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout <= _LONGEST_TIMEOUT:
         raise InputError(
             f"timeout must be a number of seconds above 0 and at most {_LONGEST_TIMEOUT}; got {timeout!r}."

@@ -60,7 +60,7 @@ class Coordinator:
         )
         control.residual = report.residual / math.sqrt(self._solvers(len(state.workers)))
         control.first_residual = control.first_residual or control.residual
-        if report.starved:
+        if report.starved and report.accuracy > report.rounding:
             control.budget = min(2 * (control.budget or _FIRST_BUDGET), _LARGEST_BUDGET)
         if splitting.adapt_rho:
             balance(state, report)

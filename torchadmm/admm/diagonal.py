@@ -40,7 +40,10 @@ class SmoothBlock:
 
     def x_step(self, worker: Worker, z: Tensor, order: Order) -> Proposal:
         problem = Subproblem(self.function, worker.y, z, self.metric.weight, order.rho)
-        effort = self.solver.solve(problem, worker.local, order.limits)
+        try:
+            effort = self.solver.solve(problem, worker.local, order.limits)
+        except Exception as error:
+            return Proposal(torch.zeros_like(z), failure=error)
         return Proposal(problem.weight * (worker.local.x - z), effort)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchadmm.admm.state import State, Worker
@@ -27,6 +28,7 @@ class Proposal(NamedTuple):
     pull: Tensor  # P·(x − z), or P·(M·x − z) for a general constraint
     effort: Effort = EXACT
     extras: Sequence[Tensor] = ()  # summed over all workers in the same all-reduce
+    failure: Exception | None = None  # from the user's code; every rank raises it once the all-reduce has told them
 
 
 class Message(NamedTuple):
@@ -54,6 +56,11 @@ class Report:
     requests: Sequence[bool]
     extras: Sequence[Tensor]
     products: Tensor  # the inner products that the accelerator asked for
+
+    @property
+    def rounding(self) -> float:
+        """A residual below this may be nothing but rounding error."""
+        return 1e3 * torch.finfo(self.products.dtype).eps * max(self.z_norm, self.y_norm)
 
 
 class Metric(Protocol):

@@ -51,7 +51,7 @@ def _all_reduce(
     rows, moves = [], []
     for block, worker, proposal, solved in zip(splitting.blocks, state.workers, proposals, order.solving, strict=True):
         tolerance, accuracy, steps = proposal.effort
-        missed = accuracy > tolerance > 0
+        missed, failed = accuracy > tolerance > 0, proposal.failure is not None
         moves.append(block.metric.solve(proposal.pull) / order.rho)  # x − z
         squares = [
             dot(moves[-1], proposal.pull),
@@ -62,7 +62,7 @@ def _all_reduce(
             tolerance * tolerance,
             accuracy * accuracy,
         ]
-        rows.append([*squares, solved, missed, missed and steps >= order.limits.budget, steps])
+        rows.append([*squares, solved, missed, missed and steps >= order.limits.budget, steps, failed])
     scalars = [*map(sum, zip(*rows, strict=True)), *order.requests]
     extras = [total(column) for column in zip(*(p.extras for p in proposals if p.extras), strict=True)]
     summed, reduced, products, *extras = comm.sum(
@@ -70,7 +70,9 @@ def _all_reduce(
     )
     values = reduced.tolist()
     residual, primal, dual, z_norm, y_norm, tolerance, accuracy = (math.sqrt(abs(square)) for square in values[:7])
-    solvers, misses, starved, steps, *requests = map(int, values[7:])
+    solvers, misses, starved, steps, failures, *requests = map(int, values[7:])
+    if failures:
+        comm.agree(lambda: _raise_failure(proposals))
     share = 1 / math.sqrt(max(solvers, 1))
     return Message(state.z, parts, summed), Report(
         *(residual, primal, dual, z_norm, y_norm, tolerance * share, accuracy * share),
@@ -79,3 +81,9 @@ def _all_reduce(
         extras=extras,
         products=products,
     )
+
+
+def _raise_failure(proposals: list[Proposal]) -> None:
+    for proposal in proposals:
+        if proposal.failure is not None:
+            raise proposal.failure

@@ -10,7 +10,7 @@ from torchadmm.cli import console
 from torchadmm.cli.options import READING, Given, flag
 from torchadmm.errors import InputError
 from torchadmm.io.options import ReadOptions
-from torchadmm.io.sources import _files, companion, find_parts
+from torchadmm.io.sources import companion, find_parts, list_files
 
 if TYPE_CHECKING:
     from torchadmm.comm import Communicator
@@ -23,7 +23,7 @@ def read_options(given: Given) -> ReadOptions:
 
 def require_present(paths: list[str]) -> None:
     """Refuse a missing file without waiting for torch to load."""
-    _files([path for path in paths if "{rank}" not in path])
+    list_files([path for path in paths if "{rank}" not in path])
 
 
 def read(given: Given, comm: Communicator, **how: Any) -> Dataset:

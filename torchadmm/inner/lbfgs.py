@@ -58,7 +58,7 @@ class LBFGS:
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
         point = problem.start(state)
         accuracy = problem.norm(point.slope)
-        target = limits.target(accuracy)
+        target = limits.target(accuracy, problem.rounding(point))
         pairs = state.memory or Pairs.none(point.x, problem.weight)
         pairs.reweigh(problem.weight)
         steps = 0

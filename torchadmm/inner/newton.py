@@ -33,7 +33,7 @@ class NewtonPCG:
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
         point = problem.start(state)
         accuracy = problem.norm(point.slope)
-        target = limits.target(accuracy)
+        target = limits.target(accuracy, problem.rounding(point))
         memory = state.memory or Preconditioning()
         steps = 0
         while accuracy > 0 and (steps == 0 or (accuracy > target and not limits.exhausted(steps))):

@@ -62,6 +62,11 @@ class Subproblem:
         """‖slope‖ in P⁻¹. For a convex f it bounds ‖x − x*‖_P, and half its square bounds the objective's error."""
         return math.sqrt(dot(slope, slope / self.scale) / (self.rho or 1.0))
 
+    def rounding(self, point: Point) -> float:
+        """The norm below which a slope is only the rounding error of its terms."""
+        terms = torch.addcmul(point.gradient.abs(), self.weight, point.x.abs())
+        return 4 * torch.finfo(terms.dtype).eps * self.norm(terms)
+
 
 class Effort(NamedTuple):
     tolerance: float
@@ -77,8 +82,10 @@ class Limits:
     budget: int
     deadline: float = math.inf  # on this rank's time.monotonic()
 
-    def target(self, initial_norm: float) -> float:
-        return _FIRST_REDUCTION * initial_norm if self.tolerance is None else self.tolerance
+    def target(self, initial_norm: float, rounding: float = 0.0) -> float:
+        if self.tolerance == 0:  # a fixed number of steps
+            return 0.0
+        return max(_FIRST_REDUCTION * initial_norm if self.tolerance is None else self.tolerance, rounding)
 
     def exhausted(self, steps: int) -> bool:
         return steps >= self.budget or time.monotonic() >= self.deadline

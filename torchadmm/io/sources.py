@@ -60,8 +60,8 @@ def find_parts(
         raise InputError("no data file was given.")
 
     def work() -> tuple[list[Part], Any]:
-        shared = _files([path for path in paths if "{rank}" not in path])
-        own = _files([path.replace("{rank}", str(comm.rank)) for path in paths if "{rank}" in path])
+        shared = list_files([path for path in paths if "{rank}" not in path])
+        own = list_files([path.replace("{rank}", str(comm.rank)) for path in paths if "{rank}" in path])
         sizes = [os.path.getsize(path) for path in shared]
         shares = [(shared[file], index, count) for file, index, count in deal(sizes, comm.size)[comm.rank]]
         shares += [(path, 0, 1) for path in own]
@@ -112,7 +112,7 @@ def companion(path: str) -> str | None:
     return next((found for name in names if os.path.isfile(found := os.path.join(folder, name))), None)
 
 
-def _files(paths: Sequence[str]) -> list[str]:
+def list_files(paths: Sequence[str]) -> list[str]:
     by_identity: dict[str, str] = {}
     for path in paths:
         for file in _expand(os.path.expanduser(path)):

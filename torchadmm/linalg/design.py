@@ -23,11 +23,12 @@ class Design:
     inverse: Tensor
     patched: Tensor
     patch: Tensor
+    constant: float = 1.0  # the last column; 0 for a model without an intercept
 
     def apply(self, coefficients: Tensor) -> Tensor:
         batch = coefficients.flatten(0, -2).squeeze(0)
         raw = batch[..., :-1] * self.inverse
-        scores = self.matrix.apply(raw).add_((batch[..., -1] - raw @ self.mean)[..., None])
+        scores = self.matrix.apply(raw).add_((self.constant * batch[..., -1] - raw @ self.mean)[..., None])
         if len(self.patched):
             scores += matmul(batch[..., self.patched], self.patch)
         return scores.reshape(*coefficients.shape[:-1], self.matrix.shape[0])
@@ -38,7 +39,7 @@ class Design:
         products = torch.addcmul(self.matrix.adjoint(batch), total, self.mean, value=-1).mul_(self.inverse)
         if len(self.patched):
             products[..., self.patched] = matmul(batch, self.patch.T)
-        return torch.cat([products, total], dim=-1).view(*slopes.shape[:-1], len(self.mean) + 1)
+        return torch.cat([products, self.constant * total], dim=-1).view(*slopes.shape[:-1], len(self.mean) + 1)
 
     def squared_adjoint(self, weights: Tensor) -> Tensor:
         """For each row w of `weights`, the diagonal of the Gram matrix weighted by w."""
@@ -47,7 +48,7 @@ class Design:
         squares = (second - self.mean * (2 * first - self.mean * total)).clamp_(min=0) * self.inverse**2
         if len(self.patched):
             squares[:, self.patched] = matmul(weights, self.patch.T.square())
-        return torch.cat([squares, total], dim=-1)
+        return torch.cat([squares, self.constant * total], dim=-1)
 
     def columns(self, features: Tensor) -> "Design":
         """The given features, which are in ascending order, and the column of ones."""
@@ -56,7 +57,7 @@ class Design:
         kept = torch.isin(self.patched, features)
         patched = torch.searchsorted(features, self.patched[kept])
         mean, inverse = self.mean[features], self.inverse[features]
-        return Design(self.matrix.columns(features), mean, inverse, patched, self.patch[kept])
+        return Design(self.matrix.columns(features), mean, inverse, patched, self.patch[kept], self.constant)
 
     def dense_rows(self, rows: Tensor, count: int, dtype: torch.dtype) -> Iterator[Tensor]:
         """The given rows, standardised, at most `count` at a time. Each block overwrites the one before."""
@@ -65,7 +66,7 @@ class Design:
         for raw in self.matrix.dense_rows(rows, count):
             block, raw = buffer[: len(raw)], raw.double()
             block[:, :-1] = torch.addcmul(shift, raw, self.inverse, out=raw)
-            block[:, -1] = 1
+            block[:, -1] = self.constant
             if len(self.patched):
                 block[:, self.patched] = self.patch[:, rows[start : start + len(raw)]].T.to(dtype)
             start += len(raw)

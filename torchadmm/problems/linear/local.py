@@ -23,7 +23,7 @@ from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Forecast
 from torchadmm.problems.linear.working_set import Move
 
-_PATIENCE = 100
+_PATIENCE = 20
 _SMALLEST_DENSE_SET = 128  # local solves make many passes, each in proportion to the set
 
 
@@ -55,8 +55,8 @@ class LocalStrategy:
         stage: LocalStage = state.problem.stage
         stage.residual = stage.residual or report.residual
         stalled = stage.progress.stalled(report.residual, state.iteration, _PATIENCE)
-        at_rounding = report.residual <= 1e-12 * max(report.z_norm, report.y_norm)
-        return Forecast(report.residual / (stage.residual or 1.0), stalled and at_rounding)
+        stalled = report.residual + report.accuracy <= report.rounding * (10 if stalled else 0.01)
+        return Forecast(report.residual / (stage.residual or 1.0), stalled)
 
     def sources(self, state: State) -> list[Tensor]:
         """The prox leaves z rough along the stiff directions, where a local solution is accurate."""

@@ -30,7 +30,7 @@ class Standardised:
 def standardise(
     name: str, matrices: Sequence[Matrix], weights: Sequence[Tensor], extras: Tensor, centre: bool, comm: Communicator
 ) -> Standardised:
-    """Without `centre` the mean is taken as zero. `extras` is summed over the ranks in the same round."""
+    """Without `centre` the mean is taken as zero, and so is the last column. `extras` is summed over the ranks in the same round."""
     moments = total(matrix.moments(w) for matrix, w in zip(matrices, weights, strict=True))
     moments, weight, extras = comm.sum(moments, total(w.sum() for w in weights), extras)
     if not weight > 0:
@@ -54,7 +54,10 @@ def standardise(
         mean[patched] += drift
         variance[patched] = spread * varies
         patched, patches = patched[varies], [((p - drift[:, None]) * spread.rsqrt()[:, None])[varies] for p in patches]
-    designs = [Design(matrix, mean, inverse, patched, patch) for matrix, patch in zip(matrices, patches, strict=True)]
+    designs = [
+        Design(matrix, mean, inverse, patched, patch, float(centre))
+        for matrix, patch in zip(matrices, patches, strict=True)
+    ]
     factor = 1.0 if unit is None else unit
     return Standardised(designs, mean * factor, variance.sqrt() * factor, float(weight), extras)
 

@@ -38,31 +38,18 @@ class ModuleState(ConsensusState):
 
 @dataclass
 class ClientSolver:
-    """Runs a solver on the lent module, and survives an exception.
-
-    The user's code may raise on one rank alone. The exception then waits here, while a NaN in the step's all-reduce
-    tells every rank to ask for it.
-    """
+    """Runs a solver on the lent module."""
 
     inner: InnerSolver
     network: Network
     buffers: Buffers = field(init=False)  # the state's
-    failure: Exception | None = None
 
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
-        try:
-            with self.network.lent(dropout=True):
-                effort = self.inner.solve(problem, state, limits)
-                if isinstance(self.inner, TorchOptimizer):  # its steps train the buffers too
-                    self.buffers.add(self.network.live_buffers(), cast(Client, problem.function).share)
-        except Exception as error:
-            self.failure = self.failure or error
-            state.x, effort = torch.full_like(state.x, math.nan), Effort(0.0, math.nan, 0)
+        with self.network.lent(dropout=True):
+            effort = self.inner.solve(problem, state, limits)
+            if isinstance(self.inner, TorchOptimizer):  # its steps train the buffers too
+                self.buffers.add(self.network.live_buffers(), cast(Client, problem.function).share)
         return effort
-
-    def raise_failure(self) -> None:
-        if self.failure is not None:
-            raise self.failure
 
 
 @dataclass
@@ -86,7 +73,6 @@ class ModuleProblem(Consensus):
 
     def review(self, state: State, report: Report, last: bool) -> Status | None:
         if not math.isfinite(report.residual):
-            self.comm.agree(self.solver.raise_failure)
             return Status.DIVERGED
         self.solver.network.publish(state.z, state.problem.buffers.values)
         self._adapt(state, report)

@@ -1,0 +1,43 @@
+"""Each layer imports only from itself and from those before it."""
+
+import ast
+from pathlib import Path
+
+import torchadmm
+
+LAYERS = [
+    {"errors", "result", "comm", "storage", "forcing"},
+    {"linalg", "rates"},
+    {"losses", "penalties", "functions"},
+    {"inner"},
+    {"admm"},
+    {"problems", "methods"},
+    {"estimators", "io"},
+    {"cli", "__main__", "__init__"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+ROOT = Path(torchadmm.__file__).parent
+
+
+def imports():
+    for path in ROOT.rglob("*.py"):
+        home = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((home, prefix + alias.name) for alias in node.names)
+
+
+def test_imports_follow_the_layers():
+    ours = {(home, name.split(".")[1]) for home, name in imports() if name.startswith("torchadmm.")}
+    assert len(ours) > 20
+    assert not {(home, used) for home, used in ours if used in DEPTH and DEPTH[used] > DEPTH[home]}
+    assert ("inner", "comm") not in ours
+
+
+def test_only_comm_and_the_launcher_touch_torch_distributed():
+    assert {home for home, name in imports() if name.startswith("torch.distributed")} == {"comm", "cli"}
+
+
+def test_only_estimators_and_their_callers_need_scikit_learn():
+    assert {home for home, name in imports() if name.startswith("sklearn")} <= {"estimators", "io", "cli"}
