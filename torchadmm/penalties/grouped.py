@@ -8,12 +8,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.composite import split_quadratic
 from torchadmm.linalg.curvature import Assembled, Model
-from torchadmm.linalg.kernels import cholesky_solve, dot
+from torchadmm.linalg.kernels import cholesky_solve, dot, take
 from torchadmm.linalg.pcg import pcg
 from torchadmm.penalties.group import GroupL2
 from torchadmm.penalties.regulariser import Regulariser
 
+_FEW = 50  # entering coordinates; for more, splitting finds the active groups faster than Newton steps do
 _STEPS = 100
 _PINNINGS = 12
 _HALVINGS = 60
@@ -58,6 +60,9 @@ class Grouped(Regulariser):
     def complete(self, chosen: Tensor) -> Tensor:
         return chosen | (self.kinked & (self.sums((chosen & self.kinked).double()) > 0))
 
+    def promise(self, violation: Tensor) -> Tensor:
+        return (self.sums(violation.square()) / self.sums(torch.ones_like(violation))).sqrt_()
+
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
         """In a group at zero, "shortest" is measured in the norm that the strengths define."""
         norm = self.norms(self.strength * x)
@@ -88,6 +93,9 @@ class Grouped(Regulariser):
     def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
         """A proximal gradient step chooses the active groups, on which g is smooth, and a Newton step follows."""
         search = _Search(self, model, damping, x, gradient)
+        slope = self.violation(x, gradient)
+        if int(((x == 0) & (slope != 0)).sum()) > _FEW:
+            search.accept(split_quadratic(model, damping, self.prox, x, gradient, slope - gradient, 0.02, 60))
         for _ in range(_STEPS):
             if float(self.violation(search.x, search.gradient).norm()) <= tolerance:
                 break
@@ -146,7 +154,7 @@ class _Search:
             target = self.penalty.prox(self.x - steps * self.gradient, steps)
             move = target - self.x
             if dot(move, self._image(move)) <= 1.5 * dot(move, move / steps):
-                return self._accept(target)
+                return self.accept(target)
             self.length /= 2
         return 0.0
 
@@ -182,14 +190,15 @@ class _Search:
             if (gain := self._gain(landed)) > most:
                 best, most = landed, gain
             length /= 2
-        return self._accept(best)
+        return self.accept(best)
 
     def _solve(self, free: Tensor, shift: Tensor, dent: Tensor, right: Tensor) -> Tensor:
         """Newton's equation in the free coordinates. g's Hessian is diag(shift) less dent·dentᵀ within each group."""
         indices, labels = free.nonzero()[:, 0], self.penalty.labels
         if isinstance(self.model, Assembled):
-            bending = torch.diag(shift).sub_(torch.outer(dent, dent).mul_(labels[:, None] == labels))
-            factor = Assembled(bending.add_(self.model.matrix)).factor(indices, torch.full_like(shift, self.damping))
+            block, ours, dents = take(take(self.model.matrix, indices, 0), indices, 1), labels[indices], dent[indices]
+            block -= torch.outer(dents, dents).mul_(ours[:, None] == ours)
+            factor = Assembled(block).factor(torch.arange(len(ours), device=ours.device), shift[indices] + self.damping)
             return torch.zeros_like(right).index_copy_(0, indices, cholesky_solve(factor, right[indices]))
         # Conjugate gradients, preconditioned by the Sherman–Morrison inverse of all but the model's low-rank part.
         inverse = free / (self.diagonal + shift)
@@ -216,7 +225,7 @@ class _Search:
         secant = strength * self.penalty.direction(target + self.x, lengths)
         return -dot(self.gradient + secant + self._image(move) / 2, move)
 
-    def _accept(self, target: Tensor) -> float:
+    def accept(self, target: Tensor) -> float:
         if not (gain := self._gain(target)) > 0:
             return 0.0
         self.x, self.gradient = target, self.gradient + self._image(target - self.x)
