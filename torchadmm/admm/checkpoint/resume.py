@@ -88,7 +88,7 @@ class _Saving:
     comm: Communicator
     name: str
     latest: int | None  # the iteration of the last complete save
-    swept: bool = False
+    count: int = 0  # of saves in this run
 
     @property
     def splitting(self) -> Splitting:
@@ -105,8 +105,9 @@ class _Saving:
     def _save(self, moment: Moment) -> None:
         """Nothing is deleted until every rank has its file, and the save before stays in case this one is damaged."""
         self.comm.agree(lambda: self.folder.write(moment, self.consensus(moment.state), self.name))
-        self.folder.prune({self.latest, moment.state.iteration}, all_ranks=not self.swept)
-        self.latest, self.swept = moment.state.iteration, True
+        # The first two saves displace those of earlier runs, which may have had other ranks.
+        self.folder.prune({self.latest, moment.state.iteration}, all_ranks=self.count < 2)
+        self.latest, self.count = moment.state.iteration, self.count + 1
 
 
 def _choose(folder: Folder, comm: Communicator) -> tuple[str, Saved | None]:
