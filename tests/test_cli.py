@@ -144,6 +144,23 @@ def test_labels_and_names_cannot_become_formulas(table):
     torchadmm(FIT).refuses("--loss logistic")
 
 
+def test_output_is_utf8_in_any_locale(table, monkeypatch):
+    table.rename(columns={"area": "面積"}).to_csv("houses.csv", index=False)
+    assert ".svg keeps them" in torchadmm(f"{FIT} --cv 2 --alphas 2 --plot fit.png").err
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["show", MODEL, "--csv"]) == 0
+    assert "面積".encode() in sys.stdout.buffer.getvalue()
+
+
+def test_a_model_of_bare_arrays_takes_bare_arrays(table):
+    np.savez("rows.npz", X=design(table), y=table.price)
+    torchadmm("fit rows.npz")
+    model = package.load(MODEL)
+    assert not hasattr(model, "feature_names_in_")
+    r2 = model.score(design(table).to_numpy(), table.price)
+    assert torchadmm(f"score {MODEL} rows.npz").json["r2"] == pytest.approx(r2)
+
+
 def test_a_dropped_row_keeps_its_line(table):
     table.loc[[1, 119], "age"] = np.nan
     table.to_csv("houses.csv", index=False)

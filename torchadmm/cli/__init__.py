@@ -1,5 +1,6 @@
 """The `torchadmm` command. Nothing heavy is imported until the flags are known to be good."""
 
+import io
 import os
 import sys
 import warnings
@@ -14,6 +15,8 @@ from torchadmm.errors import PeerError
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # whatever the locale, a label must not end the output
+        sys.stdout.reconfigure(encoding=sys.stdout.encoding if sys.stdout.isatty() else "utf-8", errors="replace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: console.tell("warning", message)

@@ -92,6 +92,8 @@ def _run_rank(given: Given, distributed: bool) -> int:
             _fit(model, dataset, y, given, comm)
         except KeyboardInterrupt:  # cross-validation has no model until it ends
             return console.interrupted(caught.number)
+        if previous is not None and previous.coef_.shape[:-1] != model.coef_.shape[:-1]:
+            console.tell("note", "the model of --warm-start has other classes, so the fit may have started from zero.")
         attach_schema(model, dataset.schema)
         facts = {"rows": sum(counts), "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
         # No rank leaves before the files are written, as a launcher would then end rank 0.

@@ -39,7 +39,7 @@ FILES = {
     "config": Option(path, "FILE", "a TOML file of these options; a flag wins over it"),
 }
 MODEL = {
-    "loss": _choice(ESTIMATORS, "the loss (default: squared)"),
+    "loss": _choice(ESTIMATORS, "the loss, by default the first of"),
     "alpha": Option(number, "A", "the strength of the penalty"),
     "l1_ratio": Option(number, "R", "the penalty's L1 share: 1 is the lasso, and 0 is ridge"),
     "groups": Option(values.groups, "GROUPS", "fit a group lasso: 'columns', a group size, or each feature's label"),

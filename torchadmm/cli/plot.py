@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from torchadmm import storage
-from torchadmm.cli.console import printable
+from torchadmm.cli.console import printable, say
 from torchadmm.io.model_file import schema_of
 from torchadmm.result import Iteration
 
@@ -32,12 +32,14 @@ _LONGEST_NAME = 32
 
 
 def draw(model: Any, path: str) -> None:
-    with rc_context(_STYLE), warnings.catch_warnings(), storage.replacing(path) as file:
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        compose(model).savefig(file, format=path.rpartition(".")[2].lower(), dpi=110)
+    kind = path.rpartition(".")[2].lower()
+    with rc_context(_STYLE), warnings.catch_warnings(record=True) as remarks, storage.replacing(path) as file:
+        _compose(model).savefig(file, format=kind, dpi=110)
+    if kind != "svg" and any(str(remark.message).startswith("Glyph") for remark in remarks):
+        say("note", f"matplotlib's font lacks letters of some names in {path}; an .svg keeps them.")
 
 
-def compose(model: Any) -> Figure:
+def _compose(model: Any) -> Figure:
     panels = [_path, _validation] if hasattr(model, "cv_losses_") else []
     panels += [_gap, _residuals, _forcing, _time]
     figure = Figure(figsize=(11, 1.7 * len(panels) + 0.4), layout="constrained")
@@ -49,7 +51,7 @@ def compose(model: Any) -> Figure:
 
 def _gap(axes: Axes, model: Any) -> None:
     curves = {"gap_estimate": "estimate, on the working set", "gap": "certified"}
-    if _curves(axes, "Relative duality gap", model.result_.history, curves, "No gap above zero was measured."):
+    if _curves(axes, "Relative duality gap", model.result_.history, curves, "This fit has no duality gap."):
         if model.tol > 0:
             axes.axhline(model.tol, color="gray", linestyle=":", label="tol")
         axes.legend()
@@ -80,6 +82,8 @@ def _curves(axes: Axes, title: str, history: Sequence[Iteration], curves: dict[s
     axes.set_title(title)
     for colour, (field, label) in enumerate(curves.items()):
         values = np.array([getattr(row, field) for row in history], dtype=float)
+        if field.startswith("gap"):
+            values = values.clip(np.finfo(float).eps)  # a smaller relative gap is rounding
         if (shown := np.isfinite(values) & (values > 0)).any():
             axes.plot(np.flatnonzero(shown) + 1, values[shown], f"C{colour}o-", label=label)
     if not axes.lines:

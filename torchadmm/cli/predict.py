@@ -49,7 +49,8 @@ def model_and_data(given: Given, *, labelled: bool) -> tuple[Any, Dataset]:
         raise InputError("every row has a missing value." if dataset.kept.size else "the data has no rows.")
     if not model.result_.converged:
         console.tell("warning", f"{given['model']} is from a fit that did not converge ({model.result_.status}).")
-    vars(model).pop("feature_names_in_", None)  # the reader has matched the names, and gives bare arrays
+    if hasattr(model, "feature_names_in_"):
+        del model.feature_names_in_  # the reader has matched the names, and gives bare arrays
     return model, dataset
 
 

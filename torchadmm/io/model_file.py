@@ -70,18 +70,23 @@ def load(path: storage.FilePath) -> LinearEstimator:
 def attach_schema(model: Any, schema: Schema) -> None:
     """Record how files became the features that a model was fitted to."""
     model.schema_ = schema
-    if schema.columns:
-        model.feature_names_in_ = np.array(schema.feature_names, dtype=object)
+    if names := _given_names(schema):
+        model.feature_names_in_ = np.array(names, dtype=object)
 
 
 def schema_of(model: Any) -> Schema:
     """How files become this model's features: as recorded, unless it has since been fitted to other features."""
     names = list(getattr(model, "feature_names_in_", ()))
     schema: Schema | None = getattr(model, "schema_", None)
-    if schema and (schema.n_features, schema.feature_names if schema.columns else []) == (model.n_features_in_, names):
+    if schema and (schema.n_features, _given_names(schema)) == (model.n_features_in_, names):
         return schema
     text_target = hasattr(model, "classes_") and model.classes_.dtype.kind not in "biuf"
     return Schema(n_features=model.n_features_in_, columns=tuple(map(Column, names)), text_target=text_target)
+
+
+def _given_names(schema: Schema) -> list[str]:
+    """The features' names, unless they are mere positions."""
+    return [] if all(column.name.isdecimal() for column in schema.columns) else schema.feature_names
 
 
 def _estimator_class(name: str) -> Any:
