@@ -48,7 +48,7 @@ def _compress(shard: Shard, width: int) -> Shard:
     layout = Layout(torch.arange(width, device=weights.device), (1, width))
     gram = weighted_gram(design, layout, rows, Curvature(weights[None, rows] / mass), torch.float64)
     products = design.adjoint(targets * weights / mass)[0]
-    # The target takes the place of the column of ones, whose products are the means.
+    # The target takes the place of the column of ones, whose products are the means (or zero, without an intercept).
     mean = torch.cat([gram[-1, :-1], products[-1:]])
     gram[-1], gram[:, -1], gram[-1, -1] = products, products, dot(targets * weights / mass, targets)
     values, vectors = torch.linalg.eigh(gram.sub_(torch.outer(mean, mean)))
@@ -59,6 +59,6 @@ def _compress(shard: Shard, width: int) -> Shard:
     spread = torch.nn.functional.pad(root, (0, 0, 0, 1)) - torch.outer(shares, root.sum(0))
     table = spread.mul_(math.sqrt(count)).add_(mean)
     varies = (design.inverse > 0).index_fill_(0, design.patched, True).double()
-    matrix = DenseMatrix(table[:, :-1].contiguous())
-    short = Design(matrix, torch.zeros_like(varies), varies, design.patched[:0], table.new_zeros((0, count)))
+    matrix, patch = DenseMatrix(table[:, :-1].contiguous()), table.new_zeros((0, count))
+    short = Design(matrix, torch.zeros_like(varies), varies, design.patched[:0], patch, design.constant)
     return Shard(short, shard.loss, table[:, -1].contiguous()[None], table.new_full((count,), mass / count), None)
