@@ -8,32 +8,20 @@ from torch import Tensor
 from torchadmm.linalg.kernels import matmul, squared_sums, take, take_columns, total
 from torchadmm.linalg.threads import parallel, shares
 
-_CACHE_ENTRIES = 1 << 19  # a block that is converted or squared should stay in the CPU's cache
+_CACHE_ENTRIES = 1 << 19  # a block that is converted, or read twice, should stay in the CPU's cache
 _DEVICE_ENTRIES = 1 << 24
 
 
 class DenseMatrix:
-    """The columns `picks` of `values`, or all of them. Products take the precision of the vector."""
+    """Products take the precision of the vector, whatever that of `values`."""
 
-    def __init__(self, values: Tensor, picks: Tensor | None = None) -> None:
+    def __init__(self, values: Tensor) -> None:
         self.values = values
-        self.picks = picks
         self.device = values.device
-        self.shape = (len(values), values.shape[1] if picks is None else len(picks))
-
-    @property
-    def entries(self) -> int:
-        """How many numbers a product reads."""
-        return self.values.numel()
-
-    @property
-    def nbytes(self) -> int:
-        return self.values.nbytes
+        self.shape = (values.shape[0], values.shape[1])
+        self.entries = values.numel()
 
     def apply(self, x: Tensor) -> Tensor:
-        if self.picks is not None:
-            x = x.new_zeros((*x.shape[:-1], self.values.shape[1])).index_copy_(-1, self.picks, x)
-
         def product(share: slice) -> list[Tensor]:
             return [matmul(x, block.T) for _, block in self._blocks(share, x.dtype)]
 
@@ -44,7 +32,7 @@ class DenseMatrix:
         def product(share: slice) -> Tensor:
             return total(matmul(y[..., rows], block) for rows, block in self._blocks(share, y.dtype))
 
-        return self._pick(total(parallel(product, self._shares())))
+        return total(parallel(product, self._shares()))
 
     def moments(self, weights: Tensor) -> Tensor:
         """Xᵀw and (X∘X)ᵀw, stacked, in one pass."""
@@ -55,35 +43,28 @@ class DenseMatrix:
         def product(share: slice) -> Tensor:
             return total(both(*pair) for pair in self._blocks(share, weights.dtype, small=True))
 
-        return self._pick(total(parallel(product, self._shares())))
+        return total(parallel(product, self._shares()))
 
-    def magnitudes(self) -> Tensor:
-        """The largest absolute value in each column, or NaN."""
-        largest = self.values.new_zeros(self.values.shape[1], dtype=torch.float64)
-        for _, block in self._blocks(slice(0, self.shape[0]), torch.float64, small=True):
-            largest = torch.maximum(largest, block.abs().amax(0)) if len(block) else largest
-        return self._pick(largest)
+    def magnitudes(self, columns: Tensor) -> Tensor:
+        """The largest absolute value in each of the given columns, or NaN."""
+        largest = self.values.new_zeros(len(columns))
+        for _, block in self._blocks(slice(0, self.shape[0]), self.values.dtype, small=True):
+            largest = torch.maximum(largest, take(block, columns, 1).abs().amax(0)) if len(block) else largest
+        return largest.double()
 
     def columns(self, indices: Tensor) -> "DenseMatrix":
-        """A compact copy, unless it would take half the memory: then products pad with zeros instead."""
-        indices = indices if self.picks is None else self.picks[indices]
-        if 2 * len(indices) > self.values.shape[1]:
-            return DenseMatrix(self.values, indices)
         return DenseMatrix(take_columns(self.values, indices))
 
     def rows(self, rows: slice | Tensor) -> "DenseMatrix":
-        return DenseMatrix(self.values[rows], self.picks)
+        return DenseMatrix(self.values[rows])
 
     def scaled(self, factors: Tensor) -> "DenseMatrix":
-        return DenseMatrix(self._pick(self.values) * factors)
+        return DenseMatrix(self.values * factors)
 
     def dense_rows(self, indices: Tensor, count: int) -> Iterator[Tensor]:
         """Fresh copies of the given rows, `count` at a time."""
         for part in indices.split(count):
-            yield self._pick(take(self.values, part, 0))
-
-    def _pick(self, full: Tensor) -> Tensor:
-        return full if self.picks is None else take(full, self.picks, full.ndim - 1)
+            yield take(self.values, part, 0)
 
     def _shares(self) -> list[slice]:
         return shares(self.shape[0], self.entries)
@@ -93,7 +74,7 @@ class DenseMatrix:
         if share.start == share.stop or (dtype == self.values.dtype and not small):
             yield share, self.values[share].to(dtype)
             return
-        count = max(8, (_CACHE_ENTRIES if self.values.is_cpu else _DEVICE_ENTRIES) // max(1, self.values.shape[1]))
+        count = max(8, (_CACHE_ENTRIES if self.values.is_cpu else _DEVICE_ENTRIES) // max(1, self.shape[1]))
         for start in range(share.start, share.stop, count):
             rows = slice(start, min(start + count, share.stop))
             yield rows, self.values[rows].to(dtype)

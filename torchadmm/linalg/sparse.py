@@ -49,10 +49,6 @@ class SparseMatrix:
         """How many numbers a product reads."""
         return sum(band.nnz for band in self.bands)
 
-    @property
-    def nbytes(self) -> int:
-        return sum(band.data.nbytes + band.indices.nbytes for band in self.bands)
-
     def apply(self, x: Tensor) -> Tensor:
         if on_host(x):
             columns = np.ascontiguousarray(x.numpy().T)
@@ -68,14 +64,17 @@ class SparseMatrix:
         """Xᵀw and (X∘X)ᵀw, stacked."""
         return torch.stack([self.adjoint(weights), self._adjoint(weights, _squared)])
 
-    def magnitudes(self) -> Tensor:
-        """The largest absolute value in each column, or NaN."""
-        largest = np.zeros(self.shape[1])
+    def magnitudes(self, columns: Tensor) -> Tensor:
+        """The largest absolute value in each of the given columns, or NaN."""
+        picks = columns.cpu().numpy()
+        largest, wanted = np.zeros(self.shape[1]), np.zeros(self.shape[1], dtype=bool)
+        wanted[picks] = True
         for band in self.bands:
-            entries = band.tocoo()
+            rows = band.tocsr()
+            found = wanted.take(rows.indices).nonzero()
             with np.errstate(invalid="ignore"):
-                np.maximum.at(largest, entries.col, np.abs(entries.data))
-        return torch.from_numpy(largest).to(self.device)
+                np.maximum.at(largest, rows.indices[found], np.abs(rows.data[found]))
+        return torch.from_numpy(largest[picks]).to(self.device)
 
     def columns(self, indices: Tensor) -> "SparseMatrix":
         picks = indices.cpu().numpy()

@@ -7,7 +7,8 @@ from torch import Tensor
 class Layout:
     """`coordinates` index the flattened outputs × (features + 1) matrix, in ascending order.
 
-    The compact matrix keeps the columns of `features`, and the intercepts.
+    The compact matrix keeps the columns of `features`, and the intercepts. If more than half of the features are in use
+    it keeps them all, so that a copy of the data never takes more than half of its memory.
     """
 
     def __init__(self, coordinates: Tensor, shape: tuple[int, int]) -> None:
@@ -15,6 +16,7 @@ class Layout:
         self.coordinates = coordinates
         self.outputs, features = coordinates // width, coordinates % width
         used = torch.zeros(width, dtype=torch.bool, device=coordinates.device).index_fill_(0, features, True)
+        used |= 2 * used[:-1].sum() > width
         self.features = used[:-1].nonzero()[:, 0]
         self.columns = torch.searchsorted(self.features, features)
         self.shape = (height, len(self.features) + 1)

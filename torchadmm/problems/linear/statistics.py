@@ -30,7 +30,7 @@ class Standardised:
 def standardise(
     name: str, matrices: Sequence[Matrix], weights: Sequence[Tensor], extras: Tensor, centre: bool, comm: Communicator
 ) -> Standardised:
-    """Without `centre` the mean is taken as zero, and so is the last column. `extras` is summed over the ranks in the same round."""
+    """Without `centre`, the means and the last column are zero. `extras` is summed in the same round."""
     moments = total(matrix.moments(w) for matrix, w in zip(matrices, weights, strict=True))
     moments, weight, extras = comm.sum(moments, total(w.sum() for w in weights), extras)
     if not weight > 0:
@@ -67,7 +67,7 @@ def _units(name: str, matrices: Sequence[Matrix], square: Tensor, comm: Communic
     odd = (~((square > _EXTREME**-2) & (square < _EXTREME**2))).nonzero()[:, 0]
     if len(odd) == 0:
         return None
-    local = torch.stack([matrix.columns(odd).magnitudes() for matrix in matrices]).amax(0)
+    local = torch.stack([matrix.magnitudes(odd) for matrix in matrices]).amax(0)
     (magnitude,) = comm.sum(local / comm.size)
     if not magnitude.isfinite().all():
         comm.agree(lambda: _refuse_missing(name, matrices, odd[~local.isfinite()][:1]))
