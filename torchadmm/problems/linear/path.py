@@ -33,7 +33,11 @@ _ROUNDING_SHARE = 0.01  # of the tolerance. Once compression may cost more, the 
 
 
 class _PathCosts(Costs):
-    """One fit starts with a generous working set, to save stages. A path would iterate on it at every alpha."""
+    """What is cheap in one fit, a generous working set or digits beyond the tolerance, a path pays at every alpha."""
+
+    @property
+    def negligible(self) -> bool:
+        return False
 
     def first_size(self) -> int:
         return super().first_size() if self.sparse else min(super().first_size(), _FIRST_SIZE)
