@@ -114,9 +114,10 @@ def _delay(host: Host, milliseconds: float, stack: ExitStack) -> None:
     plugs = [f"link set {link} up master bridge{k}" for link, k in ((host.port, 1), ("near", 1), ("far", 0))]
     _ip(host.switch, "link add bridge1 up type bridge", *taps, *plugs)
     socket = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "hub")
+    # Each runs for as long as its standard input is open.
     hub = ["vde_switch", "--hub", "--tap", "near", "--sock", socket]
     for command in (hub, ["wirefilter", "-v", f"{socket}:tap://far", "-d", f"{milliseconds:g}"]):
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL}  # both run for as long as stdin is open
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         daemon = stack.enter_context(subprocess.Popen(["ip", "netns", "exec", host.switch, *command], **pipes))
         stack.callback(daemon.kill)
         time.sleep(1)

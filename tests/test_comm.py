@@ -37,3 +37,20 @@ def test_distributed_without_a_launcher_says_what_to_do(monkeypatch):
     monkeypatch.delenv("RANK", raising=False)
     with pytest.raises(InputError, match="torchrun"):
         connect(distributed=True)
+
+
+def sum_and_gather_long(rank, size):
+    comm = connect(distributed=True)
+    (total,) = comm.sum(torch.arange(100_000.0, dtype=torch.float64) * (rank + 1))
+    texts = comm.gather(str(rank) * 200_000)
+    return torch.equal(total, torch.arange(100_000.0, dtype=torch.float64) * 6), [set(text) for text in texts]
+
+
+def test_messages_too_long_to_go_directly_take_the_ring(ranks):
+    assert ranks(3).run(sum_and_gather_long) == [(True, [{"0"}, {"1"}, {"2"}])] * 3
+
+
+@pytest.mark.parametrize("timeout", [0, -1, float("inf"), float("nan"), "60", None])
+def test_a_timeout_must_be_a_positive_number(timeout):
+    with pytest.raises(InputError, match="timeout"):
+        connect(timeout=timeout)

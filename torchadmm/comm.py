@@ -8,7 +8,7 @@ import secrets
 import time
 from collections.abc import Callable
 from datetime import timedelta
-from functools import partial
+from functools import partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -21,6 +21,7 @@ from torchadmm.errors import InputError, PeerError
 DEFAULT_TIMEOUT = 600.0
 _LONGEST_TIMEOUT = 2_000_000  # in milliseconds, it fits the 32 bits of a socket's wait
 _SLOT = 1024  # bytes of a gathered message that travel in the first round
+_DIRECT_RANKS, _DIRECT_BYTES = 32, 1 << 18
 _POLL_SECONDS = 0.005
 
 
@@ -46,8 +47,7 @@ class Communicator:
             self._count(sum(tensor.nbytes for tensor in tensors))
             return list(tensors)
         packed = torch.cat([tensor.reshape(-1) for tensor in tensors]).to(self._wire)
-        self._all_reduce(packed)
-        parts = packed.to(self.device).split([tensor.numel() for tensor in tensors])
+        parts = self._all_reduce(packed).to(self.device).split([tensor.numel() for tensor in tensors])
         return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
 
     def first(self, tensor: Tensor) -> Tensor:
@@ -91,30 +91,43 @@ class Communicator:
         if self.size == 1:
             self._count(width)
             return [message]
-        assert self._group is not None
         mine = torch.frombuffer(bytearray(message.ljust(width)), dtype=torch.uint8).to(self._wire)
-        slots = [torch.empty_like(mine) for _ in range(self.size)]
-        options = dist.distributed_c10d.AllgatherOptions()
-        options.timeout = timedelta(seconds=self._timeout)
-        self._complete(self._group.allgather, [slots], [mine], options)
-        self._count(width)
-        return [slot.cpu().numpy().tobytes() for slot in slots]
+        return [slot.cpu().numpy().tobytes() for slot in self._all_gather(mine)]
 
-    def _all_reduce(self, tensor: Tensor) -> None:
+    def _all_reduce(self, tensor: Tensor) -> Tensor:
         assert self._group is not None
-        options = dist.AllreduceOptions()
-        options.timeout = timedelta(seconds=self._timeout)
-        self._complete(self._group.allreduce, [tensor], options)
+        if self._goes_directly(tensor):
+            return reduce(torch.add, self._all_gather(tensor))  # in the order of the ranks, for the same bits on all
+        self._complete(self._group.allreduce, [tensor], options=dist.AllreduceOptions())
         self._count(tensor.nbytes)
+        return tensor
+
+    def _all_gather(self, mine: Tensor) -> list[Tensor]:
+        assert self._group is not None
+        slots = mine.new_empty((self.size, len(mine)))
+        if self._goes_directly(mine):
+            self._complete(
+                self._group.alltoall_base, slots, mine.repeat(self.size, 1), [], [], options=dist.AllToAllOptions()
+            )
+        else:
+            self._complete(
+                self._group.allgather, [list(slots)], [mine], options=dist.distributed_c10d.AllgatherOptions()
+            )
+        self._count(mine.nbytes)
+        return list(slots)
+
+    def _goes_directly(self, tensor: Tensor) -> bool:
+        """A short message goes straight to each peer in one hop, where gloo's ring would take 2(N − 1) in a row."""
+        return tensor.is_cpu and self.size <= _DIRECT_RANKS and 0 < (self.size - 1) * tensor.nbytes <= _DIRECT_BYTES
 
     def _count(self, payload: int) -> None:
         self.rounds += 1
         self.bytes_sent += payload
 
-    def _complete(self, collective: Callable[..., Any], *arguments: Any) -> None:
-        start = time.perf_counter()
+    def _complete(self, collective: Callable[..., Any], *arguments: Any, options: Any) -> None:
+        start, options.timeout = time.perf_counter(), timedelta(seconds=self._timeout)
         try:
-            work = collective(*arguments)
+            work = collective(*arguments, options)
             # Waking a sleeping thread costs more than a small all-reduce, so poll briefly before sleeping. Sleep in
             # Python, where Ctrl-C can be heard, and so briefly that it adds at most a fiftieth to the wait.
             while not work.is_completed():
