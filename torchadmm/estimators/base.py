@@ -201,17 +201,15 @@ class LinearEstimator(BaseEstimator):
             offset = None if offset is None else inputs.numbers("offset", offset, count)
             y, summary = self._check_targets(inputs.targets(self, y, count), weights)
             self._factors_and_bounds()
-            asked = {name: _text(value) for name, value in request().items()}
-            asked["the use of a checkpoint"] = self.checkpoint is not None
+            asked = {**request(), "the use of a checkpoint": self.checkpoint is not None}
+            asked = {name: _text(value) for name, value in asked.items()}
             return {"same": {**self._identity(), **asked} if comm.size > 1 else {}, "y": summary}
 
         answers = comm.agree(check)
         require_same([answer["same"] for answer in answers])
         loss, targets, weights = self._encode(y, weights, [answer["y"] for answer in answers])
-        targets, weights, offset = (
-            None if a is None else as_tensor(a, comm.device) for a in (targets, weights, offset)
-        )
-        return Rows(X, targets, weights, offset), loss
+        weights, offset = (None if a is None else as_tensor(a, comm.device) for a in (weights, offset))
+        return Rows(X, as_tensor(targets, comm.device), weights, offset), loss
 
     def _options(self) -> Options:
         require_count("shards", self.shards)
