@@ -6,6 +6,7 @@ import traceback
 from datetime import timedelta
 
 PATIENCE = 120
+PRELOAD = ["torch.distributed.launcher.api", "sklearn.datasets", "torchadmm.estimators.classification"]
 
 
 def _serve(pipe, rank, size, store):
@@ -28,7 +29,7 @@ def _serve(pipe, rank, size, store):
 class Pool:
     def __init__(self, size, store):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["torch", "sklearn.base", "sklearn.utils.validation"])
+        context.set_forkserver_preload(PRELOAD)
         self.pipes, self.processes = [], []
         for rank in range(size):
             ours, theirs = context.Pipe()

@@ -64,7 +64,7 @@ def test_shards_in_one_process_follow_the_same_iterates_as_ranks(ranks):
 def count_collectives(rank, size):
     calls, complete = [], comm.Communicator._complete
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(comm.Communicator, "_complete", lambda *arguments: calls.append(complete(*arguments)))
+        patch.setattr(comm.Communicator, "_complete", lambda *a, **k: calls.append(complete(*a, **k)))
         return fit_shard(rank, size, "logistic", {}, "even", {}).result_.rounds, len(calls)
 
 

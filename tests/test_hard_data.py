@@ -187,3 +187,11 @@ def test_random_problems_meet_the_optimality_conditions(seed):
     gradient = X.T @ residual / rows + alpha * (1 - ratio) * coef
     violation = np.where(coef != 0, abs(gradient + alpha * ratio * np.sign(coef)), abs(gradient) - alpha * ratio)
     assert model.result_.converged and violation.max() < 1e-3 * alpha and abs(residual.mean()) < 1e-6
+
+
+def test_a_nearly_noiseless_lasso_is_certified():
+    X = task("squared").X
+    y = X[:, :4].sum(1) + 1e-7 * task("squared").y
+    model = Lasso(alpha=1e-7).fit(X, y)
+    assert model.result_.converged
+    np.testing.assert_allclose(model.coef_, np.arange(30) < 4, atol=1e-5)

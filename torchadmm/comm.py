@@ -37,6 +37,7 @@ class Communicator:
         self.rounds = 0
         self.bytes_sent = 0
         self.seconds = 0.0
+        self.shortest_wait = 0.0  # of the collectives so far
         self._group = group
         self._timeout = timeout
         self._wire = device if group is None else _wire_device(group, device)
@@ -148,7 +149,8 @@ class Communicator:
             atexit.unregister(_stop_group)
             raise
         finally:
-            self.seconds += time.perf_counter() - start
+            waited = time.perf_counter() - start
+            self.seconds, self.shortest_wait = self.seconds + waited, min(self.shortest_wait or waited, waited)
 
 
 def connect(

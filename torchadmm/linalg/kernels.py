@@ -97,3 +97,24 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
         return torch.from_numpy(trsv(values, trsv(values, right.numpy(), lower=True), lower=True, trans=1))
     solution, _ = get_lapack_funcs("potrs", (values,))(values, right.numpy().T, lower=True)
     return torch.from_numpy(solution.T)
+
+
+def fold(matrix: Tensor) -> Tensor:
+    """A symmetric matrix in half the space. Its two diagonal blocks share a rectangle, a triangle each."""
+    half = len(matrix) // 2
+    folded = matrix.new_zeros((len(matrix) + 1, len(matrix) - half))
+    folded[:half] = matrix[:half, half:]
+    folded[half + 1 :] = matrix[half:, half:].tril()
+    folded[half : 2 * half, :half] += matrix[:half, :half].triu()
+    return folded
+
+
+def unfold(folded: Tensor) -> Tensor:
+    size = len(folded) - 1
+    half = size // 2
+    matrix = folded.new_empty((size, size))
+    first, second = folded[half : 2 * half, :half], folded[half + 1 :]
+    matrix[:half, half:], matrix[half:, :half] = folded[:half], folded[:half].T
+    torch.add(first.triu(), first.triu(1).T, out=matrix[:half, :half])
+    torch.add(second.tril(), second.tril(-1).T, out=matrix[half:, half:])
+    return matrix

@@ -5,9 +5,10 @@ band and of its transpose: torch multiplies by a transposed CSR matrix a hundred
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +20,7 @@ from torchadmm.linalg.threads import parallel, shares
 
 _BAND_ENTRIES = 1 << 21  # bounds the temporaries of a product, and keeps a transposition in cache
 
-Band = sp.csr_array | sp.csc_array
+Band: TypeAlias = sp.csr_array | sp.csc_array
 
 
 class SparseMatrix:
@@ -58,11 +59,11 @@ class SparseMatrix:
         return torch.cat(pieces, dim=-1).to(x.dtype)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._adjoint(y, lambda band: band)
+        return self._adjoint(y, squared=False)
 
     def moments(self, weights: Tensor) -> Tensor:
         """Xᵀw and (X∘X)ᵀw, stacked."""
-        return torch.stack([self.adjoint(weights), self._adjoint(weights, _squared)])
+        return torch.stack([self.adjoint(weights), self._adjoint(weights, squared=True)])
 
     def magnitudes(self, columns: Tensor) -> Tensor:
         """The largest absolute value in each of the given columns, or NaN."""
@@ -102,13 +103,18 @@ class SparseMatrix:
         for band, start, part in zip(self.bands, self._edges, parts, strict=False):
             yield (band if len(part) == band.shape[0] else band[part - start]).tocsr()
 
-    def _adjoint(self, y: Tensor, transform: Callable[[Band], Band]) -> Tensor:
+    def _adjoint(self, y: Tensor, squared: bool) -> Tensor:
+        def on_cpu(band: Band, part: Tensor) -> Tensor:
+            return torch.from_numpy(((_squared(band) if squared else band) @ part.numpy().T).T)
+
+        def on_device(band: Tensor, part: Tensor) -> Tensor:
+            return _device_product(band.double() * band.double() if squared else band, part)
+
         parts = [y[..., start:stop] for start, stop in pairwise(self._edges)]
         if on_host(y):
-            pairs = list(zip(self._transposes, parts, strict=True))
-            pieces = parallel(lambda pair: torch.from_numpy((transform(pair[0]) @ pair[1].numpy().T).T), pairs)
+            pieces = parallel(lambda pair: on_cpu(*pair), list(zip(self._transposes, parts, strict=True)))
         else:
-            pieces = [_device_product(transform(band), part) for band, part in zip(self._device_transposes, parts)]  # noqa: B905
+            pieces = list(map(on_device, self._device_transposes, parts))
         return total(pieces).to(y.dtype).contiguous()
 
     @cached_property
@@ -147,17 +153,15 @@ def _band(rows: sp.csr_array, start: int, stop: int) -> sp.csr_array:
 
 
 def _squared(band: Band) -> Band:
-    if isinstance(band, Tensor):
-        return band.double() * band.double()
     with np.errstate(all="ignore"):
         return _view(type(band), np.square(band.data, dtype=np.float64), band.indices, band.indptr, band.shape)
 
 
 def _upload(band: Band, device: torch.device) -> Tensor:
     rows = band.tocsr()
-    arrays = [torch.tensor(array, device=device) for array in (rows.indptr, rows.indices, rows.data)]
+    pointers, indices, data = (torch.tensor(part, device=device) for part in (rows.indptr, rows.indices, rows.data))
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls CSR a beta
-        return torch.sparse_csr_tensor(*arrays, size=rows.shape, device=device, check_invariants=False)  # type: ignore[call-arg,misc]
+        return torch.sparse_csr_tensor(pointers, indices, data, rows.shape, device=device, check_invariants=False)
 
 
 def _device_product(band: Tensor, x: Tensor) -> Tensor:

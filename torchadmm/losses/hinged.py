@@ -22,6 +22,9 @@ class Hinged(Loss):
     def slopes(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """low and high."""
 
+    def augmented(self, targets: Tensor, multiplier: Tensor, stiffness: float) -> Loss:
+        return Augmented(self, targets, multiplier, stiffness)
+
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self.slopes(targets)
         slope = torch.where(scores > targets, high, low)

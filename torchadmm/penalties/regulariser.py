@@ -40,6 +40,10 @@ class Regulariser(Penalty):
     def free(self, x: Tensor) -> Tensor:
         """The coordinates in which g is flat at x. A dual point must be orthogonal to their columns."""
 
+    def promise(self, violation: Tensor) -> Tensor:
+        """How much each coordinate deserves a place in a working set."""
+        return violation.abs()
+
     def weak(self, x: Tensor) -> Tensor:
         """A few non-zero coordinates whose penalty is far weaker than the rest's, and would dictate the dual scale."""
         return x.new_zeros(len(x), dtype=torch.bool)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchadmm.admm.hessian.memory import NewtonState, Request
 from torchadmm.admm.parts import Order, Proposal
 from torchadmm.admm.state import Worker
+from torchadmm.linalg.kernels import fold
 
 RELAXATION = 2.0
 
@@ -33,6 +34,7 @@ class _Unused:
 class NewtonBlock:
     function: Curved
     memory: NewtonState
+    folds: bool  # whether a matrix has a link to cross
     metric: _Unused = _Unused()  # noqa: RUF009
 
     def x_step(self, worker: Worker, z: Tensor, order: Order) -> Proposal:
@@ -40,5 +42,7 @@ class NewtonBlock:
         extras = [z.new_tensor(value)]
         if self.memory.request is not None:
             extras += self.function.curvature(z, self.memory.request, order.iteration)
+            if self.memory.request.rows and self.folds:
+                extras[-1] = fold(extras[-1])
         worker.y = torch.zeros_like(z)  # it cancels, and the overflow of a rejected trial must not linger in it
         return Proposal(gradient / -2, extras=extras)

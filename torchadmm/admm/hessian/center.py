@@ -15,7 +15,7 @@ from torchadmm.admm.hessian.memory import Accepted, NewtonState
 from torchadmm.admm.parts import Message, Order, Report
 from torchadmm.admm.state import State
 from torchadmm.linalg.curvature import Assembled, LowRank
-from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.kernels import dot, unfold
 from torchadmm.penalties.regulariser import Regulariser
 
 _DECREASE = 1e-4
@@ -64,7 +64,8 @@ class NewtonCenter:
         # Damping by error ÷ radius keeps the step within the radius, and fades at the solution.
         damping = point.error / max(memory.radius, 1e-100)
         accuracy = self.accuracy if isinstance(model, Assembled) else 0.1
-        return self.penalty.minimise(model, damping, point.z, point.gradient, accuracy * point.error)
+        rounding = 1e-15 * float(point.gradient.norm())
+        return self.penalty.minimise(model, damping, point.z, point.gradient, max(accuracy * point.error, rounding))
 
     def _worth_retrying(self, memory: NewtonState, last: Accepted, trial: Accepted) -> bool:
         """Whether a rejected step was the model's fault, which its secant mends, and not the loss's for bending."""
@@ -104,6 +105,7 @@ def _adopt(memory: NewtonState, measured: Sequence[Tensor], point: Accepted) -> 
     diagonal = measured[0] if request.diagonal else None
     if request.rows:
         matrix = measured[-1]
+        matrix = matrix if matrix.shape[0] == matrix.shape[1] else unfold(matrix)
         if diagonal is not None:  # a sample misses rare features, and a step would overshoot along them
             lack = diagonal - matrix.diagonal()
             matrix.diagonal().add_(lack * (lack > 0.3 * diagonal))

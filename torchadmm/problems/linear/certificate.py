@@ -23,6 +23,7 @@ from torchadmm.problems.linear.shard import Shard, ShardHessian, ShardLoss
 # scales bound it from above without a further round.
 _SCALES = (0.9, 1.0)
 _ORTHOGONAL = 1e-10  # the largest product with an unpenalised column that passes for rounding, per unit of ‖θ‖
+_CENTRED = 1e-14  # and the rounding of centred targets, which remains when a residual is tiny
 
 
 class Survey(NamedTuple):
@@ -66,7 +67,7 @@ def survey(
     )
     value, smoothed, square, *conjugates = scalars.tolist()
     slope_size, bound, leftover = math.sqrt(square), -math.inf, gradient[coordinates[free]]
-    if certify and not (leftover.abs() > _ORTHOGONAL * slope_size).any():
+    if certify and not (leftover.abs() > _ORTHOGONAL * slope_size + _CENTRED * data.loss.quadratic).any():
         pull = gradient.neg().index_fill_(0, coordinates[free], 0.0)
         for scale in penalty.dual_scales(pull):
             chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugates)))

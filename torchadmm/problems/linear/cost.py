@@ -18,7 +18,8 @@ _FACTOR_FLOP = 1 / 25e9
 _LOW_RANK_COORDINATE = 1e-6  # a z-step under a low-rank model, for each coordinate
 _OVERHEAD = 1e-3  # of the interpreter, and of a collective on a local link
 _SLOW_LINK = 8e-3  # shorter waits are within the scheduler's noise
-_WINDOW = 1e6  # bytes that a link carries in one latency
+_BYTE = 2e-9  # packing and sending one on a local link
+_WINDOW = 6e6  # bytes that TCP carries in one latency
 _LARGEST_MATRIX = 6000
 
 _ROWS_PER_COORDINATE = 8  # a smaller sample is too poor a model to be worth assembling
@@ -97,7 +98,7 @@ class Costs:
         return (size * _COPIED_ENTRY + size**2 * _GRAM_FLOP) / self.ranks
 
     def _assembly(self, size: int, rows: int) -> float:
-        return rows * self._row(size) + 8 * size**2 / _WINDOW * (self.latency + _OVERHEAD)
+        return rows * self._row(size) + 4 * size**2 * (_BYTE + self.latency / _WINDOW)
 
     def _model(self, size: int) -> float:
         if self.sparse:

@@ -55,12 +55,11 @@ class Data:
             targets, offset = targets - offset, None
 
         # The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency.
-        waited = comm.seconds
         mean_offset = 0.0 if offset is None else float(offset @ all_weights)
         sizes = targets.new_tensor([mean_offset, count, rows.matrix.entries, not isinstance(rows.matrix, DenseMatrix)])
         y = standardise("y", [DenseMatrix(targets.T[cut]) for cut in cuts], weights, sizes, fit_intercept, comm)
         waits = targets.new_zeros(comm.size)
-        waits[comm.rank] = comm.seconds - waited
+        waits[comm.rank] = comm.shortest_wait
         x = standardise("X", matrices, weights, waits, fit_intercept, comm)
         offset_sum, all_rows, entries, sparse = y.extras.tolist()
 

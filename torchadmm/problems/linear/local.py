@@ -53,10 +53,14 @@ class LocalStrategy:
 
     def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast:
         stage: LocalStage = state.problem.stage
-        stage.residual = stage.residual or report.residual
+        fresh = stage.residual is None
+        if report.residual > report.rounding or not fresh:
+            stage.residual = stage.residual or report.residual
         stalled = stage.progress.stalled(report.residual, state.iteration, _PATIENCE)
-        stalled = report.residual + report.accuracy <= report.rounding * (10 if stalled else 0.01)
-        return Forecast(report.residual / (stage.residual or 1.0), stalled)
+        # Just after a change of penalty x still rests at z, and only the z-step knows better.
+        moved = float((state.z - state.problem.best[state.problem.coordinates]).abs().max()) if fresh else 0.0
+        stalled = report.residual + report.accuracy + moved <= report.rounding * (10 if stalled else 0.01)
+        return Forecast(report.residual / stage.residual if stage.residual else 1.0, stalled)
 
     def sources(self, state: State) -> list[Tensor]:
         """The prox leaves z rough along the stiff directions, where a local solution is accurate."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.losses.base import Loss
-from torchadmm.losses.hinged import Augmented, Hinged
+from torchadmm.losses.hinged import Hinged
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.shard import ShardLoss
 
@@ -29,7 +29,7 @@ class Multipliers:
     def losses(self, data: Data) -> list[Loss]:
         assert isinstance(data.loss, Hinged)
         pairs = zip(data.shards, self.values, strict=True)
-        return [Augmented(data.loss, shard.targets, values, self.stiffness) for shard, values in pairs]
+        return [data.loss.augmented(shard.targets, values, self.stiffness) for shard, values in pairs]
 
     def update(self, losses: Sequence[ShardLoss], points: Sequence[Tensor], iterations: int) -> None:
         """A stiffer splitting needs fewer updates and has harder subproblems, so stiffen it while they are easy."""

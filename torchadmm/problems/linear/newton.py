@@ -51,7 +51,7 @@ class NewtonStrategy:
         return self.data.costs.first_size()
 
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
-        blocks = [NewtonBlock(loss, state.center) for loss in losses]
+        blocks = [NewtonBlock(loss, state.center, self.data.costs.ranks > 1) for loss in losses]
         return Splitting(blocks, NewtonCenter(penalty, self.data.loss.quadratic, _MODEL_ACCURACY), RELAXATION)
 
     def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast:
@@ -94,8 +94,8 @@ class NewtonStrategy:
             memory.accepted, memory.rejections = None, 0
             if not move.identity:
                 model, memory.request, memory.secant = memory.model, costs.request(size), None
-                carried = isinstance(model, LowRank) and memory.request.rows == 0
-                memory.model = _carry(model, move) if carried else None
+                low_rank = memory.request.rows == 0
+                memory.model = _carry(model, move) if low_rank and isinstance(model, LowRank) else None
         if move is not None:
             waste = state.problem.stage.waste if move.identity and state.problem.stage else 0.0
             state.problem.stage = NewtonStage(Progress(iteration=state.iteration), waste=waste)

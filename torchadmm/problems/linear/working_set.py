@@ -15,7 +15,7 @@ def choose(penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, sm
     if int((usable & ~chosen).sum()) <= 2 * room:
         return penalty.complete(chosen | usable).nonzero()[:, 0]
     # An inflated gradient also brings in the coordinates that nearly violate, which spares later surveys.
-    promise = penalty.violation(z, _INFLATION * gradient).abs_().masked_fill_(chosen | ~usable, 0.0)
+    promise = penalty.promise(penalty.violation(z, _INFLATION * gradient)).masked_fill_(chosen | ~usable, 0.0)
     candidates = promise.nonzero()[:, 0]
     if len(candidates) > room:
         promise = promise[candidates]
