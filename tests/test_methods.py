@@ -20,7 +20,7 @@ from torchadmm import (
     solve_two_block,
 )
 from torchadmm.methods import Method, Step
-from torchadmm.penalties import L1, L2
+from torchadmm.penalties import L1, L2, Simplex
 
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((40, 12)) / 3, RNG.standard_normal(40)
@@ -186,6 +186,13 @@ def test_a_sketch_without_its_correction_diverges_and_says_so():
     with pytest.warns(ConvergenceWarning, match="diverged"):
         result = solve_two_block(SQUARES, PENALTY, START, method=methods.sketch_and_solve(rank=3, correction=0), rho=1)
     assert result.status == "diverged"
+
+
+def test_a_sketch_of_no_curvature_and_a_linearised_matrix_of_zeros():
+    costs = torch.arange(1.0, 13.0, dtype=torch.float64)
+    result = solve_two_block(lambda x: costs @ x, Simplex(), START, method=methods.sketch_and_solve(rank=2))
+    assert result.converged and result.z[0] == pytest.approx(1)
+    assert not solve_two_block(PENALTY, PENALTY, START + 1, M=0 * M, method=methods.linearized()).x.any()
 
 
 def test_gradient_descent_raises_a_smoothness_constant_that_proves_too_small():

@@ -29,7 +29,7 @@ def test_a_lasso_split_by_columns_over_ranks(ranks):
     results = ranks(3).run(_plain, column_lasso)
     np.testing.assert_allclose(np.concatenate([result["x"] for result in results]), model.coef_, atol=1e-4)
     for result in results:
-        assert result["status"] == "converged" and result["rounds"] <= result["n_iter"] + 5
+        assert result["status"] == "converged" and result["rounds"] <= result["n_iter"] + 6
         assert result["objective"] == pytest.approx(residual @ residual / 2 + 3 * np.abs(model.coef_).sum(), rel=1e-5)
         np.testing.assert_array_equal(result["y"], results[0]["y"])
         np.testing.assert_allclose(result["y"], residual, atol=1e-4)

@@ -99,6 +99,25 @@ def test_matrix_completion_recovers_a_low_rank_matrix():
     assert_solves(solve_two_block(NuclearNorm(1.0), agrees, zeros(25, 20)), truth, atol=1e-3)
 
 
+def test_a_function_sees_the_shapes_of_its_variable_and_its_image():
+    """Rows that are all alike are denoised as one signal."""
+    image = np.tile(SIGNAL, (3, 1))
+    result = solve_two_block(LeastSquares(1, image), L1(0.5), zeros(3, 40), M=lambda x: x.diff(dim=1)[None])
+    assert_solves(result, np.tile(denoised(0.5), (3, 1)))
+    assert result.z.shape == result.y.shape == (1, 3, 39)
+
+
+def test_a_distant_start_does_not_loosen_the_test():
+    assert_solves(solve_two_block(LeastSquares(TALL, TARGETS), L1(20.0), zeros(8) + 1e9, max_iter=400), lasso(20.0))
+    steep = solve_two_block(lambda x: (x.exp() - 2 * x).sum(), Box(-100, 100), zeros(2) + 25, max_iter=200)
+    assert_solves(steep, np.full(2, math.log(2)))
+
+
+def test_a_constraint_that_binds_nothing():
+    result = solve_two_block(LeastSquares(TALL, TARGETS), L1(1.0), zeros(8), M=np.zeros((2, 8)))
+    assert_solves(result, np.linalg.lstsq(TALL, TARGETS)[0])
+
+
 def test_a_sum_of_smooth_and_proximable_parts():
     """Bounds on a denoised signal only clip it."""
     f = LeastSquares(1, SIGNAL), NonNegative()

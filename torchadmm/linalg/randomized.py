@@ -41,6 +41,6 @@ def nystrom(multiply: Map, like: Tensor, rank: int, *, seed: int = 0) -> tuple[T
 def _inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The significant eigenvalues of a symmetric matrix, descending, and W with W·matrix·Wᵀ = I."""
     eigenvalues, vectors = torch.linalg.eigh(matrix)
-    significant = eigenvalues > 1e3 * torch.finfo(matrix.dtype).eps * eigenvalues.abs().max()
+    significant = eigenvalues > 1e3 * torch.finfo(matrix.dtype).eps * eigenvalues[-1:].abs()
     eigenvalues, vectors = eigenvalues[significant].flip(0), vectors[:, significant].flip(1)
     return eigenvalues, (vectors * eigenvalues.rsqrt()).T

@@ -5,8 +5,9 @@ Aᵢxᵢ that is expected of it, and the step's rho is the inverse of the proble
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -19,10 +20,11 @@ from torchadmm.admm.settings import Settings, require_number
 from torchadmm.admm.state import State, Worker
 from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
 from torchadmm.errors import InputError
+from torchadmm.inner.subproblem import LocalState
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.randomized import gaussian
 from torchadmm.problems.reporting import require_same, warn_unless_converged
-from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol
+from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol, first_penalty
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
 from torchadmm.problems.two_block.solve import ANDERSON_MEMORY, DEFAULT
@@ -76,29 +78,37 @@ class Sharing:
     shared: Side
     tol: float
     adapt_rho: bool
+    comm: Communicator
 
-    def start(self, rho: float | None, comm: Communicator) -> State:
-        blocks, center, locals_ = len(self.sides) * comm.size, self.shared.start(), [s.start() for s in self.sides]
-        price = torch.zeros_like(center.x)
-        curvatures = [blocks * self.shared.natural_rho * len(self.sides), sum(s.natural_rho for s in self.sides)]
-        shared, own = (comm.sum(price.new_tensor(curvatures))[0] / blocks).tolist()
+    def start(self, rho: float | None) -> State:
+        center, locals_ = self.shared.start(), [side.start() for side in self.sides]
+        price, blocks = torch.zeros_like(center.x), len(self.sides) * self.comm.size
+        curvatures = self._curvatures(center, locals_)
         metric = DiagonalMetric(price.new_ones(()))
         contributors = [Contributor(side, self.shared, center, metric) for side in self.sides]
         self.splitting = Splitting(contributors, Price(self.shared, blocks), DEFAULT.relaxation, memory=ANDERSON_MEMORY)
-        self.test = Optimality(self.tol, torch.finfo(price.dtype).eps, max(shared, own))
+        self.test = Optimality(self.tol, torch.finfo(price.dtype).eps, max(curvatures))
         workers = [Worker(local.image, local) for local in locals_]
-        return State(price, workers, 1 / (rho or shared or own or 1.0), center=center)
+        return State(price, workers, 1 / first_penalty(rho, *curvatures), center=center)
 
     def review(self, state: State, report: Report, last: bool) -> Status | None:
         violation, size, defect, price = report.extras[0].sqrt().tolist()
         status = self.test.verdict(violation, size, defect, price, 1 / state.rho, state.iteration)
-        if status == Status.CONVERGED and state.iteration == 1:  # no z-step had yet put g's point in its domain
-            status = None
+        if status == Status.CONVERGED:
+            curvatures = self._curvatures(state.center, [worker.local for worker in state.workers])
+            # In the first iteration no z-step had yet put g's point in its domain.
+            status = self.test.confirm(max(curvatures)) if state.iteration > 1 else None
         self.test.record(state)
         state.history[-1].rho = 1 / state.rho
         if self.adapt_rho:
             steer_rho(state, report)
         return status
+
+    def _curvatures(self, center: LocalState, locals_: Sequence[LocalState]) -> list[float]:
+        """The natural rho of g, which every block's move reaches, and the mean of the blocks' own."""
+        own = fmean(side.natural_rho(local.x) for side, local in zip(self.sides, locals_, strict=True))
+        shares = [len(self.sides) * self.shared.natural_rho(center.x), own / self.comm.size]
+        return self.comm.sum(center.x.new_tensor(shares))[0].tolist()
 
 
 def solve_sharing(
@@ -150,8 +160,8 @@ def solve_sharing(
     require_same(comm.agree(prepare))
     (image,) = comm.sum(total(side.linear.apply(side.origin.reshape(-1)) for side in sides))
     shared = _shared_side(g, image.reshape(sides[0].linear.shape), comm)
-    sharing = Sharing(sides, shared, checked_tol(tol, image), adapt_rho=rho is None)
-    state = sharing.start(rho, comm)
+    sharing = Sharing(sides, shared, checked_tol(tol, image), rho is None, comm)
+    state = sharing.start(rho)
     status = run(sharing, state, settings, comm)
 
     blocks, (z, price) = [worker.local.x for worker in state.workers], state.problem

@@ -42,3 +42,8 @@ def checked_tol(tol: float | None, like: Tensor) -> float:
         return 1e-6 if like.dtype == torch.float64 else 1e-4
     require_number("tol", tol, at_least=0)
     return float(tol)
+
+
+def first_penalty(rho: float | None, *curvatures: float) -> float:
+    """The given rho, or else the first curvature that is not zero, within the range in which rho can adapt."""
+    return float(rho or min(max(next(filter(None, curvatures), 1.0), 1e-11), 1e11))

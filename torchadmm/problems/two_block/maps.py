@@ -171,7 +171,7 @@ def _matrix_free(operator: Operator, variable: Tensor) -> Linear:
 
     image = as_tensor(operator.apply(variable), variable.device, variable.dtype)
     adjoint = flat(operator.adjoint, image.shape)
-    source = torch.zeros_like(adjoint(image))
+    source = torch.zeros_like(adjoint(image.reshape(-1)))
     if len(source) != variable.numel():
         raise InputError(f"its adjoint returns {len(source)} entries.")
     return Linear(flat(operator.apply, variable.shape), adjoint, source, image.shape)

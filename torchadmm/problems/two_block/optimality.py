@@ -17,15 +17,18 @@ _RHO_REACH = 30
 
 @dataclass
 class Residual:
-    """An error, relative to a size that may itself tend to zero. The opening iterations supply a floor."""
+    """An error relative to a size. A size that tends to zero counts once both are negligible beside the opening's."""
 
     opening: float = 0.0
+    latest: float = 0.0
     relative: float = math.inf
 
-    def measure(self, error: float, size: float, iteration: int, floor: float) -> None:
+    def measure(self, error: float, size: float, noise: float, floor: float, iteration: int) -> None:
+        self.latest = max(error, size)
         if iteration <= _OPENING or not self.opening:
-            self.opening = max(self.opening, error, size)
-        self.relative = error / max(size, floor * self.opening) if error else 0.0
+            self.opening = max(self.opening, self.latest)
+        reference = max(size, noise, floor * self.opening * error / self.latest) if error else 1.0
+        self.relative = error / reference if reference else math.inf
 
 
 @dataclass
@@ -47,8 +50,8 @@ class Optimality:
         rounding = 100 * self.eps / max(self.tol, 100 * self.eps)
         floor = max(self.tol, rounding)
         # Each side's rounding error reaches the other through rho. The curvature keeps a wild rho from excusing more.
-        self.primal.measure(violation, max(size, rounding * y_norm / max(rho, self.curvature)), iteration, floor)
-        self.dual.measure(defect, max(y_norm, rounding * size * min(rho, self.curvature)), iteration, floor)
+        self.primal.measure(violation, size, rounding * y_norm / max(rho, self.curvature), floor, iteration)
+        self.dual.measure(defect, y_norm, rounding * size * min(rho, self.curvature), floor, iteration)
         if violation > _BLOW_UP * self.primal.opening or defect > _BLOW_UP * self.dual.opening:
             return Status.DIVERGED
         error = max(self.primal.relative, self.dual.relative)
@@ -56,6 +59,14 @@ class Optimality:
             return Status.CONVERGED
         stalled = self.progress.stalled(error, iteration, _PATIENCE)
         return Status.STALLED if stalled and error <= 1e3 * self.eps else None
+
+    def confirm(self, curvature: float) -> Status | None:
+        """Accept a pass, unless the function is now so much flatter that the opening's gradients were no measure."""
+        if curvature >= self.curvature / 10:
+            return Status.CONVERGED
+        self.dual.opening = max(self.dual.opening * curvature / self.curvature, self.dual.latest)
+        self.curvature = curvature
+        return None
 
     def record(self, state: State) -> None:
         """Complete the iteration's row with the residuals that the run stops on, and with the z-step's effort."""
@@ -70,7 +81,7 @@ def steer_rho(state: State, report: Report) -> None:
 
     An equality constraint freezes one of the two, and balancing the moves alone would then raise rho without end.
     """
-    size = max(report.z_norm, 0.01 * (state.control.first_residual or 0.0))
+    size = report.z_norm or 0.01 * (state.control.first_residual or 0.0)
     if not size > 0:
         return
     ratio = report.y_norm / size

@@ -24,6 +24,7 @@ from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
 from torchadmm.problems.two_block.terms import Term, as_symmetric
 
 _LARGEST_FACTORED = 2000  # variables
+_DRIFT_ITERATIONS = 16
 
 
 @dataclass(kw_only=True)
@@ -95,7 +96,8 @@ class Side:
             force = self._iterate(state, slope, level, matrices, rho, limits)
         else:
             state.x, force = prox_step(self.term.penalty or Zero(), x, slope, level)
-        if matrices or self._kept is None:  # otherwise the inner solver has left them in the state
+        # Otherwise the inner solver has left them in the state, though its recurrences drift.
+        if matrices or self._kept is None or iteration % _DRIFT_ITERATIONS == 0:
             state.value, state.gradient = self._evaluate(state.x)
         state.image, state.subgradient = self.linear.apply(state.x), state.gradient + force
         if self.step.model == "gradient" and not (self.step.sized or self.step.eta):
@@ -108,10 +110,10 @@ class Side:
         """‖∂h(x) + Kᵀy‖, with each entry divided by its column's norm so that it compares with ‖y‖."""
         return float(((state.subgradient + self.linear.adjoint(y)) * self._columns.rsqrt()).norm())
 
-    @property
-    def natural_rho(self) -> float:
-        """The rho at which the penalty curves as much as the smooth part does, or 0 without one."""
-        return float(self._diagonal.mean() / self._columns.mean())
+    def natural_rho(self, x: Tensor | None = None) -> float:
+        """The rho at which the penalty curves as much as the smooth part does, at x or at the start. 0 without one."""
+        constant = self.term.smooth is None or self.term.smooth.quadratic
+        return float((self._diagonal if x is None or constant else self._diagonal_at(x)).mean() / self._columns.mean())
 
     @cached_property
     def smoothness(self) -> float:
@@ -135,7 +137,7 @@ class Side:
         if self.step.sized:
             return 1 / self.step.size if self.step.size else rho / (self.step.tau or 1.0)
         margin = MARGIN if self.linear.multiple is None or self.dual_step > 1 else 1.0
-        return margin * rho * self.linear.squared_norm / min(1, 2 - self.dual_step)
+        return margin * rho * (self.linear.squared_norm or 1.0) / min(1, 2 - self.dual_step)
 
     def proximal(self, iteration: int, x: Tensor) -> float | Hessian:
         if not self._varies:
@@ -246,7 +248,9 @@ class Side:
 
     @cached_property
     def _diagonal(self) -> Tensor:
-        x = self.origin.reshape(-1)
+        return self._diagonal_at(self.origin.reshape(-1))
+
+    def _diagonal_at(self, x: Tensor) -> Tensor:
         if self.term.smooth is None:
             return torch.zeros_like(x)
         return self.term.smooth.hessian(x).diagonal().nan_to_num(nan=0.0, posinf=0.0)

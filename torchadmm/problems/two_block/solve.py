@@ -17,7 +17,7 @@ from torchadmm.comm import connect
 from torchadmm.errors import InputError
 from torchadmm.problems.reporting import warn_unless_converged
 from torchadmm.problems.two_block.conditions import require_convergence
-from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol
+from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol, first_penalty
 from torchadmm.problems.two_block.maps import as_linear, source_shape
 from torchadmm.problems.two_block.method import Method, Step
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
@@ -88,15 +88,18 @@ class TwoBlock:
             self.method.dual_step,
             memory=ANDERSON_MEMORY if self.accelerate else 0,
         )
-        center = later.start()
-        test = Optimality(tol, torch.finfo(y.dtype).eps, max(self.x.natural_rho, self.z.natural_rho))
-        return State(self.c - center.image, [Worker(y, earlier.start())], rho, center=center, problem=(test, [0, 0]))
+        local, center = earlier.start(), later.start()
+        test = Optimality(tol, torch.finfo(y.dtype).eps, max(self.x.natural_rho(), self.z.natural_rho()))
+        test.dual.opening = math.hypot(earlier.defect(local, y), later.defect(center, y))
+        return State(self.c - center.image, [Worker(y, local)], rho, center=center, problem=(test, [0, 0]))
 
     def review(self, state: State, report: Report, last: bool) -> Status | None:
         (x, z), y, (test, sums) = self.states(state), state.workers[0].y, state.problem
         violation, *sizes = torch.stack([x.image + z.image - self.c, x.image, z.image]).norm(dim=1).tolist()
         defect = math.hypot(self.x.defect(x, y), self.z.defect(z, y))
         status = test.verdict(violation, max(sizes), defect, float(y.norm()), state.rho, state.iteration)
+        if status == Status.CONVERGED:
+            status = test.confirm(max(self.x.natural_rho(x.x), self.z.natural_rho(z.x)))
         test.record(state)
         if self.ergodic:
             sums[:] = sums[0] + x.x, sums[1] + z.x
@@ -155,7 +158,7 @@ def solve_two_block(
         raise InputError(f"M·x has {image.numel()} entries, and N·z has {z.linear.shape.numel()}.")
     if rho is not None:
         require_number("rho", rho, above=0)
-    first_rho = float(rho or x.natural_rho or z.natural_rho or 1.0)
+    first_rho = first_penalty(rho, x.natural_rho(), z.natural_rho())
     require_convergence(x, first_rho, block="x", matrix="M", later=chosen.z_first)
     require_convergence(z, first_rho, block="z", matrix="N", later=not chosen.z_first)
 
