@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import zip_longest
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchadmm.admm.settings import require_count
 from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import ConvergenceWarning, LinearEstimator, Task, stacked
 from torchadmm.problems.linear.data import Data, Rows
-from torchadmm.problems.linear.path import follow, largest_alpha
+from torchadmm.problems.linear.path import follow, null_model
 from torchadmm.result import Result
 
 _SPAN = 1e-3  # the grid's last alpha, as a share of the largest useful one under a pure L1 penalty
@@ -61,9 +63,9 @@ def whole_path(estimator: LinearEstimator, task: Task, alphas: Any) -> Regulariz
     """The path on all rows."""
     estimator = copy(estimator)
     datasets, grid = prepare(estimator, task, task.rows), _checked_alphas(alphas)
-    grid = _grid(estimator, task, datasets, grid) if isinstance(grid, int) else grid
+    grid, starts = _grid(estimator, task, datasets, grid) if isinstance(grid, int) else (grid, None)
     results, coefs, intercepts = [], [], []
-    for result in trace(estimator, task, datasets, grid):
+    for result in trace(estimator, task, datasets, grid, starts):
         estimator._adopt(result)
         results.append(estimator.result_)
         coefs.append(estimator.coef_)
@@ -75,10 +77,13 @@ def prepare(estimator: LinearEstimator, task: Task, rows: Rows) -> list[Data]:
     return [estimator._prepare(part, task) for part in estimator._problems(rows)]
 
 
-def trace(estimator: LinearEstimator, task: Task, datasets: list[Data], alphas: np.ndarray) -> list[Result]:
-    families = [partial(estimator._penalty, data, l1_ratio=estimator.l1_ratio) for data in datasets]
-    pairs = zip(datasets, families, strict=True)
-    paths = [list(follow(data, family, alphas.tolist(), task.options, task.comm)) for data, family in pairs]
+def trace(
+    estimator: LinearEstimator, task: Task, datasets: list[Data], alphas: np.ndarray, starts: list[Tensor] | None = None
+) -> list[Result]:
+    paths = []
+    for data, start in zip_longest(datasets, starts or []):
+        family = partial(estimator._penalty, data, l1_ratio=estimator.l1_ratio)
+        paths.append(list(follow(data, family, alphas.tolist(), task.options, task.comm, start)))
     return [stacked(results) for results in zip(*paths, strict=True)]
 
 
@@ -98,11 +103,10 @@ def _checked_alphas(alphas: Any) -> int | np.ndarray:
     return np.sort(inputs.numbers("alphas", alphas, len(alphas), negative=False))[::-1].copy()
 
 
-def _grid(estimator: LinearEstimator, task: Task, datasets: list[Data], count: int) -> np.ndarray:
+def _grid(estimator: LinearEstimator, task: Task, datasets: list[Data], count: int) -> tuple[np.ndarray, list[Tensor]]:
+    """The alphas, and each problem's solution at the first."""
     ratio = max(estimator.l1_ratio, _LEAST_L1_RATIO)
-    first = max(
-        largest_alpha(data, partial(estimator._penalty, data, l1_ratio=ratio), task.options, task.comm)
-        for data in datasets
-    )
-    first = first or 1.0  # every alpha gives the same model
-    return np.geomspace(first, first * ratio * (_SPAN if estimator.l1_ratio else _RIDGE_SPAN), count)
+    nulls = [null_model(d, partial(estimator._penalty, d, l1_ratio=ratio), task.options, task.comm) for d in datasets]
+    first = max(alpha for _, alpha in nulls) or 1.0  # at zero, every alpha gives the same model
+    last = first * ratio * (_SPAN if estimator.l1_ratio else _RIDGE_SPAN)
+    return np.geomspace(first, last, count), [model for model, _ in nulls]

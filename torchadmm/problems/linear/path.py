@@ -43,8 +43,8 @@ class _PathCosts(Costs):
         return super().first_size() if self.sparse else min(super().first_size(), _FIRST_SIZE)
 
 
-def largest_alpha(data: Data, family: Family, options: Options, comm: Communicator) -> float:
-    """Collective. The alpha from which on every penalised coefficient rests as near to zero as its bounds allow."""
+def null_model(data: Data, family: Family, options: Options, comm: Communicator) -> tuple[Tensor, float]:
+    """Collective. The fit with penalised coefficients as near zero as allowed, and the least alpha that gives it."""
     penalty = family(1.0)
     held = ~penalty.unpenalised
     far = torch.full_like(held, math.inf, dtype=torch.float64)
@@ -63,17 +63,18 @@ def largest_alpha(data: Data, family: Family, options: Options, comm: Communicat
         middle = (low + high) / 2
         moves = family(math.exp(middle)).violation(z, gradient)[held].any()
         low, high = (middle, high) if moves else (low, middle)
-    return float(comm.first(z.new_tensor(math.exp(high + margin) if low > -_LOG_RANGE else 0.0)))
+    alpha = math.exp(high + margin) if low > -_LOG_RANGE else 0.0
+    return data.to_user(z), float(comm.first(z.new_tensor(alpha)))
 
 
 def follow(
-    data: Data, family: Family, alphas: Sequence[float], options: Options, comm: Communicator
+    data: Data, family: Family, alphas: Sequence[float], options: Options, comm: Communicator, start: Tensor | None
 ) -> Iterator[Result]:
     """Collective. The fit at each alpha in turn, each going on from the state that the last one left."""
     data = replace(data, costs=_PathCosts(**asdict(data.costs)))
     short = compression.compressed(data, len(alphas)) if options.chosen_metric == "hessian" else data
     problem = LinearProblem(short, family(alphas[0]), options, comm)
-    state = problem.start()
+    state = problem.start(start)
     known: deque[tuple[float, Tensor]] = deque(maxlen=2)
     for alpha in alphas:
         if known:
