@@ -1,12 +1,14 @@
 """Sharing, in one process and on real ranks."""
 
+from itertools import count
+
 import numpy as np
 import pytest
 import torch
 from sklearn.linear_model import Lasso
 
 from torchadmm import ConvergenceWarning, InputError, LeastSquares, solve_sharing
-from torchadmm.penalties import L1, Box, GroupL2
+from torchadmm.penalties import L1, Box, Custom, GroupL2
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.standard_normal((30, 24))
@@ -86,11 +88,24 @@ def mismatched(rank, size, fault):
         own[0, 0] = np.nan
     if rank == 1 and fault == "order":
         targets = TARGETS[::-1]
-    solve_sharing(L1(3.0), LeastSquares(1, targets), zeros(own.shape[1]), A=own, distributed=True)
+    calls = count()
+
+    def prox(v, step):
+        if rank == 1 and fault == "midway" and next(calls) == 20:
+            raise ValueError("the prox gave up")
+        return v
+
+    solve_sharing(Custom(prox), LeastSquares(1, targets), zeros(own.shape[1]), A=own, distributed=True)
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [("rows", "shape of A·x"), ("nan", "rank 1: A holds NaN"), ("order", "g must be the same")]
+    ("fault", "cause"),
+    [
+        ("rows", "shape of A·x"),
+        ("nan", "rank 1: A holds NaN"),
+        ("order", "g must be the same"),
+        ("midway", "rank 1: the prox gave up"),
+    ],
 )
 def test_one_ranks_bad_input_is_an_error_on_all(ranks, fault, cause):
     for outcome in ranks(3).outcomes(mismatched, fault):

@@ -34,7 +34,7 @@ def exact(*, solver: str = "auto") -> Method:
 
 
 def nysadmm(
-    *, rank: int | None = None, eta: float = 1.0, sigma: float = 0.0, forcing: str | Forcing = "residual"
+    *, rank: int | None = None, eta: float = 1.0, sigma: float = 0.0, forcing: str | Forcing = "residual:0.1"
 ) -> Method:
     """One Newton step with Θ = eta·(H + sigma·I), by Nyström PCG. `rank=None` picks the rank, and 0 is plain CG."""
     step = Step(model="hessian", eta=eta, correction=sigma, rank=rank, refresh=20, solver="pcg", forcing=forcing)

@@ -39,7 +39,7 @@ class Descent:
         point = ahead = problem.start(state)
         bound, setup = self._bound(problem, point.x, state.memory)
         accuracy = problem.norm(point.slope + bound.subgradient)
-        target = limits.target(accuracy)
+        target = limits.target(accuracy, problem.rounding(point))
         steps, run, moved = 0, 0, False
         while not moved or (accuracy > target and not limits.exhausted(steps)):
             x, subgradient = self._step(problem, ahead, bound)

@@ -50,9 +50,12 @@ class Contributor:
         """x = argmin f(x) + wᵀAx + (ρ/2)‖Ax − y‖²"""
         local = worker.local
         assert isinstance(local, SideState)
-        self.side.solve(local, z, worker.y, 1 / order.rho, order.iteration, order.limits)
+        try:
+            self.side.solve(local, z, worker.y, 1 / order.rho, order.iteration, order.limits)
+            defects = self.side.defect(local, z), self.shared.defect(self.center, -z)
+        except Exception as error:
+            return Proposal(torch.zeros_like(z), extras=[z.new_zeros(4, dtype=torch.float64)], failure=error)
         pull = local.image - worker.y
-        defects = self.side.defect(local, z), self.shared.defect(self.center, -z)
         norms = [float(pull.norm()), float(local.image.norm()), math.hypot(*defects), float(z.norm())]
         return Proposal(pull, local.effort, [z.new_tensor(norms, dtype=torch.float64).square()])
 
