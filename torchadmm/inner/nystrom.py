@@ -29,9 +29,10 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Nystrom:
-    """With `rank=None`, the rank doubles whenever the products wasted so far would have paid for the new sketch.
+    """With `rank=None`, each sketch is the largest that the products wasted since the last would have paid for.
 
-    It stops growing once the captured spectrum reaches down to rho. `rank=0` is plain diagonal preconditioning.
+    The rank at least doubles each time, and stops growing once the captured spectrum reaches down to rho. `rank=0`
+    is plain diagonal preconditioning.
     """
 
     rank: int | None = None
@@ -61,16 +62,16 @@ class Nystrom:
         """The rank of the sketch to make now, or 0 to keep the present one."""
         size = len(problem.center)
         spectrum: Spectrum | None = memory.factors
-        if spectrum is None:
-            rank = min(size, _FIRST_RANK if self.rank is None else self.rank)
-            return rank if self.rank is not None or memory.waste >= rank * hessian.batch_cost else 0
-        if not torch.equal(spectrum.scale, problem.scale):
+        if spectrum is not None and not torch.equal(spectrum.scale, problem.scale):
             return spectrum.rank
-        captured = len(spectrum.eigenvalues) < spectrum.rank or float(spectrum.eigenvalues[-1]) <= problem.rho
+        affordable, largest = int(memory.waste / hessian.batch_cost), min(size, _LARGEST_SKETCH // size)
+        if spectrum is None:
+            if self.rank is not None:
+                return min(size, self.rank)
+            return min(affordable, largest) if affordable >= min(size, _FIRST_RANK) else 0
         rank = spectrum.rank
-        if self.rank is None and not captured:
-            rank = max(rank, min(2 * rank, size, _LARGEST_SKETCH // size))
-        price = rank * hessian.batch_cost
-        if rank > spectrum.rank:
-            return rank if memory.waste >= price else 0
-        return rank if not problem.function.quadratic and memory.waste >= 8 * max(price, _FIRST_RANK) else 0
+        captured = len(spectrum.eigenvalues) < rank or float(spectrum.eigenvalues[-1]) <= problem.rho
+        if self.rank is None and not captured and rank < largest:
+            return min(affordable, largest) if affordable >= min(2 * rank, largest) else 0
+        stale = memory.waste >= 8 * max(rank * hessian.batch_cost, _FIRST_RANK)
+        return rank if stale and not problem.function.quadratic else 0
