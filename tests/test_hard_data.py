@@ -195,3 +195,11 @@ def test_a_nearly_noiseless_lasso_is_certified():
     model = Lasso(alpha=1e-7).fit(X, y)
     assert model.result_.converged
     np.testing.assert_allclose(model.coef_, np.arange(30) < 4, atol=1e-5)
+
+
+@both_metrics
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_no_usable_column(fit_intercept, metric):
+    model = Lasso(fit_intercept=fit_intercept, metric=metric).fit(np.zeros((4, 2)), [1.0, 2, 3, 4])
+    assert model.result_.converged and not model.coef_.any()
+    assert model.intercept_ == pytest.approx(2.5 * fit_intercept)

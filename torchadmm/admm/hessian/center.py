@@ -109,7 +109,7 @@ def _adopt(memory: NewtonState, measured: Sequence[Tensor], point: Accepted) -> 
         if diagonal is not None:  # a sample misses rare features, and a step would overshoot along them
             lack = diagonal - matrix.diagonal()
             matrix.diagonal().add_(lack * (lack > 0.3 * diagonal))
-        matrix.diagonal().mul_(1 + (1e-13 if request.precise else 1e-6))  # about its rounding error
+        matrix.diagonal().mul_(1 + math.sqrt(len(matrix)) * (1e-15 if request.precise else 4e-7))  # its rounding error
         memory.model, memory.secant = Assembled(matrix), None
     else:
         assert diagonal is not None

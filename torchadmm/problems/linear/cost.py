@@ -59,6 +59,10 @@ class Costs:
         # A new diagonal takes several passes, and sets back the secants that corrected the old one.
         return self._assembly(size, request.rows) if request.rows else 12 * self._product(size)
 
+    def best_price(self, size: int) -> float:
+        """The time spent on a working set that earns it a float64 matrix from all rows."""
+        return 4 * self._assembly(size, self.rows) / _REINVESTED
+
     def first_size(self) -> int:
         """The largest working set whose model costs no more than the survey, copy and step of one more stage."""
         stage = 3 * (self._product(self.features) + 2 * (_OVERHEAD + self.latency))

@@ -25,6 +25,8 @@ from torchadmm.problems.linear.strategy import Forecast
 from torchadmm.problems.linear.working_set import Move
 
 _PATIENCE = 30
+_INNER_SHARE = 0.03
+_MOST_REJECTIONS = 8
 _MODEL_ACCURACY = 0.01  # how far each assembled model is minimised, as a fraction of the error
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
 _GOOD_CONTRACTION = 0.1
@@ -64,13 +66,22 @@ class NewtonStrategy:
         if point.objective < stage.objective - 1e-13 * abs(point.objective):
             stage.objective, stage.progress.iteration = point.objective, state.iteration
         stalled = stage.progress.stalled(point.error, state.iteration, _PATIENCE) or point.error == 0
+        if memory.rejections >= _MOST_REJECTIONS:  # the model is beyond repair, so buy the best there is
+            stage.waste += self.data.costs.best_price(len(state.z))
+            memory.request = self.data.costs.request(len(state.z), memory.fulfilled, stage.waste)
+            state.z, memory.model, memory.accepted, memory.rejections, memory.secant = point.z, None, None, 0, None
+            return Forecast(math.inf, stalled)
         if memory.rejections:
             return Forecast(math.inf, stalled)
         exact = self.data.loss.quadratic and memory.fulfilled.fraction == 1
         contraction = _MODEL_ACCURACY / 10 if exact else min(max(memory.contraction, _MODEL_ACCURACY), 1.0)
         error, ceiling = contraction * point.error, point.objective + 1e-11 * abs(point.objective)
         if isinstance(self.data.loss, Hinged):  # the iterations see only the augmented loss
-            return Forecast(error / (stage.error or 1.0), stalled or error < 1e-13, ceiling=ceiling)
+            # Solve it well within the present gap, or the multipliers drift where a weak penalty should steer them.
+            allowed = _INNER_SHARE * min(state.problem.gap, 1.0)
+            loose = self.options.tol < allowed < contraction * _gap_estimate(point, penalty)
+            reduction = 1.0 if loose and not penalty.unpenalised.all() else error / (stage.error or 1.0)
+            return Forecast(reduction, stalled or error < 1e-13, ceiling=ceiling)
         row.objective, row.gap_estimate = point.objective * self.data.objective_unit, _gap_estimate(point, penalty)
         # Where steps cost next to nothing, take the coefficients to full precision, and not only the objective.
         polishing = self.data.costs.negligible and self.options.tol <= Options.tol and stage.waste < 0.05

@@ -13,15 +13,17 @@ def choose(penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, sm
     chosen = (z != 0) | (usable & ~penalty.kinked)
     room = max(smallest - int(chosen.sum()), int(chosen.sum()))
     if int((usable & ~chosen).sum()) <= 2 * room:
-        return penalty.complete(chosen | usable).nonzero()[:, 0]
-    # An inflated gradient also brings in the coordinates that nearly violate, which spares later surveys.
-    promise = penalty.promise(penalty.violation(z, _INFLATION * gradient)).masked_fill_(chosen | ~usable, 0.0)
-    candidates = promise.nonzero()[:, 0]
-    if len(candidates) > room:
-        promise = promise[candidates]
-        candidates = candidates[promise >= promise.topk(room, sorted=False).values.min()][: 2 * room]
-    chosen = penalty.complete(chosen.index_fill_(0, candidates, True))
-    return chosen.nonzero()[:, 0] if chosen.any() else torch.zeros(1, dtype=torch.long, device=z.device)
+        chosen |= usable
+    else:
+        # An inflated gradient also brings in the coordinates that nearly violate, which spares later surveys.
+        promise = penalty.promise(penalty.violation(z, _INFLATION * gradient)).masked_fill_(chosen | ~usable, 0.0)
+        candidates = promise.nonzero()[:, 0]
+        if len(candidates) > room:
+            promise = promise[candidates]
+            candidates = candidates[promise >= promise.topk(room, sorted=False).values.min()][: 2 * room]
+        chosen.index_fill_(0, candidates, True)
+    chosen[0] |= ~chosen.any()  # the step needs a variable
+    return penalty.complete(chosen).nonzero()[:, 0]
 
 
 class Move:
