@@ -28,10 +28,12 @@ class Design:
     def apply(self, coefficients: Tensor) -> Tensor:
         batch = coefficients.flatten(0, -2).squeeze(0)
         raw = batch[..., :-1] * self.inverse
-        scores = self.matrix.apply(raw).add_((self.constant * batch[..., -1] - raw @ self.mean)[..., None])
+        height = self.matrix.shape[0]
+        scores = self.matrix.apply(raw) if raw.any() else raw.new_zeros((*raw.shape[:-1], height))
+        scores.add_((self.constant * batch[..., -1] - raw @ self.mean)[..., None])
         if len(self.patched):
             scores += matmul(batch[..., self.patched], self.patch)
-        return scores.reshape(*coefficients.shape[:-1], self.matrix.shape[0])
+        return scores.reshape(*coefficients.shape[:-1], height)
 
     def adjoint(self, slopes: Tensor) -> Tensor:
         batch = slopes.flatten(0, -2).squeeze(0)

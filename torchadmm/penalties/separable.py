@@ -48,8 +48,7 @@ class Separable(Regulariser):
         return Separable(self.l1[indices], self.l2[indices], None if self.bounds is None else self.bounds[:, indices])
 
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
-        left, right = self._derivatives(x, torch.addcmul(gradient, self.l2, x))
-        return torch.minimum(left.clamp_(min=0), right)
+        return self._steepest(x, torch.addcmul(gradient, self.l2, x) if self._curved else gradient)
 
     def free(self, x: Tensor) -> Tensor:
         flat = self.unpenalised
@@ -63,18 +62,18 @@ class Separable(Regulariser):
         return weak & (weak.sum() <= _MOST_WEAK)
 
     def dual_scales(self, u: Tensor) -> list[float]:
-        room = (self.l1 / u.abs()).nan_to_num_(nan=1.0)
+        room = (self.l1 / u.abs()).nan_to_num_(nan=1.0).clamp_(max=1)
         if self.bounds is not None:
-            room = room.masked_fill_(torch.where(u > 0, self.bounds[1], self.bounds[0]).isfinite(), 1.0)
+            room.masked_fill_(torch.where(u > 0, self.bounds[1], self.bounds[0]).isfinite(), 1.0)
+        if not self._curved:
+            return [float(room.min())]
         # An L2 term makes the conjugate finite everywhere; if it is weak, scaling into the L1 ball still does better.
         needed = float(room.masked_fill(self.l2 > 0, 1.0).min())
-        optional = float(room.masked_fill(~self.kinked, 1.0).min())
-        return sorted({min(needed, 1.0), min(needed, optional, 1.0)})
+        return sorted({needed, min(needed, float(room.masked_fill_(~self.kinked, 1.0).min()))})
 
     def conjugate(self, u: Tensor) -> float:
-        excess = shrink(u, self.l1)
+        excess = shrink(u, self.l1 * (1 + 1e-15))  # a u scaled onto the L1 ball may have been rounded past it
         maximiser = self._clip((excess / self.l2).nan_to_num_(nan=0.0, posinf=math.inf, neginf=-math.inf))
-        maximiser = maximiser.masked_fill_(maximiser.isinf() & (excess.abs() <= 1e-15 * self.l1), 0.0)
         value = dot(u, maximiser) - float(self.value(maximiser))
         return math.inf if math.isnan(value) else value
 
@@ -84,7 +83,7 @@ class Separable(Regulariser):
         smooth = torch.addcmul(gradient, self.l2, x)
         if self.bounds is None and not self.kinked.any():
             return x - model.solver(shift)(smooth)
-        slope = self.violation(x, gradient)
+        slope = self._steepest(x, smooth)
         if int(((x == 0) & (slope != 0)).sum()) > 2 + _FEW_ENTRANTS * int(x.count_nonzero()):
             u = split_quadratic(
                 model, damping, self.prox, x, gradient, slope - gradient, _SPLIT_ACCURACY, _SPLIT_ITERATIONS
@@ -98,8 +97,7 @@ class Separable(Regulariser):
         """An active-set method. g is quadratic on each orthant, and a step that crosses too many walls is damped."""
         wariness = 1e-3  # the damping, per unit of error
         for _ in range(_FACES):
-            left, right = self._derivatives(x, smooth)
-            slope = torch.minimum(left.clamp(min=0), right)
+            slope = self._steepest(x, smooth)
             error = float(slope.norm())
             if not error > tolerance or wariness > 1e12:
                 break
@@ -107,7 +105,7 @@ class Separable(Regulariser):
             lower, upper = self._walls
             lower = torch.where(side >= 0, lower, -math.inf if self.bounds is None else self.bounds[0])
             upper = torch.where(side <= 0, upper, math.inf if self.bounds is None else self.bounds[1])
-            free = (left == right) | (slope != 0)
+            free = (slope != 0) | ((lower < x) & (x < upper))
             moved = descend_on_face(model, shift, wariness * error, x, slope, free, lower, upper)
             if moved.gain > 0:
                 x, smooth = moved.x, smooth + moved.image
@@ -126,13 +124,14 @@ class Separable(Regulariser):
         wall = torch.full_like(self.l1, math.inf).masked_fill_(self.kinked, 0.0)
         return self._clip(-wall), self._clip(wall)
 
-    def _derivatives(self, x: Tensor, smooth: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective's left and right derivatives, given that of its smooth part."""
-        down, up = smooth - self.l1, smooth + self.l1
-        left, right = torch.where(x > 0, up, down), torch.where(x < 0, down, up)
+    def _steepest(self, x: Tensor, smooth: Tensor) -> Tensor:
+        """The shortest subgradient of the objective, given the gradient of its smooth part."""
+        slope = self.l1 * x.sign()
+        slack = self.l1 - slope.abs()  # at zero, the L1 term can cancel this much either way
+        slope = shrink(slope.add_(smooth), slack)
         if self.bounds is None:
-            return left, right
-        return left.masked_fill_(x <= self.bounds[0], -math.inf), right.masked_fill_(x >= self.bounds[1], math.inf)
+            return slope
+        return slope.masked_fill_(torch.where(slope > 0, x <= self.bounds[0], x >= self.bounds[1]), 0.0)
 
     def _clip(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else x.clamp(self.bounds[0], self.bounds[1])
