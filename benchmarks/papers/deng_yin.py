@@ -84,7 +84,7 @@ def _compare(axes: Axes, name: str, ratios: np.ndarray, bound: float, estimate: 
     axes.axhline(bound, color="black", linestyle="--", label="global bound")
     axes.axhline(estimate, color="black", linestyle=":", label="estimate from the support")
     axes.set(title=name, xlabel="iteration", ylabel="ratio of successive squared errors")
-    axes.legend()
+    axes.legend(loc="upper right", bbox_to_anchor=(1, 0.93), fontsize="small", frameon=False)
     worst = ratios.max()
     return [
         Claim(f"{name}: worst rate", "under the bound", f"{worst:.3f} (bound {bound:.3f})", worst <= bound),

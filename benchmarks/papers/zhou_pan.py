@@ -51,9 +51,10 @@ def run(settings: Settings) -> list[Claim]:
         for axes, name, workers, shape in zip(panels, ["imdb", "news20"], [10, 4], shapes, strict=True):
             errors = _errors(*documents(settings.data, name, *shape), workers)
             for label, curve in errors.items():
-                axes.semilogy(np.arange(1, len(curve) + 1), curve, "-" if "/" in label else ":", label=label)
+                style = "k:" if label == OURS else "--" if "step" in label else "-"
+                axes.semilogy(np.arange(1, len(curve) + 1), curve, style, label=label)
             axes.set(title=f"{workers} workers", xlabel="iteration", ylabel="relative error of the objective")
-            axes.legend(ncols=2)
+            axes.legend(loc="lower left", fontsize="small", frameon=False)
             claims += _claims(f"{workers} workers", errors)
     return claims
 
