@@ -41,3 +41,10 @@ def test_only_comm_and_the_launcher_touch_torch_distributed():
 
 def test_only_estimators_and_their_callers_need_scikit_learn():
     assert {home for home, name in imports() if name.startswith("sklearn")} <= {"estimators", "io", "cli"}
+
+
+def test_type_checkers_see_every_public_name():
+    stub = ast.parse((ROOT / "__init__.pyi").read_text(encoding="utf-8"))
+    assert {alias.asname for node in stub.body if isinstance(node, ast.ImportFrom) for alias in node.names} == set(
+        torchadmm.__all__
+    )

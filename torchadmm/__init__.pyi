@@ -1,0 +1,37 @@
+# What type checkers see of the names that `__init__.py` loads on first use.
+from torchadmm import forcing as forcing
+from torchadmm import methods as methods
+from torchadmm import penalties as penalties
+from torchadmm import rates as rates
+from torchadmm.errors import ConvergenceWarning as ConvergenceWarning
+from torchadmm.errors import InputError as InputError
+from torchadmm.errors import PeerError as PeerError
+from torchadmm.estimators.classification import LinearSVC as LinearSVC
+from torchadmm.estimators.classification import LogisticRegression as LogisticRegression
+from torchadmm.estimators.path import fit_path as fit_path
+from torchadmm.estimators.regression import ElasticNet as ElasticNet
+from torchadmm.estimators.regression import GroupLasso as GroupLasso
+from torchadmm.estimators.regression import HuberRegressor as HuberRegressor
+from torchadmm.estimators.regression import Lasso as Lasso
+from torchadmm.estimators.regression import PoissonRegressor as PoissonRegressor
+from torchadmm.estimators.regression import QuantileRegressor as QuantileRegressor
+from torchadmm.estimators.regression import Ridge as Ridge
+from torchadmm.estimators.validation import ElasticNetCV as ElasticNetCV
+from torchadmm.estimators.validation import LassoCV as LassoCV
+from torchadmm.estimators.validation import LogisticRegressionCV as LogisticRegressionCV
+from torchadmm.io.model_file import load as load
+from torchadmm.io.model_file import save as save
+from torchadmm.linalg.operators import MatrixFree as MatrixFree
+from torchadmm.problems.consensus import solve_consensus as solve_consensus
+from torchadmm.problems.module.fit import fit_module as fit_module
+from torchadmm.problems.nonconvex import solve_nonconvex as solve_nonconvex
+from torchadmm.problems.qp import QPResult as QPResult
+from torchadmm.problems.qp import solve_qp as solve_qp
+from torchadmm.problems.sharing import solve_sharing as solve_sharing
+from torchadmm.problems.two_block.solve import solve_two_block as solve_two_block
+from torchadmm.problems.two_block.terms import LeastSquares as LeastSquares
+from torchadmm.problems.two_block.terms import SmoothFunction as SmoothFunction
+from torchadmm.result import Result as Result
+from torchadmm.result import Status as Status
+
+__version__: str
