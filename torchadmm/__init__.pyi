@@ -35,3 +35,4 @@ from torchadmm.result import Result as Result
 from torchadmm.result import Status as Status
 
 __version__: str
+__all__: list[str]
