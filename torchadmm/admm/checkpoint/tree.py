@@ -90,9 +90,9 @@ def _record(name: str) -> type | None:
     module, _, attribute = name.partition(":")
     if not module.startswith("torchadmm.") or module not in sys.modules:
         return None
-    kind = vars(sys.modules[module]).get(attribute)
+    kind: Any = vars(sys.modules[module]).get(attribute)
     ours = isinstance(kind, type) and kind.__module__ == module
-    return kind if ours and (is_dataclass(kind) or hasattr(kind, "_fields")) else None
+    return kind if ours and (hasattr(kind, "__dataclass_fields__") or hasattr(kind, "_fields")) else None
 
 
 def _fields(kind: Any) -> list[str]:
