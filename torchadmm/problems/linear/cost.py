@@ -22,7 +22,8 @@ _BYTE = 2e-9  # packing and sending one on a local link
 _WINDOW = 6e6  # bytes that TCP carries in one latency
 _LARGEST_MATRIX = 6000
 
-_ROWS_PER_COORDINATE = 8  # a smaller sample is too poor a model to be worth assembling
+# Rows for each coordinate. A smaller sample is too poor a model to be worth assembling.
+_SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 6
 # The iterations that a matrix is expected to save over a diagonal. Sparse columns overlap little, and dense ones a lot.
 _SAVED_IF_SPARSE, _SAVED_IF_DENSE = 3, 100
 _REINVESTED = 0.25  # the share of the time spent on a working set that a better model may cost
@@ -78,7 +79,7 @@ class Costs:
         """
         allowance = _REINVESTED * spent
         affordable = int(max(self.iteration(size), allowance) / self._row(size))
-        rows = min(self.rows, max(affordable, _ROWS_PER_COORDINATE * size))
+        rows = min(self.rows, max(affordable, (_SAMPLE_IF_SPARSE if self.sparse else _SAMPLE_IF_DENSE) * size))
         price = self._assembly(size, rows) + 3 * self._factorisation(size)
         saving = self.iteration(size) * (_SAVED_IF_SPARSE if self.sparse else _SAVED_IF_DENSE)
         assembled = previous is not None and previous.rows > 0
@@ -107,4 +108,4 @@ class Costs:
     def _model(self, size: int) -> float:
         if self.sparse:
             return 20 * size * _LOW_RANK_COORDINATE
-        return self._assembly(size, min(self.rows, _ROWS_PER_COORDINATE * size)) + 3 * self._factorisation(size)
+        return self._assembly(size, min(self.rows, _SAMPLE_IF_DENSE * size)) + 3 * self._factorisation(size)

@@ -11,6 +11,7 @@ from torchadmm.admm.hessian.memory import Request
 from torchadmm.functions import Hessian
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.design import Design
+from torchadmm.linalg.kernels import gram
 from torchadmm.losses.base import Curvature, Loss
 from torchadmm.problems.linear.gram import sample_rows, weighted_gram
 from torchadmm.problems.linear.layout import Layout
@@ -101,9 +102,13 @@ class ShardHessian(Hessian):
         return self.function.layout.gather(self.function.design.squared_adjoint(self.rows.diagonal))
 
     def matrix(self) -> Tensor:
-        if len(self.function.layout.features) == 0:  # intercepts alone need no rows
-            return super().matrix()
-        return self.sampled(1.0, 0, torch.float64)
+        design, layout, (diagonal, coupling) = self.function.design, self.function.layout, self.rows
+        if len(layout.features):
+            return self.sampled(1.0, 0, torch.float64)
+        # Intercepts alone need no rows.
+        block = diagonal.new_zeros((1, 1)) if coupling is None else -gram(coupling.T)
+        block.diagonal().copy_(diagonal.sum(1))
+        return design.constant * block[layout.outputs][:, layout.outputs]
 
     def sampled(self, fraction: float, seed: int, dtype: torch.dtype) -> Tensor:
         rows, curvature = sample_rows(self.rows, fraction, seed)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchadmm.penalties.regulariser import Regulariser
 
-_INFLATION = 1.2
+_INFLATION = 1.1
 
 
 def choose(penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, smallest: int) -> Tensor:
