@@ -197,3 +197,11 @@ def disagree(rank, size, option):
 def test_ranks_that_disagree_all_raise(ranks, option):
     for outcome in ranks(3).outcomes(disagree, option):
         assert isinstance(outcome, ta.InputError) and f"disagree on {option}" in str(outcome)
+
+
+def test_near_violators_do_not_crowd_a_violator_out_of_the_working_set():
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((10_000, 200)).cumsum(1) / 10
+    y = np.clip(np.round(5 + data[:, ::20] @ rng.standard_normal(10) + rng.standard_normal(len(data))), 0, 9)
+    path = ta.fit_path(ta.Lasso(max_iter=60), data, y)
+    assert all(result.converged for result in path.results)
