@@ -29,7 +29,7 @@ def split_quadratic(
     """
     diagonal = model.diagonal + damping
     weight = _RHO * diagonal.clamp(min=1e-6 * float(diagonal.max()))
-    solve = model.solver(weight + damping, rough=True)
+    solve = model.solver(weight + damping, repeated=True)
     step = 1 / weight
     constant = torch.addcmul(gradient, weight, x).neg_()
     u, source = x, torch.addcmul(x, step, subgradient)  # u = prox(source)

@@ -7,11 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import cholesky, cholesky_solve, dot, matmul, take
+from torchadmm.linalg.kernels import cholesky, cholesky_solve, dot, matmul, row_products, take
 from torchadmm.linalg.pcg import Map
 
 _PAIRS = 24
-_SMALL = 200  # converting a smaller system to float32 costs more than it saves
 
 
 class Face(Protocol):
@@ -29,8 +28,8 @@ class Model(Protocol):
 
     def apply(self, v: Tensor) -> Tensor: ...
 
-    def solver(self, shift: Tensor, *, rough: bool = False) -> Map:
-        """(B + shift)⁻¹. `rough` allows float32, for a shift that makes the system well conditioned."""
+    def solver(self, shift: Tensor, *, repeated: bool = False) -> Map:
+        """(B + shift)⁻¹. `repeated` says that many solves will follow, which repays more preparation."""
 
     def face(self, free: Tensor, shift: Tensor, right: Tensor) -> Face: ...
 
@@ -40,46 +39,47 @@ class Model(Protocol):
 
 @dataclass(frozen=True)
 class Assembled:
+    """A matrix in float32 or float64. Vectors are float64 either way."""
+
     matrix: Tensor
 
     @property
     def diagonal(self) -> Tensor:
-        return self.matrix.diagonal()
+        return self.matrix.diagonal().double()
 
     def apply(self, v: Tensor) -> Tensor:
-        return matmul(self.matrix, v)
+        return row_products(self.matrix, v.to(self.matrix.dtype)).double()
 
-    def solver(self, shift: Tensor, *, rough: bool = False) -> Map:
-        if rough and len(shift) > _SMALL:
-            matrix = self.matrix.float()
-            matrix.diagonal().add_(shift)
-            if (single := cholesky(matrix)) is not None:
-                return lambda right: cholesky_solve(single, right.float()).double()
-        factor = self.factor(torch.arange(len(shift), device=shift.device), shift)
-        return lambda right: cholesky_solve(factor, right)
+    def solver(self, shift: Tensor, *, repeated: bool = False) -> Map:
+        return partial(solve_factored, self.factor(None, shift))
 
     def face(self, free: Tensor, shift: Tensor, right: Tensor) -> "_FactoredFace":
         return _FactoredFace(self, free, shift, right)
 
     def corrected(self, step: Tensor, change: Tensor) -> "Assembled":
+        """It updates the matrix in place."""
         image = self.apply(step)
-        if not dot(step, image) > 0:
-            return self
-        vectors = torch.stack([change, image])
-        signed = torch.stack([change / dot(step, change), image / -dot(step, image)])
-        return Assembled(torch.addmm(self.matrix, signed.T, vectors))
+        if dot(step, image) > 0:
+            vectors = torch.stack([change, image]).to(self.matrix.dtype)
+            signed = torch.stack([change / dot(step, change), image / -dot(step, image)]).to(self.matrix.dtype)
+            self.matrix.addmm_(signed.T, vectors)
+        return self
 
-    def factor(self, indices: Tensor, shift: Tensor) -> Tensor:
-        """The Cholesky factor of a principal block of B + shift, whose diagonal is raised if rounding needs it."""
-        raised = 0.0
+    def factor(self, indices: Tensor | None, shift: Tensor) -> Tensor:
+        """The Cholesky factor of B + shift, or of a principal block. The diagonal is raised if rounding needs it."""
+        shift, raised = shift if indices is None else shift[indices], 0.0
         while raised < 1e6:
-            block = take(take(self.matrix, indices, 0), indices, 1)
+            block = self.matrix.clone() if indices is None else take(take(self.matrix, indices, 0), indices, 1)
             diagonal = block.diagonal()
-            diagonal.add_(shift[indices] + raised * diagonal.abs().max() if raised else shift[indices])
+            diagonal.add_(shift + raised * diagonal.abs().max() if raised else shift)
             if (factor := cholesky(block)) is not None:
                 return factor
-            raised = max(100 * raised, 1e-12)
-        return torch.eye(len(indices), dtype=shift.dtype, device=shift.device)
+            raised = max(10 * raised, 100 * torch.finfo(block.dtype).eps)
+        return torch.eye(len(shift), dtype=shift.dtype, device=shift.device)
+
+
+def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
+    return cholesky_solve(factor, right.to(factor.dtype)).double() if len(right) else right
 
 
 class _FactoredFace:
@@ -90,7 +90,7 @@ class _FactoredFace:
     def _factorise(self, free: Tensor, right: Tensor) -> None:
         self.indices = free.nonzero()[:, 0]
         self.factor = self.model.factor(self.indices, self.shift)
-        self.solution = cholesky_solve(self.factor, right[self.indices]) if len(self.indices) else right[:0]
+        self.solution = solve_factored(self.factor, right[self.indices])
 
     def solve(self, free: Tensor | None = None, pinned: Tensor | None = None) -> Tensor:
         if free is not None and pinned is not None:
@@ -111,8 +111,8 @@ class LowRank:
         basis, middle = self.compact
         return self.diagonal * v - matmul(_solve(middle, matmul(basis, v)), basis)
 
-    def solver(self, shift: Tensor, *, rough: bool = False) -> Map:
-        return self.woodbury(1 / (self.diagonal + shift)) if rough else partial(self._two_loops, shift)
+    def solver(self, shift: Tensor, *, repeated: bool = False) -> Map:
+        return self.woodbury(1 / (self.diagonal + shift)) if repeated else partial(self._two_loops, shift)
 
     def face(self, free: Tensor, shift: Tensor, right: Tensor) -> "_WoodburyFace":
         return _WoodburyFace(self, free, shift, right)

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchadmm.linalg.kernels import matmul
 from torchadmm.linalg.operators import Matrix
 
+_PIECE = 1 << 17  # entries that are standardised at once, within the cache
+
 
 @dataclass(frozen=True)
 class Design:
@@ -64,12 +66,17 @@ class Design:
     def dense_rows(self, rows: Tensor, count: int, dtype: torch.dtype) -> Iterator[Tensor]:
         """The given rows, standardised, at most `count` at a time. Each block overwrites the one before."""
         buffer = self.mean.new_empty((min(count, len(rows)), len(self.mean) + 1), dtype=dtype)
-        shift, start = -self.mean * self.inverse, 0
-        for raw in self.matrix.dense_rows(rows, count):
-            block, raw = buffer[: len(raw)], raw.double()
-            block[:, :-1] = torch.addcmul(shift, raw, self.inverse, out=raw)
-            block[:, -1] = self.constant
+        buffer_rows, filled, start = len(buffer), 0, 0
+        shift = -self.mean * self.inverse
+        for raw in self.matrix.dense_rows(rows, max(1, min(count, _PIECE // buffer.shape[1]))):
+            if filled + len(raw) > buffer_rows:
+                yield buffer[:filled]
+                filled = 0
+            piece, raw = buffer[filled : filled + len(raw)], raw.double()
+            piece[:, :-1] = torch.addcmul(shift, raw, self.inverse, out=raw)
+            piece[:, -1] = self.constant
             if len(self.patched):
-                block[:, self.patched] = self.patch[:, rows[start : start + len(raw)]].T.to(dtype)
-            start += len(raw)
-            yield block
+                piece[:, self.patched] = self.patch[:, rows[start : start + len(raw)]].T.to(dtype)
+            filled, start = filled + len(raw), start + len(raw)
+        if filled:
+            yield buffer[:filled]

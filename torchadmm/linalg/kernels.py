@@ -41,6 +41,25 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
         return torch.from_numpy(np.asarray(left.numpy() @ right.numpy()))
 
 
+def row_products(matrix: Tensor, x: Tensor) -> Tensor:
+    """x·matrixᵀ for a large matrix. A dot product for each row streams from the cache faster than BLAS's gemv."""
+    if _streams(matrix, x):
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(np.vecdot(matrix.numpy(), x.contiguous().numpy()))
+    return matmul(x, matrix.T)
+
+
+def column_products(matrix: Tensor, y: Tensor) -> Tensor:
+    """y·matrix for a large matrix. NumPy's matmul holds the interpreter's lock when its result is short."""
+    if _streams(matrix, y):
+        return torch.from_numpy(np.einsum("i,ij->j", y.numpy(), matrix.numpy()))
+    return matmul(y, matrix)
+
+
+def _streams(matrix: Tensor, vector: Tensor) -> bool:
+    return vector.ndim == 1 and matrix.shape[1] >= 32 and matrix.is_contiguous() and on_host(matrix) and on_host(vector)
+
+
 def gram(rows: Tensor) -> Tensor:
     """rowsᵀ·rows. NumPy sees the symmetry, and does half the work."""
     return matmul(rows.T, rows)

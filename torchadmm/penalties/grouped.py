@@ -196,9 +196,13 @@ class _Search:
         """Newton's equation in the free coordinates. g's Hessian is diag(shift) less dent·dentᵀ within each group."""
         indices, labels = free.nonzero()[:, 0], self.penalty.labels
         if isinstance(self.model, Assembled):
-            block, ours, dents = take(take(self.model.matrix, indices, 0), indices, 1), labels[indices], dent[indices]
+            block, ours, dents = (
+                take(take(self.model.matrix, indices, 0), indices, 1).double(),
+                labels[indices],
+                dent[indices],
+            )
             block -= torch.outer(dents, dents).mul_(ours[:, None] == ours)
-            factor = Assembled(block).factor(torch.arange(len(ours), device=ours.device), shift[indices] + self.damping)
+            factor = Assembled(block).factor(None, shift[indices] + self.damping)
             return torch.zeros_like(right).index_copy_(0, indices, cholesky_solve(factor, right[indices]))
         # Conjugate gradients, preconditioned by the Sherman–Morrison inverse of all but the model's low-rank part.
         inverse = free / (self.diagonal + shift)

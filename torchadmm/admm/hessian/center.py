@@ -59,11 +59,12 @@ class NewtonCenter:
     def _newton(self, memory: NewtonState) -> Tensor:
         point, model = memory.accepted, memory.model
         assert point is not None and model is not None
-        if not 0 < point.error < math.inf:
+        if point.optimal or not point.error < math.inf:
             return point.z
         # Damping by error ÷ radius keeps the step within the radius, and fades at the solution.
         damping = point.error / max(memory.radius, 1e-100)
-        accuracy = self.accuracy if isinstance(model, Assembled) else 0.1
+        whole = memory.fulfilled is not None and memory.fulfilled.fraction == 1
+        accuracy = self.accuracy if whole else 0.1  # a rough model does not deserve more
         rounding = 1e-15 * float(point.gradient.norm())
         return self.penalty.minimise(model, damping, point.z, point.gradient, max(accuracy * point.error, rounding))
 

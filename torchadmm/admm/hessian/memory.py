@@ -28,6 +28,11 @@ class Accepted:
     objective: float
     error: float  # the norm of the violation
 
+    @property
+    def optimal(self) -> bool:
+        """Whether the error is only rounding, which a step would follow for ever where the objective is flat."""
+        return self.error <= 1e-15 * abs(self.objective)
+
 
 @dataclass
 class NewtonState:

@@ -51,9 +51,9 @@ def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curva
 
     def share_gram(share: slice) -> Tensor:
         matrix, start = root.new_zeros((size, size)), share.start
-        for block in design.dense_rows(rows[share], max(min(2 * size, 2048), (1 << 16) // size), dtype):
+        for block in design.dense_rows(rows[share], max(min(4 * size, (1 << 22) // size), (1 << 18) // size), dtype):
             matrix += block_gram(block, slice(start, start + len(block)))
             start += len(block)
         return matrix
 
-    return total(parallel(share_gram, shares(len(rows), len(rows) * size * (4 + size / 40)))).double().mul_(largest)
+    return total(parallel(share_gram, shares(len(rows), len(rows) * size * (4 + size / 40)))).mul_(largest)

@@ -62,10 +62,11 @@ class NewtonStrategy:
         point, row = memory.accepted, state.history[-1]
         assert point is not None and memory.fulfilled is not None
         row.dual_residual, stage.error = point.error, stage.error or point.error
-        self._schedule(memory, stage, len(state.z))
+        estimate = _gap_estimate(point, penalty)
+        self._schedule(memory, stage, len(state.z), math.inf if penalty.unpenalised.all() else estimate)
         if point.objective < stage.objective - 1e-13 * abs(point.objective):
             stage.objective, stage.progress.iteration = point.objective, state.iteration
-        stalled = stage.progress.stalled(point.error, state.iteration, _PATIENCE) or point.error == 0
+        stalled = stage.progress.stalled(point.error, state.iteration, _PATIENCE) or point.optimal
         if memory.rejections >= _MOST_REJECTIONS:  # the model is beyond repair, so buy the best there is
             stage.waste += self.data.costs.best_price(len(state.z))
             memory.request = self.data.costs.request(len(state.z), memory.fulfilled, stage.waste)
@@ -79,10 +80,10 @@ class NewtonStrategy:
         if isinstance(self.data.loss, Hinged):  # the iterations see only the augmented loss
             # Solve it well within the present gap, or the multipliers drift where a weak penalty should steer them.
             allowed = _INNER_SHARE * min(state.problem.gap, 1.0)
-            loose = self.options.tol < allowed < contraction * _gap_estimate(point, penalty)
+            loose = self.options.tol < allowed < contraction * estimate
             reduction = 1.0 if loose and not penalty.unpenalised.all() else error / (stage.error or 1.0)
             return Forecast(reduction, stalled or error < 1e-13, ceiling=ceiling)
-        row.objective, row.gap_estimate = point.objective * self.data.objective_unit, _gap_estimate(point, penalty)
+        row.objective, row.gap_estimate = point.objective * self.data.objective_unit, estimate
         # Where steps cost next to nothing, take the coefficients to full precision, and not only the objective.
         polishing = self.data.costs.negligible and self.options.tol <= Options.tol and stage.waste < 0.05
         finished = not polishing or error <= _POLISHED * state.problem.slope_size
@@ -120,7 +121,7 @@ class NewtonStrategy:
             state.center.accepted = Accepted(state.z, gradient, violation, objective, float(violation.norm()))
             state.z = guess
 
-    def _schedule(self, memory: NewtonState, stage: NewtonStage, size: int) -> None:
+    def _schedule(self, memory: NewtonState, stage: NewtonStage, size: int, gap: float) -> None:
         """Rent or buy: measure the curvature again once iterating on the old model has cost as much as that would."""
         costs, old = self.data.costs, memory.fulfilled
         assert old is not None and memory.accepted is not None
@@ -129,6 +130,8 @@ class NewtonStrategy:
         new = costs.request(size, old, stage.waste)
         price = costs.measurement(size, new)
         better = new.rows >= 2 * old.rows > 0 or new.rows > old.rows == 0 or new.precise > old.precise
+        # At the present rate, would the iterations that remain cost more than twice the better model?
+        better &= not gap * min(memory.contraction, 1.0) ** (2 * price / each) < self.options.tol
         change = abs(memory.accepted.objective - memory.measured_at)
         moved = not self.data.loss.quadratic and change > _STALE * abs(memory.accepted.objective)
         paid = (memory.age + 1) * each >= price and (memory.contraction > _GOOD_CONTRACTION or 4 * price < each)

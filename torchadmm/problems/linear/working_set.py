@@ -19,7 +19,8 @@ def choose(penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, sm
         promise = penalty.promise(penalty.violation(z, _INFLATION * gradient)).masked_fill_(chosen | ~usable, 0.0)
         candidates = promise.nonzero()[:, 0]
         if len(candidates) > room:
-            promise = promise[candidates]
+            urgent = penalty.promise(penalty.violation(z, gradient))[candidates]  # true violators come first
+            promise = torch.where(urgent > 0, urgent + promise.max(), promise[candidates])
             candidates = candidates[promise >= promise.topk(room, sorted=False).values.min()][: 2 * room]
         chosen.index_fill_(0, candidates, True)
     chosen[0] |= ~chosen.any()  # the step needs a variable
