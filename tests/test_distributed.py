@@ -11,6 +11,7 @@ import torch
 
 from tests.oracle import assert_certified, optimum, task
 from torchadmm import InputError, LogisticRegression, comm
+from torchadmm.linalg import curvature
 from torchadmm.problems.linear.shard import ShardLoss
 
 
@@ -59,6 +60,19 @@ def test_shards_in_one_process_follow_the_same_iterates_as_ranks(ranks):
     assert [row.primal_residual for row in apart.history[:10]] == pytest.approx(
         [row.primal_residual for row in together.history[:10]], rel=1e-6
     )
+
+
+def fit_with_other_rounding(rank, size):
+    solve = curvature.solve_factored
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(curvature, "solve_factored", lambda *a: solve(*a) * (1 + 1e-5 * rank))
+        return fit_shard(rank, size, "logistic", {}, "sorted", {})
+
+
+def test_ranks_that_round_differently_stay_together(ranks):
+    first, second = ranks(2).run(fit_with_other_rounding)
+    assert_certified(task("logistic"), second, optimum("logistic"))
+    assert [row.dual_residual for row in first.result_.history] == [row.dual_residual for row in second.result_.history]
 
 
 def count_collectives(rank, size):

@@ -48,39 +48,57 @@ def _all_reduce(
     splitting: Splitting, state: State, order: Order, proposals: list[Proposal], parts: list[Tensor], comm: Communicator
 ) -> tuple[Message, Report]:
     """Sum the messages, and with them every number that the coordinator needs."""
-    rows, moves = [], []
-    for block, worker, proposal, solved in zip(splitting.blocks, state.workers, proposals, order.solving, strict=True):
-        tolerance, accuracy, steps = proposal.effort
-        missed, failed = accuracy > tolerance > 0, proposal.failure is not None
-        moves.append(block.metric.solve(proposal.pull) / order.rho)  # x − z
-        squares = [
-            dot(moves[-1], proposal.pull),
-            worker.y_move / splitting.relaxation**2,
-            worker.z_move,
-            dot(state.z, block.metric.apply(state.z)) * order.rho,
-            dot(worker.y, block.metric.solve(worker.y)) / order.rho,
-            tolerance * tolerance,
-            accuracy * accuracy,
-        ]
-        rows.append([*squares, solved, missed, missed and steps >= order.limits.budget, steps, failed])
-    scalars = [*map(sum, zip(*rows, strict=True)), *order.requests]
+    moves = [block.metric.solve(p.pull) / order.rho for block, p in zip(splitting.blocks, proposals, strict=True)]
+    team = zip(splitting.blocks, state.workers, proposals, moves, strict=True)
+    tallies = [_tally(*member, state.z, order) for member in team]
+    scalars = [*(sum(tally[name] for tally in tallies) for name in tallies[0]), sum(order.solving), *order.requests]
     extras = [total(column) for column in zip(*(p.extras for p in proposals if p.extras), strict=True)]
     summed, reduced, products, *extras = comm.sum(
         total(parts), state.z.new_tensor(scalars, dtype=torch.float64), anderson.products(state, moves), *extras
     )
-    values = reduced.tolist()
-    residual, primal, dual, z_norm, y_norm, tolerance, accuracy = (math.sqrt(abs(square)) for square in values[:7])
-    solvers, misses, starved, steps, failures, *requests = map(int, values[7:])
-    if failures:
+    values = iter(reduced.tolist())
+    sums = {name: next(values) for name in tallies[0]}
+    solvers, *requests = values
+    if sums["failures"]:
         comm.agree(lambda: _raise_failure(proposals))
-    share = 1 / math.sqrt(max(solvers, 1))
+
+    def root(name: str, count: float = 1) -> float:
+        return math.sqrt(abs(sums[name]) / count)
+
     return Message(state.z, parts, summed), Report(
-        *(residual, primal, dual, z_norm, y_norm, tolerance * share, accuracy * share),
-        *(misses, starved, steps),
+        residual=root("x − z"),
+        primal_residual=root("Δy") / splitting.relaxation,
+        dual_residual=root("Δz"),
+        z_norm=root("z"),
+        y_norm=root("y"),
+        tolerance=root("tolerance", solvers),
+        accuracy=root("accuracy", solvers),
+        misses=int(sums["misses"]),
+        starved=int(sums["starved"]),
+        steps=int(sums["steps"]),
         requests=[count > 0 for count in requests],
         extras=extras,
         products=products,
     )
+
+
+def _tally(block: Block, worker: Worker, proposal: Proposal, move: Tensor, z: Tensor, order: Order) -> dict[str, float]:
+    """One worker's share of the report: squared norms, then counts."""
+    tolerance, accuracy, steps = proposal.effort
+    missed = accuracy > tolerance > 0
+    return {
+        "x − z": dot(move, proposal.pull),
+        "Δy": worker.y_move,
+        "Δz": worker.z_move,
+        "z": dot(z, block.metric.apply(z)) * order.rho,
+        "y": dot(worker.y, block.metric.solve(worker.y)) / order.rho,
+        "tolerance": tolerance * tolerance,
+        "accuracy": accuracy * accuracy,
+        "misses": missed,
+        "starved": missed and steps >= order.limits.budget,
+        "steps": steps,
+        "failures": proposal.failure is not None,
+    }
 
 
 def _raise_failure(proposals: list[Proposal]) -> None:

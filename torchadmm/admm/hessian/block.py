@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchadmm.admm.hessian.memory import NewtonState, Request
+from torchadmm.admm.hessian.memory import LARGEST_MATRIX, NewtonState, Request
 from torchadmm.admm.parts import Order, Proposal
 from torchadmm.admm.state import Worker
 from torchadmm.linalg.kernels import fold
@@ -34,15 +34,18 @@ class _Unused:
 class NewtonBlock:
     function: Curved
     memory: NewtonState
-    folds: bool  # whether a matrix has a link to cross
+    leads: bool  # whether this is the first worker of rank 0
+    linked: bool  # whether there are other ranks
     metric: _Unused = _Unused()  # noqa: RUF009
 
     def x_step(self, worker: Worker, z: Tensor, order: Order) -> Proposal:
         value, gradient = self.function.value_and_gradient(z)
-        extras = [z.new_tensor(value)]
-        if self.memory.request is not None:
-            extras += self.function.curvature(z, self.memory.request, order.iteration)
-            if self.memory.request.rows and self.folds:
+        # Another kind of CPU rounds a float32 factor differently, so the leader's z rides along and replaces the rest.
+        shared = z if self.linked and len(z) <= LARGEST_MATRIX else z[:0]
+        extras = [z.new_tensor(value), shared if self.leads else torch.zeros_like(shared)]
+        if (request := self.memory.request) is not None:
+            extras += self.function.curvature(z, request, order.iteration)
+            if request.rows and self.linked:
                 extras[-1] = fold(extras[-1])
         worker.y = torch.zeros_like(z)  # it cancels, and the overflow of a rejected trial must not linger in it
         return Proposal(gradient / -2, extras=extras)

@@ -28,19 +28,20 @@ _RETRIES = 3
 class NewtonCenter:
     penalty: Regulariser
     quadratic: bool
-    accuracy: float  # how far each quadratic model is minimised, as a fraction of the error
+    accuracy: float  # how far a model from all rows is minimised, as a fraction of the error
 
     def z_step(self, state: State, message: Message, report: Report, order: Order) -> Tensor:
         memory: NewtonState = state.center
-        z, gradient = message.anchor, -message.total
+        value, shared, *curvature = report.extras
+        z, gradient = shared if len(shared) else message.anchor, -message.total
         violation = self.penalty.violation(z, gradient)
-        objective = float(report.extras[0] + self.penalty.value(z))
+        objective = float(value + self.penalty.value(z))
         trial, last = Accepted(z, gradient, violation, objective, float(violation.norm())), memory.accepted
         length = 1.0 if last is None else self._backtrack(last, trial)
         memory.rejections = 0 if length == 1 else memory.rejections + 1
         measured = memory.request is not None and (memory.model is None or length == 1)
         if measured:
-            _adopt(memory, report.extras[1:], trial)
+            _adopt(memory, curvature, trial)
         else:
             memory.age += 1
         if last is not None:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchadmm.linalg.curvature import Model
 
+LARGEST_MATRIX = 6000  # rows and columns of an assembled model
+
 
 @dataclass(frozen=True)
 class Request:

@@ -7,7 +7,7 @@ one CPU core; only their ratios matter, and a wrong guess costs time, never accu
 import math
 from dataclasses import dataclass
 
-from torchadmm.admm.hessian.memory import Request
+from torchadmm.admm.hessian.memory import LARGEST_MATRIX, Request
 
 _DENSE_ENTRY = 0.5e-9  # reading one entry in a product
 _SPARSE_ENTRY = 1.5e-9
@@ -20,7 +20,6 @@ _OVERHEAD = 1e-3  # of the interpreter, and of a collective on a local link
 _SLOW_LINK = 8e-3  # shorter waits are within the scheduler's noise
 _BYTE = 2e-9  # packing and sending one on a local link
 _WINDOW = 6e6  # bytes that TCP carries in one latency
-_LARGEST_MATRIX = 6000
 
 # Rows for each coordinate. A smaller sample is too poor a model to be worth assembling.
 _SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 6
@@ -83,7 +82,7 @@ class Costs:
         price = self._assembly(size, rows) + 3 * self._factorisation(size)
         saving = self.iteration(size) * (_SAVED_IF_SPARSE if self.sparse else _SAVED_IF_DENSE)
         assembled = previous is not None and previous.rows > 0
-        if size > _LARGEST_MATRIX or (price > saving + allowance and not assembled):
+        if size > LARGEST_MATRIX or (price > saving + allowance and not assembled):
             return Request()
         rows = self.rows if 2 * rows > self.rows else rows
         precise = self._assembly(size, self.rows) <= max(_OVERHEAD + self.latency, allowance / 4)

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchadmm.admm.hessian.block import RELAXATION, NewtonBlock
 from torchadmm.admm.hessian.center import NewtonCenter
-from torchadmm.admm.hessian.memory import Accepted, NewtonState
+from torchadmm.admm.hessian.memory import Accepted, NewtonState, Request
 from torchadmm.admm.parts import Report, Splitting
 from torchadmm.admm.state import State
 from torchadmm.admm.stopping import Progress
+from torchadmm.comm import Communicator
 from torchadmm.linalg.curvature import LowRank
 from torchadmm.linalg.kernels import dot
-from torchadmm.losses.hinged import Hinged
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
@@ -30,6 +30,7 @@ _MOST_REJECTIONS = 8
 _MODEL_ACCURACY = 0.01  # how far each assembled model is minimised, as a fraction of the error
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
 _GOOD_CONTRACTION = 0.1
+_POLISHING_SECONDS = 0.05  # as modelled
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which a tiny problem ends
 
 
@@ -38,13 +39,14 @@ class NewtonStage:
     progress: Progress
     error: float = 0.0  # at the last survey
     objective: float = math.inf
-    waste: float = 0.0  # modelled seconds spent on this working set
+    spent: float = 0.0  # modelled seconds spent on this working set
 
 
 @dataclass(frozen=True)
 class NewtonStrategy:
     data: Data
     options: Options
+    comm: Communicator
     estimates_gap: ClassVar[bool] = True
     eagerness: ClassVar[float] = 0.1
 
@@ -53,41 +55,43 @@ class NewtonStrategy:
         return self.data.costs.first_size()
 
     def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
-        blocks = [NewtonBlock(loss, state.center, self.data.costs.ranks > 1) for loss in losses]
+        rank, linked = self.comm.rank, self.comm.size > 1
+        blocks = [NewtonBlock(loss, state.center, rank == index == 0, linked) for index, loss in enumerate(losses)]
         return Splitting(blocks, NewtonCenter(penalty, self.data.loss.quadratic, _MODEL_ACCURACY), RELAXATION)
 
     def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast:
         memory: NewtonState = state.center
         stage: NewtonStage = state.problem.stage
-        point, row = memory.accepted, state.history[-1]
+        point, costs, size = memory.accepted, self.data.costs, len(state.z)
         assert point is not None and memory.fulfilled is not None
-        row.dual_residual, stage.error = point.error, stage.error or point.error
-        estimate = _gap_estimate(point, penalty)
-        self._schedule(memory, stage, len(state.z), math.inf if penalty.unpenalised.all() else estimate)
+        state.history[-1].dual_residual, stage.error = point.error, stage.error or point.error
+        gap = math.inf if penalty.unpenalised.all() else _gap_estimate(point, penalty)
+        stage.spent += costs.iteration(size, memory.fulfilled)
+        if memory.rejections >= _MOST_REJECTIONS:  # the model is beyond repair, so buy the best there is
+            stage.spent += costs.best_price(size)
+            state.z, memory.model, memory.accepted, memory.secant = point.z, None, None, None
+        request = costs.request(size, memory.fulfilled, stage.spent)
+        if memory.model is None or self._worth_measuring(memory, request, size, gap):
+            memory.request = request
         if point.objective < stage.objective - 1e-13 * abs(point.objective):
             stage.objective, stage.progress.iteration = point.objective, state.iteration
         stalled = stage.progress.stalled(point.error, state.iteration, _PATIENCE) or point.optimal
-        if memory.rejections >= _MOST_REJECTIONS:  # the model is beyond repair, so buy the best there is
-            stage.waste += self.data.costs.best_price(len(state.z))
-            memory.request = self.data.costs.request(len(state.z), memory.fulfilled, stage.waste)
-            state.z, memory.model, memory.accepted, memory.rejections, memory.secant = point.z, None, None, 0, None
-            return Forecast(math.inf, stalled)
         if memory.rejections:
             return Forecast(math.inf, stalled)
+        # The newest point has not been evaluated, so expect of its step what the last one achieved.
         exact = self.data.loss.quadratic and memory.fulfilled.fraction == 1
         contraction = _MODEL_ACCURACY / 10 if exact else min(max(memory.contraction, _MODEL_ACCURACY), 1.0)
         error, ceiling = contraction * point.error, point.objective + 1e-11 * abs(point.objective)
-        if isinstance(self.data.loss, Hinged):  # the iterations see only the augmented loss
-            # Solve it well within the present gap, or the multipliers drift where a weak penalty should steer them.
-            allowed = _INNER_SHARE * min(state.problem.gap, 1.0)
-            loose = self.options.tol < allowed < contraction * estimate
-            reduction = 1.0 if loose and not penalty.unpenalised.all() else error / (stage.error or 1.0)
-            return Forecast(reduction, stalled or error < 1e-13, ceiling=ceiling)
-        row.objective, row.gap_estimate = point.objective * self.data.objective_unit, estimate
-        # Where steps cost next to nothing, take the coefficients to full precision, and not only the objective.
-        polishing = self.data.costs.negligible and self.options.tol <= Options.tol and stage.waste < 0.05
-        finished = not polishing or error <= _POLISHED * state.problem.slope_size
-        return Forecast(error / (stage.error or 1.0), stalled, contraction * row.gap_estimate, ceiling, finished)
+        return self._qualify(state, Forecast(error / (stage.error or 1.0), stalled, contraction * gap, ceiling), gap)
+
+    def _qualify(self, state: State, forecast: Forecast, gap: float) -> Forecast:
+        """Where steps cost next to nothing, take the coefficients to full precision, and not only the objective."""
+        row, stage = state.history[-1], state.problem.stage
+        row.objective = state.center.accepted.objective * self.data.objective_unit
+        row.gap_estimate = gap if gap < math.inf else None
+        polishing = self.data.costs.negligible and self.options.tol <= Options.tol and stage.spent < _POLISHING_SECONDS
+        polished = forecast.reduction * stage.error <= _POLISHED * state.problem.slope_size
+        return forecast._replace(finished=polished or not polishing)
 
     def sources(self, state: State) -> list[Tensor]:
         return [state.z] * len(state.workers)
@@ -109,35 +113,49 @@ class NewtonStrategy:
                 low_rank = memory.request.rows == 0
                 memory.model = _carry(model, move) if low_rank and isinstance(model, LowRank) else None
         if move is not None:
-            waste = state.problem.stage.waste if move.identity and state.problem.stage else 0.0
-            state.problem.stage = NewtonStage(Progress(iteration=state.iteration), waste=waste)
-        hinged = isinstance(self.data.loss, Hinged)  # its survey predates the new multipliers
-        state.problem.stage.error = 0.0 if hinged else float(penalty.violation(state.z, gradient).norm())
+            spent = state.problem.stage.spent if move.identity and state.problem.stage else 0.0
+            state.problem.stage = NewtonStage(Progress(iteration=state.iteration), spent=spent)
+        state.problem.stage.error = float(penalty.violation(state.z, gradient).norm())
 
     def try_first(self, state: State, guess: Tensor, objective: float, penalty: Regulariser) -> None:
-        if not isinstance(self.data.loss, Hinged):
-            gradient = state.problem.gradient[state.problem.coordinates]
-            violation = penalty.violation(state.z, gradient)
-            state.center.accepted = Accepted(state.z, gradient, violation, objective, float(violation.norm()))
-            state.z = guess
+        gradient = state.problem.gradient[state.problem.coordinates]
+        violation = penalty.violation(state.z, gradient)
+        state.center.accepted = Accepted(state.z, gradient, violation, objective, float(violation.norm()))
+        state.z = guess
 
-    def _schedule(self, memory: NewtonState, stage: NewtonStage, size: int, gap: float) -> None:
+    def _worth_measuring(self, memory: NewtonState, new: Request, size: int, gap: float) -> bool:
         """Rent or buy: measure the curvature again once iterating on the old model has cost as much as that would."""
         costs, old = self.data.costs, memory.fulfilled
         assert old is not None and memory.accepted is not None
-        each = costs.iteration(size, old)
-        stage.waste += each
-        new = costs.request(size, old, stage.waste)
-        price = costs.measurement(size, new)
-        better = new.rows >= 2 * old.rows > 0 or new.rows > old.rows == 0 or new.precise > old.precise
-        # At the present rate, would the iterations that remain cost more than twice the better model?
-        better &= not gap * min(memory.contraction, 1.0) ** (2 * price / each) < self.options.tol
-        change = abs(memory.accepted.objective - memory.measured_at)
-        moved = not self.data.loss.quadratic and change > _STALE * abs(memory.accepted.objective)
+        each, price = costs.iteration(size, old), costs.measurement(size, new)
         paid = (memory.age + 1) * each >= price and (memory.contraction > _GOOD_CONTRACTION or 4 * price < each)
-        # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
-        if (paid and (better or moved)) or isinstance(self.data.loss, Hinged):
-            memory.request = new
+        better = new.rows >= 2 * old.rows > 0 or new.rows > old.rows == 0 or new.precise > old.precise
+        nearly_done = gap * min(memory.contraction, 1.0) ** (2 * price / each) < self.options.tol
+        change = abs(memory.accepted.objective - memory.measured_at)
+        stale = not self.data.loss.quadratic and change > _STALE * abs(memory.accepted.objective)
+        return paid and (stale or (better and not nearly_done))
+
+
+class HingedStrategy(NewtonStrategy):
+    """The iterations see only an augmented loss, which changes with the multipliers after every survey."""
+
+    def begin_stage(
+        self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None
+    ) -> None:
+        super().begin_stage(state, losses, penalty, gradient, move)
+        state.problem.stage.error = 0.0  # unknown until the next step
+
+    def try_first(self, state: State, guess: Tensor, objective: float, penalty: Regulariser) -> None:
+        """A guess would need multipliers to match, so it is passed over."""
+
+    def _qualify(self, state: State, forecast: Forecast, gap: float) -> Forecast:
+        """Solve well within the present gap, or the multipliers drift where a weak penalty should steer them."""
+        loose = self.options.tol < _INNER_SHARE * min(state.problem.gap, 1.0) < forecast.gap < math.inf
+        solved = forecast.reduction * state.problem.stage.error < 1e-13
+        return Forecast(1.0 if loose else forecast.reduction, forecast.stalled or solved, ceiling=forecast.ceiling)
+
+    def _worth_measuring(self, memory: NewtonState, new: Request, size: int, gap: float) -> bool:
+        return True  # the curvature jumps whenever a row meets the kink, which secants cannot follow
 
 
 def _carry(model: LowRank, move: Move) -> LowRank:

@@ -12,6 +12,7 @@ from torchadmm.admm.state import Control, State, Worker
 from torchadmm.comm import Communicator
 from torchadmm.errors import InputError
 from torchadmm.inner.subproblem import LocalState
+from torchadmm.losses.hinged import Hinged
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear import working_set
 from torchadmm.problems.linear.certificate import Survey, survey
@@ -19,7 +20,7 @@ from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.local import LocalStrategy
 from torchadmm.problems.linear.multipliers import Multipliers
-from torchadmm.problems.linear.newton import NewtonStrategy
+from torchadmm.problems.linear.newton import HingedStrategy, NewtonStrategy
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Forecast, Strategy
@@ -60,8 +61,8 @@ class LinearProblem:
 
     def __init__(self, data: Data, penalty: Regulariser, options: Options, comm: Communicator) -> None:
         self.data, self.options, self.comm = data, options, comm
-        newton = options.chosen_metric == "hessian"
-        self.strategy: Strategy = NewtonStrategy(data, options) if newton else LocalStrategy(data, options, comm)
+        newton = HingedStrategy if isinstance(data.loss, Hinged) else NewtonStrategy
+        self.strategy: Strategy = (newton if options.chosen_metric == "hessian" else LocalStrategy)(data, options, comm)
         self.usable = data.spread(data.deviation, float(data.fit_intercept)) > 0
         self.losses: list[ShardLoss] = []
         self._penalise(penalty)
