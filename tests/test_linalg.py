@@ -68,5 +68,5 @@ def test_the_compact_model_is_the_explicit_bfgs_matrix():
     expected = np.linalg.solve((explicit.matrix + shift.diag())[free][:, free], right[free])
     for model in (compact, explicit):
         np.testing.assert_allclose(model.apply(step), hessian @ step)
-        np.testing.assert_allclose(model.face(free, shift, right).solve()[free], expected)
+        np.testing.assert_allclose(model.solve_free(free, shift, right)[free], expected)
         np.testing.assert_allclose(explicit.apply(model.solver(0 * shift)(right)), right)

@@ -13,13 +13,6 @@ from torchadmm.linalg.pcg import Map
 _PAIRS = 24
 
 
-class Face(Protocol):
-    """The system (B + shift)·d = right, in the free coordinates."""
-
-    def solve(self, free: Tensor | None = None, pinned: Tensor | None = None) -> Tensor:
-        """Its solution. Given a smaller `free`, the other coordinates keep their values in `pinned`."""
-
-
 class Model(Protocol):
     """B."""
 
@@ -31,7 +24,8 @@ class Model(Protocol):
     def solver(self, shift: Tensor, *, repeated: bool = False) -> Map:
         """(B + shift)⁻¹. `repeated` says that many solves will follow, which repays more preparation."""
 
-    def face(self, free: Tensor, shift: Tensor, right: Tensor) -> Face: ...
+    def solve_free(self, free: Tensor, shift: Tensor, right: Tensor) -> Tensor:
+        """Solve (B + shift)·d = right in the `free` coordinates, with d zero in the others."""
 
     def corrected(self, step: Tensor, change: Tensor) -> "Model":
         """The BFGS update, after which the model maps `step` to `change`."""
@@ -53,8 +47,10 @@ class Assembled:
     def solver(self, shift: Tensor, *, repeated: bool = False) -> Map:
         return partial(solve_factored, self.factor(None, shift))
 
-    def face(self, free: Tensor, shift: Tensor, right: Tensor) -> "_FactoredFace":
-        return _FactoredFace(self, free, shift, right)
+    def solve_free(self, free: Tensor, shift: Tensor, right: Tensor) -> Tensor:
+        indices = free.nonzero()[:, 0]
+        solution = solve_factored(self.factor(indices, shift), right[indices])
+        return torch.zeros_like(right).index_copy_(0, indices, solution)
 
     def corrected(self, step: Tensor, change: Tensor) -> "Assembled":
         """It updates the matrix in place."""
@@ -82,22 +78,6 @@ def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
     return cholesky_solve(factor, right.to(factor.dtype)).double() if len(right) else right
 
 
-class _FactoredFace:
-    def __init__(self, model: Assembled, free: Tensor, shift: Tensor, right: Tensor) -> None:
-        self.model, self.shift, self.right = model, shift, right
-        self._factorise(free, right)
-
-    def _factorise(self, free: Tensor, right: Tensor) -> None:
-        self.indices = free.nonzero()[:, 0]
-        self.factor = self.model.factor(self.indices, self.shift)
-        self.solution = solve_factored(self.factor, right[self.indices])
-
-    def solve(self, free: Tensor | None = None, pinned: Tensor | None = None) -> Tensor:
-        if free is not None and pinned is not None:
-            self._factorise(free, self.right - self.model.apply(pinned.masked_fill(free, 0.0)))
-        return torch.zeros_like(self.right).index_copy_(0, self.indices, self.solution)
-
-
 @dataclass(frozen=True)
 class LowRank:
     """A diagonal with the latest BFGS corrections: B = D − WᵀM⁻¹W (Byrd, Nocedal and Schnabel, 1994)."""
@@ -114,8 +94,8 @@ class LowRank:
     def solver(self, shift: Tensor, *, repeated: bool = False) -> Map:
         return self.woodbury(1 / (self.diagonal + shift)) if repeated else partial(self._two_loops, shift)
 
-    def face(self, free: Tensor, shift: Tensor, right: Tensor) -> "_WoodburyFace":
-        return _WoodburyFace(self, free, shift, right)
+    def solve_free(self, free: Tensor, shift: Tensor, right: Tensor) -> Tensor:
+        return self.woodbury(free / (self.diagonal + shift))(right)
 
     def corrected(self, step: Tensor, change: Tensor) -> "LowRank":
         # The diagonal is rescaled to the curvature that the secant shows, or steps overshoot on correlated columns.
@@ -158,20 +138,6 @@ class LowRank:
         for step, change, energy, forward in reversed(terms):
             x.add_(step, alpha=forward - dot(change, x) / energy)
         return x
-
-
-@dataclass
-class _WoodburyFace:
-    model: LowRank
-    free: Tensor
-    shift: Tensor
-    right: Tensor
-
-    def solve(self, free: Tensor | None = None, pinned: Tensor | None = None) -> Tensor:
-        right = self.right
-        if free is not None and pinned is not None:
-            self.free, right = free, right - self.model.apply(pinned.masked_fill(free, 0.0))
-        return self.model.woodbury(self.free / (self.model.diagonal + self.shift))(right)
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:

@@ -40,8 +40,8 @@ def descend_on_face(
         image = torch.addcmul(model.apply(step), shift, step)
         return Move(x, image, -dot(torch.add(slope, image, alpha=0.5), step), ideal)
 
-    face = model.face(free, shift + caution, -slope)
-    newton = face.solve()
+    damped = shift + caution
+    newton = model.solve_free(free, damped, -slope)
     ideal = -dot(slope, newton) / 2
     target = start + newton
     best = move = clipped(target)
@@ -50,7 +50,8 @@ def descend_on_face(
         if best.gain >= 0.5 * ideal or not outside.any():
             break
         free = free & ~outside
-        target = torch.where(free, start + face.solve(free, move.x - start), move.x)
+        right = -slope - model.apply((move.x - start).masked_fill_(free, 0.0))
+        target = torch.where(free, start + model.solve_free(free, damped, right), move.x)
         move = clipped(target)
         best = move if move.gain > best.gain else best
     return best
