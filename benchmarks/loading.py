@@ -19,8 +19,8 @@ import torch.multiprocessing
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from torchadmm.comm import connect
 from torchadmm.io.dataset import ReadOptions, read_dataset
+from torchadmm.transport.communicator import connect
 
 
 def sample_files(data: Path | None, folder: Path) -> dict[str, Path]:

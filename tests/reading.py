@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from torchadmm.comm import connect
 from torchadmm.io import delimited
 from torchadmm.io.dataset import ReadOptions, read_dataset
+from torchadmm.transport.communicator import connect
 
 
 def read(*paths, schema=None, labelled=True, distributed=False, **options):

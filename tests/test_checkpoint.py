@@ -12,10 +12,10 @@ import torch
 
 import torchadmm
 from torchadmm import InputError, storage
-from torchadmm.admm.checkpoint import tree
-from torchadmm.admm.stopping import Progress
-from torchadmm.inner.subproblem import Effort
+from torchadmm.driver.checkpoint import tree
 from torchadmm.problems.linear.cost import Costs
+from torchadmm.solvers.admm.inner.subproblem import Effort
+from torchadmm.solvers.admm.stopping import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
 CPU = torch.device("cpu")
@@ -221,7 +221,7 @@ def test_a_tree_keeps_its_sharing_strides_and_types():
 
 
 @pytest.mark.parametrize(
-    "name", ["this:s", "subprocess:Popen", "torchadmm.storage:Path", "torchadmm.comm:Communicator"]
+    "name", ["this:s", "subprocess:Popen", "torchadmm.storage:Path", "torchadmm.transport.communicator:Communicator"]
 )
 def test_a_tree_holds_only_this_packages_records(name):
     with pytest.raises(tree.LayoutError):

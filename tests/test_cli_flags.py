@@ -11,9 +11,9 @@ from tests.commands import torchadmm
 from torchadmm.cli import estimator
 from torchadmm.cli.options import COMMANDS, ESTIMATORS, READING, SOLVER, flag
 from torchadmm.cli.parser import parse
-from torchadmm.inner import SOLVERS
 from torchadmm.io.options import ReadOptions
 from torchadmm.problems.linear.options import METRICS
+from torchadmm.solvers.admm.inner import SOLVERS
 
 ROOT = Path(__file__).parent.parent
 TOML = '# café\nloss = "logistic"\nl1_ratio = 1\nignore = ["né", "b"]\nstandardize = true\n'

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchadmm import InputError, PeerError
-from torchadmm.comm import connect
+from torchadmm.transport.communicator import connect
 
 
 def sum_and_gather(rank, size):

@@ -10,9 +10,10 @@ import pytest
 import torch
 
 from tests.oracle import assert_certified, optimum, task
-from torchadmm import InputError, LogisticRegression, comm
-from torchadmm.linalg import curvature
+from torchadmm import InputError, LogisticRegression
+from torchadmm.metrics import curvature
 from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.transport import communicator as comm
 
 
 def deal(how, y, rank, size):

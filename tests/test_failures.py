@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks import hosts, kills
 from torchadmm import PeerError
-from torchadmm.admm import interrupts
+from torchadmm.driver import interrupts
 
 PATIENCE = 60
 

@@ -5,12 +5,12 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from torchadmm.linalg.curvature import Assembled, LowRank
 from torchadmm.linalg.kernels import fold, unfold
 from torchadmm.linalg.operators import as_matrix
 from torchadmm.linalg.pcg import pcg
 from torchadmm.linalg.randomized import largest_eigenvalue, nystrom
 from torchadmm.linalg.threads import one_pool
+from torchadmm.metrics.curvature import Assembled, LowRank
 
 
 def random(*shape, seed=0):

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.datasets import load_iris
 
 from torchadmm import GroupLasso, HuberRegressor, InputError, LinearSVC, PoissonRegressor, QuantileRegressor
-from torchadmm.linalg.curvature import Assembled, LowRank
+from torchadmm.metrics.curvature import Assembled, LowRank
 from torchadmm.penalties.grouped import Grouped
 
 pytestmark = pytest.mark.filterwarnings("error::torchadmm.ConvergenceWarning")

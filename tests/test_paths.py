@@ -9,10 +9,10 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold, StratifiedKFold
 
 import torchadmm as ta
-from torchadmm.comm import connect
 from torchadmm.estimators.folds import make_folds
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.problems.linear import compression
+from torchadmm.transport.communicator import connect
 
 pytestmark = pytest.mark.filterwarnings("error::torchadmm.ConvergenceWarning")
 

@@ -1,7 +1,9 @@
 """Exceptions and warnings. A misuse raises; an outcome, such as running out of iterations, is a `Status`."""
 
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -27,3 +29,25 @@ def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{option} must be one of {', '.join(choices)}; got {value!r}.{suggestion(value, choices)}")
+
+
+def require_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a positive integer; got {value!r}.")
+
+
+def require_number(
+    name: str,
+    value: object,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    below: float = math.inf,
+    at_most: float = math.inf,
+) -> None:
+    """Refuse anything but a finite number within the given limits."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (above < number < below and at_least <= number <= at_most):
+        limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+        rule = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
+        raise InputError(f"{name} must be a finite number{' ' if rule else ''}{rule}; got {value!r}.")

@@ -9,16 +9,16 @@ import torch
 from benchmarks.papers.claims import Claim, Settings
 from benchmarks.papers.text import documents, logistic
 from torchadmm import solve_two_block
-from torchadmm.admm import loop
-from torchadmm.admm.diagonal import Tuning
-from torchadmm.admm.settings import Settings as RunSettings
-from torchadmm.comm import connect
+from torchadmm.driver import loop
+from torchadmm.driver.settings import Settings as RunSettings
 from torchadmm.forcing import FixedSteps, Forcing, Power
-from torchadmm.inner.lbfgs import LBFGS
-from torchadmm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
 from torchadmm.penalties import L1
 from torchadmm.problems.consensus import Consensus
 from torchadmm.problems.two_block.terms import as_term
+from torchadmm.solvers.admm.diagonal import Tuning
+from torchadmm.solvers.admm.inner.lbfgs import LBFGS
+from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.transport.communicator import connect
 
 TUNING = Tuning(rho=10.0, relaxation=1.8, accelerate=False)
 ITERATIONS = 100

@@ -13,8 +13,8 @@ from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import companion, find_parts, list_files
 
 if TYPE_CHECKING:
-    from torchadmm.comm import Communicator
     from torchadmm.io.schema import Dataset
+    from torchadmm.transport.communicator import Communicator
 
 
 def read_options(given: Given) -> ReadOptions:

@@ -19,8 +19,8 @@ from torchadmm.errors import ConvergenceWarning, InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from torchadmm.comm import Communicator
     from torchadmm.io.schema import Dataset
+    from torchadmm.transport.communicator import Communicator
 
 _DEFAULTS = {"loss": "squared", "out": "model.safetensors"}
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -67,12 +67,12 @@ def _check_outputs(given: Given) -> None:
 
 
 def _run_rank(given: Given, distributed: bool) -> int:
-    from torchadmm.admm import interrupts
     from torchadmm.cli import estimator
-    from torchadmm.comm import connect
+    from torchadmm.driver import interrupts
+    from torchadmm.driver.agreement import require_same
     from torchadmm.io.model_file import attach_schema
     from torchadmm.io.sources import together
-    from torchadmm.problems.reporting import require_same
+    from torchadmm.transport.communicator import connect
 
     comm = connect(distributed=distributed, **{name: given[name] for name in ("device", "timeout") if name in given})
 

@@ -16,21 +16,21 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from torchadmm import errors
-from torchadmm.admm.diagonal import Tuning
-from torchadmm.admm.settings import Settings, require_count, require_number
-from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
-from torchadmm.errors import InputError
+from torchadmm.driver.agreement import require_same, warn_unless_converged
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import InputError, require_count, require_number
 from torchadmm.estimators import inputs
 from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.operators import as_matrix, as_tensor
-from torchadmm.losses.base import Loss
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.fit import elastic_net, fit, fitting
 from torchadmm.problems.linear.options import Options
-from torchadmm.problems.reporting import require_same, warn_unless_converged
 from torchadmm.result import Iteration, Result
+from torchadmm.solvers.admm.diagonal import Tuning
+from torchadmm.terms.losses.base import Loss
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
 
 # Options that may differ between ranks.
 _LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit", "cv", "random_state")

@@ -12,11 +12,11 @@ from sklearn.utils.multiclass import type_of_target
 from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
-from torchadmm.losses.base import Loss
-from torchadmm.losses.hinged import Hinge
-from torchadmm.losses.logistic import Logistic
-from torchadmm.losses.multinomial import Multinomial
 from torchadmm.problems.linear.data import Rows
+from torchadmm.terms.losses.base import Loss
+from torchadmm.terms.losses.hinged import Hinge
+from torchadmm.terms.losses.logistic import Logistic
+from torchadmm.terms.losses.multinomial import Multinomial
 
 MOST_CLASSES = 10_000
 

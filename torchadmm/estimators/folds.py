@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import check_random_state
 
-from torchadmm.comm import Communicator
+from torchadmm.driver.agreement import require_same
 from torchadmm.errors import InputError
-from torchadmm.problems.reporting import require_same
+from torchadmm.transport.communicator import Communicator
 
 
 class Fold(NamedTuple):

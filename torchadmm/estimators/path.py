@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchadmm.admm.settings import require_count
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, require_count
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import ConvergenceWarning, LinearEstimator, Task, stacked
 from torchadmm.problems.linear.data import Data, Rows

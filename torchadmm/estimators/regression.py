@@ -8,18 +8,17 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
-from torchadmm.admm.settings import require_number
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, require_number
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
 from torchadmm.linalg.operators import as_tensor
-from torchadmm.losses.base import Loss
-from torchadmm.losses.hinged import Pinball
-from torchadmm.losses.huber import Huber
-from torchadmm.losses.poisson import Poisson
-from torchadmm.losses.squared import Squared
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.problems.linear.data import Data
+from torchadmm.terms.losses.base import Loss
+from torchadmm.terms.losses.hinged import Pinball
+from torchadmm.terms.losses.huber import Huber
+from torchadmm.terms.losses.poisson import Poisson
+from torchadmm.terms.losses.squared import Squared
 
 
 class Regressor(RegressorMixin, LinearEstimator):

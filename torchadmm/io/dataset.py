@@ -14,7 +14,7 @@ from torchadmm.io.sources import find_parts
 from torchadmm.io.tables import read_tables
 
 if TYPE_CHECKING:
-    from torchadmm.comm import Communicator
+    from torchadmm.transport.communicator import Communicator
 
 __all__ = ["Dataset", "ReadOptions", "Schema", "read_dataset"]
 

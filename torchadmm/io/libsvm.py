@@ -19,7 +19,7 @@ from torchadmm.io.sources import Part, together
 from torchadmm.io.text import TextFile, plain_lines
 
 if TYPE_CHECKING:
-    from torchadmm.comm import Communicator
+    from torchadmm.transport.communicator import Communicator
 
 ALWAYS_PLAUSIBLE_WIDTH = 1 << 24  # beyond this, the data must hold at least as many values as features
 

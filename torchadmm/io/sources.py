@@ -16,7 +16,7 @@ from torchadmm.io.options import ReadOptions
 from torchadmm.io.text import TextFile, plain_lines
 
 if TYPE_CHECKING:
-    from torchadmm.comm import Communicator
+    from torchadmm.transport.communicator import Communicator
 
 T = TypeVar("T")
 

@@ -23,7 +23,7 @@ from torchadmm.io.schema import MISSING_LEVEL, Column, Dataset, Schema
 from torchadmm.io.sources import Part, together
 
 if TYPE_CHECKING:
-    from torchadmm.comm import Communicator
+    from torchadmm.transport.communicator import Communicator
 
 _ID_NAME = re.compile(r"(?i:(.*[ _.])?id|index)|.*[a-z]I[dD]")
 

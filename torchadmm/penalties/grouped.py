@@ -8,10 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.composite import split_quadratic
-from torchadmm.linalg.curvature import Assembled, Model
 from torchadmm.linalg.kernels import cholesky_solve, dot, take
 from torchadmm.linalg.pcg import pcg
+from torchadmm.metrics.curvature import Assembled, Model
+from torchadmm.penalties.composite import split_quadratic
 from torchadmm.penalties.group import GroupL2
 from torchadmm.penalties.regulariser import Regulariser
 

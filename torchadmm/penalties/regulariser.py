@@ -5,7 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.curvature import Model
+from torchadmm.metrics.curvature import Model
 from torchadmm.penalties.base import Penalty
 
 

@@ -7,11 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.composite import split_quadratic
-from torchadmm.linalg.curvature import Model
-from torchadmm.linalg.face import descend_on_face
 from torchadmm.linalg.kernels import dot
+from torchadmm.metrics.curvature import Model
+from torchadmm.penalties.composite import split_quadratic
 from torchadmm.penalties.elastic_net import shrink
+from torchadmm.penalties.face import descend_on_face
 from torchadmm.penalties.regulariser import Regulariser
 
 _FEW_ENTRANTS = 0.03  # of the support

@@ -10,23 +10,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.admm.checkpoint import Identity, probe, run_resumably, sketch
-from torchadmm.admm.diagonal import FIRST_RHO, Tuning, Weights, consensus_splitting
-from torchadmm.admm.parts import Report
-from torchadmm.admm.settings import Settings, require_number
-from torchadmm.admm.state import State, Worker
-from torchadmm.admm.stopping import Progress, ResidualTest
-from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
-from torchadmm.errors import InputError, require_choice
+from torchadmm.driver.agreement import require_same, warn_unless_converged
+from torchadmm.driver.checkpoint import Identity, probe, run_resumably, sketch
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import InputError, require_choice, require_number
 from torchadmm.forcing import Forcing, as_forcing
-from torchadmm.functions import Autograd, Smooth
-from torchadmm.inner import SOLVERS
-from torchadmm.inner.subproblem import InnerSolver, LocalState
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.penalties.base import Penalty, Zero, as_array
-from torchadmm.problems.reporting import require_same, warn_unless_converged
 from torchadmm.result import Iteration, Result, Status
+from torchadmm.solvers.admm.diagonal import FIRST_RHO, Tuning, Weights, consensus_splitting
+from torchadmm.solvers.admm.inner import SOLVERS
+from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState
+from torchadmm.solvers.admm.parts import Report
+from torchadmm.solvers.admm.state import State, Worker
+from torchadmm.solvers.admm.stopping import Progress, ResidualTest
+from torchadmm.terms.smooth import Autograd, Smooth
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
 
 Loss = Callable[[Tensor], Tensor]
 

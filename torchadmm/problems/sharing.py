@@ -13,22 +13,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.admm.diagonal import DiagonalMetric
-from torchadmm.admm.loop import run
-from torchadmm.admm.parts import Message, Order, Proposal, Report, Splitting
-from torchadmm.admm.settings import Settings, require_number
-from torchadmm.admm.state import State, Worker
-from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
-from torchadmm.errors import InputError
-from torchadmm.inner.subproblem import LocalState
+from torchadmm.driver.agreement import require_same, warn_unless_converged
+from torchadmm.driver.loop import run
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.randomized import gaussian
-from torchadmm.problems.reporting import require_same, warn_unless_converged
 from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol, first_penalty
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
 from torchadmm.problems.two_block.solve import ANDERSON_MEMORY, DEFAULT
 from torchadmm.result import Iteration, Result, Status
+from torchadmm.solvers.admm.diagonal import DiagonalMetric
+from torchadmm.solvers.admm.inner.subproblem import LocalState
+from torchadmm.solvers.admm.parts import Message, Order, Proposal, Report, Splitting
+from torchadmm.solvers.admm.state import State, Worker
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
 
 
 @dataclass(frozen=True, kw_only=True)

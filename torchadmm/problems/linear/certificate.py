@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.comm import Communicator
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import Shard, ShardHessian, ShardLoss
+from torchadmm.transport.communicator import Communicator
 
 # The scale is known only after the all-reduce. Σℓ*(s·θ) is convex in s and zero at s = 0, so chords between these
 # scales bound it from above without a further round.

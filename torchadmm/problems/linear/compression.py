@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchadmm.admm.hessian.memory import Request
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import dot
-from torchadmm.losses.base import Curvature
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.gram import weighted_gram
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import Shard
+from torchadmm.solvers.newton.memory import Request
+from torchadmm.terms.losses.base import Curvature
 
 _MOST_FEATURES = 4000
 _ITERATIONS = 3  # of one solve along a path

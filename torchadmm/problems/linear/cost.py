@@ -7,7 +7,7 @@ one CPU core; only their ratios matter, and a wrong guess costs time, never accu
 import math
 from dataclasses import dataclass
 
-from torchadmm.admm.hessian.memory import LARGEST_MATRIX, Request
+from torchadmm.solvers.newton.memory import LARGEST_MATRIX, Request
 
 _DENSE_ENTRY = 0.5e-9  # reading one entry in a product
 _SPARSE_ENTRY = 1.5e-9

@@ -6,13 +6,13 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchadmm.comm import Communicator
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.operators import Matrix
-from torchadmm.losses.base import Loss
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.problems.linear.statistics import standardise
+from torchadmm.terms.losses.base import Loss
+from torchadmm.transport.communicator import Communicator
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.admm.checkpoint import Identity, probe, sketch
-from torchadmm.comm import Communicator
+from torchadmm.driver.checkpoint import Identity, probe, sketch
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.kernels import total
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import Shard
+from torchadmm.transport.communicator import Communicator
 
 # The options that may change between the runs of one fit: they say when to stop, or where the work is done.
 _MAY_CHANGE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start", "the metric")

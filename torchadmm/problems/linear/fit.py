@@ -8,10 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.admm.checkpoint import run_resumably
-from torchadmm.admm.hessian.memory import NewtonState
-from torchadmm.admm.state import State
-from torchadmm.comm import Communicator
+from torchadmm.driver.checkpoint import run_resumably
 from torchadmm.linalg.threads import one_pool
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
@@ -20,6 +17,9 @@ from torchadmm.problems.linear.fingerprint import identify
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.problem import LinearProblem
 from torchadmm.result import Result
+from torchadmm.solvers.admm.state import State
+from torchadmm.solvers.newton.memory import NewtonState
+from torchadmm.transport.communicator import Communicator
 
 _STRONGEST = 1e150
 

@@ -7,21 +7,21 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchadmm.admm.diagonal import FIRST_RHO, Weights, consensus_splitting
-from torchadmm.admm.parts import Report, Splitting
-from torchadmm.admm.state import State
-from torchadmm.admm.stopping import Progress
-from torchadmm.comm import Communicator
 from torchadmm.errors import InputError
-from torchadmm.inner import SOLVERS
-from torchadmm.inner.cholesky import LARGEST_FACTOR
-from torchadmm.inner.subproblem import LocalState
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Forecast
 from torchadmm.problems.linear.working_set import Move
+from torchadmm.solvers.admm.diagonal import FIRST_RHO, Weights, consensus_splitting
+from torchadmm.solvers.admm.inner import SOLVERS
+from torchadmm.solvers.admm.inner.cholesky import LARGEST_FACTOR
+from torchadmm.solvers.admm.inner.subproblem import LocalState
+from torchadmm.solvers.admm.parts import Report, Splitting
+from torchadmm.solvers.admm.state import State
+from torchadmm.solvers.admm.stopping import Progress
+from torchadmm.transport.communicator import Communicator
 
 _PATIENCE = 20
 _SMALLEST_DENSE_SET = 128  # local solves make many passes, each in proportion to the set

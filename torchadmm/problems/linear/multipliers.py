@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchadmm.losses.base import Loss
-from torchadmm.losses.hinged import Hinged
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.terms.losses.base import Loss
+from torchadmm.terms.losses.hinged import Hinged
 
 _EASY, _HARD = 8, 25  # iterations
 _STIFFEST = 1e6  # beyond it, rounding in the scores spoils the multipliers

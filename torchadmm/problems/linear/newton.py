@@ -8,21 +8,21 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchadmm.admm.hessian.block import RELAXATION, NewtonBlock
-from torchadmm.admm.hessian.center import NewtonCenter
-from torchadmm.admm.hessian.memory import Accepted, NewtonState, Request
-from torchadmm.admm.parts import Report, Splitting
-from torchadmm.admm.state import State
-from torchadmm.admm.stopping import Progress
-from torchadmm.comm import Communicator
-from torchadmm.linalg.curvature import LowRank
 from torchadmm.linalg.kernels import dot
+from torchadmm.metrics.curvature import LowRank
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Forecast
 from torchadmm.problems.linear.working_set import Move
+from torchadmm.solvers.admm.parts import Report, Splitting
+from torchadmm.solvers.admm.state import State
+from torchadmm.solvers.admm.stopping import Progress
+from torchadmm.solvers.newton.block import RELAXATION, NewtonBlock
+from torchadmm.solvers.newton.center import NewtonCenter
+from torchadmm.solvers.newton.memory import Accepted, NewtonState, Request
+from torchadmm.transport.communicator import Communicator
 
 _PATIENCE = 30
 _INNER_SHARE = 0.03

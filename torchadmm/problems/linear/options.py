@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from torchadmm.admm.diagonal import Tuning
-from torchadmm.admm.settings import Settings, require_number
-from torchadmm.errors import InputError, require_choice
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import InputError, require_choice, require_number
 from torchadmm.forcing import Residual
-from torchadmm.inner import SOLVERS
+from torchadmm.solvers.admm.diagonal import Tuning
+from torchadmm.solvers.admm.inner import SOLVERS
 
 METRICS = ("auto", "scalar", "diagonal", "hessian")
 

@@ -8,9 +8,7 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor
 
-from torchadmm.admm.loop import run
-from torchadmm.comm import Communicator
-from torchadmm.losses.hinged import Hinged
+from torchadmm.driver.loop import run
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear import compression
@@ -19,6 +17,8 @@ from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.problem import LinearProblem
 from torchadmm.result import Result, Status
+from torchadmm.terms.losses.hinged import Hinged
+from torchadmm.transport.communicator import Communicator
 
 Family = Callable[[float], Regulariser]  # the penalty at each alpha
 

@@ -7,12 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.admm.parts import Report
-from torchadmm.admm.state import Control, State, Worker
-from torchadmm.comm import Communicator
 from torchadmm.errors import InputError
-from torchadmm.inner.subproblem import LocalState
-from torchadmm.losses.hinged import Hinged
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear import working_set
 from torchadmm.problems.linear.certificate import Survey, survey
@@ -25,6 +20,11 @@ from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Forecast, Strategy
 from torchadmm.result import Result, Status
+from torchadmm.solvers.admm.inner.subproblem import LocalState
+from torchadmm.solvers.admm.parts import Report
+from torchadmm.solvers.admm.state import Control, State, Worker
+from torchadmm.terms.losses.hinged import Hinged
+from torchadmm.transport.communicator import Communicator
 
 _MOST_UNPENALISED = 2000  # certifying needs their Gram matrix
 _LONGEST_STAGE = 40

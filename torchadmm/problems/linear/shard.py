@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchadmm.admm.hessian.memory import Request
-from torchadmm.functions import Hessian
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.design import Design
+from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import gram
-from torchadmm.losses.base import Curvature, Loss
 from torchadmm.problems.linear.gram import sample_rows, weighted_gram
 from torchadmm.problems.linear.layout import Layout
+from torchadmm.solvers.newton.memory import Request
+from torchadmm.terms.losses.base import Curvature, Loss
 
 
 @dataclass(frozen=True)

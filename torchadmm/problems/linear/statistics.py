@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchadmm.comm import Communicator
 from torchadmm.errors import InputError
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import matmul, total
 from torchadmm.linalg.operators import Matrix
+from torchadmm.transport.communicator import Communicator
 
 _EXTREME = 1e80  # beyond this, or below its inverse, squares and their products leave the range of float64
 _OFF_CENTRE = 1e3  # mean ÷ deviation, above which a column is centred explicitly

@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchadmm.admm.parts import Report, Splitting
-from torchadmm.admm.state import State
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.working_set import Move
+from torchadmm.solvers.admm.parts import Report, Splitting
+from torchadmm.solvers.admm.state import State
 
 
 class Forecast(NamedTuple):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchadmm.comm import Communicator
 from torchadmm.problems.module.network import Network
+from torchadmm.transport.communicator import Communicator
 
 
 @dataclass

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.functions import Hessian
+from torchadmm.linalg.hessian import Hessian
 from torchadmm.problems.module.data import Batch, count_rows, map_tensors
 from torchadmm.problems.module.network import Network
 

@@ -9,13 +9,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchadmm.admm.diagonal import Tuning
-from torchadmm.admm.settings import Settings, require_count, require_number
-from torchadmm.comm import DEFAULT_TIMEOUT, Communicator, connect
-from torchadmm.errors import InputError
+from torchadmm.driver.agreement import require_same, warn_unless_converged
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import InputError, require_count, require_number
 from torchadmm.forcing import FixedSteps, Residual
-from torchadmm.inner.lbfgs import LBFGS
-from torchadmm.inner.optimizer import Factory, TorchOptimizer
 from torchadmm.penalties.base import Penalty
 from torchadmm.problems.consensus import describe
 from torchadmm.problems.module.client import Client, LossFunction
@@ -24,8 +21,11 @@ from torchadmm.problems.module.network import Network
 from torchadmm.problems.module.penalty import ParameterPenalties
 from torchadmm.problems.module.problem import ClientSolver, FullBatch, Minibatch, ModuleProblem
 from torchadmm.problems.module.resume import train
-from torchadmm.problems.reporting import require_same, warn_unless_converged
 from torchadmm.result import Iteration, Result
+from torchadmm.solvers.admm.diagonal import Tuning
+from torchadmm.solvers.admm.inner.lbfgs import LBFGS
+from torchadmm.solvers.admm.inner.optimizer import Factory, TorchOptimizer
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
 
 _LOCAL_STEPS, _BATCH_SIZE, _ROUNDS, _MAX_ITER = 20, 64, 100, 1000
 

@@ -7,9 +7,9 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from torchadmm.comm import Communicator
 from torchadmm.errors import InputError
-from torchadmm.inner.optimizer import unflatten
+from torchadmm.solvers.admm.inner.optimizer import unflatten
+from torchadmm.transport.communicator import Communicator
 
 _DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
 

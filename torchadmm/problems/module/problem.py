@@ -8,13 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchadmm.admm.diagonal import FIRST_RHO, Weights
-from torchadmm.admm.parts import Report
-from torchadmm.admm.state import State, Worker
-from torchadmm.admm.stopping import Progress, ResidualTest
-from torchadmm.functions import Hessian
-from torchadmm.inner.optimizer import TorchOptimizer
-from torchadmm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.linalg.randomized import gaussian
 from torchadmm.problems.consensus import Consensus, ConsensusState
@@ -22,6 +16,12 @@ from torchadmm.problems.module.buffers import Buffers
 from torchadmm.problems.module.client import Client
 from torchadmm.problems.module.network import Network
 from torchadmm.result import Status
+from torchadmm.solvers.admm.diagonal import FIRST_RHO, Weights
+from torchadmm.solvers.admm.inner.optimizer import TorchOptimizer
+from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.solvers.admm.parts import Report
+from torchadmm.solvers.admm.state import State, Worker
+from torchadmm.solvers.admm.stopping import Progress, ResidualTest
 
 _STIFFNESS, _NOISY_RELAXATION = 0.2, 1.4
 _LANCZOS_STEPS = 10

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.admm.checkpoint import Ending, Identity, probe, run_resumably, sketch
-from torchadmm.admm.state import State
-from torchadmm.inner.optimizer import unflatten
+from torchadmm.driver.checkpoint import Ending, Identity, probe, run_resumably, sketch
 from torchadmm.problems.module.buffers import real
 from torchadmm.problems.module.client import Client
 from torchadmm.problems.module.data import Rows
 from torchadmm.problems.module.problem import ModuleProblem
+from torchadmm.solvers.admm.inner.optimizer import unflatten
+from torchadmm.solvers.admm.state import State
 
 
 def train(problem: ModuleProblem, lasting: dict[str, Any]) -> Ending:

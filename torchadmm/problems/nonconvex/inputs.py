@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.admm.settings import require_count
-from torchadmm.errors import InputError
-from torchadmm.functions import Autograd
+from torchadmm.errors import InputError, require_count
 from torchadmm.linalg.operators import Operator, as_matrix, as_operator, as_tensor
 from torchadmm.penalties.base import Penalty
 from torchadmm.problems.consensus import Shaped, checked_penalty
-from torchadmm.problems.nonconvex.adaptive import Problem
-from torchadmm.problems.nonconvex.blocks import Block, Point
+from torchadmm.solvers.nonconvex.adaptive import Problem
+from torchadmm.solvers.nonconvex.blocks import Block, Point
+from torchadmm.terms.smooth import Autograd
 
 Shape = int | Sequence[int]
 

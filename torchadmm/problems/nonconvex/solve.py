@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.admm.settings import require_count, require_number
-from torchadmm.errors import require_choice
+from torchadmm.driver.agreement import warn_unless_converged
+from torchadmm.errors import require_choice, require_count, require_number
 from torchadmm.penalties.base import Penalty
-from torchadmm.problems.nonconvex.adaptive import Settings, State, run
 from torchadmm.problems.nonconvex.inputs import Shape, checked_problem
-from torchadmm.problems.reporting import warn_unless_converged
 from torchadmm.result import Iteration, Result, Status
+from torchadmm.solvers.nonconvex.adaptive import Settings, State, run
 
 
 @dataclass(frozen=True, kw_only=True)

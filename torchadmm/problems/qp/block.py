@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.admm.diagonal import DiagonalMetric
-from torchadmm.admm.parts import Order, Proposal
-from torchadmm.admm.state import Worker
 from torchadmm.problems.qp.kkt import Solver
 from torchadmm.problems.qp.program import Program
+from torchadmm.solvers.admm.diagonal import DiagonalMetric
+from torchadmm.solvers.admm.parts import Order, Proposal
+from torchadmm.solvers.admm.state import Worker
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.admm.diagonal import DiagonalMetric, ProxCenter
-from torchadmm.admm.parts import Report, Splitting
-from torchadmm.admm.state import State, Worker
 from torchadmm.errors import InputError
-from torchadmm.inner.subproblem import LocalState
 from torchadmm.penalties.box import Box
 from torchadmm.problems.qp.block import QuadraticBlock
 from torchadmm.problems.qp.certificates import Certificate, find_certificate
@@ -22,6 +18,10 @@ from torchadmm.problems.qp.program import Program
 from torchadmm.problems.qp.scaling import Scaling
 from torchadmm.problems.qp.weights import RowWeights
 from torchadmm.result import Status
+from torchadmm.solvers.admm.diagonal import DiagonalMetric, ProxCenter
+from torchadmm.solvers.admm.inner.subproblem import LocalState
+from torchadmm.solvers.admm.parts import Report, Splitting
+from torchadmm.solvers.admm.state import State, Worker
 
 _RELAXATION = 1.6
 # The wait between reviews grows with the run, so that the theory for a fixed metric applies ever longer.

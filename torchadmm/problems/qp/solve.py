@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.admm.loop import run
-from torchadmm.admm.settings import Settings, require_number
-from torchadmm.comm import connect
+from torchadmm.driver.agreement import warn_unless_converged
+from torchadmm.driver.loop import run
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import require_number
 from torchadmm.linalg.threads import one_pool
 from torchadmm.problems.qp.matrices import Vector, largest
 from torchadmm.problems.qp.problem import Quadratic
 from torchadmm.problems.qp.program import read_program
 from torchadmm.problems.qp.scaling import equilibrate
-from torchadmm.problems.reporting import warn_unless_converged
 from torchadmm.result import Result, Status
+from torchadmm.transport.communicator import connect
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.functions import Hessian
+from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.pcg import Map
 from torchadmm.linalg.randomized import largest_eigenvalue
 from torchadmm.problems.two_block.maps import Linear, require_adjoint

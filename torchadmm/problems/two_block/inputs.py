@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.admm.settings import require_number
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.problems.two_block.maps import as_linear, require_adjoint
 from torchadmm.problems.two_block.method import Step

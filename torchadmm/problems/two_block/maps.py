@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.functions import Hessian
 from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import dot, gram, total
 from torchadmm.linalg.operators import Matrix, MatrixFree, Operator, as_matrix, as_tensor
 from torchadmm.linalg.pcg import Map

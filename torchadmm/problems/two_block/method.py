@@ -3,11 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchadmm.admm.settings import require_count, require_number
-from torchadmm.errors import InputError, require_choice
+from torchadmm.errors import InputError, require_choice, require_count, require_number
 from torchadmm.forcing import FixedSteps, Forcing, as_forcing
-from torchadmm.inner import SOLVERS
-from torchadmm.inner.subproblem import Limits
+from torchadmm.solvers.admm.inner import SOLVERS
+from torchadmm.solvers.admm.inner.subproblem import Limits
 
 SKETCHES = ("nystrom_sketch", "newton_sketch")
 LARGE_BUDGET = 10_000  # inner steps

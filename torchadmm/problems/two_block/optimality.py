@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from torchadmm.admm.coordinator import balance
-from torchadmm.admm.parts import Report
-from torchadmm.admm.state import State
-from torchadmm.admm.stopping import Progress
 from torchadmm.result import Status
+from torchadmm.solvers.admm.coordinator import balance
+from torchadmm.solvers.admm.parts import Report
+from torchadmm.solvers.admm.state import State
+from torchadmm.solvers.admm.stopping import Progress
 
 _OPENING = 3  # iterations that set the scales of a run
 _PATIENCE = 200

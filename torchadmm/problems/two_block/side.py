@@ -7,21 +7,22 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchadmm.admm.parts import EXACT
 from torchadmm.errors import InputError
-from torchadmm.functions import Hessian, Smooth
-from torchadmm.inner import SOLVERS
-from torchadmm.inner.gradient import Descent, prox_step
-from torchadmm.inner.newton import NewtonPCG
-from torchadmm.inner.nystrom import Nystrom
-from torchadmm.inner.sketch import MARGIN, correction
-from torchadmm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.randomized import gaussian, largest_eigenvalue, nystrom
 from torchadmm.penalties.base import Zero
 from torchadmm.problems.two_block.maps import Combination, Gram, Linear, as_linear, is_number
 from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
 from torchadmm.problems.two_block.terms import Term, as_symmetric
+from torchadmm.solvers.admm.inner import SOLVERS
+from torchadmm.solvers.admm.inner.gradient import Descent, prox_step
+from torchadmm.solvers.admm.inner.newton import NewtonPCG
+from torchadmm.solvers.admm.inner.nystrom import Nystrom
+from torchadmm.solvers.admm.inner.sketch import MARGIN, correction
+from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.solvers.admm.parts import EXACT
+from torchadmm.terms.smooth import Smooth
 
 _LARGEST_FACTORED = 2000  # variables
 _DRIFT_ITERATIONS = 16

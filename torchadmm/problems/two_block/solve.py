@@ -8,14 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.admm.diagonal import DiagonalMetric
-from torchadmm.admm.loop import run
-from torchadmm.admm.parts import Message, Order, Proposal, Report, Splitting
-from torchadmm.admm.settings import Settings, require_number
-from torchadmm.admm.state import State, Worker
-from torchadmm.comm import connect
-from torchadmm.errors import InputError
-from torchadmm.problems.reporting import warn_unless_converged
+from torchadmm.driver.agreement import warn_unless_converged
+from torchadmm.driver.loop import run
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import InputError, require_number
 from torchadmm.problems.two_block.conditions import require_convergence
 from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol, first_penalty
 from torchadmm.problems.two_block.maps import as_linear, source_shape
@@ -23,6 +19,10 @@ from torchadmm.problems.two_block.method import Method, Step
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
 from torchadmm.result import Iteration, Result, Status
+from torchadmm.solvers.admm.diagonal import DiagonalMetric
+from torchadmm.solvers.admm.parts import Message, Order, Proposal, Report, Splitting
+from torchadmm.solvers.admm.state import State, Worker
+from torchadmm.transport.communicator import connect
 
 DEFAULT = Method(x=Step(forcing="residual"), z=Step(forcing="residual"), relaxation=1.6)
 ANDERSON_MEMORY = 12

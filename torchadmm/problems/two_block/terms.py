@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.functions import Autograd, Hessian, Smooth
+from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import MatrixFree, as_tensor
 from torchadmm.penalties.base import Penalty
 from torchadmm.problems.consensus import Shaped, checked_penalty
 from torchadmm.problems.two_block.maps import as_linear, require_adjoint
+from torchadmm.terms.smooth import Autograd, Smooth
 
 
 @dataclass(frozen=True)

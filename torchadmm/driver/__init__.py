@@ -1,0 +1,1 @@
+"""What every solver shares: the loop, its settings, agreement between ranks, checkpoints and the history."""

@@ -1,0 +1,48 @@
+"""A symmetric matrix that is known by its products."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.randomized import gaussian
+
+
+class Hessian:
+    """A Hessian known by its products. Subclasses that know more override the other methods."""
+
+    batch_cost = 1.0  # of one product in a large batch, relative to a product alone
+
+    def __init__(self, product: Callable[[Tensor], Tensor], at: Tensor) -> None:
+        self._product = product
+        self.at = at
+
+    def apply(self, v: Tensor) -> Tensor:
+        """H·v for a vector, or for each row of a matrix."""
+        return self._product(v) if v.ndim == 1 else torch.stack([self._product(row) for row in v])
+
+    def matrix(self) -> Tensor:
+        return self.apply(torch.eye(len(self.at), dtype=self.at.dtype, device=self.at.device))
+
+    @property
+    def root_rows(self) -> int | None:
+        """The number of rows of `root()`, or None if there is no such factor."""
+        return None
+
+    def root(self) -> Tensor:
+        """A dense R with H = RᵀR."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Tensor:
+        """The size of the diagonal: exact if that takes few products, or else by Ruiz's equilibration."""
+        passes, probes = 6, 8
+        if len(self.at) <= passes * probes:
+            return self.matrix().diagonal().abs()
+        estimate = torch.ones_like(self.at)
+        for seed in range(passes):
+            scaling = estimate.rsqrt().nan_to_num(posinf=0.0)
+            signs = gaussian((probes, len(self.at)), self.at, seed).sign()
+            estimate = estimate * (scaling * self.apply(scaling * signs)).square().mean(0).sqrt()
+        # Equilibration gives the shape, and the trace of the equilibrated matrix gives the size.
+        scaling = estimate.rsqrt().nan_to_num(posinf=0.0)
+        return estimate * (scaling * signs * self.apply(scaling * signs)).mean().abs()

@@ -1,0 +1,57 @@
+"""One descent step of a quadratic inside a box."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.kernels import dot
+from torchadmm.metrics.curvature import Model
+
+_PINNINGS = 3
+
+
+class Move(NamedTuple):
+    x: Tensor
+    image: Tensor  # (model + shift)·(x − start)
+    gain: float
+    ideal: float  # the gain that the step would have had without the box
+
+
+def descend_on_face(
+    model: Model,
+    shift: Tensor,
+    caution: float,
+    start: Tensor,
+    slope: Tensor,
+    free: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+) -> Move:
+    """Lower slopeᵀd + ½·dᵀ(model + shift)·d by a Newton step in the `free` coordinates, damped by `caution`.
+
+    Clipping the step is enough when the coordinates are nearly independent. When it is not, those that left the box
+    are pinned to its walls and the rest are solved again. The gain may be negative: then more caution is needed.
+    """
+
+    def clipped(target: Tensor) -> Move:
+        x = target.clamp(lower, upper)
+        step = x - start
+        image = torch.addcmul(model.apply(step), shift, step)
+        return Move(x, image, -dot(torch.add(slope, image, alpha=0.5), step), ideal)
+
+    damped = shift + caution
+    newton = model.solve_free(free, damped, -slope)
+    ideal = -dot(slope, newton) / 2
+    target = start + newton
+    best = move = clipped(target)
+    for _ in range(_PINNINGS):
+        outside = move.x != target
+        if best.gain >= 0.5 * ideal or not outside.any():
+            break
+        free = free & ~outside
+        right = -slope - model.apply((move.x - start).masked_fill_(free, 0.0))
+        target = torch.where(free, start + model.solve_free(free, damped, right), move.x)
+        move = clipped(target)
+        best = move if move.gain > best.gain else best
+    return best

@@ -1,0 +1,1 @@
+"""The methods, each with its own state and step."""

@@ -1,0 +1,117 @@
+"""Steps on a quadratic upper bound of f, which need no linear solve and no line search.
+
+The first step of a solve is that of gradient-descent ADMM, or of sketch-and-solve ADMM if the bound holds a sketch,
+so `forcing="steps:1"` gives those methods. Further steps, taken until the tolerance is met, add Nesterov's momentum.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.kernels import dot
+from torchadmm.penalties.base import Penalty
+from torchadmm.solvers.admm.inner.sketch import Majorant
+from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Point, Subproblem
+
+_POWER_STEPS = 30
+_SLACK = 1.2  # momentum is stable until the curvature is 4/3 of the bound
+_REFRESH = 8  # a changing Hessian is bounded anew once the steps have cost this many times as much
+
+
+@dataclass
+class Bound:
+    majorant: Majorant  # of D^(−½)·H·D^(−½), where D is the subproblem's scale
+    scale: Tensor
+    subgradient: Tensor  # of the penalty, at the last answer
+    steps: int = 0
+
+
+@dataclass(frozen=True)
+class Descent:
+    """`rank` is that of the Nyström sketch in the bound. A `penalty` joins the subproblem, and needs rank 0."""
+
+    rank: int = 0
+    penalty: Penalty | None = None
+
+    def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
+        point = ahead = problem.start(state)
+        bound, setup = self._bound(problem, point.x, state.memory)
+        accuracy = problem.norm(point.slope + bound.subgradient)
+        target = limits.target(accuracy, problem.rounding(point))
+        steps, run, moved = 0, 0, False
+        while not moved or (accuracy > target and not limits.exhausted(steps)):
+            x, subgradient = self._step(problem, ahead, bound)
+            trial = problem.evaluate(x)
+            steps += 1
+            if not _bounded(problem, ahead, trial, bound.majorant):
+                if not math.isfinite(bound.majorant.level + accuracy):
+                    break
+                ahead, run = point, 0
+                continue
+            residual = trial.slope + subgradient
+            # Restart when the momentum points uphill (O'Donoghue and Candès, 2015).
+            run = 0 if dot(problem.scale * (ahead.x - x), x - point.x) > 0 else run + 1
+            previous, point, bound.subgradient, moved = point, trial, subgradient, True
+            accuracy = problem.norm(residual)
+            if torch.equal(x, ahead.x):
+                break
+            if accuracy > target and not limits.exhausted(steps):
+                ahead, evaluations = _extrapolate(problem, previous, point, run / (run + 3))
+                steps += evaluations
+        bound.steps += steps
+        state.x, state.value, state.gradient, state.memory = point.x, point.value, point.gradient, bound
+        return Effort(target, accuracy, setup + steps)
+
+    def _bound(self, problem: Subproblem, x: Tensor, bound: Bound | None) -> tuple[Bound, int]:
+        rank = min(self.rank, len(x))
+        price = rank + _POWER_STEPS
+        usable = bound is not None and torch.equal(bound.scale, problem.scale)
+        if bound is not None and usable and (problem.function.quadratic or bound.steps < _REFRESH * price):
+            return bound, 0
+        hessian, root = problem.function.hessian(x), problem.scale.rsqrt()
+        majorant = Majorant.of(lambda v: root * hessian.apply(root * v), x, rank)
+        if problem.rho == 0:  # nothing else limits a step along a flat direction
+            largest = float(majorant.eigenvalues[0]) if len(majorant.eigenvalues) else 0.0
+            majorant.level = max(majorant.level, torch.finfo(x.dtype).eps ** 0.5 * largest) or 1.0
+        subgradient = bound.subgradient if bound is not None and usable else torch.zeros_like(x)
+        return Bound(majorant, problem.scale, subgradient), price
+
+    def _step(self, problem: Subproblem, start: Point, bound: Bound) -> tuple[Tensor, Tensor]:
+        """The minimiser of the bound, and the penalty's subgradient there."""
+        if self.penalty is None:
+            root = problem.scale.rsqrt()
+            return start.x - root * bound.majorant.solve(root * start.slope, problem.rho), bound.subgradient
+        return prox_step(self.penalty, start.x, start.slope, (bound.majorant.level + problem.rho) * problem.scale)
+
+
+def prox_step(penalty: Penalty, x: Tensor, slope: Tensor, weight: float | Tensor) -> tuple[Tensor, Tensor]:
+    """argmin penalty(u) + slopeᵀu + ½‖u − x‖²_weight, and the penalty's subgradient there."""
+    unpenalised = x - slope / weight
+    answer = penalty.prox(unpenalised, 1 / weight)
+    return answer, weight * (unpenalised - answer)
+
+
+def _bounded(problem: Subproblem, start: Point, end: Point, majorant: Majorant) -> bool:
+    """Whether f curved no more along a step than the bound allows. If it did, the bound is raised."""
+    move, root = end.x - start.x, problem.scale.sqrt()
+    curvature, level = dot(end.gradient - start.gradient, move), majorant.level + problem.rho
+    if math.isfinite(curvature + end.value):
+        noise = 1e3 * torch.finfo(move.dtype).eps * ((root * end.x).norm() + (end.gradient / root).norm() / level)
+        if (root * move).norm() <= noise:
+            return True
+        if majorant.level_for(root * move, curvature / _SLACK) <= majorant.level + (1 - 1 / _SLACK) * problem.rho:
+            return True
+    majorant.level += level
+    return False
+
+
+def _extrapolate(problem: Subproblem, previous: Point, point: Point, momentum: float) -> tuple[Point, int]:
+    if momentum == 0:
+        return point, 0
+    x = torch.lerp(previous.x, point.x, 1 + momentum)
+    if problem.function.quadratic:  # the gradient is linear, and only a step's end needs a value
+        return problem.point(x, math.nan, torch.lerp(previous.gradient, point.gradient, 1 + momentum)), 0
+    ahead = problem.evaluate(x)
+    return ahead if math.isfinite(ahead.value) else point, 1

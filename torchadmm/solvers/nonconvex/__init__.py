@@ -1,0 +1,1 @@
+"""The adaptive proximal ADMM of Maia, Gutman, Monteiro and Silva."""

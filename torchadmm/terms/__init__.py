@@ -1,0 +1,1 @@
+"""The functions and operators that problems are stated in."""
