@@ -1,6 +1,6 @@
 """The single-machine solvers that torchadmm is raced against. Each maps (case, tolerance) to (coef, intercept).
 
-pip install celer; pip install glum; pip install ipython; pip install --no-deps adelie
+pip install celer; pip install glum; pip install ipython; pip install --no-deps adelie cyanure snapml
 """
 
 import os
@@ -84,10 +84,37 @@ def _adelie(path: bool, case: Case, tol: float) -> Model:
     return found.betas[-1].toarray()[0], found.intercepts[-1]
 
 
+def _snapml(case: Case, tol: float) -> Model:
+    """Ridge logistic regression. Snap ML sums the loss, and penalises the intercept as one more coefficient."""
+    from snapml import LogisticRegression
+
+    estimator = LogisticRegression(fit_intercept=True, tol=tol, max_iter=100_000, n_jobs=os.cpu_count())
+    return _fitted(estimator.set_params(regularizer=len(case.y) * case.alpha), case)
+
+
+def _cyanure(case: Case, tol: float) -> Model:
+    """Logistic or multinomial regression, under a pure L1 or L2 penalty."""
+    from cyanure.estimators import Classifier
+
+    estimator = Classifier(
+        loss={"logistic": "logistic", "multinomial": "multiclass-logistic"}[case.loss],
+        penalty={0: "l2", 1: "l1"}[case.l1_ratio],
+        lambda_1=case.alpha,
+        tol=tol,
+        max_iter=10_000,
+        n_threads=os.cpu_count(),
+        verbose=False,
+    )
+    by_feature, intercept = _fitted(estimator, case)
+    return by_feature.T, intercept
+
+
 PEERS = {
     "adelie": Peer("adelie", partial(_adelie, False)),
     "adelie-path": Peer("adelie", partial(_adelie, True)),
     "celer": Peer("celer", _celer),
+    "cyanure": Peer("cyanure", _cyanure, by_column=False),
+    "snapml": Peer("snapml", _snapml, by_column=False),
     "glum": Peer("glum", _glum),
     "sklearn-cd": Peer("sklearn", _coordinate_descent),
     "newton-cg": Peer("sklearn", partial(_logistic, "newton-cg"), by_column=False),
@@ -97,12 +124,12 @@ PEERS = {
 # The winner on each case. `--all-peers` checks it.
 FASTEST = {
     "imdb-logistic": "adelie",
-    "imdb-ridge": "newton-cg",
+    "imdb-ridge": "snapml",
     "news20-lasso": "adelie",
     "fashion-logistic": "glum",
     "fashion-lasso": "sklearn-cd",
     "features-lasso": "celer",
-    "fashion-multinomial": "saga",
+    "fashion-multinomial": "cyanure",
     "adult-logistic": "adelie-path",
     "leukemia-lasso": "celer",
 }
@@ -110,7 +137,9 @@ FASTEST = {
 
 def suitable(case: Case) -> list[str]:
     """Every peer that can solve the case."""
-    if case.loss == "multinomial" or case.l1_ratio == 0:
-        return ["saga" if case.l1_ratio else "newton-cg"]
+    if case.loss == "multinomial":
+        return ["cyanure", "saga" if case.l1_ratio else "newton-cg"]
+    if case.l1_ratio == 0:
+        return ["snapml", "cyanure", "newton-cg"]
     narrow = ["glum"] if case.X.shape[1] <= 1000 else []
     return ["adelie", "adelie-path", *narrow, *(["celer", "sklearn-cd"] if case.loss == "squared" else [])]
