@@ -20,7 +20,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from torchadmm.io.dataset import ReadOptions, read_dataset
-from torchadmm.transport.communicator import connect
+from torchadmm.transport.rendezvous import connect
 
 
 def sample_files(data: Path | None, folder: Path) -> dict[str, Path]:

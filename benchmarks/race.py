@@ -44,7 +44,7 @@ def timed_fit(solver: str, whole: cases.Case):
 
         return peer
 
-    from torchadmm.transport.communicator import connect
+    from torchadmm.transport.rendezvous import connect
 
     ranks, _, options = OURS[solver]
     comm = connect(distributed=ranks > 0)

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from torchadmm.io import delimited
 from torchadmm.io.dataset import ReadOptions, read_dataset
-from torchadmm.transport.communicator import connect
+from torchadmm.transport.rendezvous import connect
 
 
 def read(*paths, schema=None, labelled=True, distributed=False, **options):

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchadmm import InputError, PeerError
-from torchadmm.transport.communicator import connect
+from torchadmm.transport.rendezvous import connect
 
 
 def sum_and_gather(rank, size):

@@ -12,7 +12,7 @@ import torchadmm as ta
 from torchadmm.estimators.folds import make_folds
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.problems.linear import compression
-from torchadmm.transport.communicator import connect
+from torchadmm.transport.rendezvous import connect
 
 pytestmark = pytest.mark.filterwarnings("error::torchadmm.ConvergenceWarning")
 

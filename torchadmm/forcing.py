@@ -89,6 +89,8 @@ def as_forcing(forcing: str | Forcing) -> Forcing:
     """A sequence itself, or the one named by text such as "residual", "power:3", "geometric:0.9" or "steps:7"."""
     if isinstance(forcing, Forcing):
         return forcing
+    if forcing == "auto":
+        return Residual()
     name, _, number = str(forcing).partition(":")
     require_choice("forcing", name, _BY_NAME)
     kind, parameter, parse = _BY_NAME[name]

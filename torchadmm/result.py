@@ -40,6 +40,7 @@ class Iteration:
     """One row of a run's history. Only the two times differ between ranks."""
 
     iteration: int
+    method: str = "admm"
     objective: float | None = None
     gap: float | None = None  # certified and relative; None on iterations that did not compute it
     gap_estimate: float | None = None  # on the working set alone, and not certified
@@ -54,6 +55,19 @@ class Iteration:
     compute_seconds: float = 0.0
     communication_seconds: float = 0.0
 
+    def __str__(self) -> str:
+        """A line of the log."""
+        facts = [f"{self.method} iteration {self.iteration}"]
+        if self.inner_steps:
+            facts.append(f"{self.inner_steps} local steps to {self.accuracy:.1e} (tolerance {self.tolerance:.1e})")
+        if self.gap is not None:
+            facts.append(f"gap {self.gap:.1e}")
+        elif self.gap_estimate is not None:
+            facts.append(f"gap {self.gap_estimate:.1e} (estimate)")
+        else:
+            facts.append(f"residual {max(self.primal_residual, self.dual_residual):.1e}")
+        return ", ".join(facts)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
@@ -66,6 +80,7 @@ class Result:
     n_iter: int = 0
     rounds: int = 0  # collectives, set-up included; one process counts those that several would make
     bytes_sent: int = 0  # this rank's payload over all collectives
+    method: str = "admm"
     metric: str = "scalar"
     x_solver: str = "closed_form"
     resumed_from: int | None = None

@@ -18,7 +18,7 @@ from torchadmm.problems.two_block.terms import as_term
 from torchadmm.solvers.admm.diagonal import Tuning
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
-from torchadmm.transport.communicator import connect
+from torchadmm.transport.rendezvous import connect
 
 TUNING = Tuning(rho=10.0, relaxation=1.8, accelerate=False)
 ITERATIONS = 100

@@ -72,7 +72,7 @@ def _run_rank(given: Given, distributed: bool) -> int:
     from torchadmm.driver.agreement import require_same
     from torchadmm.io.model_file import attach_schema
     from torchadmm.io.sources import together
-    from torchadmm.transport.communicator import connect
+    from torchadmm.transport.rendezvous import connect
 
     comm = connect(distributed=distributed, **{name: given[name] for name in ("device", "timeout") if name in given})
 

@@ -39,7 +39,7 @@ def run(given: Given) -> int:
 def model_and_data(given: Given, *, labelled: bool) -> tuple[Any, Dataset]:
     """The model, and all rows, read through its schema."""
     from torchadmm.io.model_file import load, schema_of
-    from torchadmm.transport.communicator import connect
+    from torchadmm.transport.rendezvous import connect
 
     model = load(given["model"])
     if "offset" in given and not model._takes_offset:

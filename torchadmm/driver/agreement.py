@@ -1,21 +1,52 @@
-"""What every problem does before and after its run."""
+"""The ranks' agreement that they were called alike, which opens every collective run."""
 
-import warnings
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any, Generic, TypeVar
 
-from torchadmm.errors import ConvergenceWarning, InputError
-from torchadmm.result import Result
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import InputError
+from torchadmm.transport.communicator import Communicator
+
+Checked = TypeVar("Checked")
+
+_SHOWN = 100  # characters of a value; of a longer list, only the first entry that differs
+
+
+@dataclass(frozen=True)
+class Call(Generic[Checked]):
+    """One rank's checked input. The dictionaries hold JSON values, under the names that the user knows."""
+
+    checked: Checked
+    settings: Settings
+    options: dict[str, Any]  # the same on every rank, and in every run that shares a checkpoint
+    adjustable: dict[str, Any] = field(default_factory=dict)  # the same on every rank; a resumed run may change them
+    own: Any = None  # what this rank tells the others
+
+
+def agree(comm: Communicator, check: Callable[[], Call[Checked]]) -> tuple[Call[Checked], list[Any]]:
+    """This rank's call, and what each rank told of its own, in one round. Bad input raises on every rank."""
+
+    def summarise() -> tuple[Call[Checked], dict[str, Any]]:
+        call = check()
+        limits = {
+            "max_iter": int(call.settings.max_iter),
+            "checkpoint or checkpoint_every": call.settings.checkpoint and int(call.settings.checkpoint_every),
+        }
+        return call, {"same": call.options | call.adjustable | limits, "own": call.own}
+
+    call, answers = comm.together(summarise)
+    require_same([answer["same"] for answer in answers])
+    return call, [answer["own"] for answer in answers]
 
 
 def require_same(answers: list[dict[str, Any]]) -> None:
     """Refuse ranks that were called differently, and name the first difference."""
     for rank, answer in enumerate(answers):
         for name, value in answers[0].items():
-            if answer.get(name) != value:
-                ours, theirs = (str(text)[:200] for text in (value, answer.get(name)))
+            if (other := answer.get(name)) != value:
+                if isinstance(value, list) and isinstance(other, list) and len(str(value)) > _SHOWN:
+                    value, other = next(pair for pair in zip_longest(value, other) if pair[0] != pair[1])
+                ours, theirs = (str(text)[:_SHOWN] for text in (value, other))
                 raise InputError(f"the ranks disagree on {name}: rank 0 has {ours}, and rank {rank} has {theirs}.")
-
-
-def warn_unless_converged(result: Result, category: type[Warning] = ConvergenceWarning, stacklevel: int = 3) -> None:
-    if not result.converged:
-        warnings.warn(result.message, category, stacklevel=stacklevel)

@@ -16,7 +16,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from torchadmm import errors
-from torchadmm.driver.agreement import require_same, warn_unless_converged
+from torchadmm.driver.agreement import Call, agree
+from torchadmm.driver.checkpoint import run_resumably
+from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_count, require_number
 from torchadmm.estimators import inputs
@@ -25,16 +27,21 @@ from torchadmm.linalg.operators import as_matrix, as_tensor
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data, Rows
-from torchadmm.problems.linear.fit import elastic_net, fit, fitting
+from torchadmm.problems.linear.fit import elastic_net, fitting
 from torchadmm.problems.linear.options import Options
+from torchadmm.problems.linear.problem import linear_problem
 from torchadmm.result import Iteration, Result
-from torchadmm.solvers.admm.diagonal import Tuning
+from torchadmm.solvers.admm.consensus import Tuning
+from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.terms.losses.base import Loss
-from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
+from torchadmm.transport.rendezvous import connect
 
 # Options that may differ between ranks.
 _LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit", "cv", "random_state")
-_BLOCK = 1 << 18
+# Options that a resumed run may change: they say when to stop, or where the work is done.
+_ADJUSTABLE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start")
+_BLOCK = 1 << 18  # entries, which stay in the cache
 
 Request = Callable[[], dict[str, Any]]  # checks a call's further arguments, and returns those that ranks must share
 
@@ -44,8 +51,12 @@ class Task(NamedTuple):
 
     rows: Rows
     loss: Loss
-    options: Options
+    call: Call[Options]
     comm: Communicator
+
+    @property
+    def options(self) -> Options:
+        return self.call.checked
 
 
 class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -64,9 +75,10 @@ class LinearEstimator(BaseEstimator):
     warm_start: bool = False
     tol: float = 1e-6
     max_iter: int = 2000
+    method: str = "auto"
     metric: str = "auto"
     x_solver: str = "auto"
-    forcing: str | Forcing = "residual"
+    forcing: str | Forcing = "auto"
     rho: float | None = None
     relaxation: float | None = None
     shards: int = 1
@@ -136,8 +148,9 @@ class LinearEstimator(BaseEstimator):
         results = []
         for rows, start in zip(problems, self._warm_starts(task), strict=True):
             data = self._prepare(rows, task)
-            penalty = self._penalty(data, alpha, self.l1_ratio)
-            results.append(fit(data, penalty, task.options, task.comm, start, self._identity))
+            problem = linear_problem(data, self._penalty(data, alpha, self.l1_ratio), task.options, task.comm)
+            problem.start = start
+            results.append(problem.outcome(run_resumably(problem, task.call, task.comm)))
         return stacked(results)
 
     def _store(self, model: np.ndarray) -> None:
@@ -162,7 +175,7 @@ class LinearEstimator(BaseEstimator):
             device = X.device if self.device is None and isinstance(X, torch.Tensor) else self.device
             comm = connect(distributed=self.distributed, device=device, timeout=self.timeout)
             with fitting():
-                yield Task(*self._agree(X, y, sample_weight, offset, request, comm), self._options(), comm)
+                yield self._agree(X, y, sample_weight, offset, request, comm)
         except BaseException:
             self.__dict__ = before
             raise
@@ -186,14 +199,12 @@ class LinearEstimator(BaseEstimator):
         self.result_: Result = self._on_host(result)
         self._store(self.result_.x.numpy())
 
-    def _agree(
-        self, X: Any, y: Any, weights: Any, offset: Any, request: Request, comm: Communicator
-    ) -> tuple[Rows, Loss]:
+    def _agree(self, X: Any, y: Any, weights: Any, offset: Any, request: Request, comm: Communicator) -> Task:
         """Check this rank's input, and learn the others' verdicts, options and labels, in one round."""
 
-        def check() -> dict[str, Any]:
+        def check() -> Call[Options]:
             nonlocal X, y, weights, offset
-            self._options()
+            options = self._options()
             X = as_matrix(inputs.features(self, X, fitting=True, may_be_empty=self.distributed), comm.device)
             self._check_options()
             count = X.shape[0]
@@ -201,48 +212,47 @@ class LinearEstimator(BaseEstimator):
             offset = None if offset is None else inputs.numbers("offset", offset, count)
             y, summary = self._check_targets(inputs.targets(self, y, count), weights)
             self._factors_and_bounds()
-            asked = {**request(), "the use of a checkpoint": self.checkpoint is not None}
-            asked = {name: _text(value) for name, value in asked.items()}
-            return {"same": {**self._identity(), **asked} if comm.size > 1 else {}, "y": summary}
+            lasting, adjustable = self._identity(), {**request(), "a named forcing": options.named_forcing}
+            adjustable = {name: _text(value) for name, value in adjustable.items()}
+            adjustable |= {name: lasting.pop(name) for name in _ADJUSTABLE}
+            return Call(options, options.settings, lasting, adjustable, summary)
 
-        answers = comm.agree(check)
-        require_same([answer["same"] for answer in answers])
-        loss, targets, weights = self._encode(y, weights, [answer["y"] for answer in answers])
+        call, summaries = agree(comm, check)
+        loss, targets, weights = self._encode(y, weights, summaries)
         weights, offset = (None if a is None else as_tensor(a, comm.device) for a in (weights, offset))
-        return Rows(X, as_tensor(targets, comm.device), weights, offset), loss
+        return Task(Rows(X, as_tensor(targets, comm.device), weights, offset), loss, call, comm)
 
     def _options(self) -> Options:
         require_count("shards", self.shards)
         for name in ("fit_intercept", "standardize", "positive", "warm_start", "distributed", "private"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False; got {getattr(self, name)!r}.")
-        settings = Settings(
-            max_iter=self.max_iter,
-            forcing=as_forcing(self.forcing),
-            participation=self.participation,
-            deadline=self.deadline,
-            time_limit=self.time_limit,
-            checkpoint=None if self.checkpoint is None else os.fspath(self.checkpoint),
-            checkpoint_every=self.checkpoint_every,
-            callback=self.callback,
-        )
-        tuning = Tuning(rho=self.rho, relaxation=self.relaxation)
         return Options(
             tol=self.tol,
+            method=self.method,
             metric=self.metric,
             x_solver=self.x_solver,
+            named_forcing=self.forcing != "auto",
             private=self.private,
-            tuning=tuning,
-            settings=settings,
+            pacing=Pacing(forcing=as_forcing(self.forcing), participation=self.participation, deadline=self.deadline),
+            tuning=Tuning(rho=self.rho, relaxation=self.relaxation),
+            settings=Settings(
+                max_iter=self.max_iter,
+                time_limit=self.time_limit,
+                checkpoint=self.checkpoint,
+                checkpoint_every=self.checkpoint_every,
+                callback=self.callback,
+            ),
         )
 
     def _identity(self) -> dict[str, Any]:
-        """What must be the same on every rank."""
+        """What must be the same on every rank, as text."""
         options = {name: _text(value) for name, value in self.get_params().items() if name not in _LOCAL_OPTIONS}
         identity = {"the estimator": type(self).__name__, "the number of features": self.n_features_in_, **options}
         names = getattr(self, "feature_names_in_", None)
         identity["the column names or their order"] = None if names is None else _text(names.tolist())
-        identity["the metric"] = self._options().chosen_metric
+        if self.forcing == "auto":  # as checkpoints of format 1 spell the default
+            identity["forcing"] = _text("residual")
         return identity
 
     def _factors_and_bounds(self) -> tuple[np.ndarray | None, np.ndarray | None]:

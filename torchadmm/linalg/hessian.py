@@ -24,6 +24,22 @@ class Hessian:
     def matrix(self) -> Tensor:
         return self.apply(torch.eye(len(self.at), dtype=self.at.dtype, device=self.at.device))
 
+    def sampled(self, fraction: float, seed: int, dtype: torch.dtype) -> Tensor:
+        """A positive semidefinite estimate of the matrix, from about that share of the data where there is a choice.
+
+        Negative curvature changes its sign, in units that make the rows equally large.
+        """
+        matrix = self.matrix().nan_to_num(0.0, 0.0, 0.0).to(dtype)
+        scale = matrix.diagonal().abs().sqrt()
+        scale = scale.masked_fill(scale == 0, float(scale.max()) or 1.0)
+        eigenvalues, vectors = torch.linalg.eigh(matrix / scale / scale[:, None])
+        root = scale[:, None] * vectors * eigenvalues.abs().sqrt()
+        return (root @ root.T).masked_fill_(~matrix.any(0) | ~matrix.any(1, keepdim=True), 0.0)
+
+    def pooled_diagonal(self) -> Tensor:
+        """Any vector that has the sum over the workers that `diagonal` has."""
+        return self.diagonal()
+
     @property
     def root_rows(self) -> int | None:
         """The number of rows of `root()`, or None if there is no such factor."""

@@ -28,14 +28,17 @@ def largest_eigenvalue(multiply: Map, like: Tensor, *, steps: int = 30, seed: in
 def nystrom(multiply: Map, like: Tensor, rank: int, *, seed: int = 0) -> tuple[Tensor, Tensor]:
     """A ≈ Uᵀ·diag(λ)·U for a positive semidefinite A, from one batch of products. Returns λ, descending, and U.
 
-    With Y = ΩA the approximation is Yᵀ(ΩYᵀ)⁺Y (Frangella, Tropp and Udell, 2023). Both decompositions are of
-    rank × rank matrices, and directions that rounding has emptied are left out.
+    Both decompositions are of rank × rank matrices, and directions that rounding has emptied are left out.
     """
     probes = gaussian((rank, len(like)), like, seed)
-    sketch = multiply(probes)
-    root = matmul(_inverse_root(matmul(probes, sketch.T))[1], sketch)
+    root = nystrom_root(probes, multiply(probes))
     eigenvalues, whitening = _inverse_root(matmul(root, root.T))
     return eigenvalues, matmul(whitening, root)
+
+
+def nystrom_root(probes: Tensor, sketch: Tensor) -> Tensor:
+    """R with RᵀR = Yᵀ(ΩYᵀ)⁺Y, for the probes Ω and the sketch Y = ΩA (Frangella, Tropp and Udell, 2023)."""
+    return matmul(_inverse_root(matmul(probes, sketch.T))[1], sketch)
 
 
 def _inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:

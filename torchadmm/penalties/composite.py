@@ -1,11 +1,10 @@
 """A quadratic model plus a proximable function, minimised roughly by ADMM on one factorisation."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from torchadmm.metrics.curvature import Model
+from torchadmm.metrics.base import Metric
+from torchadmm.penalties.base import Penalty
 
 _RHO = 0.2  # times the diagonal
 _RELAXATION = 1.8
@@ -13,30 +12,33 @@ _CHECK_EVERY = 4
 
 
 def split_quadratic(
-    model: Model,
+    model: Metric,
     damping: float,
-    prox: Callable[[Tensor, Tensor], Tensor],
+    penalty: Penalty,
     x: Tensor,
     gradient: Tensor,
     subgradient: Tensor,
     accuracy: float,
     iterations: int,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """Approach argmin g(u) + gradientᵀ(u − x) + ½‖u − x‖² in model + damping·I, from x and a subgradient of g there.
 
-    It ends when an iteration moves by less than `accuracy` times the distance from x. Ten to twenty iterations
+    Returns u and a subgradient there. It ends when an iteration moves by less than `accuracy` times the distance from x. Ten to twenty iterations
     usually find the support however correlated the columns are; the last digits are better left to Newton steps.
     """
     diagonal = model.diagonal + damping
-    weight = _RHO * diagonal.clamp(min=1e-6 * float(diagonal.max()))
-    solve = model.solver(weight + damping, repeated=True)
+    weight = _RHO * diagonal.clamp(min=1e-6 * float(diagonal.max())).to(x.dtype)
     step = 1 / weight
+    if not penalty.takes_step_vector:
+        weight, step = weight.mean().expand(len(x)), 1 / weight.mean()
+    solve = model.solver(weight + damping, repeated=True)
     constant = torch.addcmul(gradient, weight, x).neg_()
-    u, source = x, torch.addcmul(x, step, subgradient)  # u = prox(source)
+    source = torch.addcmul(x, step, subgradient)
+    u = penalty.prox(source, step)
     for iteration in range(1, iterations + 1):
         gap = solve(torch.addcmul(constant, weight, torch.lerp(source, u, 2.0))).add_(x).sub_(u)
-        source = source.add_(gap, alpha=_RELAXATION)
-        u = prox(source, step)
+        source = source.add(gap, alpha=_RELAXATION)
+        u = penalty.prox(source, step)
         if iteration % _CHECK_EVERY == 0 and gap.square_() @ weight <= accuracy**2 * ((u - x).square_() @ weight):
             break
-    return u
+    return u, weight * (source - u)

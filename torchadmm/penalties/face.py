@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
-from torchadmm.metrics.curvature import Model
+from torchadmm.metrics.base import Metric
 
 _PINNINGS = 3
 
@@ -19,7 +19,7 @@ class Move(NamedTuple):
 
 
 def descend_on_face(
-    model: Model,
+    model: Metric,
     shift: Tensor,
     caution: float,
     start: Tensor,

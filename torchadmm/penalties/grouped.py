@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import cholesky_solve, dot, take
 from torchadmm.linalg.pcg import pcg
-from torchadmm.metrics.curvature import Assembled, Model
+from torchadmm.metrics.assembled import Assembled
+from torchadmm.metrics.base import Metric
 from torchadmm.penalties.composite import split_quadratic
 from torchadmm.penalties.group import GroupL2
 from torchadmm.penalties.regulariser import Regulariser
@@ -90,12 +91,12 @@ class Grouped(Regulariser):
         value = dot(u, maximiser) - float(self.value(maximiser))
         return math.inf if math.isnan(value) else value
 
-    def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+    def minimise(self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
         """A proximal gradient step chooses the active groups, on which g is smooth, and a Newton step follows."""
         search = _Search(self, model, damping, x, gradient)
         slope = self.violation(x, gradient)
         if int(((x == 0) & (slope != 0)).sum()) > _FEW:
-            search.accept(split_quadratic(model, damping, self.prox, x, gradient, slope - gradient, 0.02, 60))
+            search.accept(split_quadratic(model, damping, self, x, gradient, slope - gradient, 0.02, 60)[0])
         for _ in range(_STEPS):
             if float(self.violation(search.x, search.gradient).norm()) <= tolerance:
                 break
@@ -143,7 +144,7 @@ class Grouped(Regulariser):
 class _Search:
     """Descent on a damped quadratic model plus the penalty. Each step returns how much it gained."""
 
-    def __init__(self, penalty: Grouped, model: Model, damping: float, x: Tensor, gradient: Tensor) -> None:
+    def __init__(self, penalty: Grouped, model: Metric, damping: float, x: Tensor, gradient: Tensor) -> None:
         self.penalty, self.model, self.damping, self.x, self.gradient = penalty, model, damping, x, gradient
         self.diagonal = model.diagonal + damping
         self.length = 1.0

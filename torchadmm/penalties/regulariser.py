@@ -5,7 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from torchadmm.metrics.curvature import Model
+from torchadmm.metrics.base import Metric
 from torchadmm.penalties.base import Penalty
 
 
@@ -23,6 +23,11 @@ class Regulariser(Penalty):
     @abstractmethod
     def unpenalised(self) -> Tensor:
         """Which coordinates have no strength."""
+
+    @property
+    def curvature(self) -> Tensor:
+        """The second derivative that g has everywhere, in each coordinate."""
+        return torch.zeros_like(self.kinked, dtype=torch.float64)
 
     @abstractmethod
     def restrict(self, indices: Tensor) -> "Regulariser":
@@ -57,7 +62,7 @@ class Regulariser(Penalty):
         """g*(u), for a u that has been scaled by one of `dual_scales`."""
 
     @abstractmethod
-    def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+    def minimise(self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
         """argmin over u of g(u) + gradientᵀ(u − x) + ½‖u − x‖² in the metric model + damping·I.
 
         It ends once the norm of the violation is within `tolerance`, and is never worse than x.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
-from torchadmm.metrics.curvature import Model
+from torchadmm.metrics.base import Metric
 from torchadmm.penalties.composite import split_quadratic
 from torchadmm.penalties.elastic_net import shrink
 from torchadmm.penalties.face import descend_on_face
@@ -44,6 +44,10 @@ class Separable(Regulariser):
     def unpenalised(self) -> Tensor:
         return self.l1 + self.l2 == 0
 
+    @property
+    def curvature(self) -> Tensor:
+        return self.l2
+
     def restrict(self, indices: Tensor) -> "Separable":
         return Separable(self.l1[indices], self.l2[indices], None if self.bounds is None else self.bounds[:, indices])
 
@@ -77,7 +81,7 @@ class Separable(Regulariser):
         value = dot(u, maximiser) - float(self.value(maximiser))
         return math.inf if math.isnan(value) else value
 
-    def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+    def minimise(self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
         """Splitting finds the support while many coordinates want to enter it, and Newton steps on its face finish."""
         shift = self.l2 + damping
         smooth = torch.addcmul(gradient, self.l2, x)
@@ -85,15 +89,15 @@ class Separable(Regulariser):
             return x - model.solver(shift)(smooth)
         slope = self._steepest(x, smooth)
         if int(((x == 0) & (slope != 0)).sum()) > 2 + _FEW_ENTRANTS * int(x.count_nonzero()):
-            u = split_quadratic(
-                model, damping, self.prox, x, gradient, slope - gradient, _SPLIT_ACCURACY, _SPLIT_ITERATIONS
+            u, _ = split_quadratic(
+                model, damping, self, x, gradient, slope - gradient, _SPLIT_ACCURACY, _SPLIT_ITERATIONS
             )
             image = torch.addcmul(model.apply(u - x), shift, u - x)
             if dot(smooth + image / 2, u - x) + dot(self.l1, u.abs() - x.abs()) < 0:
                 x, smooth, tolerance = u, smooth + image, max(tolerance, _ENOUGH_AFTER_SPLITTING * float(slope.norm()))
         return self._walk_faces(model, shift, x, smooth, tolerance)
 
-    def _walk_faces(self, model: Model, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:
+    def _walk_faces(self, model: Metric, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:
         """An active-set method. g is quadratic on each orthant, and a step that crosses too many walls is damped."""
         wariness = 1e-3  # the damping, per unit of error
         for _ in range(_FACES):

@@ -1,36 +1,43 @@
 """Consensus on any smooth torch function."""
 
-import hashlib
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchadmm.driver.agreement import require_same, warn_unless_converged
-from torchadmm.driver.checkpoint import Identity, probe, run_resumably, sketch
-from torchadmm.driver.settings import Settings
-from torchadmm.errors import InputError, require_choice, require_number
+from torchadmm.driver.agreement import Call, agree
+from torchadmm.driver.checkpoint import Fingerprint, describe, probe, run_resumably, sketch
+from torchadmm.driver.loop import Turn, warn_unless_converged
+from torchadmm.driver.settings import Settings, checked_tol
+from torchadmm.errors import InputError, require_choice
 from torchadmm.forcing import Forcing, as_forcing
-from torchadmm.linalg.kernels import total
+from torchadmm.linalg.kernels import dot, total
 from torchadmm.linalg.operators import as_tensor
-from torchadmm.penalties.base import Penalty, Zero, as_array
+from torchadmm.metrics.assembled import LARGEST_MATRIX
+from torchadmm.metrics.measurement import METRICS, Measurement, Request, Shares
+from torchadmm.penalties.base import Penalty, Zero
+from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.result import Iteration, Result, Status
-from torchadmm.solvers.admm.diagonal import FIRST_RHO, Tuning, Weights, consensus_splitting
+from torchadmm.solvers.admm.consensus import ROUGH_RHO, Consensus, ConsensusState, Tuning, diagonal_reasons
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState
-from torchadmm.solvers.admm.parts import Report
-from torchadmm.solvers.admm.state import State, Worker
-from torchadmm.solvers.admm.stopping import Progress, ResidualTest
+from torchadmm.solvers.admm.parts import Pacing, Variant
+from torchadmm.solvers.admm.state import Worker
+from torchadmm.solvers.admm.step import step
+from torchadmm.solvers.admm.stopping import ResidualTest
 from torchadmm.terms.smooth import Autograd, Smooth
-from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
+from torchadmm.transport.rendezvous import connect
 
 Loss = Callable[[Tensor], Tensor]
 
-_FIRST_REWEIGHING = 8
+_FIRST_RENEWAL = 8  # the metric is measured again at this iteration, and at 4, 16, 64, ... times it
+_FREE_PRODUCTS = 128  # Hessian products that a metric may take before any local step has earned it: a short run's work
+_LARGEST_SKETCH = 1 << 23  # numbers: 64 MB
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,10 @@ class Shaped(Penalty):
 
     penalty: Penalty
     shape: torch.Size
+
+    @property
+    def takes_step_vector(self) -> bool:  # type: ignore[override]
+        return getattr(self.penalty, "takes_step_vector", False)
 
     def value(self, x: Tensor) -> Tensor:
         return self.penalty.value(x.view(self.shape))
@@ -49,65 +60,129 @@ class Shaped(Penalty):
         return self.penalty.prox(v.view(self.shape), step).reshape(-1)
 
 
-@dataclass
-class ConsensusState:
-    weights: Weights
-    test: ResidualTest
+@dataclass(kw_only=True)
+class ResidualState(ConsensusState):
+    curvature: Request  # what the metric came from
+    test: ResidualTest = field(default_factory=ResidualTest)
+    steps: float = 0.0  # the local steps so far, for each worker
+
+
+Tested = TypeVar("Tested", bound=ResidualState)
 
 
 @dataclass
-class Consensus:
+class ResidualConsensus(Generic[Tested]):
     """Minimise Σfᵢ(x) + g(x), stopping on scaled residuals."""
 
     functions: Sequence[Smooth]
     penalty: Penalty
     solver: InnerSolver
-    scalar: bool
+    metric: str  # "auto" buys a better one whenever the local steps have cost as much
     tol: float
     tuning: Tuning
-    settings: Settings
+    pacing: Pacing
     comm: Communicator
 
-    def start(self, x0: Tensor) -> State:
-        workers = [Worker(torch.zeros_like(x0), LocalState(x0)) for _ in self.functions]
-        problem = ConsensusState(self._weights(x0), ResidualTest(Progress()))
-        state = State(x0, workers, self.tuning.rho or FIRST_RHO, problem=problem)
-        self.assemble(state)
-        return state
+    def step(self, state: Tested, turn: Turn) -> Iteration:
+        variant = self.variant(state)
+        row = step(Consensus(self.functions, self.penalty, self.solver, variant.accelerated), variant, state, turn)
+        state.steps += row.inner_steps / self._workers
+        return row
 
-    def assemble(self, state: State) -> None:
-        weights = state.problem.weights
-        self.splitting = consensus_splitting(
-            self.functions, self.solver, self.penalty, weights, self.tuning, self.settings
-        )
-
-    def review(self, state: State, report: Report, last: bool) -> Status | None:
-        k = state.iteration
-        status = state.problem.test.verdict(report, k, self.tol, torch.finfo(state.z.dtype).eps)
-        if status == Status.CONVERGED and self.settings.participation < 1 and not self._all_at_rest(state):
+    def terminate(self, state: Tested, row: Iteration, last: bool) -> Status | None:
+        status = state.test.verdict(state.report, self.tol, torch.finfo(state.z.dtype).eps)
+        if status == Status.CONVERGED and self.pacing.participation < 1 and not self._all_at_rest(state):
             status = None
-        # Curvature changes along the way, so measure it again at iterations 8, 32, 128, ...
-        if (
-            not (status or last or self.tuning.rho)
-            and k >= _FIRST_REWEIGHING
-            and math.log2(k / _FIRST_REWEIGHING) % 2 == 0
-        ):
-            state.problem.weights = self._weights(state.z)
-            state.forget()
-            self.assemble(state)
+        due = row.iteration >= _FIRST_RENEWAL and math.log2(row.iteration / _FIRST_RENEWAL) % 2 == 0
+        if due and not (status or last or self.tuning.rho):
+            self.renew(state)
         return status
 
-    def _all_at_rest(self, state: State) -> bool:
-        """A sample's residual says nothing of the other workers, so ask all how far their last x is from z."""
-        pairs = zip(state.workers, state.problem.weights.local, strict=True)
-        sizes = [(w * torch.stack([worker.local.x - state.z, state.z]).square()).sum(1) for worker, w in pairs]
-        distance, size = self.comm.sum(torch.stack(sizes).sum(0))[0].tolist()
-        return distance <= (10 * self.tol) ** 2 * max(size, (self.tol * state.problem.test.first) ** 2 / state.rho)
+    def variant(self, state: Tested) -> Variant:
+        return self.tuning.variant(self.pacing, close=state.curvature.metric == "full")
 
-    def _weights(self, z: Tensor) -> Weights:
-        if self.scalar and self.tuning.rho is not None:
-            return Weights.uniform(z, len(self.functions), self.comm)
-        return Weights.from_curvature([f.hessian(z).diagonal() for f in self.functions], self.comm, scalar=self.scalar)
+    def renew(self, state: Tested) -> None:
+        """Collective. Measure the curvature at z."""
+        previous, request = state.curvature, self.request(state.z, state.steps)
+        state.metric, state.curvature = self.measure(request, state.z), request
+        if request.metric == "full" != previous.metric:
+            state.rho = self.first_rho(request)
+        state.forget()
+
+    def first_rho(self, request: Request) -> float:
+        return self.tuning.rho or (1.0 if request.metric == "full" else ROUGH_RHO)
+
+    def request(self, z: Tensor, steps: float) -> Request:
+        metric, products = self.metric, max(int(steps), _FREE_PRODUCTS)
+        if metric == "auto":
+            whole = len(z) <= min(products, LARGEST_MATRIX)
+            metric = "full" if whole else "nystrom" if products > _FREE_PRODUCTS else "diagonal"
+        rank = max(1, min(products, _LARGEST_SKETCH // len(z))) if metric == "nystrom" else 0
+        # The curvature elsewhere is unknown, so no direction may look flatter than this.
+        return Request(metric=metric, rank=rank, precise=z.dtype == torch.float64, own=0.9, floor=1e-4)
+
+    def measure(self, request: Request, z: Tensor) -> Shares:
+        if request.metric == "scalar" and self.tuning.rho is not None:
+            return Shares.uniform(z.new_ones(()), len(self.functions), self._workers)
+        scale = self.measure(Request(), z).total.diagonal if request.metric == "nystrom" else None
+        hessians = (function.hessian(z) for function in self.functions)
+        measurement, _ = self.comm.together(
+            lambda: (Measurement(request, hessians, linked=self.comm.size > 1, scale=scale), None)
+        )
+        return measurement.shares(self.comm.sum(*measurement.parts), self._workers)
+
+    def first_state(self, x0: Tensor) -> ResidualState:
+        request = self.request(x0, 0.0)
+        return ResidualState(
+            z=x0,
+            workers=[Worker(torch.zeros_like(x0)) for _ in self.functions],
+            local=[LocalState(x0) for _ in self.functions],
+            metric=self.measure(request, x0),
+            curvature=request,
+            rho=self.first_rho(request),
+        )
+
+    @property
+    def _workers(self) -> int:
+        return len(self.functions) * self.comm.size
+
+    def _all_at_rest(self, state: Tested) -> bool:
+        """A sample's residual says nothing of the other workers, so ask all how far their last x is from z."""
+        pairs = zip(state.local, state.metric.local, strict=True)
+        squares = [[dot(v, metric.apply(v)) for v in (local.x - state.z, state.z)] for local, metric in pairs]
+        distance, size = self.comm.sum(state.z.new_tensor(squares).sum(0))[0].tolist()
+        return distance <= (10 * self.tol) ** 2 * max(size, (self.tol * state.test.first) ** 2 / state.rho)
+
+
+@dataclass
+class UserConsensus(ResidualConsensus[ResidualState]):
+    x0: Tensor
+    x_solver: str
+
+    def init(self, consensus: Tensor | None) -> ResidualState:
+        return self.first_state(self.x0 if consensus is None else consensus.to(self.x0.dtype))
+
+    def consensus(self, state: ResidualState) -> Tensor:
+        return state.z
+
+    def fingerprint(self) -> Fingerprint:
+        """Know the losses by their value and gradient at a fixed point, or at x0 if that lies outside their domain."""
+
+        def measure(function: Smooth, x: Tensor) -> Tensor:
+            try:
+                value, gradient = function.value_and_gradient(x)
+            except (ValueError, RuntimeError):  # as from a Cholesky factor or a distribution
+                value, gradient = math.nan, x
+            return torch.cat([x.new_tensor([value]), gradient]).double()
+
+        for x in ((probe(self.x0) / (2 * len(self.x0))).to(self.x0.dtype), self.x0):
+            parts = [measure(function, x) for function in self.functions]
+            (pooled,) = self.comm.sum(total(parts))
+            if pooled.isfinite().all():
+                break
+        local = [self.metric, self.x_solver, *(f"{float(sketch(part)[1]):.5g}" for part in parts)]
+        rounding = torch.finfo(self.x0.dtype).eps ** 0.6
+        return Fingerprint({}, {"the loss or its data": sketch(pooled).tolist()}, local, rounding)
 
 
 def solve_consensus(
@@ -119,7 +194,7 @@ def solve_consensus(
     max_iter: int = 2000,
     x_solver: str = "auto",
     metric: str = "auto",
-    forcing: str | Forcing = "residual",
+    forcing: str | Forcing = "auto",
     rho: float | None = None,
     relaxation: float | None = None,
     accelerate: bool = True,
@@ -138,115 +213,61 @@ def solve_consensus(
     device and precision of `x0`. `tol` bounds the scaled residuals: 1e-8 by default, or 1e-5 in float32.
     """
     comm = connect(distributed=distributed, device=x0.device if isinstance(x0, Tensor) else None, timeout=timeout)
-    problem, start = None, None
-    lasting: dict[str, Any] = {}  # the options that a resumed run may not change
 
-    def prepare() -> dict[str, Any]:
-        nonlocal problem, start, lasting, metric, x_solver
+    def check() -> Call[tuple[UserConsensus, torch.Size]]:
         start = as_tensor(x0, comm.device, dtype=None)
         start = start if start.is_floating_point() else start.double()
-        chosen = checked_penalty(penalty, start)
-        metric = _checked_metric(metric, chosen)
-        require_choice("x_solver", x_solver, ["auto", *SOLVERS])
-        x_solver = "lbfgs" if x_solver == "auto" else x_solver
-        accuracy = (1e-8 if start.dtype == torch.float64 else 1e-5) if tol is None else tol
-        require_number("tol", accuracy, at_least=0)
+        given = checked_penalty(penalty, start)
+        flat = Shaped(given, start.shape)
+        pacing = Pacing(forcing=as_forcing(forcing), participation=participation, deadline=deadline)
         tuning = Tuning(rho=rho, relaxation=relaxation, accelerate=accelerate)
+        chosen = _checked_metric(metric, x_solver, pacing, tuning, flat, start.numel())
+        local = "lbfgs" if x_solver == "auto" else x_solver  # a Hessian product by autograd costs two gradients
+        accuracy = checked_tol(tol, 1e-8 if start.dtype == torch.float64 else 1e-5)
         settings = Settings(
             max_iter=max_iter,
-            forcing=as_forcing(forcing),
-            participation=participation,
-            deadline=deadline,
             time_limit=time_limit,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
             callback=callback,
         )
-        functions = _checked_losses(loss, start)
-        shaped = Shaped(chosen, start.shape)
-        problem = Consensus(
-            functions, shaped, SOLVERS[x_solver](), metric == "scalar", accuracy, tuning, settings, comm
-        )
-        lasting = {
+        functions, solver = _checked_losses(loss, start), SOLVERS[local]()
+        problem = UserConsensus(functions, flat, solver, chosen, accuracy, tuning, pacing, comm, start, local)
+        options = {
             "the shape of x0": list(start.shape),
             "the dtype of x0": str(start.dtype),
-            "the penalty": describe(chosen),
-            "forcing": describe(settings.forcing),
-            "metric": metric,
+            "the penalty": describe(given),
+            "forcing": describe(pacing.forcing),
+            "metric": "diagonal" if chosen == "auto" else chosen,  # as checkpoints of format 1 spell the default
             "participation": float(participation),
             "rho, relaxation or accelerate": describe(tuning),
         }
-        return {
-            **lasting,
-            "the number of losses": len(functions),
-            "tol": float(accuracy),
-            "max_iter": int(max_iter),
-            "checkpoint or checkpoint_every": None if checkpoint is None else int(checkpoint_every),
-        }
+        adjustable = {"the number of losses": len(functions), "tol": accuracy, "the choice of metric": chosen}
+        return Call((problem, start.shape), settings, options, adjustable)
 
-    require_same(comm.agree(prepare))
-    assert problem is not None and start is not None
-    first = comm.first(start.reshape(-1))
-    state, status, resumed_from = run_resumably(
-        problem,
-        problem.settings,
-        comm,
-        start=lambda saved: problem.start(first if saved is None else saved.to(first.dtype)),
-        consensus=lambda state: state.z,
-        identity=lambda: _identify(problem, first, lasting),
-    )
-    x = comm.first(state.z)
+    call, _ = agree(comm, check)
+    problem, shape = call.checked
+    problem.x0 = comm.first(problem.x0.reshape(-1))
+    run = run_resumably(problem, call, comm)
+    x = comm.first(run.state.z)
     (value,) = comm.sum(x.new_tensor(sum(f.value_and_gradient(x)[0] for f in problem.functions), dtype=torch.float64))
-    result = Result(
-        x=x.view(start.shape),
-        status=status,
-        objective=float(value + problem.penalty.value(x)),
-        n_iter=state.iteration,
-        rounds=comm.rounds,
-        bytes_sent=comm.bytes_sent,
-        metric=metric,
-        x_solver=x_solver,
-        resumed_from=resumed_from,
-        history=state.history,
-    )
+    objective, used = float(value + problem.penalty.value(x)), run.state.curvature.metric
+    result = Result(x=x.view(shape), objective=objective, metric=used, x_solver=problem.x_solver, **run.facts())
     warn_unless_converged(result)
     return result
 
 
-def _identify(problem: Consensus, x0: Tensor, settings: dict[str, Any]) -> Identity:
-    """Know the losses by their value and gradient at a fixed point, or at x0 if that lies outside their domain."""
-    point = (probe(x0) / (2 * len(x0))).to(x0.dtype)
-
-    def measure(function: Smooth, x: Tensor) -> Tensor:
-        try:
-            value, gradient = function.value_and_gradient(x)
-        except (ValueError, RuntimeError):  # as from a Cholesky factor or a distribution
-            value, gradient = math.nan, x
-        return torch.cat([x.new_tensor([value]), gradient]).double()
-
-    for x in (point, x0):
-        parts = [measure(function, x) for function in problem.functions]
-        (pooled,) = problem.comm.sum(total(parts))
-        if pooled.isfinite().all():
-            break
-    local = [f"{float(sketch(part)[1]):.5g}" for part in parts]
-    return Identity(
-        settings, {"the loss or its data": sketch(pooled).tolist()}, local, torch.finfo(x0.dtype).eps ** 0.6
-    )
-
-
-def describe(part: object) -> str:
-    """An object's class and numeric attributes, as text that ranks can compare."""
-
-    def show(value: Any) -> str:
-        try:
-            numbers = as_array(value)
-        except (TypeError, ValueError):
-            return type(value).__name__
-        return str(value) if numbers.ndim == 0 else hashlib.sha256(numbers.tobytes()).hexdigest()[:12]
-
-    attributes = ", ".join(f"{name}={show(value)}" for name, value in getattr(part, "__dict__", {}).items())
-    return f"{type(part).__name__}({attributes})"
+def _checked_metric(metric: str, x_solver: str, pacing: Pacing, tuning: Tuning, penalty: Penalty, size: int) -> str:
+    """`auto` stays open only where the z-step under a matrix is quick, which it is for the built-in regularisers."""
+    require_choice("metric", metric, ["auto", *METRICS])
+    plain = diagonal_reasons(x_solver, metric, pacing) or tuning.rho or not isinstance(penalty, Regulariser)
+    if metric == "diagonal" and not penalty.takes_step_vector:
+        raise InputError("metric='diagonal' needs a prox that takes a step for each coordinate, and this one has none.")
+    if metric == "full" and size > LARGEST_MATRIX:
+        raise InputError(f"metric='full' takes at most {LARGEST_MATRIX:,} variables; got {size:,}. Use 'nystrom'.")
+    if metric == "auto" and plain:
+        return "diagonal" if penalty.takes_step_vector else "scalar"
+    return metric
 
 
 def checked_penalty(penalty: Penalty | None, x0: Tensor) -> Penalty:
@@ -263,17 +284,6 @@ def checked_penalty(penalty: Penalty | None, x0: Tensor) -> Penalty:
     if shape != x0.shape:
         raise InputError(f"the penalty's prox turns the shape {tuple(x0.shape)} into {tuple(shape)}.")
     return penalty
-
-
-def _checked_metric(metric: str, penalty: Penalty) -> str:
-    require_choice("metric", metric, ["auto", "scalar", "diagonal"])
-    if getattr(penalty, "takes_step_vector", False):
-        return "diagonal" if metric == "auto" else metric
-    if metric == "diagonal":
-        raise InputError(
-            f"metric='diagonal' needs a prox that takes a step for each coordinate, and {describe(penalty)} has none."
-        )
-    return "scalar"
 
 
 def _checked_losses(loss: Loss | Sequence[Loss], x0: Tensor) -> list[Smooth]:

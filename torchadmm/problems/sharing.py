@@ -8,27 +8,29 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchadmm.driver.agreement import require_same, warn_unless_converged
-from torchadmm.driver.loop import run
-from torchadmm.driver.settings import Settings
+from torchadmm.driver.agreement import Call, agree
+from torchadmm.driver.loop import Run, Turn, warn_unless_converged
+from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.randomized import gaussian
-from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol, first_penalty
+from torchadmm.metrics.measurement import Shares
+from torchadmm.problems.two_block.inputs import as_side, as_start, default_tol, first_penalty
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
-from torchadmm.problems.two_block.solve import ANDERSON_MEMORY, DEFAULT
+from torchadmm.problems.two_block.solve import DEFAULT
 from torchadmm.result import Iteration, Result, Status
-from torchadmm.solvers.admm.diagonal import DiagonalMetric
 from torchadmm.solvers.admm.inner.subproblem import LocalState
-from torchadmm.solvers.admm.parts import Message, Order, Proposal, Report, Splitting
-from torchadmm.solvers.admm.state import State, Worker
-from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
+from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
+from torchadmm.solvers.admm.state import Message, State, Worker
+from torchadmm.solvers.admm.step import step
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
+from torchadmm.transport.rendezvous import connect
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,72 +41,69 @@ class SharingResult(Result):
     y: Tensor = field(repr=False)
 
 
-@dataclass(frozen=True)
-class Contributor:
-    side: Side
-    shared: Side
-    center: SideState
-    metric: DiagonalMetric
-
-    def x_step(self, worker: Worker, z: Tensor, order: Order) -> Proposal:
-        """x = argmin f(x) + wᵀAx + (ρ/2)‖Ax − y‖²"""
-        local = worker.local
-        assert isinstance(local, SideState)
-        try:
-            self.side.solve(local, z, worker.y, 1 / order.rho, order.iteration, order.limits)
-            defects = self.side.defect(local, z), self.shared.defect(self.center, -z)
-        except Exception as error:
-            return Proposal(torch.zeros_like(z), extras=[z.new_zeros(4, dtype=torch.float64)], failure=error)
-        pull = local.image - worker.y
-        norms = [float(pull.norm()), float(local.image.norm()), math.hypot(*defects), float(z.norm())]
-        return Proposal(pull, local.effort, [z.new_tensor(norms, dtype=torch.float64).square()])
+@dataclass(kw_only=True)
+class SharingState(State):
+    blocks: list[SideState]  # this rank's
+    shared: SideState
+    test: Optimality
+    answer: tuple[Tensor, Tensor]  # g's point and the price, as the last x-steps were judged against them
 
 
 @dataclass(frozen=True)
-class Price:
-    side: Side
-    blocks: int  # over all ranks
-
-    def z_step(self, state: State, message: Message, report: Report, order: Order) -> Tensor:
-        """The prox of g's conjugate, through that of g (Moreau's identity)."""
-        weight = 1 / (self.blocks * order.rho)
-        limits = self.side.step.limits(order.iteration, report.residual, state.control.first_residual)
-        # The x-steps have just been judged against this point, so it is the answer if the run ends now.
-        state.problem = state.center.x, state.z
-        self.side.solve(state.center, -message.anchor, message.total, weight, order.iteration, limits)
-        return torch.add(message.anchor, message.total - state.center.x, alpha=weight)
-
-
-@dataclass
 class Sharing:
     sides: list[Side]
     shared: Side
-    tol: float
     adapt_rho: bool
     comm: Communicator
+    extras: ClassVar[int] = 4
 
-    def start(self, rho: float | None) -> State:
-        center, locals_ = self.shared.start(), [side.start() for side in self.sides]
-        price, blocks = torch.zeros_like(center.x), len(self.sides) * self.comm.size
-        curvatures = self._curvatures(center, locals_)
-        metric = DiagonalMetric(price.new_ones(()))
-        contributors = [Contributor(side, self.shared, center, metric) for side in self.sides]
-        self.splitting = Splitting(contributors, Price(self.shared, blocks), DEFAULT.relaxation, memory=ANDERSON_MEMORY)
-        self.test = Optimality(self.tol, torch.finfo(price.dtype).eps, max(curvatures))
-        workers = [Worker(local.image, local) for local in locals_]
-        return State(price, workers, 1 / first_penalty(rho, *curvatures), center=center)
+    def init(self, rho: float | None, tol: float) -> SharingState:
+        shared, blocks = self.shared.start(), [side.start() for side in self.sides]
+        price, curvatures = torch.zeros_like(shared.x), self._curvatures(shared, blocks)
+        return SharingState(
+            z=price,
+            workers=[Worker(block.image) for block in blocks],
+            metric=Shares.uniform(price.new_ones(()), len(blocks), len(blocks) * self.comm.size),
+            rho=1 / first_penalty(rho, *curvatures),
+            blocks=blocks,
+            shared=shared,
+            test=Optimality(tol, torch.finfo(price.dtype).eps, max(curvatures)),
+            answer=(shared.x, price),
+        )
 
-    def review(self, state: State, report: Report, last: bool) -> Status | None:
-        violation, size, defect, price = report.extras[0].sqrt().tolist()
-        status = self.test.verdict(violation, size, defect, price, 1 / state.rho, state.iteration)
+    def step(self, state: SharingState, turn: Turn) -> Iteration:
+        return step(self, Variant(relaxation=DEFAULT.relaxation, accelerated=True), state, turn)
+
+    def x_step(self, state: SharingState, worker: int, instruction: Instruction) -> Proposal:
+        """x = argmin f(x) + wᵀAx + (ρ/2)‖Ax − y‖²"""
+        side, block, y, price = self.sides[worker], state.blocks[worker], state.workers[worker].y, state.z
+        side.solve(block, price, y, 1 / state.rho, instruction.iteration, instruction.limits)
+        excess, defect = (
+            block.image - y,
+            math.hypot(side.defect(block, price), self.shared.defect(state.shared, -price)),
+        )
+        norms = float(excess.norm()), float(block.image.norm()), defect, float(price.norm())
+        return Proposal(excess / state.rho, block.effort, [norm * norm for norm in norms])
+
+    def z_step(self, state: SharingState, message: Message, iteration: int) -> Tensor:
+        """The prox of g's conjugate, through that of g (Moreau's identity)."""
+        weight = 1 / (len(self.sides) * self.comm.size * state.rho)
+        limits = self.shared.step.limits(iteration, state.report.residual, state.control.first_residual)
+        state.answer = state.shared.x, state.z
+        self.shared.solve(state.shared, -message.anchor, message.total, weight, iteration, limits)
+        return torch.add(message.anchor, message.total - state.shared.x, alpha=weight)
+
+    def terminate(self, state: SharingState, row: Iteration, last: bool) -> Status | None:
+        violation, size, defect, price = map(math.sqrt, state.report.extras)
+        row.rho = 1 / state.rho
+        status = state.test.verdict(violation, size, defect, price, row.rho, row.iteration)
         if status == Status.CONVERGED:
-            curvatures = self._curvatures(state.center, [worker.local for worker in state.workers])
+            curvatures = self._curvatures(state.shared, state.blocks)
             # In the first iteration no z-step had yet put g's point in its domain.
-            status = self.test.confirm(max(curvatures)) if state.iteration > 1 else None
-        self.test.record(state)
-        state.history[-1].rho = 1 / state.rho
+            status = state.test.confirm(max(curvatures)) if row.iteration > 1 else None
+        state.test.record(row, state.shared.effort)
         if self.adapt_rho:
-            steer_rho(state, report)
+            steer_rho(state)
         return status
 
     def _curvatures(self, center: LocalState, locals_: Sequence[LocalState]) -> list[float]:
@@ -138,11 +137,8 @@ def solve_sharing(
     starts = x0 if isinstance(x0, list) else [x0]
     device = next((start.device for start in starts if isinstance(start, Tensor)), None)
     comm = connect(distributed=distributed, device=device, timeout=timeout)
-    sides: list[Side] = []
-    settings = Settings()
 
-    def prepare() -> dict[str, Any]:
-        nonlocal sides, settings
+    def check() -> Call[list[Side]]:
         count = len(starts)
         blocks = zip(_each("f", f, count, several), _each("A", A, count, several), starts, strict=True)
         sides = [as_side("f", own, "A", a, as_start("x0", x, comm.device), DEFAULT.x) for own, a, x in blocks]
@@ -151,36 +147,32 @@ def solve_sharing(
         if rho is not None:
             require_number("rho", rho, above=0)
         settings = Settings(max_iter=max_iter, time_limit=time_limit, callback=callback)
-        return {
+        options = {
             "the shape of A·x": list(sides[0].linear.shape),
             "the dtype of x0": str(sides[0].origin.dtype),
             "the number of blocks": count,
             "rho": rho and float(rho),
-            "tol": checked_tol(tol, sides[0].origin),
-            "max_iter": int(max_iter),
+            "tol": checked_tol(tol, default_tol(sides[0].origin)),
         }
+        return Call(sides, settings, options)
 
-    require_same(comm.agree(prepare))
+    call, _ = agree(comm, check)
+    sides = call.checked
     (image,) = comm.sum(total(side.linear.apply(side.origin.reshape(-1)) for side in sides))
     shared = _shared_side(g, image.reshape(sides[0].linear.shape), comm)
-    sharing = Sharing(sides, shared, checked_tol(tol, image), rho is None, comm)
-    state = sharing.start(rho)
-    status = run(sharing, state, settings, comm)
+    sharing = Sharing(sides, shared, rho is None, comm)
+    run = Run(sharing.init(rho, call.options["tol"]), comm).iterate(sharing, call.settings)
 
-    blocks, (z, price) = [worker.local.x for worker in state.workers], state.problem
+    blocks, (z, price) = [block.x for block in run.state.blocks], run.state.answer
     own = sum(side.term.value(x) for side, x in zip(sides, blocks, strict=True))
     (value,) = comm.sum(z.new_tensor(own, dtype=torch.float64))
     result = SharingResult(
         x=torch.cat(blocks) if several else blocks[0].reshape(sides[0].origin.shape).clone(),
         z=z.reshape(shared.origin.shape),
         y=price.reshape(shared.origin.shape),
-        status=status,
         objective=float(value) + shared.term.value(z),
-        n_iter=state.iteration,
-        rounds=comm.rounds,
-        bytes_sent=comm.bytes_sent,
-        x_solver="closed_form" if state.workers[0].local.memory is None else sides[0].solver_name,
-        history=state.history,
+        x_solver="closed_form" if run.state.blocks[0].memory is None else sides[0].solver_name,
+        **run.facts(),
     )
     warn_unless_converged(result)
     return result
@@ -196,20 +188,18 @@ def _each(name: str, given: Any, count: int, several: bool) -> list[Any]:
 
 def _shared_side(g: Any, start: Tensor, comm: Communicator) -> Side:
     """g, once the ranks have shown that theirs agree at a random point."""
-    sides = []
 
-    def probe() -> list[float]:
+    def probe() -> tuple[Side, list[float]]:
         side = as_side("g", g, "the identity", 1.0, start, DEFAULT.z)
-        sides.append(side)
         point = gaussian((start.numel(),), start, seed=0)
         smooth, penalty = side.term
         gradient = 0 * point if smooth is None else smooth.value_and_gradient(start.reshape(-1))[1]
         moved = point if penalty is None else penalty.prox(point, 0.1)
-        return [float(measure) for v in (gradient, moved) for measure in (v.norm(), v @ point / point.norm())]
+        return side, [float(measure) for v in (gradient, moved) for measure in (v.norm(), v @ point / point.norm())]
 
-    first, *others = comm.agree(probe)
+    shared, (first, *others) = comm.together(probe)
     for rank, other in enumerate(others, 1):
         slack = torch.finfo(start.dtype).eps ** 0.5 * max(map(abs, first))
         if any(abs(ours - theirs) > slack for ours, theirs in zip(first, other, strict=True)):
             raise InputError(f"g must be the same function on every rank, and rank {rank}'s differs from rank 0's.")
-    return sides[0]
+    return shared

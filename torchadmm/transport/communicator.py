@@ -1,16 +1,14 @@
-"""Collectives. This is the only module that imports torch.distributed."""
+"""Collectives over a torch.distributed process group."""
 
 import atexit
 import ctypes
 import json
 import os
-import secrets
 import time
 from collections.abc import Callable
 from datetime import timedelta
-from functools import partial, reduce
-from numbers import Real
-from typing import Any
+from functools import reduce
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -19,10 +17,11 @@ from torch import Tensor
 from torchadmm.errors import InputError, PeerError
 
 DEFAULT_TIMEOUT = 600.0
-_LONGEST_TIMEOUT = 2_000_000  # in milliseconds, it fits the 32 bits of a socket's wait
-_SLOT = 1024  # bytes of a gathered message that travel in the first round
-_DIRECT_RANKS, _DIRECT_BYTES = 32, 1 << 18
-_POLL_SECONDS = 0.005
+_SLOT = 2048  # bytes of a gathered message that travel in the first round; an estimator's options fit in it
+_DIRECT_RANKS, _DIRECT_BYTES = 32, 1 << 18  # beyond these, a copy for each peer costs more than a ring's hops
+_POLL_SECONDS = 0.005  # several times a small all-reduce on a local link
+
+Own = TypeVar("Own")
 
 
 class Communicator:
@@ -47,9 +46,16 @@ class Communicator:
         if self.size == 1:
             self._count(sum(tensor.nbytes for tensor in tensors))
             return list(tensors)
-        packed = torch.cat([tensor.reshape(-1) for tensor in tensors]).to(self._wire)
-        parts = self._all_reduce(packed).to(self.device).split([tensor.numel() for tensor in tensors])
-        return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+        flat = [tensor.reshape(-1) for tensor in tensors]
+        if self._goes_directly(sum(tensor.nbytes for tensor in tensors)):
+            parts = self._sum_directly(flat)
+        else:
+            assert self._group is not None
+            packed = torch.cat(flat).to(self._wire)
+            self._complete(self._group.allreduce, [packed], options=dist.AllreduceOptions())
+            self._count(packed.nbytes)
+            parts = list(packed.split([len(part) for part in flat]))
+        return [part.view(like.shape).to(self.device, like.dtype) for part, like in zip(parts, tensors, strict=True)]
 
     def first(self, tensor: Tensor) -> Tensor:
         """Rank 0's copy of a tensor."""
@@ -88,6 +94,27 @@ class Communicator:
                 raise exception(text if everywhere else f"rank {rank}: {text}") from failure
         return [outcome["value"] for outcome in outcomes]
 
+    def together(self, work: Callable[[], tuple[Own, Any]]) -> tuple[Own, list[Any]]:
+        """As `agree`, for work that returns a pair: what stays on this rank, and what is gathered."""
+        kept: list[Own] = []
+
+        def answer() -> Any:
+            own, shared = work()
+            kept.append(own)
+            return shared
+
+        answers = self.agree(answer)
+        return kept[0], answers
+
+    def raise_together(self, failure: Exception | None) -> None:
+        """Raise on every rank what some ranks hold."""
+
+        def fail() -> None:
+            if failure is not None:
+                raise failure
+
+        self.agree(fail)
+
     def _gather_bytes(self, message: bytes, width: int) -> list[bytes]:
         if self.size == 1:
             self._count(width)
@@ -95,18 +122,21 @@ class Communicator:
         mine = torch.frombuffer(bytearray(message.ljust(width)), dtype=torch.uint8).to(self._wire)
         return [slot.cpu().numpy().tobytes() for slot in self._all_gather(mine)]
 
-    def _all_reduce(self, tensor: Tensor) -> Tensor:
-        assert self._group is not None
-        if self._goes_directly(tensor):
-            return reduce(torch.add, self._all_gather(tensor))  # in the order of the ranks, for the same bits on all
-        self._complete(self._group.allreduce, [tensor], options=dist.AllreduceOptions())
-        self._count(tensor.nbytes)
-        return tensor
+    def _sum_directly(self, vectors: list[Tensor]) -> list[Tensor]:
+        """Each travels in its own precision, the widest first so that all stay aligned."""
+        spans, end = {}, 0
+        for k in sorted(range(len(vectors)), key=lambda k: -vectors[k].element_size()):
+            spans[k], end = slice(end, end + vectors[k].nbytes), end + vectors[k].nbytes
+        mine = torch.zeros(end + -end % 8, dtype=torch.uint8, device=self._wire)
+        for k, vector in enumerate(vectors):
+            mine[spans[k]].view(vector.dtype).copy_(vector)
+        slots = self._all_gather(mine)  # summed in the order of the ranks, for the same bits on all
+        return [reduce(torch.add, slots[:, spans[k]].view(vector.dtype)) for k, vector in enumerate(vectors)]
 
-    def _all_gather(self, mine: Tensor) -> list[Tensor]:
+    def _all_gather(self, mine: Tensor) -> Tensor:
         assert self._group is not None
         slots = mine.new_empty((self.size, len(mine)))
-        if self._goes_directly(mine):
+        if self._goes_directly(mine.nbytes):
             self._complete(
                 self._group.alltoall_base, slots, mine.repeat(self.size, 1), [], [], options=dist.AllToAllOptions()
             )
@@ -115,11 +145,12 @@ class Communicator:
                 self._group.allgather, [list(slots)], [mine], options=dist.distributed_c10d.AllgatherOptions()
             )
         self._count(mine.nbytes)
-        return list(slots)
+        return slots
 
-    def _goes_directly(self, tensor: Tensor) -> bool:
-        """A short message goes straight to each peer in one hop, where gloo's ring would take 2(N − 1) in a row."""
-        return tensor.is_cpu and self.size <= _DIRECT_RANKS and 0 < (self.size - 1) * tensor.nbytes <= _DIRECT_BYTES
+    def _goes_directly(self, payload: int) -> bool:
+        """Straight to each peer in one hop, where gloo's ring takes 2(N − 1). For two ranks that is no more traffic."""
+        short = self.size <= _DIRECT_RANKS and (self.size - 1) * payload <= _DIRECT_BYTES
+        return self._wire.type == "cpu" and payload > 0 and (short or self.size == 2)
 
     def _count(self, payload: int) -> None:
         self.rounds += 1
@@ -146,59 +177,11 @@ class Communicator:
         except (KeyboardInterrupt, SystemExit):
             # A group's destructor waits for unfinished collectives, which would hold the process until the timeout.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._group))
-            atexit.unregister(_stop_group)
+            atexit.unregister(stop_group)
             raise
         finally:
             waited = time.perf_counter() - start
             self.seconds, self.shortest_wait = self.seconds + waited, min(self.shortest_wait or waited, waited)
-
-
-def connect(
-    *, distributed: bool = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
-) -> Communicator:
-    """A fresh communicator: over the caller's process group, over one started from torchrun's environment, or alone."""
-    try:
-        return _connect(distributed, device, timeout)
-    except InputError as error:
-        if distributed and dist.is_initialized():  # the other ranks are about to agree on their input, so tell them
-            Communicator(torch.device("cpu"), dist.group.WORLD).agree(partial(_raise, error))
-        raise
-
-
-def _raise(error: Exception) -> None:
-    raise error
-
-
-def _connect(distributed: bool, device: str | torch.device | None, timeout: float) -> Communicator:
-    if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout <= _LONGEST_TIMEOUT:
-        raise InputError(
-            f"timeout must be a number of seconds above 0 and at most {_LONGEST_TIMEOUT}; got {timeout!r}."
-        )
-    timeout, resolved = float(timeout), _resolve_device(device, distributed)
-    if not distributed:
-        return Communicator(resolved)
-    if not dist.is_initialized():
-        _start_group(resolved, timeout)
-    return Communicator(resolved, dist.group.WORLD, timeout)
-
-
-def _resolve_device(device: str | torch.device | None, distributed: bool) -> torch.device:
-    try:
-        resolved = torch.device("cpu" if device is None else device)
-    except (RuntimeError, TypeError) as error:
-        raise InputError(f"device {device!r} is not a torch device, such as 'cpu', 'cuda' or 'cuda:1'.") from error
-    if resolved.type not in ("cpu", "cuda"):
-        raise InputError(f"device {device!r} is not supported: use 'cpu' or 'cuda'.")
-    if resolved.type == "cpu":
-        return torch.device("cpu")
-    if not torch.cuda.is_available():
-        raise InputError(f"device {device!r} was asked for, but torch finds no CUDA device.")
-    if resolved.index is None:
-        index = int(os.environ["LOCAL_RANK"]) if distributed and "LOCAL_RANK" in os.environ else None
-        resolved = torch.device("cuda", torch.cuda.current_device() if index is None else index)
-    if resolved.index >= torch.cuda.device_count():
-        raise InputError(f"device {resolved} does not exist: torch finds {torch.cuda.device_count()} CUDA devices.")
-    return resolved
 
 
 def _wire_device(group: "dist.ProcessGroup", device: torch.device) -> torch.device:
@@ -209,50 +192,6 @@ def _wire_device(group: "dist.ProcessGroup", device: torch.device) -> torch.devi
     return torch.device("cuda", torch.cuda.current_device()) if backend == "nccl" else torch.device("cpu")
 
 
-def _start_group(device: torch.device, timeout: float) -> None:
-    missing = [name for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT") if name not in os.environ]
-    if missing:
-        raise InputError(
-            f"distributed=True needs a process group, and {missing[0]} is not set: "
-            "start the program with torchrun, or call torch.distributed.init_process_group first."
-        )
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    patience = timedelta(seconds=timeout)
-    try:
-        store, rank, size = next(dist.rendezvous("env://", timeout=patience))
-        name = _name_attempt(dist.PrefixStore("torchadmm", store), rank, size, timeout)
-        attempt = dist.PrefixStore(f"torchadmm/{name}", store)
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, store=attempt, rank=rank, world_size=size, timeout=patience)
-    except (RuntimeError, TimeoutError) as error:
-        raise PeerError(f"the ranks did not all meet within {timeout:g} s: {error}") from error
-    atexit.register(_stop_group)
-
-
-def _name_attempt(store: "dist.Store", rank: int, size: int, timeout: float) -> str:
-    """A fresh name that all living ranks share.
-
-    torchrun's store outlives a restart, with the dead workers' addresses still in it, and its restart count differs
-    between nodes. So each rank asks rank 0 for the name, with a token that no stale answer can match.
-    """
-    token = secrets.token_hex(8)
-    if rank > 0:
-        store.set(f"ask/{rank}", token)
-        name = store.get(f"answer/{token}").decode()
-        store.set(f"heard/{name}/{rank}", "yes")
-        return name
-    absent, end = list(range(1, size)), time.monotonic() + timeout
-    while absent := [peer for peer in absent if not store.check([f"heard/{token}/{peer}"])]:
-        if time.monotonic() > end:
-            raise TimeoutError(f"rank {absent[0]} did not come.")
-        for peer in absent:
-            if store.check([f"ask/{peer}"]):
-                store.set(f"answer/{store.get(f'ask/{peer}').decode()}", token)
-        time.sleep(_POLL_SECONDS)
-    return token
-
-
-def _stop_group() -> None:
+def stop_group() -> None:
     if dist.is_initialized():
         dist.destroy_process_group()

@@ -10,7 +10,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 import torch
@@ -19,22 +19,20 @@ from torch import Tensor
 from torchadmm import __version__, storage
 from torchadmm.driver.checkpoint import tree
 from torchadmm.driver.checkpoint.identity import Identity
+from torchadmm.driver.loop import State
 from torchadmm.errors import InputError
 from torchadmm.result import Iteration
-from torchadmm.solvers.admm.parts import Report
-from torchadmm.solvers.admm.state import State
 
 VERSION = 1
 _NAME = re.compile(r"iteration-(\d+)\.rank-(\d+)\.safetensors")
 
 
 @dataclass
-class Moment:
-    """A run just after a step, when the problem has yet to review it."""
+class Moment(Generic[State]):
+    """A run just after a step, when the solver has yet to test whether it ends."""
 
     state: State
-    report: Report
-    ended: bool  # the review has been held after all, and it ended the run
+    ended: bool  # the test has been made after all, and it ended the run
 
 
 @dataclass(frozen=True)
@@ -43,14 +41,18 @@ class Saved:
     consensus: np.ndarray
     history: list[dict[str, Any]]
     run: str | None = None  # the same in all files of one save
-    moment: Moment | None = None  # None unless this rank can go on from it exactly
+    moment: Moment[Any] | None = None  # None unless this rank can go on from it exactly
+
+    def rows(self) -> list[Iteration]:
+        known = {field.name for field in fields(Iteration)}
+        return [Iteration(**{name: value for name, value in row.items() if name in known}) for row in self.history]
 
 
 class Folder:
     def __init__(self, path: str, identity: Identity, rank: int, size: int, device: torch.device) -> None:
         self.path = Path(path.replace("{rank}", str(rank))).expanduser()
         self.identity, self.rank, self.device = identity, rank, device
-        self._layout = json.dumps([__version__, rank, size, identity.local])
+        self._layout = json.dumps([__version__, rank, size, identity.data.local])
 
     def open(self) -> list[Saved]:
         """This rank's intact saves and the newest of any rank, newest first. Refuses a folder that cannot serve."""
@@ -76,18 +78,17 @@ class Folder:
                 partial.unlink()
         storage.require_writable(self.path / f"write-test.rank-{self.rank}")
 
-    def write(self, moment: Moment, consensus: Tensor, run: str) -> None:
-        state = moment.state
-        nodes, arrays = tree.flatten(replace(moment, state=replace(state, history=[])), "exact.")
+    def write(self, moment: Moment[Any], consensus: Tensor, history: list[Iteration], run: str) -> None:
+        nodes, arrays = tree.flatten(moment, "exact.")
         content = {
-            "iteration": state.iteration,
+            "iteration": len(history),
             "settings": self.identity.settings,
-            "measures": self.identity.measures,
-            "history": [vars(row) for row in state.history],
+            "measures": self.identity.data.measures,
+            "history": [vars(row) for row in history],
             "exact": {"layout": self._layout, "run": run, "tree": nodes},
         }
         arrays["consensus"] = consensus.double().numpy(force=True)
-        file = self.path / f"iteration-{state.iteration:06d}.rank-{self.rank}.safetensors"
+        file = self.path / f"iteration-{len(history):06d}.rank-{self.rank}.safetensors"
         storage.write(file, arrays, content, kind="checkpoint", version=VERSION)
 
     def prune(self, keep: set[int | None], *, all_ranks: bool) -> None:
@@ -112,8 +113,3 @@ class Folder:
             with suppress(tree.LayoutError):
                 return replace(saved, run=exact["run"], moment=tree.rebuild(exact["tree"], arrays, self.device))
         return saved
-
-
-def history_rows(stored: list[dict[str, Any]]) -> list[Iteration]:
-    known = {field.name for field in fields(Iteration)}
-    return [Iteration(**{name: value for name, value in row.items() if name in known}) for row in stored]

@@ -1,38 +1,62 @@
 """What a checkpoint belongs to. Stored files hold these numbers, so their definitions may never change."""
 
+import hashlib
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Identity:
-    """`settings` and `measures` are the same on all ranks, however many there are and however the rows are dealt.
+class Fingerprint:
+    """What a problem knows of its data, in JSON values. Only `local` depends on the ranks, or on how rows are dealt."""
 
-    A checkpoint that differs in either is refused, by the entry's name. One that differs in `local` alone is of the
-    same problem, dealt differently, so only its consensus is used. All three hold JSON values.
-    """
-
-    settings: dict[str, Any]
+    facts: dict[str, Any]
     measures: dict[str, list[float]]  # sums, and so equal only within `rounding` times their largest entry
-    local: Any
+    local: Any  # a checkpoint that differs in this alone is of the same problem, so its consensus is used
     rounding: float = 1e-8
+
+
+@dataclass(frozen=True)
+class Identity:
+    """A checkpoint that differs in an option, a fact or a measure is refused, by the entry's name."""
+
+    options: dict[str, Any]
+    data: Fingerprint
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.data.facts | self.options
 
     def difference(self, settings: dict[str, Any], measures: dict[str, list[float]]) -> str | None:
         """The first way in which a stored identity differs. An entry that only one side has does not count."""
         for name, ours in self.settings.items():
             if settings.get(name, ours) != ours:
                 return f"{name} was {str(settings[name])[:200]}, and is now {str(ours)[:200]}"
-        for name, numbers in self.measures.items():
-            allowed = self.rounding * max(map(abs, numbers))
+        for name, numbers in self.data.measures.items():
+            allowed = self.data.rounding * max(map(abs, numbers))
             if not all(
                 math.isclose(a, b, abs_tol=allowed) for a, b in zip(numbers, measures.get(name, numbers), strict=True)
             ):
                 return f"{name} changed"
         return None
+
+
+def describe(part: object) -> str:
+    """An object's class and numeric attributes, as text that ranks and runs can compare."""
+
+    def show(value: Any) -> str:
+        try:
+            numbers = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value, dtype=float)
+        except (TypeError, ValueError):
+            return type(value).__name__
+        return str(value) if numbers.ndim == 0 else hashlib.sha256(numbers.tobytes()).hexdigest()[:12]
+
+    attributes = ", ".join(f"{name}={show(value)}" for name, value in getattr(part, "__dict__", {}).items())
+    return f"{type(part).__name__}({attributes})"
 
 
 def probe(like: Tensor) -> Tensor:

@@ -1,113 +1,93 @@
 """The ranks' agreement on what to resume from, and on when a save is complete.
 
-A save comes between a step and its review. The resumed run begins with that review, under its own `tol` and
-`max_iter`, so the final measurements of a run that was cut short leave no trace in it.
+A save comes between a step and the test that may end the run. The resumed run begins with that test, under its own
+`tol` and `max_iter`, so the final measurements of a run that was cut short leave no trace in it.
 """
 
 import math
 import os
 import secrets
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, Protocol
 
 import torch
 from torch import Tensor
 
 from torchadmm.driver import interrupts
-from torchadmm.driver.checkpoint.folder import Folder, Moment, Saved, history_rows
-from torchadmm.driver.checkpoint.identity import Identity
-from torchadmm.driver.loop import Problem, run
-from torchadmm.driver.settings import Settings
-from torchadmm.result import Status
-from torchadmm.solvers.admm.parts import Report, Splitting
-from torchadmm.solvers.admm.state import State
+from torchadmm.driver.agreement import Call
+from torchadmm.driver.checkpoint.folder import Folder, Moment, Saved
+from torchadmm.driver.checkpoint.identity import Fingerprint, Identity
+from torchadmm.driver.loop import Run, Solver, State, Turn
+from torchadmm.result import Iteration, Status
 from torchadmm.transport.communicator import Communicator
 
 
-class Resumable(Problem, Protocol):
-    def assemble(self, state: State) -> None:
-        """Rebuild the splitting from a state. All that `review` reads must be in the state or the report."""
+class Resumable(Solver[State], Protocol[State]):
+    def init(self, consensus: Tensor | None) -> State:
+        """The first state, or one that goes on from a stored consensus, which is in float64. It may communicate."""
+
+    def consensus(self, state: State) -> Tensor:
+        """The model, in a form that outlasts the release and the number of ranks."""
+
+    def fingerprint(self) -> Fingerprint:
+        """Collective."""
 
 
-class Ending(NamedTuple):
-    state: State
-    status: Status
-    resumed_from: int | None
-
-
-def run_resumably(
-    problem: Resumable,
-    settings: Settings,
-    comm: Communicator,
-    *,
-    start: Callable[[Tensor | None], State],
-    consensus: Callable[[State], Tensor],
-    identity: Callable[[], Identity],
-) -> Ending:
-    """`run`, with the checkpoints that the settings ask for. `start` and `identity` may be collective.
-
-    `consensus` gives the model in a form that outlasts the release and the number of ranks. `start` makes a state from
-    that, in float64, or from the beginning if given None.
-    """
+def run_resumably(solver: Resumable[State], call: Call[Any], comm: Communicator) -> Run[State]:
+    """Run to the end, with the checkpoints that the call asks for."""
+    settings = call.settings
     if settings.checkpoint is None:
-        state = start(None)
-        return Ending(state, run(problem, state, settings, comm), None)
-    folder = Folder(os.fspath(settings.checkpoint), identity(), comm.rank, comm.size, comm.device)
+        return Run(solver.init(None), comm).iterate(solver, settings)
+    identity = Identity(call.options, solver.fingerprint())
+    folder = Folder(os.fspath(settings.checkpoint), identity, comm.rank, comm.size, comm.device)
     name, saved = _choose(folder, comm)
     comm.agree(folder.prepare)
-    moment = None if saved is None else saved.moment
-    if moment is not None:
-        state = moment.state
-        problem.assemble(state)
+    run: Run[State]
+    if saved is None:
+        run = Run(solver.init(None), comm)
+    elif saved.moment is None:
+        run = Run(solver.init(torch.from_numpy(saved.consensus).to(comm.device)), comm, saved.rows(), saved.iteration)
     else:
-        state = start(None if saved is None else torch.from_numpy(saved.consensus).to(comm.device))
-    if saved is not None:
-        state.iteration, state.history = saved.iteration, history_rows(saved.history)
-    resumed_from, status = None if saved is None else saved.iteration, None
-    if moment is not None:
-        limit = Status.MAX_ITER if state.iteration >= settings.max_iter else None
-        status = problem.review(state, moment.report, last=moment.ended or limit is not None) or limit
-    if status is None:
-        saving = _Saving(problem, consensus, folder, settings.checkpoint_every, comm, name, resumed_from)
-        with interrupts.postponed() as must_raise:
-            status = run(saving, state, settings, comm)
-        if must_raise and status == Status.INTERRUPTED:  # the signal may have reached another rank alone
-            raise KeyboardInterrupt(f"stopped after iteration {state.iteration}, which is saved in {folder.path}")
-    return Ending(state, status, resumed_from)
+        run = Run(saved.moment.state, comm, saved.rows(), saved.iteration)
+        limit = Status.MAX_ITER if saved.iteration >= settings.max_iter else None
+        run.status = solver.terminate(run.state, run.history[-1], saved.moment.ended or limit is not None) or limit
+    with interrupts.postponed() as must_raise:
+        run.iterate(_Saving(solver, run, folder, settings.checkpoint_every, name, run.resumed_from), settings)
+    if must_raise and run.status == Status.INTERRUPTED:  # the signal may have reached another rank alone
+        raise KeyboardInterrupt(f"stopped after iteration {len(run.history)}, which is saved in {folder.path}")
+    return run
 
 
 @dataclass
-class _Saving:
-    """A problem that saves its state on the way."""
+class _Saving(Generic[State]):
+    """A solver that saves its state on the way."""
 
-    problem: Problem
-    consensus: Callable[[State], Tensor]
+    solver: Resumable[State]
+    run: Run[State]
     folder: Folder
     every: int
-    comm: Communicator
     name: str
     latest: int | None  # the iteration of the last complete save
     count: int = 0  # of saves in this run
 
-    @property
-    def splitting(self) -> Splitting:
-        return self.problem.splitting
+    def step(self, state: State, turn: Turn) -> Iteration:
+        return self.solver.step(state, turn)
 
-    def review(self, state: State, report: Report, last: bool) -> Status | None:
-        if math.isfinite(report.residual) and (last or state.iteration % self.every == 0):
-            self._save(Moment(state, report, ended=False))
-        status = self.problem.review(state, report, last)
-        if status not in (None, Status.DIVERGED) and self.latest != state.iteration:
-            self._save(Moment(state, report, ended=True))
+    def terminate(self, state: State, row: Iteration, last: bool) -> Status | None:
+        if math.isfinite(row.primal_residual + row.dual_residual) and (last or row.iteration % self.every == 0):
+            self._save(Moment(state, ended=False))
+        status = self.solver.terminate(state, row, last)
+        if status not in (None, Status.DIVERGED) and self.latest != row.iteration:
+            self._save(Moment(state, ended=True))
         return status
 
-    def _save(self, moment: Moment) -> None:
+    def _save(self, moment: Moment[State]) -> None:
         """Nothing is deleted until every rank has its file, and the save before stays in case this one is damaged."""
-        self.comm.agree(lambda: self.folder.write(moment, self.consensus(moment.state), self.name))
+        history = self.run.history
+        self.run.comm.agree(lambda: self.folder.write(moment, self.solver.consensus(moment.state), history, self.name))
         # The first two saves displace those of earlier runs, which may have had other ranks.
-        self.folder.prune({self.latest, moment.state.iteration}, all_ranks=self.count < 2)
-        self.latest, self.count = moment.state.iteration, self.count + 1
+        self.folder.prune({self.latest, len(history)}, all_ranks=self.count < 2)
+        self.latest, self.count = len(history), self.count + 1
 
 
 def _choose(folder: Folder, comm: Communicator) -> tuple[str, Saved | None]:

@@ -28,6 +28,7 @@ _CENTRED = 1e-14  # and the rounding of centred targets, which remains when a re
 
 class Survey(NamedTuple):
     z: Tensor  # rank 0's, over all coordinates
+    model: Tensor  # the same point, as the user's [coefficients, intercept] for each output
     objective: float
     smoothed: float  # the objective that the iterations see, which differs for a hinged loss
     bound: float  # −∞ if the dual point proves nothing
@@ -59,22 +60,26 @@ def survey(
         balance = local.violation(x, torch.zeros_like(x))[settled]
         duals = _dual_points(data, losses, sources, x, coordinates[settled], balance, comm)
     else:
-        duals = [loss.evaluate(x).slope for loss in losses]
-    gradients, sums = zip(*map(_dual_sums, data.shards, duals), strict=True)
-    # Rank 0's point rides along, so that ranks whose arithmetic differs in the last bit choose the same working set.
-    gradient, scalars, x = comm.sum(
-        total(gradients), torch.cat([total(values), total(sums)]), x if comm.rank == 0 else torch.zeros_like(x)
+        duals = [loss.evaluate(source).slope for loss, source in zip(losses, sources, strict=True)]
+    gradients, sums = zip(*(_dual_sums(*pair, certify) for pair in zip(data.shards, duals, strict=True)), strict=True)
+    # Rank 0's point rides along, so that ranks whose arithmetic differs in the last bit choose the same working set,
+    # and end with the same model.
+    model = data.to_user(torch.zeros_like(gradients[0]).index_copy_(0, coordinates, x))
+    ours = torch.cat([x, model.view(-1)[coordinates], model[:, -1]])
+    gradient, scalars, ours = comm.sum(
+        total(gradients), torch.cat([total(values), total(sums)]), ours if comm.rank == 0 else torch.zeros_like(ours)
     )
+    x, model.view(-1)[coordinates], model[:, -1] = ours.split([len(x), len(x), len(model)])
     value, smoothed, square, *conjugates = scalars.tolist()
     slope_size, bound, leftover = math.sqrt(square), -math.inf, gradient[coordinates[free]]
     if certify and not (leftover.abs() > _ORTHOGONAL * slope_size + _CENTRED * data.loss.quadratic).any():
-        pull = gradient.neg().index_fill_(0, coordinates[free], 0.0)
-        for scale in penalty.dual_scales(pull):
+        correlation = gradient.neg().index_fill_(0, coordinates[free], 0.0)
+        for scale in penalty.dual_scales(correlation):
             chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugates)))
-            candidate = scale * dot(leftover, x[free]) - chord - penalty.conjugate(scale * pull)
+            candidate = scale * dot(leftover, x[free]) - chord - penalty.conjugate(scale * correlation)
             bound = candidate if candidate > bound else bound
-    z, held = torch.zeros_like(gradient).index_copy_(0, coordinates, x), float(local.value(x))
-    return Survey(z, value + held, smoothed + held, bound, gradient, slope_size)
+    z, penalised = torch.zeros_like(gradient).index_copy_(0, coordinates, x), float(local.value(x))
+    return Survey(z, model, value + penalised, smoothed + penalised, bound, gradient, slope_size)
 
 
 def _values(loss: ShardLoss, x: Tensor) -> Tensor:
@@ -84,16 +89,16 @@ def _values(loss: ShardLoss, x: Tensor) -> Tensor:
     return x.new_tensor([true, at.value])
 
 
-def _dual_sums(shard: Shard, dual: Tensor) -> tuple[Tensor, Tensor]:
-    """The shard's part of Xᵀ(wθ); and of Σwθ², followed by the conjugate at each scale."""
+def _dual_sums(shard: Shard, dual: Tensor, certify: bool) -> tuple[Tensor, Tensor]:
+    """The shard's part of Xᵀ(wθ); and of Σwθ², followed by the conjugate at each scale if a bound is wanted."""
     weighted = dual * shard.weights
-    lean = 0.0 if shard.offset is None else dot(weighted.sum(0), shard.offset)
+    offset = 0.0 if shard.offset is None else dot(weighted.sum(0), shard.offset)
     sums = [dot(weighted, dual)]
-    for scale in _SCALES:
+    for scale in _SCALES if certify else ():
         conjugate = shard.loss.conjugate(scale * dual, shard.targets)
         if shard.weightless is not None:
             conjugate.masked_fill_(shard.weightless, 0.0)
-        sums.append(dot(conjugate, shard.weights) - scale * lean)
+        sums.append(dot(conjugate, shard.weights) - scale * offset)
     return shard.design.adjoint(weighted).reshape(-1), dual.new_tensor(sums)
 
 

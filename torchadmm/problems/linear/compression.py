@@ -9,14 +9,14 @@ from torch import Tensor
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import dot
+from torchadmm.metrics.measurement import Request
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.gram import weighted_gram
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import Shard
-from torchadmm.solvers.newton.memory import Request
 from torchadmm.terms.losses.base import Curvature
 
-_MOST_FEATURES = 4000
+_MOST_FEATURES = 4000  # the Gram matrix and its eigenvectors take 128 MB each
 _ITERATIONS = 3  # of one solve along a path
 _ROUNDING = 4e-16  # of each entry of a Gram matrix of standardised columns
 
@@ -27,7 +27,7 @@ def compressed(data: Data, solves: int) -> Data:
     rows = costs.ranks * len(data.shards) * (width + 1)
     short = replace(costs, rows=rows, entries=rows * costs.features, sparse=False)
     saved = solves * _ITERATIONS * (costs.iteration(width) - short.iteration(width))
-    price = 2 * costs.measurement(width, Request(rows=costs.rows))  # in float64
+    price = 2 * costs.measurement(width, Request(metric="full"))  # in float64
     if not data.loss.quadratic or width > _MOST_FEATURES or saved <= price:
         return data
     return replace(data, shards=[_compress(shard, width) for shard in data.shards], costs=short)

@@ -5,9 +5,11 @@ one CPU core; only their ratios matter, and a wrong guess costs time, never accu
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from torchadmm.solvers.newton.memory import LARGEST_MATRIX, Request
+from torchadmm.metrics.assembled import LARGEST_MATRIX
+from torchadmm.metrics.measurement import Request
+from torchadmm.tune import T
 
 _DENSE_ENTRY = 0.5e-9  # reading one entry in a product
 _SPARSE_ENTRY = 1.5e-9
@@ -36,8 +38,10 @@ class Costs:
     entries: int
     sparse: bool
     ranks: int
+    workers: int
     latency: float
     quadratic: bool
+    hinged: bool
 
     @staticmethod
     def rounded(wait: float) -> float:
@@ -49,15 +53,48 @@ class Costs:
         """Whether a pass over all the data is lost in an iteration's overhead."""
         return self.latency == 0 and self._product(self.features) * self.ranks < _OVERHEAD / 100
 
-    def iteration(self, size: int, model: Request | None = None) -> float:
+    def method(self) -> str:
+        return "admm" if self.workers > 1 and not self.hinged else "proximal_newton"
+
+    def local_solver(self, metric: str | None) -> str:
+        return "pcg" if metric in ("scalar", "diagonal") and not self.sparse else "lbfgs"
+
+    def forcing_fraction(self, size: int) -> float:
+        return T("frac", 0.2)
+
+    def shared_metric(self, size: int, previous: Request | None, spent: float, metric: str | None) -> Request:
+        request = self.request(size, previous, spent, force=metric == "full")
+        if metric is None:
+            metric = "diagonal" if self.hinged else request.metric
+            if metric == "diagonal" and not (self.sparse or self.hinged):
+                metric = "nystrom"
+        if metric == "full":
+            return replace(
+                request,
+                own=T("own", 0.9) if request.fraction == 1 else T("owns", 0.0),
+                guarded=request.guarded or (T("guard", 0) and request.fraction < 1),
+            )
+        if metric == "nystrom":
+            return Request(metric=metric, rank=min(size, T("rank", 64)))
+        return Request(metric=metric, own=T("ownd", 0.9))
+
+    def iteration(self, size: int, model: Request | None = None, gradients: float = 1.0) -> float:
         """One iteration on a working set of `size` coordinates, with the z-step if its model is given."""
         scores = _SCORE * self.rows * self.outputs / self.ranks
-        z_step = 0.0 if model is None else self._factorisation(size) if model.rows else size * _LOW_RANK_COORDINATE
-        return 2 * self._product(size) + scores + z_step + _OVERHEAD + self.latency
+        z_step = (
+            0.0
+            if model is None
+            else self._factorisation(size)
+            if model.metric == "full"
+            else size * _LOW_RANK_COORDINATE
+        )
+        return gradients * (2 * self._product(size) + scores) + z_step + _OVERHEAD + self.latency
 
     def measurement(self, size: int, request: Request) -> float:
+        if request.metric == "full":
+            return self._assembly(size, int(request.fraction * self.rows))
         # A new diagonal takes several passes, and sets back the secants that corrected the old one.
-        return self._assembly(size, request.rows) if request.rows else 12 * self._product(size)
+        return (T("dprice", 12) + request.rank / 2) * self._product(size)
 
     def best_price(self, size: int) -> float:
         """The time spent on a working set that earns it a float64 matrix from all rows."""
@@ -71,24 +108,26 @@ class Costs:
             size *= 2
         return size
 
-    def request(self, size: int, previous: Request | None = None, spent: float = 0.0) -> Request:
+    def request(self, size: int, previous: Request | None = None, spent: float = 0.0, force: bool = False) -> Request:
         """The curvature to measure for a working set: the diagonal, or a matrix from a sample of the rows.
 
         `spent` is the time that iterations on this set have taken so far. The longer, the better a model it buys.
         """
         allowance = _REINVESTED * spent
         affordable = int(max(self.iteration(size), allowance) / self._row(size))
-        rows = min(self.rows, max(affordable, (_SAMPLE_IF_SPARSE if self.sparse else _SAMPLE_IF_DENSE) * size))
+        rows = min(
+            self.rows, max(affordable, (_SAMPLE_IF_SPARSE if self.sparse else T("sample", _SAMPLE_IF_DENSE)) * size)
+        )
         price = self._assembly(size, rows) + 3 * self._factorisation(size)
         saving = self.iteration(size) * (_SAVED_IF_SPARSE if self.sparse else _SAVED_IF_DENSE)
-        assembled = previous is not None and previous.rows > 0
-        if size > LARGEST_MATRIX or (price > saving + allowance and not assembled):
+        assembled = previous is not None and previous.metric == "full"
+        if size > LARGEST_MATRIX or (price > saving + allowance and not (assembled or force)):
             return Request()
         rows = self.rows if 2 * rows > self.rows else rows
         precise = self._assembly(size, self.rows) <= max(_OVERHEAD + self.latency, allowance / 4)
         # The exact diagonal guards a sample against rare features. On dense data it waits until a model has failed.
         guarded = rows < self.rows and (self.sparse or self.quadratic or (assembled and allowance > price))
-        return Request(guarded, rows, rows / self.rows, precise)
+        return Request(metric="full", fraction=rows / self.rows, guarded=guarded, precise=precise)
 
     def _product(self, size: int) -> float:
         entries = self.rows * min(size, self.features)

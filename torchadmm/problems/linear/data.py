@@ -10,8 +10,9 @@ from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.operators import Matrix
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
-from torchadmm.problems.linear.statistics import standardise
+from torchadmm.problems.linear.statistics import moments, standardise
 from torchadmm.terms.losses.base import Loss
+from torchadmm.terms.losses.hinged import Hinged
 from torchadmm.transport.communicator import Communicator
 
 
@@ -57,11 +58,13 @@ class Data:
         # The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency.
         mean_offset = 0.0 if offset is None else float(offset @ all_weights)
         sizes = targets.new_tensor([mean_offset, count, rows.matrix.entries, not isinstance(rows.matrix, DenseMatrix)])
-        y = standardise("y", [DenseMatrix(targets.T[cut]) for cut in cuts], weights, sizes, fit_intercept, comm)
         waits = targets.new_zeros(comm.size)
         waits[comm.rank] = comm.shortest_wait
-        x = standardise("X", matrices, weights, waits, fit_intercept, comm)
-        offset_sum, all_rows, entries, sparse = y.extras.tolist()
+        columns = [DenseMatrix(targets.T[cut]) for cut in cuts]
+        y_sums, x_sums, sizes, waits = comm.sum(moments(columns, weights), moments(matrices, weights), sizes, waits)
+        y = standardise("y", columns, weights, y_sums, fit_intercept, comm)
+        x = standardise("X", matrices, weights, x_sums, fit_intercept, comm)
+        offset_sum, all_rows, entries, sparse = sizes.tolist()
 
         shift, unit = 0.0, 1.0
         if loss.degree is not None:
@@ -72,9 +75,18 @@ class Data:
             Shard(design, loss, targets[:, cut], w / y.weight, None if offset is None else offset[cut])
             for design, w, cut in zip(x.designs, weights, cuts, strict=True)
         ]
-        features, outputs = len(x.mean), len(targets)
-        latency = Costs.rounded(float(x.extras.min()))
-        costs = Costs(int(all_rows), features, outputs, int(entries), sparse > 0, comm.size, latency, loss.quadratic)
+        costs = Costs(
+            rows=int(all_rows),
+            features=len(x.mean),
+            outputs=len(targets),
+            entries=int(entries),
+            sparse=sparse > 0,
+            ranks=comm.size,
+            workers=comm.size * shards,
+            latency=Costs.rounded(float(waits.min())),
+            quadratic=loss.quadratic,
+            hinged=isinstance(loss, Hinged),
+        )
         return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, costs)
 
     @property

@@ -1,36 +1,29 @@
 """The identity of a linear model's fit, for its checkpoints."""
 
 import zlib
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.driver.checkpoint import Identity, probe, sketch
+from torchadmm.driver.checkpoint import Fingerprint, probe, sketch
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.kernels import total
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
-from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.transport.communicator import Communicator
 
-# The options that may change between the runs of one fit: they say when to stop, or where the work is done.
-_MAY_CHANGE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start", "the metric")
-_BLOCK_ENTRIES = 1 << 20
+_BLOCK_ENTRIES = 1 << 20  # copied to the host at once
 
 
-def identify(
-    data: Data, penalty: Regulariser, options: Options, comm: Communicator, named: Mapping[str, Any]
-) -> Identity:
-    """Collective. `named` holds the caller's options, by the names that the user knows."""
-    settings = {
+def fingerprint(data: Data, penalty: Regulariser, plan: str, comm: Communicator) -> Fingerprint:
+    """Collective. A state that was made under another `plan` is of no use, though its consensus is."""
+    facts = {
         "the number of rows": data.costs.rows,
         "the number of features": data.costs.features,
         "the number of classes or outputs": data.costs.outputs,
-        **{name: value for name, value in named.items() if name not in _MAY_CHANGE},
     }
     weights, columns, targets, offsets = comm.sum(total(map(_row_sums, data.shards)))[0]
     size = data.mean.abs() + data.deviation
@@ -45,8 +38,8 @@ def identify(
         "the data (offsets)": offsets,
         "the penalty": penalty.value(data.to_solver(model))[None],
     }
-    local = [options.chosen_metric, options.chosen_solver, *map(_checksum, data.shards)]
-    return Identity(settings, {name: numbers.tolist() for name, numbers in measures.items()}, local)
+    local = [plan, *map(_checksum, data.shards)]
+    return Fingerprint(facts, {name: numbers.tolist() for name, numbers in measures.items()}, local)
 
 
 def _row_sums(shard: Shard) -> Tensor:

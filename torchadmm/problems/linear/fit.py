@@ -1,27 +1,17 @@
-"""Fit a linear model to prepared data."""
+"""The setting of a linear fit: its context, and its penalty in the solver's coordinates."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchadmm.driver.checkpoint import run_resumably
 from torchadmm.linalg.threads import one_pool
-from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data
-from torchadmm.problems.linear.fingerprint import identify
-from torchadmm.problems.linear.options import Options
-from torchadmm.problems.linear.problem import LinearProblem
-from torchadmm.result import Result
-from torchadmm.solvers.admm.state import State
-from torchadmm.solvers.newton.memory import NewtonState
-from torchadmm.transport.communicator import Communicator
 
-_STRONGEST = 1e150
+_STRONGEST = 1e150  # its square is still finite
 
 
 @contextmanager
@@ -56,34 +46,3 @@ def elastic_net(
             [data.spread(side * data.scale, end) for side, end in zip(bounds, (-math.inf, math.inf), strict=True)]
         )
     return Separable(data.spread(l1), data.spread(l2), bounds)
-
-
-def fit(
-    data: Data,
-    penalty: Regulariser,
-    options: Options,
-    comm: Communicator,
-    start: Tensor | None = None,
-    named: Callable[[], dict[str, Any]] = dict,
-) -> Result:
-    """Collective. The result's `x`, like `start`, holds [coefficients, intercept] for each output.
-
-    `named` gives the user's options as JSON values, so that a checkpoint of other ones can be refused by name.
-    """
-    problem = LinearProblem(data, penalty, options, comm)
-    ending = run_resumably(
-        problem,
-        options.settings,
-        comm,
-        start=lambda saved: problem.start(start if saved is None else saved),
-        consensus=lambda state: data.to_user(_newest(state)),
-        identity=lambda: identify(data, penalty, options, comm, named()),
-    )
-    return problem.outcome(*ending)
-
-
-def _newest(state: State) -> Tensor:
-    """The latest iterate, over all coordinates. Under the Hessian metric, `state.z` has yet to pass the line search."""
-    accepted = state.center.accepted if isinstance(state.center, NewtonState) else None
-    z = state.z if accepted is None else accepted.z
-    return torch.zeros_like(state.problem.best).index_copy_(0, state.problem.coordinates, z)

@@ -1,55 +1,60 @@
 """How a linear model is solved, as opposed to what it is."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_choice, require_number
-from torchadmm.forcing import Residual
-from torchadmm.solvers.admm.diagonal import Tuning
-from torchadmm.solvers.admm.inner import SOLVERS
+from torchadmm.metrics.measurement import METRICS
+from torchadmm.solvers.admm.consensus import Tuning, diagonal_reasons
+from torchadmm.solvers.admm.parts import Pacing
 
-METRICS = ("auto", "scalar", "diagonal", "hessian")
+METHODS = ("auto", "admm", "proximal_newton")
+DEFAULT_TOL = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    tol: float = 1e-6
-    metric: str = "auto"
-    x_solver: str = "auto"
-    private: bool = False  # no Gram matrix and no Hessian product may leave a worker
-    tuning: Tuning = field(default_factory=Tuning)
-    settings: Settings = field(default_factory=Settings)
+    tol: float
+    method: str
+    metric: str
+    x_solver: str
+    named_forcing: bool
+    private: bool  # no Gram matrix and no Hessian product may leave a worker
+    pacing: Pacing
+    tuning: Tuning
+    settings: Settings
 
     def __post_init__(self) -> None:
         require_number("tol", self.tol, at_least=0)
-        require_choice("metric", self.metric, METRICS)
-        require_choice("x_solver", self.x_solver, ["auto", *SOLVERS])
-        if self.metric == "hessian" and self._needs_local_solves:
-            raise InputError(
-                f"metric='hessian' shares curvature and has no local solves, so it cannot honour "
-                f"{self._needs_local_solves[0]}. Use metric='diagonal' or 'auto'."
-            )
+        require_choice("method", self.method, METHODS)
+        require_choice("metric", self.metric, ["auto", *METRICS, "hessian"])
+        if (asked := self._asking_for_admm) and self.method == "proximal_newton":
+            raise InputError(f"method='proximal_newton' has no local solves, so it cannot honour {asked[0]}.")
 
     @property
-    def chosen_metric(self) -> str:
-        if self.metric != "auto":
+    def required_method(self) -> str | None:
+        """None leaves it to the cost model."""
+        if self._asking_for_admm or self.method == "admm":
+            return "admm"
+        return "proximal_newton" if self.method == "proximal_newton" or self.metric == "hessian" else None
+
+    @property
+    def required_metric(self) -> str | None:
+        """ADMM's. A fixed rho keeps the diagonal, which it was chosen for."""
+        if self.metric in METRICS:
             return self.metric
-        return "diagonal" if self._needs_local_solves else "hessian"
+        return "diagonal" if self._keeping_the_diagonal or self.tuning.rho is not None else None
 
     @property
-    def chosen_solver(self) -> str:
-        if self.chosen_metric == "hessian":
-            return "closed_form"
-        return "lbfgs" if self.x_solver == "auto" else self.x_solver
+    def _keeping_the_diagonal(self) -> list[str]:
+        return diagonal_reasons(self.x_solver, self.metric, self.pacing, self.private)
 
     @property
-    def _needs_local_solves(self) -> list[str]:
+    def _asking_for_admm(self) -> list[str]:
         asked = {
             f"x_solver={self.x_solver!r}": self.x_solver != "auto",
-            "private=True": self.private,
-            "participation": self.settings.participation < 1,
-            "deadline": self.settings.deadline is not None,
-            "forcing": self.settings.forcing != Residual(),
-            "rho, relaxation or accelerate": self.tuning != Tuning(),
+            f"metric={self.metric!r}": self.metric in METRICS,
+            "forcing": self.named_forcing,
+            "rho or relaxation": self.tuning != Tuning(),
         }
-        return [name for name, chosen in asked.items() if chosen]
+        return [name for name, chosen in asked.items() if chosen] + self._keeping_the_diagonal

@@ -8,14 +8,14 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor
 
-from torchadmm.driver.loop import run
+from torchadmm.driver.loop import Run
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear import compression
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
-from torchadmm.problems.linear.problem import LinearProblem
+from torchadmm.problems.linear.problem import linear_problem
 from torchadmm.result import Result, Status
 from torchadmm.terms.losses.hinged import Hinged
 from torchadmm.transport.communicator import Communicator
@@ -39,8 +39,15 @@ class _PathCosts(Costs):
     def negligible(self) -> bool:
         return False
 
+    def method(self) -> str:
+        return "proximal_newton"
+
     def first_size(self) -> int:
         return super().first_size() if self.sparse else min(super().first_size(), _FIRST_SIZE)
+
+
+def _for_a_path(data: Data) -> Data:
+    return replace(data, costs=_PathCosts(**asdict(data.costs)))
 
 
 def null_model(data: Data, family: Family, options: Options, comm: Communicator) -> tuple[Tensor, float]:
@@ -53,11 +60,11 @@ def null_model(data: Data, family: Family, options: Options, comm: Communicator)
     null = Separable(held.double() * _TOKEN, torch.zeros_like(far), bounds)
     hinged = isinstance(data.loss, Hinged)
     tol, margin = (options.tol, _HINGED_MARGIN) if hinged else (min(options.tol, _NULL_TOL), _MARGIN)
-    problem = LinearProblem(data, null, replace(options, tol=tol), comm)
-    state = problem.start()
-    if run(problem, state, replace(options.settings, callback=None), comm) == Status.INTERRUPTED:
+    problem = linear_problem(_for_a_path(data), null, replace(options, tol=tol), comm)
+    run = Run(problem.init(None), comm).iterate(problem, replace(options.settings, callback=None))
+    if run.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
-    z, gradient = state.problem.best, state.problem.gradient * problem.usable
+    z, gradient = run.state.best.z, run.state.best.gradient * problem.usable
     low, high = -_LOG_RANGE, _LOG_RANGE
     while high - low > _MARGIN / 10:
         middle = (low + high) / 2
@@ -71,27 +78,27 @@ def follow(
     data: Data, family: Family, alphas: Sequence[float], options: Options, comm: Communicator, start: Tensor | None
 ) -> Iterator[Result]:
     """Collective. The fit at each alpha in turn, each going on from the state that the last one left."""
-    data = replace(data, costs=_PathCosts(**asdict(data.costs)))
-    short = compression.compressed(data, len(alphas)) if options.chosen_metric == "hessian" else data
-    problem = LinearProblem(short, family(alphas[0]), options, comm)
-    state = problem.start(start)
+    data = _for_a_path(data)
+    short = data if options.required_method == "admm" else compression.compressed(data, len(alphas))
+    problem = linear_problem(short, family(alphas[0]), options, comm)
+    state = problem.init(start)
     known: deque[tuple[float, Tensor]] = deque(maxlen=2)
     for alpha in alphas:
         if known:
             penalty = family(alpha)
-            if (multipliers := state.problem.multipliers) is not None:
-                multipliers.stiffness = min(multipliers.stiffness, _RESTART_STIFFNESS)
+            if state.multipliers is not None:
+                state.multipliers.stiffness = min(state.multipliers.stiffness, _RESTART_STIFFNESS)
             problem.retarget(state, penalty, _extrapolate(known, alpha, data, penalty))
-        status = run(problem, state, options.settings, comm)
-        z, allowed = state.problem.best, _ROUNDING_SHARE * options.tol * state.problem.objective
-        if problem.data is not data and compression.rounding(z) > allowed and status != Status.INTERRUPTED:
-            problem = LinearProblem(data, problem.penalty, options, comm)
-            state = problem.start(data.to_user(z))
-            status = run(problem, state, options.settings, comm)
-        if status == Status.INTERRUPTED:
+        run = Run(state, comm).iterate(problem, options.settings)
+        inexact = compression.rounding(state.best.z) > _ROUNDING_SHARE * options.tol * state.objective
+        if problem.data is not data and inexact and run.status != Status.INTERRUPTED:
+            problem = linear_problem(data, problem.penalty, options, comm)
+            state = problem.init(state.best.model)
+            run = Run(state, comm).iterate(problem, options.settings)
+        if run.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
-        known.append((alpha, state.problem.best))
-        yield problem.outcome(state, status)
+        known.append((alpha, state.best.z))
+        yield problem.outcome(run)
 
 
 def _extrapolate(

@@ -1,54 +1,58 @@
-"""A linear model as a problem for the loop: iterate on a working set, survey all features, grow the set or stop."""
+"""A linear model for the driver: iterate on a working set, survey all features, then grow the set or stop."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Generic
 
 import torch
 from torch import Tensor
 
+from torchadmm.driver.checkpoint import Fingerprint
+from torchadmm.driver.loop import Run, Turn
 from torchadmm.errors import InputError
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear import working_set
+from torchadmm.problems.linear.admm import ADMMStrategy
 from torchadmm.problems.linear.certificate import Survey, survey
 from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.fingerprint import fingerprint
 from torchadmm.problems.linear.layout import Layout
-from torchadmm.problems.linear.local import LocalStrategy
 from torchadmm.problems.linear.multipliers import Multipliers
-from torchadmm.problems.linear.newton import HingedStrategy, NewtonStrategy
-from torchadmm.problems.linear.options import Options
+from torchadmm.problems.linear.newton import NewtonStrategy
+from torchadmm.problems.linear.options import DEFAULT_TOL, Options
 from torchadmm.problems.linear.shard import ShardLoss
-from torchadmm.problems.linear.strategy import Forecast, Strategy
-from torchadmm.result import Result, Status
-from torchadmm.solvers.admm.inner.subproblem import LocalState
-from torchadmm.solvers.admm.parts import Report
-from torchadmm.solvers.admm.state import Control, State, Worker
-from torchadmm.terms.losses.hinged import Hinged
+from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, Strategy
+from torchadmm.result import Iteration, Result, Status
+from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
+from torchadmm.tune import T
 
 _MOST_UNPENALISED = 2000  # certifying needs their Gram matrix
-_LONGEST_STAGE = 40
+_LONGEST_WAIT = 40  # iterations between surveys, in case the forecasts are wrong
 # The reductions of the error that call for a survey: while violators were left out of the working set; just after it
 # took them all; once a survey found it right; and between updates of a hinged loss's multipliers.
 _CROWDED, _ROOMY, _SETTLED, _SPLIT = 0.2, 0.03, 0.001, 0.03
+_WITHIN_REACH = 30.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
 _ROUNDING = 1e-14  # of the objective; the gap allows for it
 _FLOOR = 1e-9  # an optimum below this fraction of the first objective counts as this large
+_POLISHING_SECONDS = 0.05  # as modelled: too short to notice
+_POLISHED = 1e-11  # the error, relative to the first slopes, at which the coefficients are exact
 
 
 @dataclass
-class LinearState:
+class LinearState(Generic[SolverState]):
     coordinates: Tensor  # the working set
-    best: Tensor  # the best point surveyed, over all coordinates
-    gradient: Tensor  # of the loss, there
     multipliers: Multipliers | None
-    objective: float = math.inf
+    best: Survey = field(init=False)
+    stage: Stage[SolverState] = field(init=False)
+    objective: float = math.inf  # at the best point, under the present penalty
     bound: float = 0.0  # no loss is negative
     floor: float = 0.0
     slope_size: float = 0.0  # at the start
     error: float = math.inf  # where there is no gap: the largest violation of optimality at the best point
     wanted: float = 0.0  # the reduction of the error that calls for the next survey
-    surveyed: int = 0  # the iteration of the last one
-    stage: Any = None  # the strategy's own
+    optimism: float = 1.0  # how many times the forecasts have understated the gap
+    unsurveyed: int = 0  # iterations since the last survey
 
     @property
     def gap(self) -> float:
@@ -56,90 +60,115 @@ class LinearState:
         return excess / max(self.bound, self.floor, 1e-300)
 
 
-class LinearProblem:
-    """`start`, `retarget` and `review` are collective."""
+def linear_problem(data: Data, penalty: Regulariser, options: Options, comm: Communicator) -> "LinearProblem[Any]":
+    if (options.required_method or data.costs.method()) == "admm":
+        return LinearProblem(ADMMStrategy(data, options, comm), penalty)
+    return LinearProblem(NewtonStrategy(data, options, comm), penalty)
 
-    def __init__(self, data: Data, penalty: Regulariser, options: Options, comm: Communicator) -> None:
-        self.data, self.options, self.comm = data, options, comm
-        newton = HingedStrategy if isinstance(data.loss, Hinged) else NewtonStrategy
-        self.strategy: Strategy = (newton if options.chosen_metric == "hessian" else LocalStrategy)(data, options, comm)
-        self.usable = data.spread(data.deviation, float(data.fit_intercept)) > 0
-        self.losses: list[ShardLoss] = []
+
+class LinearProblem(Generic[SolverState]):
+    """Every public method but `consensus` and `outcome` is collective."""
+
+    def __init__(self, strategy: Strategy[SolverState], penalty: Regulariser) -> None:
+        self.strategy: Strategy[SolverState] = strategy
+        self.data, self.options, self.comm = strategy.data, strategy.options, strategy.comm
+        self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
+        self.start: Tensor | None = None  # a warm start, as the user's [coefficients, intercept] for each output
+        self._restricted: Restricted | None = None
         self._penalise(penalty)
 
-    def start(self, model: Tensor | None = None) -> State:
-        """`model` is a warm start, as the user's [coefficients, intercept] for each output."""
+    def init(self, consensus: Tensor | None) -> LinearState[SolverState]:
+        model = self.start if consensus is None else consensus
         z = torch.nn.functional.pad(self.data.null_intercept[:, None], (len(self.data.mean), 0)).reshape(-1)
         z = self.penalty.prox(z if model is None else self.data.to_solver(model) * self.usable, 0.0)
         support = z != 0
         support[-1] = True  # so that it is never empty
         coordinates = self.penalty.complete(support).nonzero()[:, 0]
-        x, linear = z[coordinates], LinearState(coordinates, z, z, Multipliers.start(self.data))
-        state = State(x, [Worker(x, LocalState(x)) for _ in self.data.shards], problem=linear)
-        self._restrict(linear)
-        found = self._survey(state, certify=False)
-        linear.slope_size, linear.floor = found.slope_size, _FLOOR * min(found.objective, 1.0)
-        self._begin_stage(state, found.z, found.gradient, grow=True)
+        state: LinearState[SolverState] = LinearState(coordinates, Multipliers.start(self.data))
+        x = z[coordinates]
+        state.best = found = self._survey(state, x, [x] * len(self.data.shards), certify=False)
+        state.slope_size, state.floor = found.slope_size, _FLOOR * min(found.objective, 1.0)
+        self._go_on(state, None, found, grow=True)
         return state
 
-    def retarget(self, state: State, penalty: Regulariser, guess: Tensor | None = None) -> None:
+    def retarget(self, state: LinearState[SolverState], penalty: Regulariser, guess: Tensor | None = None) -> None:
         """Go on from a finished run to another penalty, keeping its working set, curvature and multipliers.
 
         `guess` is a point over all coordinates to try first. It is zero outside the working set.
         """
-        linear: LinearState = state.problem
-        z, gradient = linear.best, linear.gradient
-        linear.objective += float(penalty.value(z) - self.penalty.value(z))
-        linear.bound, linear.error, linear.surveyed = 0.0, math.inf, 0
-        state.iteration, state.history, state.control = 0, [], Control(budget=state.control.budget)
+        z, gradient = state.best.z, state.best.gradient
+        state.objective += float(penalty.value(z) - self.penalty.value(z))
+        state.bound, state.error = 0.0, math.inf
         self._penalise(penalty)
-        outside = (penalty.violation(z, gradient) * self.usable).index_fill_(0, linear.coordinates, 0.0)
-        lost = int(z.count_nonzero()) > int(z[linear.coordinates].count_nonzero())
-        self._begin_stage(state, z, gradient, grow=lost or bool(outside.any()), changed=True)
-        if guess is not None:
-            self.strategy.try_first(state, guess[linear.coordinates], linear.objective, self.restricted)
+        violation = self._violation(state.best)
+        lost = int(z.count_nonzero()) > int(z[state.coordinates].count_nonzero())
+        grow = lost or bool(violation.index_fill(0, state.coordinates, 0.0).any())
+        self._go_on(state, state.stage, state.best, grow, changed=True)
+        if guess is not None and state.multipliers is None:  # which a guess would have to match
+            guess, z, gradient, violation = (v[state.coordinates] for v in (guess, z, gradient, violation))
+            start = Point(z, gradient, violation, state.objective, float(violation.norm()))
+            self.strategy.try_first(state.stage, guess, start)
 
-    def assemble(self, state: State) -> None:
-        self._restrict(state.problem)
-        self.splitting = self.strategy.splitting(state, self.losses, self.restricted)
+    def step(self, state: LinearState[SolverState], turn: Turn) -> Iteration:
+        row = self.strategy.step(state.stage, self._restrict(state), turn)
+        row.objective = row.objective and row.objective * self.data.objective_unit
+        state.unsurveyed += 1
+        return row
 
-    def review(self, state: State, report: Report, last: bool) -> Status | None:
-        linear: LinearState = state.problem
-        forecast = self.strategy.forecast(state, report, self.restricted)
-        if not (last or self._survey_due(state, forecast)):
+    def terminate(self, state: LinearState[SolverState], row: Iteration, last: bool) -> Status | None:
+        stage, forecast, iterations = state.stage, state.stage.forecast, state.unsurveyed
+        finished, hinged = self._finished(state), state.multipliers is not None
+        expected = math.inf if hinged else state.optimism * forecast.gap
+        overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
+        urgent = last or overdue or forecast.stalled
+        if not (urgent or self._reduced(state) or (self.certify and finished and expected <= self.options.tol)):
             return None
-        iterations = state.iteration - linear.surveyed
-        found = self._survey(state, self.certify)
-        state.history[-1].objective = linear.objective * self.data.objective_unit
-        state.history[-1].gap = linear.gap if self.certify else None
-        if self._distance(linear) <= 1 and (last or forecast.finished or forecast.stalled):
+        sources = self.strategy.sources(stage)
+        certify = self.certify and (urgent or hinged or expected <= T("reach", _WITHIN_REACH) * self.options.tol)
+        found = self._survey(state, stage.solver.z, sources, certify)
+        stage.solver.z = found.z[state.coordinates]
+        row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if certify else None
+        T.log(
+            "   survey",
+            row.gap,
+            found.objective,
+            int(found.z.count_nonzero()),
+            "rounds",
+            self.comm.rounds,
+            "forecast",
+            forecast,
+        )
+        if self._distance(state) <= 1 and (last or finished or forecast.stalled):
             return Status.CONVERGED
         if last or not (forecast.stalled or found.smoothed <= forecast.ceiling):
             return None
-        violation = self.penalty.violation(found.z, found.gradient).mul_(self.usable)
-        grow = violation.index_fill(0, linear.coordinates, 0.0).norm() > self.strategy.eagerness * violation.norm()
-        if linear.multipliers is not None:
-            linear.multipliers.update(self.losses, self.strategy.sources(state), iterations)
+        violation = self._violation(found)
+        grow = (
+            violation.index_fill(0, state.coordinates, 0.0).norm()
+            > T("eager", self.strategy.eagerness) * violation.norm()
+        )
+        if state.multipliers is not None:
+            state.multipliers.update(self._restrict(state).losses, sources, iterations)
         elif forecast.stalled and not grow:
             return Status.STALLED
-        self._begin_stage(state, found.z, found.gradient, bool(grow), changed=linear.multipliers is not None)
+        elif certify and not grow and forecast.gap > 0:
+            state.optimism = max(min(state.gap / forecast.gap, 10 * state.optimism), 1.0)
+        self._go_on(state, stage, found, bool(grow), changed=hinged)
         return None
 
-    def outcome(self, state: State, status: Status, resumed_from: int | None = None) -> Result:
+    def consensus(self, state: LinearState[SolverState]) -> Tensor:
+        z = torch.zeros_like(state.best.z).index_copy_(0, state.coordinates, self.strategy.newest(state.stage))
+        return self.data.to_user(z)
+
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint(self.data, self.penalty, type(self.strategy).__name__, self.comm)
+
+    def outcome(self, run: Run[LinearState[SolverState]]) -> Result:
         """Its `x` holds the user's [coefficients, intercept] for each output, the same bits on every rank."""
-        return Result(
-            x=self.comm.first(self.data.to_user(state.problem.best)),
-            status=status,
-            objective=state.problem.objective * self.data.objective_unit,
-            gap=state.problem.gap if self.certify else None,
-            n_iter=state.iteration,
-            rounds=self.comm.rounds,
-            bytes_sent=self.comm.bytes_sent,
-            metric=self.options.chosen_metric,
-            x_solver=self.options.chosen_solver,
-            resumed_from=resumed_from,
-            history=state.history,
-        )
+        state = run.state
+        metric, x_solver = self.strategy.names(state.stage)
+        objective, gap = state.objective * self.data.objective_unit, state.gap if self.certify else None
+        return Result(x=state.best.model, objective=objective, gap=gap, metric=metric, x_solver=x_solver, **run.facts())
 
     def _penalise(self, penalty: Regulariser) -> None:
         self.penalty = penalty
@@ -149,63 +178,80 @@ class LinearProblem:
         if self.options.private and self.certify and features:
             raise InputError("private=True cannot certify unpenalised features, as that shares their Gram matrix.")
 
-    def _survey_due(self, state: State, forecast: Forecast) -> bool:
-        linear: LinearState = state.problem
-        may_pass = self.certify and forecast.finished and forecast.gap <= self.options.tol
-        overdue = state.iteration - linear.surveyed >= _LONGEST_STAGE and forecast.reduction < math.inf
-        return may_pass or overdue or forecast.stalled or forecast.reduction <= linear.wanted
+    def _finished(self, state: LinearState[SolverState]) -> bool:
+        """Where steps cost next to nothing, take the coefficients to full precision, and not only the objective."""
+        stage, options = state.stage, self.options
+        cheap = self.data.costs.negligible and stage.spent < _POLISHING_SECONDS and state.multipliers is None
+        polishing = cheap and options.tol <= DEFAULT_TOL and options.required_method != "admm"
+        return not polishing or stage.forecast.error <= _POLISHED * state.slope_size
 
-    def _distance(self, linear: LinearState) -> float:
+    def _reduced(self, state: LinearState[SolverState]) -> bool:
+        forecast = state.stage.forecast
+        # Solve well within the present gap, or the multipliers drift where a weak penalty should steer them.
+        if state.multipliers is not None and self.options.tol < _SPLIT * min(state.gap, 1.0) < forecast.gap < math.inf:
+            return forecast.error < 1e-13
+        return forecast.error <= max(state.wanted * state.stage.error, 1e-13 * (state.multipliers is not None))
+
+    def _distance(self, state: LinearState[SolverState]) -> float:
         """How many times too large the stopping measure still is."""
-        error = linear.gap if self.certify else linear.error / (linear.slope_size or 1.0)
+        error = state.gap if self.certify else state.error / (state.slope_size or 1.0)
         return error / max(self.options.tol, 1e-300)
 
-    def _survey(self, state: State, certify: bool) -> Survey:
-        linear: LinearState = state.problem
-        sources, private = self.strategy.sources(state), self.options.private
-        found = survey(
-            self.data, self.losses, self.penalty, state.z, sources, self.comm, certify=certify, private=private
-        )
-        state.z = found.z[linear.coordinates]
-        linear.surveyed, linear.bound = state.iteration, max(linear.bound, found.bound)
-        if found.objective <= linear.objective * (1 + _ROUNDING):
-            linear.best, linear.gradient, linear.objective = found.z, found.gradient, found.objective
+    def _violation(self, found: Survey) -> Tensor:
+        return self.penalty.violation(found.z, found.gradient).mul_(self.usable)
+
+    def _survey(self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool) -> Survey:
+        losses, private = self._restrict(state).losses, self.options.private
+        sources = sources if self.certify else [x] * len(losses)  # without a gap, the gradient at x is the test
+        found = survey(self.data, losses, self.penalty, x, sources, self.comm, certify=certify, private=private)
+        state.unsurveyed, state.bound = 0, max(state.bound, found.bound)
+        if found.objective <= state.objective * (1 + _ROUNDING):
+            state.best, state.objective = found, found.objective
             if not self.certify:
-                violation = self.penalty.violation(found.z, found.gradient) * self.usable
-                linear.error = max(float(violation.abs().max()), abs(found.objective - found.smoothed))
+                state.error = max(float(self._violation(found).abs().max()), abs(found.objective - found.smoothed))
         return found
 
-    def _begin_stage(self, state: State, z: Tensor, gradient: Tensor, grow: bool, changed: bool = False) -> None:
+    def _go_on(
+        self,
+        state: LinearState[SolverState],
+        stage: Stage[SolverState] | None,
+        found: Survey,
+        grow: bool,
+        changed: bool = False,
+    ) -> None:
         """Go on from a surveyed point. `grow` chooses the working set anew; `changed` says that the objective did."""
-        linear: LinearState = state.problem
-        old = linear.coordinates
+        old, violation = state.coordinates, self._violation(found)
         if grow:
-            smallest = self.strategy.smallest_set
-            linear.coordinates = working_set.choose(self.penalty, self.usable, z, gradient, smallest)
-            linear.coordinates = self.strategy.retain(old, linear.coordinates)
-        state.z = z[linear.coordinates]
-        self._restrict(linear)
-        move = working_set.Move(old, linear.coordinates) if grow or changed else None
-        self.strategy.begin_stage(state, self.losses, self.restricted, gradient[linear.coordinates], move)
-        self.splitting = self.strategy.splitting(state, self.losses, self.restricted)
-        complete = len(linear.coordinates) >= int(self.usable.sum())
-        if linear.multipliers is not None:
-            linear.wanted = _SPLIT
+            new = working_set.choose(self.penalty, self.usable, found.z, found.gradient, self.strategy.smallest_set)
+            state.coordinates = new if stage is None else self.strategy.retain(stage, old, new)
+        if grow or changed:
+            move, problem = working_set.Move(old, state.coordinates), self._restrict(state, changed)
+            z, gradient = found.z[state.coordinates], found.gradient[state.coordinates]
+            state.stage, state.optimism = self.strategy.begin(stage, move, problem, z, gradient), 1.0
+        # New multipliers change the gradient, so there only the next step knows the error.
+        state.stage.error = float(violation[state.coordinates].norm()) if state.multipliers is None else 0.0
+        complete = len(state.coordinates) >= int(self.usable.sum())
+        if state.multipliers is not None:
+            state.wanted = _SPLIT
         elif grow and not complete and not changed:
-            left_out = (self.penalty.violation(z, gradient) * self.usable).index_fill_(0, linear.coordinates, 0.0).any()
-            linear.wanted = _CROWDED if left_out else _ROOMY
-        elif self.certify and self.strategy.estimates_gap:
-            linear.wanted = 0.0 if complete or changed else _SETTLED
+            state.wanted = (
+                T("crowded", _CROWDED) if violation.index_fill_(0, state.coordinates, 0.0).any() else T("roomy", _ROOMY)
+            )
+        elif self.certify:
+            state.wanted = 0.0 if complete or changed else _SETTLED
         else:
-            linear.wanted = min(max(0.5 / max(self._distance(linear), 1.0), 0.01), 0.5)
+            state.wanted = min(max(0.5 / max(self._distance(state), 1.0), 0.01), 0.5)
 
-    def _restrict(self, linear: LinearState) -> None:
-        if not (self.losses and self.losses[0].layout.coordinates is linear.coordinates):
-            layout = Layout(linear.coordinates, self.data.shape)
-            self.losses.clear()  # free the old copies of columns before making the new
-            self.__dict__.pop("splitting", None)
-            self.losses = [ShardLoss(shard, layout) for shard in self.data.shards]
-        if linear.multipliers is not None:
-            pairs = zip(self.losses, linear.multipliers.losses(self.data), strict=True)
-            self.losses = [ShardLoss(old.shard, old.layout, old.design, loss) for old, loss in pairs]
-        self.restricted = self.penalty.restrict(linear.coordinates)
+    def _restrict(self, state: LinearState[SolverState], changed: bool = False) -> Restricted:
+        """The problem on the state's working set, rebuilt if that or the objective has changed."""
+        losses = self._restricted.losses if self._restricted else []
+        if not (losses and losses[0].layout.coordinates is state.coordinates):
+            self._restricted, losses = None, []  # free the old copies of columns before making the new
+            layout = Layout(state.coordinates, self.data.shape)
+            losses = [ShardLoss(shard, layout) for shard in self.data.shards]
+        if self._restricted is None or changed:
+            if state.multipliers is not None:
+                pairs = zip(losses, state.multipliers.losses(self.data), strict=True)
+                losses = [ShardLoss(old.shard, old.layout, old.design, loss) for old, loss in pairs]
+            self._restricted = Restricted(losses, self.penalty.restrict(state.coordinates))
+        return self._restricted

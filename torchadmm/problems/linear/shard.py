@@ -13,7 +13,6 @@ from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import gram
 from torchadmm.problems.linear.gram import sample_rows, weighted_gram
 from torchadmm.problems.linear.layout import Layout
-from torchadmm.solvers.newton.memory import Request
 from torchadmm.terms.losses.base import Curvature, Loss
 
 
@@ -74,16 +73,6 @@ class ShardLoss:
         at = self.evaluate(x)
         return ShardHessian(self, x, self.loss.curvature(at.scores, shard.targets, at.slope).weighted(shard.weights))
 
-    def curvature(self, x: Tensor, request: Request, seed: int) -> list[Tensor]:
-        hessian, measured = self.hessian(x), []
-        if request.diagonal:  # only its sum over the workers matters, and for the squared loss that is 1
-            measured.append(self.shard.weights.sum().expand(len(x)) if self.quadratic else hessian.diagonal())
-        if request.rows:
-            measured.append(
-                hessian.sampled(request.fraction, seed, torch.float64 if request.precise else torch.float32)
-            )
-        return measured
-
 
 class ShardHessian(Hessian):
     """XᵀCX, where C holds the weighted curvature of each row."""
@@ -100,6 +89,10 @@ class ShardHessian(Hessian):
 
     def diagonal(self) -> Tensor:
         return self.function.layout.gather(self.function.design.squared_adjoint(self.rows.diagonal))
+
+    def pooled_diagonal(self) -> Tensor:
+        """The columns are standardised, so under the squared loss the sum is 1, and needs no pass over the data."""
+        return self.function.shard.weights.sum().repeat(len(self.at)) if self.function.quadratic else self.diagonal()
 
     def matrix(self) -> Tensor:
         design, layout, (diagonal, coupling) = self.function.design, self.function.layout, self.rows

@@ -24,18 +24,22 @@ class Standardised:
     mean: Tensor
     deviation: Tensor
     weight: float  # of all rows
-    extras: Tensor
+
+
+def moments(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
+    """Each column's weighted sum and sum of squares, and last those of a column of ones."""
+    sums = total(matrix.moments(w) for matrix, w in zip(matrices, weights, strict=True))
+    return torch.cat([sums, total(w.sum() for w in weights).expand(2, 1)], dim=1)
 
 
 def standardise(
-    name: str, matrices: Sequence[Matrix], weights: Sequence[Tensor], extras: Tensor, centre: bool, comm: Communicator
+    name: str, matrices: Sequence[Matrix], weights: Sequence[Tensor], sums: Tensor, centre: bool, comm: Communicator
 ) -> Standardised:
-    """Without `centre`, the means and the last column are zero. `extras` is summed in the same round."""
-    moments = total(matrix.moments(w) for matrix, w in zip(matrices, weights, strict=True))
-    moments, weight, extras = comm.sum(moments, total(w.sum() for w in weights), extras)
+    """`sums` is `moments`, summed over the ranks. Without `centre`, the means and the last column are zero."""
+    weight = sums[0, -1]
     if not weight > 0:
         raise InputError("there is nothing to fit: no rank has a row with a weight above zero.")
-    mean, square = moments / weight
+    mean, square = sums[:, :-1] / weight
     unit = _units(name, matrices, square, comm)
     if unit is not None:
         matrices = [matrix.scaled(1 / unit) for matrix in matrices]
@@ -59,7 +63,7 @@ def standardise(
         for matrix, patch in zip(matrices, patches, strict=True)
     ]
     factor = 1.0 if unit is None else unit
-    return Standardised(designs, mean * factor, variance.sqrt() * factor, float(weight), extras)
+    return Standardised(designs, mean * factor, variance.sqrt() * factor, float(weight))
 
 
 def _units(name: str, matrices: Sequence[Matrix], square: Tensor, comm: Communicator) -> Tensor | None:

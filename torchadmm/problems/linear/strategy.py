@@ -1,53 +1,128 @@
-"""What differs between the metrics, once a working set is chosen."""
+"""A solver at work on one working set: when it measures curvature, and what it expects of a survey."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from torchadmm.driver.loop import Turn
+from torchadmm.driver.stall import Stall
+from torchadmm.linalg.kernels import dot
+from torchadmm.metrics.measurement import Request
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.working_set import Move
-from torchadmm.solvers.admm.parts import Report, Splitting
-from torchadmm.solvers.admm.state import State
+from torchadmm.result import Iteration
+from torchadmm.solvers.admm.consensus import ConsensusState
+from torchadmm.solvers.newton.state import NewtonState, Point
+from torchadmm.transport.communicator import Communicator
+
+SolverState = TypeVar("SolverState", ConsensusState, NewtonState)
+
+_STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
+_GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
+
+
+class Restricted(NamedTuple):
+    """The problem on a working set."""
+
+    losses: Sequence[ShardLoss]
+    penalty: Regulariser
 
 
 class Forecast(NamedTuple):
     """What the iterations expect of the newest point, on the working set alone."""
 
-    reduction: float  # of the error since the last survey
-    stalled: bool
+    error: float = math.inf  # the norm of the violation of optimality
+    stalled: bool = False
     gap: float = math.inf
     ceiling: float = math.inf  # a point with a higher objective will be rejected, so its survey changes nothing
-    finished: bool = True  # False asks to go on even if the gap passes
 
 
-class Strategy(Protocol):
-    estimates_gap: ClassVar[bool]
+@dataclass
+class Stage(Generic[SolverState]):
+    """The work on one working set, under one objective."""
 
-    @property
-    def eagerness(self) -> float:
-        """The share of the error that must lie outside the working set before it is chosen anew."""
+    solver: SolverState
+    curvature: Request  # what the present metric came from
+    request: Request | None = None  # what the next step measures
+    age: int = 0  # iterations since the metric was measured
+    measured_at: float = math.inf  # the objective then
+    spent: float = 0.0  # modelled seconds on this working set
+    error: float = 0.0  # at the last survey, or 0 until the next step tells
+    latest: float = 0.0  # the error at the last step
+    objective: float = math.inf  # the least so far
+    stall: Stall = field(default_factory=Stall)
+    forecast: Forecast = field(default_factory=Forecast)
 
-    @property
-    def smallest_set(self) -> int: ...
 
-    def splitting(self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser) -> Splitting:
-        """The parts of the step, from the state alone."""
+@dataclass(frozen=True)
+class Strategy(ABC, Generic[SolverState]):
+    data: Data
+    options: Options
+    comm: Communicator
 
-    def forecast(self, state: State, report: Report, penalty: Regulariser) -> Forecast: ...
+    #: The share of the error that must lie outside the working set before it is chosen anew.
+    eagerness: ClassVar[float] = 0.1
 
-    def sources(self, state: State) -> list[Tensor]:
+    @abstractmethod
+    def begin(
+        self, old: Stage[SolverState] | None, move: Move, problem: Restricted, z: Tensor, gradient: Tensor
+    ) -> Stage[SolverState]:
+        """Collective. Go on from a surveyed point, after the working set or the objective has changed."""
+
+    @abstractmethod
+    def step(self, stage: Stage[SolverState], problem: Restricted, turn: Turn) -> Iteration:
+        """One iteration, which leaves a forecast."""
+
+    @abstractmethod
+    def try_first(self, stage: Stage[SolverState], guess: Tensor, start: Point) -> None:
+        """Begin the stage at `guess`, in place of the surveyed `start`."""
+
+    @abstractmethod
+    def names(self, stage: Stage[SolverState]) -> tuple[str, str]:
+        """Those of the metric and of the local solver."""
+
+    def newest(self, stage: Stage[SolverState]) -> Tensor:
+        """The latest point that is fit to go on from."""
+        return stage.solver.z
+
+    def sources(self, stage: Stage[SolverState]) -> list[Tensor]:
         """For each shard, the point whose slopes make the best dual point."""
+        return [stage.solver.z] * len(self.data.shards)
 
-    def retain(self, old: Tensor, new: Tensor) -> Tensor:
+    def retain(self, stage: Stage[SolverState], old: Tensor, new: Tensor) -> Tensor:
         """The next working set, with whatever should stay of the old one."""
+        return new
 
-    def begin_stage(
-        self, state: State, losses: Sequence[ShardLoss], penalty: Regulariser, gradient: Tensor, move: Move | None
-    ) -> None:
-        """Adapt the state after a survey. `move` is None if neither working set nor objective changed. Collective."""
+    @property
+    def smallest_set(self) -> int:
+        return self.data.costs.first_size()
 
-    def try_first(self, state: State, guess: Tensor, objective: float, penalty: Regulariser) -> None:
-        """Start a stage from `guess`, in place of the surveyed point, whose objective is given."""
+    def _worth_measuring(
+        self, stage: Stage[SolverState], new: Request, each: float, objective: float, contraction: float, gap: float
+    ) -> bool:
+        """Rent or buy: measure the curvature again once iterations, at `each`, have cost as much as that would."""
+        old, price = stage.curvature, self.data.costs.measurement(len(stage.solver.z), new)
+        paid = (stage.age + 1) * each >= price and (contraction > _GOOD_CONTRACTION or 4 * price < each)
+        better = new.metric != old.metric or new.fraction >= 2 * old.fraction or new.precise > old.precise
+        nearly_done = gap * min(contraction, 1.0) ** (2 * price / each) < self.options.tol
+        stale = not self.data.loss.quadratic and abs(objective - stage.measured_at) > _STALE * abs(objective)
+        return paid and (stale or ((better or new.rank > old.rank) and not nearly_done))
+
+
+def estimate_gap(point: Point, penalty: Regulariser) -> float:
+    """The relative duality gap on the working set, to first order, from the gradient alone."""
+    if penalty.unpenalised.all():
+        return math.inf
+    settled = point.violation * (penalty.free(point.z) | penalty.weak(point.z))  # a survey's dual point removes these
+    dual = settled - point.gradient
+    value, pairing = float(penalty.value(point.z)), dot(dual, point.z)
+    loss = point.objective - value
+    gaps = [value + penalty.conjugate(s * dual) - s * pairing + (1 - s) ** 2 * loss for s in penalty.dual_scales(dual)]
+    return (max(min(gaps), 0.0) + dot(settled, settled)) / (abs(point.objective) or 1.0)

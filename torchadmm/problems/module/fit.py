@@ -1,31 +1,32 @@
 """`fit_module`: its options, the ranks' agreement on them, and the run."""
 
 import os
-from collections.abc import Callable, Mapping
-from itertools import zip_longest
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchadmm.driver.agreement import require_same, warn_unless_converged
-from torchadmm.driver.settings import Settings
-from torchadmm.errors import InputError, require_count, require_number
+from torchadmm.driver.agreement import Call, agree
+from torchadmm.driver.checkpoint import describe, run_resumably
+from torchadmm.driver.loop import warn_unless_converged
+from torchadmm.driver.settings import Settings, checked_tol
+from torchadmm.errors import InputError, require_count
 from torchadmm.forcing import FixedSteps, Residual
 from torchadmm.penalties.base import Penalty
-from torchadmm.problems.consensus import describe
 from torchadmm.problems.module.client import Client, LossFunction
-from torchadmm.problems.module.data import sources
+from torchadmm.problems.module.data import Batch, sources
 from torchadmm.problems.module.network import Network
 from torchadmm.problems.module.penalty import ParameterPenalties
 from torchadmm.problems.module.problem import ClientSolver, FullBatch, Minibatch, ModuleProblem
-from torchadmm.problems.module.resume import train
 from torchadmm.result import Iteration, Result
-from torchadmm.solvers.admm.diagonal import Tuning
+from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.optimizer import Factory, TorchOptimizer
-from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
+from torchadmm.solvers.admm.parts import Pacing
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
+from torchadmm.transport.rendezvous import connect
 
 _LOCAL_STEPS, _BATCH_SIZE, _ROUNDS, _MAX_ITER = 20, 64, 100, 1000
 
@@ -73,77 +74,58 @@ def fit_module(
     stochastic = optimizer is not None
     steps = _LOCAL_STEPS if local_steps is None and stochastic else local_steps
     rows = _BATCH_SIZE if batch_size is None and stochastic else batch_size
-    problem: Any = None
-    batches: Any = None
 
-    def prepare() -> dict[str, Any]:
-        nonlocal problem, batches
+    def check() -> Call[tuple[ModuleProblem, list[Iterable[Batch]]]]:
         network = Network(module)
         _check_options(loss_fn, steps, rows, seed)
-        batches = sources(data, rows, shuffle=stochastic)
-        penalties = ParameterPenalties(penalty, network)
-        accuracy = (1e-8 if network.dtype == torch.float64 else 1e-5) if tol is None else tol
-        require_number("tol", accuracy, at_least=0)
+        batches, penalties = sources(data, rows, shuffle=stochastic), ParameterPenalties(penalty, network)
+        accuracy = checked_tol(tol, 1e-8 if network.dtype == torch.float64 else 1e-5)
+        forcing = Residual() if steps is None else FixedSteps(steps=int(steps))
+        pacing = Pacing(forcing=forcing, participation=participation, deadline=deadline)
         tuning = Tuning(rho=rho, relaxation=relaxation)
         settings = Settings(
             max_iter=(_ROUNDS if stochastic else _MAX_ITER) if max_iter is None else max_iter,
-            forcing=Residual() if steps is None else FixedSteps(steps=int(steps)),
-            participation=participation,
-            deadline=deadline,
             time_limit=time_limit,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
             callback=callback,
         )
+        problem: ModuleProblem
         if optimizer is None:
-            solver = ClientSolver(LBFGS(), network)
-            problem = FullBatch([], penalties, solver, penalties.needs_scalar_step, accuracy, tuning, settings, comm)
-            local = "L-BFGS"
+            solver, metric = ClientSolver(LBFGS(), network), "scalar" if penalties.needs_scalar_step else "diagonal"
+            problem, local = FullBatch([], penalties, solver, metric, accuracy, tuning, pacing, comm), "L-BFGS"
         else:
             inner = TorchOptimizer(optimizer, network.shapes)
             trial = inner.build(network.x.clone(), torch.zeros_like(network.x))
             rate = max(float(group.get("lr") or 0) for group in trial.param_groups) or 1.0
-            solver = ClientSolver(inner, network)
-            problem = Minibatch([], penalties, solver, True, accuracy, tuning, settings, comm, rate, steps or 1)
-            local = f"{type(trial).__name__} with lr={rate}"
-        lasting = {  # a resumed run may not change these
+            solver, local = ClientSolver(inner, network), f"{type(trial).__name__} with lr={rate}"
+            problem = Minibatch([], penalties, solver, "scalar", accuracy, tuning, pacing, comm, rate, steps or 1)
+        options = {
+            "the module": network.layout(),
             "the optimizer": local,
             "the penalty": penalties.description,
-            "local_steps": describe(settings.forcing),
+            "local_steps": describe(forcing),
             "participation": float(participation),
             "rho or relaxation": describe(tuning),
         }
-        limits = {
-            "tol": float(accuracy),
-            "max_iter": int(settings.max_iter),
-            "checkpoint or checkpoint_every": None if checkpoint is None else int(checkpoint_every),
-        }
-        return {"layout": network.layout(), "lasting": lasting, "limits": limits, "clients": len(batches)}
+        name = getattr(loss_fn, "__name__", type(loss_fn).__name__)
+        own = {"clients": len(batches), "loss_fn": name, "seed": int(seed), "batch_size": rows and int(rows)}
+        return Call((problem, batches), settings, options, {"tol": accuracy}, own)
 
-    answers = comm.agree(prepare)
-    for lines in zip_longest(*(answer["layout"] for answer in answers), fillvalue="no more tensors"):
-        require_same([{"the module": line} for line in lines])
-    require_same([answer["lasting"] | answer["limits"] for answer in answers])
-    network = problem.solver.network
+    call, told = agree(comm, check)
+    problem, batches = call.checked
+    network, counts = problem.solver.network, [own.pop("clients") for own in told]
+    call.options.update(told[0])  # these may differ between ranks, but not between the runs of a checkpoint
     network.broadcast(comm)
-    counts = [answer["clients"] for answer in answers]
     problem.functions = _clients(network, loss_fn, batches, counts, seed, comm, hold=not stochastic)
-    loss_name = comm.gather(getattr(loss_fn, "__name__", type(loss_fn).__name__))[0]
-    lasting = {"the module": answers[0]["layout"], "loss_fn": loss_name, **answers[0]["lasting"]}
-    state, status, resumed_from = train(problem, lasting)
+    try:
+        run = run_resumably(problem, call, comm)
+    finally:
+        network.restore()  # the callback may have changed the module's mode
     network.publish(comm.first(network.x), network.buffers)  # unlike processors may round the z-step differently
-    result = Result(
-        x=network.x,
-        status=status,
-        objective=_objective(problem),
-        n_iter=state.iteration,
-        rounds=comm.rounds,
-        bytes_sent=comm.bytes_sent,
-        metric="diagonal" if state.problem.weights.total.ndim else "scalar",
-        x_solver="optimizer" if stochastic else "lbfgs",
-        resumed_from=resumed_from,
-        history=state.history,
-    )
+    metric = "diagonal" if run.state.metric.total.diagonal.ndim else "scalar"
+    x_solver = "optimizer" if stochastic else "lbfgs"
+    result = Result(x=network.x, objective=_objective(problem), metric=metric, x_solver=x_solver, **run.facts())
     warn_unless_converged(result)
     return result
 

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchadmm.driver.checkpoint import describe
 from torchadmm.errors import InputError, suggestion
 from torchadmm.penalties.base import Penalty
-from torchadmm.problems.consensus import Shaped, checked_penalty, describe
+from torchadmm.problems.consensus import Shaped, checked_penalty
 from torchadmm.problems.module.network import Network
 
 

@@ -2,37 +2,42 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from torchadmm.driver.checkpoint import Fingerprint
+from torchadmm.driver.loop import Turn
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.linalg.randomized import gaussian
-from torchadmm.problems.consensus import Consensus, ConsensusState
+from torchadmm.metrics.base import Diagonal
+from torchadmm.metrics.measurement import Request, Shares
+from torchadmm.problems.consensus import ResidualConsensus, ResidualState
+from torchadmm.problems.module import resume
 from torchadmm.problems.module.buffers import Buffers
 from torchadmm.problems.module.client import Client
 from torchadmm.problems.module.network import Network
-from torchadmm.result import Status
-from torchadmm.solvers.admm.diagonal import FIRST_RHO, Weights
+from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.inner.optimizer import TorchOptimizer
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
-from torchadmm.solvers.admm.parts import Report
-from torchadmm.solvers.admm.state import State, Worker
-from torchadmm.solvers.admm.stopping import Progress, ResidualTest
+from torchadmm.solvers.admm.parts import Variant
 
-_STIFFNESS, _NOISY_RELAXATION = 0.2, 1.4
-_LANCZOS_STEPS = 10
-_RHO_RISE, _RHO_FALL, _LAG = 2.0, 0.9, 3.0
+_STIFFNESS = 0.2  # rho·τ; see `Minibatch`
+_NOISY_RELAXATION = 1.4  # more would amplify the minibatches' noise
+_LANCZOS_STEPS = 10  # enough to show an extreme eigenvalue's sign
+_RHO_RISE, _RHO_FALL = 2.0, 0.9  # too low a rho diverges, and too high a one is only slow
+_LAG = 3.0  # a primal residual this many times the dual one means that the clients trail the consensus
 _LARGEST_BUDGET = 50  # at a kink, such as ReLU's, no number of steps makes the gradient small
 
 
-@dataclass
-class ModuleState(ConsensusState):
+@dataclass(kw_only=True)
+class ModuleState(ResidualState):
     buffers: Buffers
     objective: float = math.inf  # at the last consensus, under full-batch solves
+    first_objective: float | None = None
     convex: bool = False  # whether the loss is convex as far as the run has seen
 
 
@@ -53,40 +58,44 @@ class ClientSolver:
 
 
 @dataclass
-class ModuleProblem(Consensus):
+class ModuleProblem(ResidualConsensus[ModuleState]):
     """Consensus that also agrees on the buffers, and keeps the module at the latest finite consensus."""
 
     functions: Sequence[Client]
     solver: ClientSolver
 
-    def start(self, x0: Tensor) -> State:
-        workers = [Worker(torch.zeros_like(x0), LocalState(x0)) for _ in self.functions]
-        problem = ModuleState(self._weights(x0), ResidualTest(Progress()), Buffers.of(self.solver.network))
-        state = State(x0, workers, self.tuning.rho or FIRST_RHO, problem=problem)
-        self.assemble(state)
-        return state
+    def init(self, consensus: Tensor | None) -> ModuleState:
+        network = self.solver.network
+        if consensus is not None:
+            resume.restore(network, consensus)
+        return ModuleState(**vars(self.first_state(network.x)), buffers=Buffers.of(network))
 
-    def assemble(self, state: State) -> None:
-        super().assemble(state)
-        self.solver.buffers = state.problem.buffers
-        self.solver.network.publish(state.z, state.problem.buffers.values)
+    def step(self, state: ModuleState, turn: Turn) -> Iteration:
+        self.solver.buffers = state.buffers
+        return super().step(state, turn)
 
-    def review(self, state: State, report: Report, last: bool) -> Status | None:
-        if not math.isfinite(report.residual):
+    def terminate(self, state: ModuleState, row: Iteration, last: bool) -> Status | None:
+        if not math.isfinite(state.report.residual):
             return Status.DIVERGED
-        self.solver.network.publish(state.z, state.problem.buffers.values)
-        self._adapt(state, report)
-        state.problem.buffers.average(self.comm)
-        self.solver.network.publish(state.z, state.problem.buffers.values)
-        return super().review(state, report, last)
+        self.solver.network.publish(state.z, state.buffers.values)
+        self._adapt(state, row)
+        state.buffers.average(self.comm)
+        self.solver.network.publish(state.z, state.buffers.values)
+        return super().terminate(state, row, last)
 
-    def _adapt(self, state: State, report: Report) -> None:
-        """Learn from the iteration that has just ended."""
+    def consensus(self, state: ModuleState) -> Tensor:
+        return resume.joined(state.z, state.buffers.values)
 
-    def _weights(self, z: Tensor) -> Weights:
+    def fingerprint(self) -> Fingerprint:
+        return resume.fingerprint(self.solver.network, self.functions, self.comm)
+
+    def measure(self, request: Request, z: Tensor) -> Shares:
         """Each client's share of the rows. An empty client weighs as one row, because a metric must be positive."""
         local = [z.new_tensor(max(client.rows, 1) / client.pooled_rows) for client in self.functions]
-        return Weights(local, self.comm.sum(total(local))[0])
+        return Shares(list(map(Diagonal, local)), Diagonal(self.comm.sum(total(local))[0]))
+
+    def _adapt(self, state: ModuleState, row: Iteration) -> None:
+        """Learn from the iteration that has just ended."""
 
 
 class FullBatch(ModuleProblem):
@@ -97,71 +106,64 @@ class FullBatch(ModuleProblem):
     over, and rho rises whenever the objective does.
     """
 
-    _convex = False  # a copy of the state's flag, for `_weights`
-
-    def start(self, x0: Tensor) -> State:
-        state = super().start(x0)
-        bends = self.comm.agree(lambda: sum(_negative_curvature(f.hessian(x0), self._noise) for f in self.functions))
-        self._convex = state.problem.convex = not any(bends)
-        state.problem.weights = self._weights(x0)
-        state.rho = self.tuning.rho or 2 * sum(bends) or FIRST_RHO
-        self.assemble(state)
+    def init(self, consensus: Tensor | None) -> ModuleState:
+        state = super().init(consensus)
+        hessians = (client.hessian(state.z) for client in self.functions)
+        negative = sum(self.comm.agree(lambda: sum(_negative_curvature(each, self._noise) for each in hessians)))
+        state.convex, state.rho = not negative, self.tuning.rho or 2 * negative or state.rho
+        self.renew(state)
         return state
 
-    def assemble(self, state: State) -> None:
-        super().assemble(state)
-        self._convex = state.problem.convex
-        if not self._convex:
-            relaxation = self.tuning.relaxation or 1.0
-            self.splitting = replace(self.splitting, relaxation=relaxation, memory=0, adapt_rho=False)
+    def variant(self, state: ModuleState) -> Variant:
+        if state.convex:
+            return super().variant(state)
+        return Variant(pacing=self.pacing, relaxation=self.tuning.relaxation or 1.0)
+
+    def renew(self, state: ModuleState) -> None:
+        if state.convex and self.tuning.rho is None:
+            state.metric = ResidualConsensus.measure(self, state.curvature, state.z)
+        state.forget()
 
     @property
     def _noise(self) -> float:
         """A relative error that rounding in the module cannot explain."""
         return torch.finfo(self.solver.network.input_dtype).eps ** 0.5
 
-    def _adapt(self, state: State, report: Report) -> None:
+    def _adapt(self, state: ModuleState, row: Iteration) -> None:
         state.control.budget = min(state.control.budget, _LARGEST_BUDGET)
-        losses, nonconvex = zip(*self.comm.agree(lambda: self._measure(state)), strict=True)
+        losses, nonconvex = zip(*self.comm.agree(lambda: self._evaluate(state)), strict=True)
         objective = sum(losses) + float(self.penalty.value(state.z))
-        change = objective - state.problem.objective
-        state.problem.objective = state.history[-1].objective = objective
-        if self._convex and any(nonconvex):
-            state.rho = self.tuning.rho or state.rho * float(state.problem.weights.total.mean())
-            state.problem.convex, state.problem.weights = False, super()._weights(state.z)
+        change = objective - state.objective
+        state.objective = row.objective = objective
+        state.first_objective = state.first_objective or objective
+        if state.convex and any(nonconvex):
+            state.rho = self.tuning.rho or state.rho * float(state.metric.total.diagonal.mean())
+            state.convex, state.metric = False, self.measure(state.curvature, state.z)
             state.forget()
-            self.assemble(state)
-        elif not self._convex and self.tuning.rho is None:
+        elif not state.convex and self.tuning.rho is None:
             rounding = 10 * torch.finfo(state.z.dtype).eps * abs(objective)
             # A lower rho takes longer steps, which helps only while the clients keep up with the consensus.
-            hurry = change < -rounding and report.primal_residual < _LAG * report.dual_residual
+            hurry = change < -rounding and state.report.primal_residual < _LAG * state.report.dual_residual
             factor = _RHO_FALL if hurry else 1.0 if change <= rounding else _RHO_RISE
             state.rho = min(max(state.rho * factor, 1e-12), 1e12)
 
-    def _measure(self, state: State) -> tuple[float, bool]:
+    def _evaluate(self, state: ModuleState) -> tuple[float, bool]:
         """This rank's loss at the consensus, and whether that lies below a client's tangent plane.
 
         A line search visits many points, so the buffers also come from this one pass.
         """
         network, loss, nonconvex = self.solver.network, 0.0, False
-        for client, worker in zip(self.functions, state.workers, strict=True):
+        for client, local in zip(self.functions, state.local, strict=True):
             with network.lent(dropout=False), network.averaging():
                 value = client.value()
-                state.problem.buffers.add(network.live_buffers(), client.share)
-            loss, local = loss + value, worker.local
+                state.buffers.add(network.live_buffers(), client.share)
+            loss += value
             if local.gradient is not None:
-                size = abs(local.value) + abs(value) + client.share * abs(state.history[0].objective or 0.0)
+                size = abs(local.value) + abs(value) + client.share * abs(state.first_objective or 0.0)
                 nonconvex |= value < local.value + dot(local.gradient, state.z - local.x) - self._noise * size
             if network.buffers:
                 local.gradient = None  # f may depend on them
         return loss, nonconvex
-
-    def _weights(self, z: Tensor) -> Weights:
-        if self.tuning.rho is not None or not self._convex:
-            return super()._weights(z)
-        diagonals: list[Tensor] = []
-        self.comm.agree(lambda: diagonals.extend(client.hessian(z).diagonal() for client in self.functions))
-        return Weights.from_curvature(diagonals, self.comm, scalar=self.scalar)
 
 
 @dataclass
@@ -176,18 +178,16 @@ class Minibatch(ModuleProblem):
     learning_rate: float
     steps: int
 
-    def start(self, x0: Tensor) -> State:
-        return replace(super().start(x0), rho=self.tuning.rho or _STIFFNESS / (self.steps * self.learning_rate))
+    def first_rho(self, request: Request) -> float:
+        return self.tuning.rho or _STIFFNESS / (self.steps * self.learning_rate)
 
-    def assemble(self, state: State) -> None:
-        super().assemble(state)
-        relaxation = self.tuning.relaxation or _NOISY_RELAXATION
-        self.splitting = replace(self.splitting, relaxation=relaxation, memory=0, adapt_rho=False)
+    def variant(self, state: ModuleState) -> Variant:
+        return Variant(pacing=self.pacing, relaxation=self.tuning.relaxation or _NOISY_RELAXATION)
 
-    def _adapt(self, state: State, report: Report) -> None:
-        if self.tuning.rho is None and 0 < report.accuracy < math.inf and state.control.residual:
+    def _adapt(self, state: ModuleState, row: Iteration) -> None:
+        if self.tuning.rho is None and 0 < row.accuracy < math.inf and state.control.residual:
             # The accuracy is the mean gradient in P⁻¹ and the residual is the move in P, so their ratio is 1/(rho·τ).
-            rho = state.rho * _STIFFNESS * report.accuracy / state.control.residual
+            rho = state.rho * _STIFFNESS * row.accuracy / state.control.residual
             state.rho = min(rho, 0.5 / self.learning_rate)  # a stiffer proximal term would make the steps overshoot
 
 

@@ -1,57 +1,44 @@
 """What a checkpoint of a module's training belongs to, and the part of it that any number of ranks can resume."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchadmm.driver.checkpoint import Ending, Identity, probe, run_resumably, sketch
+from torchadmm.driver.checkpoint import Fingerprint, probe, sketch
 from torchadmm.problems.module.buffers import real
 from torchadmm.problems.module.client import Client
 from torchadmm.problems.module.data import Rows
-from torchadmm.problems.module.problem import ModuleProblem
+from torchadmm.problems.module.network import Network
 from torchadmm.solvers.admm.inner.optimizer import unflatten
-from torchadmm.solvers.admm.state import State
+from torchadmm.transport.communicator import Communicator
 
 
-def train(problem: ModuleProblem, lasting: dict[str, Any]) -> Ending:
-    """Run from the network's weights, or from a checkpoint that was made under the same `lasting` options."""
-    network = problem.solver.network
-
-    def consensus(state: State) -> Tensor:
-        tensors = [state.z, *map(real, state.problem.buffers.values)]
-        return torch.cat([tensor.reshape(-1).to(network.device, torch.float64) for tensor in tensors])
-
-    def start(saved: Tensor | None) -> State:
-        if saved is not None:
-            x, *buffers = (tensor.clone() for tensor in (network.x, *network.buffers))
-            targets = [x, *map(real, buffers)]
-            for target, piece in zip(targets, unflatten(saved, [t.shape for t in targets]), strict=True):
-                target.copy_(piece)
-            network.publish(x, buffers)
-        return problem.start(network.x)
-
-    def identity() -> Identity:
-        local = [[client.rows, _fingerprint(client)] for client in problem.functions]
-        (pooled,) = problem.comm.sum(network.x.new_tensor(local, dtype=torch.float64).sum(0))
-        frozen = [real(p.detach()) for p in network.module.parameters() if not p.requires_grad]
-        sketches = [sketch(tensor).tolist() for tensor in frozen]
-        measures = {
-            "the data": pooled.tolist(),
-            "a frozen parameter": [math.fsum(pair[index] for pair in sketches) for index in (0, 1)],
-        }
-        return Identity(lasting, measures, [f"{rows} {value:.6g}" for rows, value in local])
-
-    try:
-        return run_resumably(
-            problem, problem.settings, problem.comm, start=start, consensus=consensus, identity=identity
-        )
-    finally:
-        network.restore()  # the callback may have changed the module's mode
+def joined(x: Tensor, buffers: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1).to(x.device, torch.float64) for tensor in (x, *map(real, buffers))])
 
 
-def _fingerprint(client: Client) -> float:
+def restore(network: Network, saved: Tensor) -> None:
+    """Give the network what `joined` made."""
+    x, *buffers = (tensor.clone() for tensor in (network.x, *network.buffers))
+    targets = [x, *map(real, buffers)]
+    for target, piece in zip(targets, unflatten(saved, [t.shape for t in targets]), strict=True):
+        target.copy_(piece)
+    network.publish(x, buffers)
+
+
+def fingerprint(network: Network, clients: Sequence[Client], comm: Communicator) -> Fingerprint:
+    """Collective."""
+    local = [[client.rows, _row_sum(client)] for client in clients]
+    (pooled,) = comm.sum(network.x.new_tensor(local, dtype=torch.float64).sum(0))
+    sketches = [sketch(real(p.detach())).tolist() for p in network.module.parameters() if not p.requires_grad]
+    frozen = [math.fsum(pair[index] for pair in sketches) for index in (0, 1)]
+    measures = {"the data": pooled.tolist(), "a frozen parameter": frozen}
+    return Fingerprint({}, measures, [f"{rows} {value:.6g}" for rows, value in local])
+
+
+def _row_sum(client: Client) -> float:
     """A sum over rows, and so the same however they are dealt. A loader may draw its rows anew, and adds nothing."""
     if not (isinstance(client.origin, Rows) and client.rows):
         return 0.0

@@ -1,4 +1,4 @@
-"""Weakly convex problems in any number of blocks. The sweep is Gauss-Seidel, so it has a loop of its own."""
+"""Weakly convex problems in any number of blocks."""
 
 from torchadmm.problems.nonconvex.solve import NonconvexResult, solve_nonconvex
 

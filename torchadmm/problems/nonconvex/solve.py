@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.driver.agreement import warn_unless_converged
-from torchadmm.errors import require_choice, require_count, require_number
+from torchadmm.driver.loop import Run, warn_unless_converged
+from torchadmm.driver.settings import Settings
+from torchadmm.errors import require_choice, require_number
 from torchadmm.penalties.base import Penalty
 from torchadmm.problems.nonconvex.inputs import Shape, checked_problem
 from torchadmm.result import Iteration, Result, Status
-from torchadmm.solvers.nonconvex.adaptive import Settings, State, run
+from torchadmm.solvers.nonconvex.adaptive import AdaptiveADMM, Rules, SweepState
+from torchadmm.transport.communicator import Communicator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,10 +75,10 @@ def solve_nonconvex(
     paper's static method.
     """
     require_choice("x_solver", x_solver, ["gradient", "accelerated"])
-    require_count("max_iter", max_iter)
+    settings = Settings(max_iter=max_iter, time_limit=time_limit, callback=callback)
     for name, value in {"rho": rho, "prox_step": prox_step, "update_threshold": update_threshold}.items():
         require_number(name, value, above=0)
-    optional = {"tol": tol, "feasibility_tol": feasibility_tol, "update_delay": update_delay, "time_limit": time_limit}
+    optional = {"tol": tol, "feasibility_tol": feasibility_tol, "update_delay": update_delay}
     for name, given in optional.items():
         if given is not None:
             require_number(name, given, above=0)
@@ -84,20 +86,19 @@ def solve_nonconvex(
     with torch.no_grad():
         problem, start = checked_problem(f, gradient, x0, A, b, blocks, penalty, float(prox_step))
         tol = tol or (1e-6 if start.x.dtype == torch.float64 else 1e-4)
-        settings = Settings(
+        rules = Rules(
             tol=tol,
             feasibility_tol=feasibility_tol or tol,
             adapt_rho=adapt_rho,
             accelerated=x_solver == "accelerated",
             update_threshold=update_threshold,
             update_delay=update_delay,
-            max_iter=max_iter,
-            time_limit=time_limit or math.inf,
-            callback=callback,
         )
-        unknown = torch.full_like(start.x, math.nan)
-        state = State(point=start, multiplier=rho * problem.violation(start.x), subgradient=unknown, rho=float(rho))
-        status = run(problem, state, settings)
+        unknown, violation = torch.full_like(start.x, math.nan), problem.violation(start.x)
+        state = SweepState(
+            point=start, multiplier=rho * violation, subgradient=unknown, violation=violation, rho=float(rho)
+        )
+        run = Run(state, Communicator(start.x.device)).iterate(AdaptiveADMM(problem, rules), settings)
         residual = problem.residual(state)
         result = NonconvexResult(
             x=state.point.x,
@@ -105,11 +106,9 @@ def solve_nonconvex(
             residual=residual,
             stationarity=residual.norm().item(),
             infeasibility=problem.violation(state.point.x).norm().item(),
-            status=status,
             objective=problem.objective(state.point),
-            n_iter=len(state.history),
             x_solver=x_solver,
-            history=state.history,
+            **run.facts(),
         )
     warn_unless_converged(result)
     return result

@@ -1,14 +1,20 @@
-"""The parts of the step for a quadratic program, and the review of its progress."""
+"""A quadratic program as a splitting, and the review of its progress.
+
+The splitting is that of OSQP (Stellato et al., 2020): z = (Ax, x), with a box on the first part and nothing on the
+second. The second part's small weight σ keeps the x-step well posed when P and A share a null space.
+"""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchadmm.driver.loop import Turn
 from torchadmm.errors import InputError
+from torchadmm.metrics.measurement import Shares
 from torchadmm.penalties.box import Box
-from torchadmm.problems.qp.block import QuadraticBlock
 from torchadmm.problems.qp.certificates import Certificate, find_certificate
 from torchadmm.problems.qp.kkt import KKT
 from torchadmm.problems.qp.matrices import Vector
@@ -17,20 +23,19 @@ from torchadmm.problems.qp.polish import active_sides, polished
 from torchadmm.problems.qp.program import Program
 from torchadmm.problems.qp.scaling import Scaling
 from torchadmm.problems.qp.weights import RowWeights
-from torchadmm.result import Status
-from torchadmm.solvers.admm.diagonal import DiagonalMetric, ProxCenter
-from torchadmm.solvers.admm.inner.subproblem import LocalState
-from torchadmm.solvers.admm.parts import Report, Splitting
-from torchadmm.solvers.admm.state import State, Worker
+from torchadmm.result import Iteration, Status
+from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
+from torchadmm.solvers.admm.state import Message, State, Worker
+from torchadmm.solvers.admm.step import step
 
-_RELAXATION = 1.6
+_VARIANT = Variant(relaxation=1.6)  # as in OSQP
 # The wait between reviews grows with the run, so that the theory for a fixed metric applies ever longer.
 _FIRST_WAIT, _WAIT_GROWTH = 3, 0.05
 _SETTLED = 0.02  # polishing is worth a try once no more than this share of the rows change sides between reviews
 
 
-@dataclass
-class QuadraticState:
+@dataclass(kw_only=True)
+class QuadraticState(State):
     """What the last review found, in scaled units."""
 
     weights: RowWeights
@@ -44,62 +49,72 @@ class QuadraticState:
 
 
 class Quadratic:
+    extras: ClassVar[int] = 0
+
     def __init__(self, program: Program, scaling: Scaling, tol: float) -> None:
         self.program, self.scaling, self.tol = scaling.apply(program), scaling, tol
         self.kkt, self.judge = KKT(self.program), Judge(self.program, scaling)
         self.box = Box(self._padded(self.program.lower, -np.inf), self._padded(self.program.upper, np.inf))
 
-    def start(self) -> State:
+    def init(self) -> QuadraticState:
         x, y = np.zeros_like(self.program.q), np.zeros_like(self.program.lower)
-        zero = self._padded(y, 0.0)
-        own = QuadraticState(RowWeights.first(self.program), x, y, sides=y)
-        state = State(self.box.prox(zero, 1.0), [Worker(zero, LocalState(zero))], problem=own)
-        self.assemble(state)
-        return state
+        zero, weights = self._padded(y, 0.0), RowWeights.first(self.program)
+        z, metric = self.box.prox(zero, 1.0), self._factorise(weights)
+        return QuadraticState(
+            z=z, workers=[Worker(zero)], metric=metric, rho=weights.rho, weights=weights, x=x, y=y, sides=y
+        )
 
-    def assemble(self, state: State) -> None:
-        weights: RowWeights = state.problem.weights
-        # Rounding can cancel a pivot that σ alone supports.
-        for sigma in weights.sigma * np.logspace(0, 16, 9):
-            if solve := self.kkt.factor(weights.rows, sigma):
-                break
-        else:
-            raise InputError("the entries of P and A span too many orders of magnitude for float64.")
-        state.rho, weight = weights.rho, self._padded(weights.rows, sigma) / weights.rho
-        block = QuadraticBlock(self.program, solve, sigma, DiagonalMetric(weight))
-        self.splitting = Splitting([block], ProxCenter(self.box, weight), _RELAXATION)
+    def step(self, state: QuadraticState, turn: Turn) -> Iteration:
+        return step(self, _VARIANT, state, turn)
 
-    def review(self, state: State, report: Report, last: bool) -> Status | None:
-        own: QuadraticState = state.problem
-        if state.iteration < own.next_review and not last:
+    def x_step(self, state: QuadraticState, worker: int, instruction: Instruction) -> Proposal:
+        # Solving for the move, from true residuals, keeps the factors' rounding error out of the fixed point.
+        program, rows = self.program, len(state.y)
+        target, x, y = state.z.numpy()[:rows], state.z.numpy()[rows:], state.workers[0].y.numpy()[:rows]
+        x_move, y_move = self._solve(program.slope(x, y), program.A @ x - target)
+        return Proposal(torch.from_numpy(np.concatenate([y_move / state.weights.rows, x_move])))
+
+    def z_step(self, state: QuadraticState, message: Message, iteration: int) -> Tensor:
+        return self.box.prox(message.anchor + state.metric.total.solve(message.total) / state.rho, 1.0)
+
+    def terminate(self, state: QuadraticState, row: Iteration, last: bool) -> Status | None:
+        if row.iteration < state.next_review and not last:
             return None
-        own.next_review = state.iteration + _FIRST_WAIT + int(_WAIT_GROWTH * state.iteration)
-        program, rows = self.program, len(own.y)
+        state.next_review = row.iteration + _FIRST_WAIT + int(_WAIT_GROWTH * row.iteration)
+        program, rows = self.program, len(state.y)
         z, x, y = state.z.numpy()[:rows], state.z.numpy()[rows:], state.workers[0].y.numpy()[:rows]
         y = np.where(program.bound_towards(y) == z, y, 0.0)  # away from its bound, a multiplier is only rounding
-        sides, move = active_sides(program, z), (x - own.x, y - own.y)
-        settled = np.count_nonzero(sides != own.sides) <= _SETTLED * rows
-        own.x, own.y, own.sides, own.error = x, y, sides, self.judge.error(x, y)
-        if own.error <= self.tol or (settled and not last and (own.tried is None or (sides != own.tried).any())):
-            self._polish(own)
-        state.history[-1].objective = program.objective(own.x) / self.scaling.cost
-        if own.error <= self.tol:
+        sides, move = active_sides(program, z), (x - state.x, y - state.y)
+        settled = np.count_nonzero(sides != state.sides) <= _SETTLED * rows
+        state.x, state.y, state.sides, state.error = x, y, sides, self.judge.error(x, y)
+        if state.error <= self.tol or (settled and not last and (state.tried is None or (sides != state.tried).any())):
+            self._polish(state)
+        row.objective = program.objective(state.x) / self.scaling.cost
+        if state.error <= self.tol:
             return Status.CONVERGED
-        own.certificate = find_certificate(program, self.kkt, (x, y), move, sides)
-        if own.certificate is not None:
-            return own.certificate.status
+        state.certificate = find_certificate(program, self.kkt, (x, y), move, sides)
+        if state.certificate is not None:
+            return state.certificate.status
         if not last:
-            own.weights = own.weights.adapted(program, z, y, report.residual)
-            self.assemble(state)
+            state.weights = state.weights.adapted(program, z, y, state.report.residual)
+            state.rho, state.metric = state.weights.rho, self._factorise(state.weights)
             state.forget()
         return None
 
-    def _polish(self, own: QuadraticState) -> None:
+    def _factorise(self, weights: RowWeights) -> Shares:
+        # Rounding can cancel a pivot that σ alone supports.
+        for sigma in weights.sigma * np.logspace(0, 16, 9):
+            if solve := self.kkt.factor(weights.rows, sigma):
+                self._solve = solve
+                return Shares.uniform(self._padded(weights.rows, sigma) / weights.rho)
+        raise InputError("the entries of P and A span too many orders of magnitude for float64.")
+
+    def _polish(self, state: QuadraticState) -> None:
         """Take the first candidate that passes the test. The others are dropped, so a bad guess only costs time."""
-        own.tried = own.sides
-        for x, y in polished(self.program, self.kkt, (own.x, own.y), own.sides, own.weights.rho):
-            if (error := self.judge.error(x, y)) <= min(self.tol, own.error):
-                own.x, own.y, own.error = x, y, error
+        state.tried = state.sides
+        for x, y in polished(self.program, self.kkt, (state.x, state.y), state.sides, state.weights.rho):
+            if (error := self.judge.error(x, y)) <= min(self.tol, state.error):
+                state.x, state.y, state.error = x, y, error
                 return
 
     def _padded(self, rows: Vector, value: float) -> Tensor:

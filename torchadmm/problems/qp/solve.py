@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.driver.agreement import warn_unless_converged
-from torchadmm.driver.loop import run
+from torchadmm.driver.loop import Run, warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import require_number
 from torchadmm.linalg.threads import one_pool
@@ -17,7 +16,7 @@ from torchadmm.problems.qp.problem import Quadratic
 from torchadmm.problems.qp.program import read_program
 from torchadmm.problems.qp.scaling import equilibrate
 from torchadmm.result import Result, Status
-from torchadmm.transport.communicator import connect
+from torchadmm.transport.rendezvous import connect
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,10 +50,10 @@ def solve_qp(
         program = read_program(P, q, A, l, u)
         scaling = equilibrate(program)
         problem = Quadratic(program, scaling, tol)
-        state = problem.start()
-        status = run(problem, state, settings, connect(device="cpu"))
-        x, y = scaling.columns * state.problem.x, scaling.rows * state.problem.y / scaling.cost
-        objective, proof = program.objective(x), state.problem.certificate
+        run = Run(problem.init(), connect(device="cpu")).iterate(problem, settings)
+        state, status = run.state, run.status
+        x, y = scaling.columns * state.x, scaling.rows * state.y / scaling.cost
+        objective, proof = program.objective(x), state.certificate
     ray = None
     if status == Status.PRIMAL_INFEASIBLE:
         objective, ray = np.inf, scaling.rows * proof.ray
@@ -69,12 +68,10 @@ def solve_qp(
         x=returned(x),
         y=returned(y),
         certificate=None if ray is None else returned(ray / largest(ray)),
-        status=status,
         objective=objective,
-        n_iter=state.iteration,
         metric="diagonal",
         x_solver="ldl",
-        history=state.history,
+        **run.facts(),
     )
     if ray is None:
         warn_unless_converged(result)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.errors import InputError, require_number
+from torchadmm.errors import InputError
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.problems.two_block.maps import as_linear, require_adjoint
 from torchadmm.problems.two_block.method import Step
@@ -36,11 +36,8 @@ def as_side(
     return Side(term, linear, start, step, dual_step)
 
 
-def checked_tol(tol: float | None, like: Tensor) -> float:
-    if tol is None:
-        return 1e-6 if like.dtype == torch.float64 else 1e-4
-    require_number("tol", tol, at_least=0)
-    return float(tol)
+def default_tol(like: Tensor) -> float:
+    return 1e-6 if like.dtype == torch.float64 else 1e-4
 
 
 def first_penalty(rho: float | None, *curvatures: float) -> float:

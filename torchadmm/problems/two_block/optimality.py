@@ -1,13 +1,13 @@
 """Stopping on the optimality conditions themselves, which no approximation in the steps can fool, and choosing rho."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-from torchadmm.result import Status
+from torchadmm.driver.stall import Stall
+from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.coordinator import balance
-from torchadmm.solvers.admm.parts import Report
+from torchadmm.solvers.admm.inner.subproblem import Effort
 from torchadmm.solvers.admm.state import State
-from torchadmm.solvers.admm.stopping import Progress
 
 _OPENING = 3  # iterations that set the scales of a run
 _PATIENCE = 200
@@ -38,7 +38,7 @@ class Optimality:
     curvature: float  # of the smooth parts, in the units of rho
     primal: Residual = field(default_factory=Residual)
     dual: Residual = field(default_factory=Residual)
-    progress: Progress = field(default_factory=Progress)
+    stall: Stall = field(default_factory=Stall)
 
     def verdict(
         self, violation: float, size: float, defect: float, y_norm: float, rho: float, iteration: int
@@ -57,7 +57,7 @@ class Optimality:
         error = max(self.primal.relative, self.dual.relative)
         if error <= self.tol:
             return Status.CONVERGED
-        stalled = self.progress.stalled(error, iteration, _PATIENCE)
+        stalled = self.stall.reached(error, _PATIENCE)
         return Status.STALLED if stalled and error <= 1e3 * self.eps else None
 
     def confirm(self, curvature: float) -> Status | None:
@@ -68,19 +68,19 @@ class Optimality:
         self.curvature = curvature
         return None
 
-    def record(self, state: State) -> None:
+    def record(self, row: Iteration, effort: Effort) -> None:
         """Complete the iteration's row with the residuals that the run stops on, and with the z-step's effort."""
-        row, (tolerance, accuracy, steps) = state.history[-1], state.center.effort
         row.primal_residual, row.dual_residual = self.primal.relative, self.dual.relative
-        row.inner_steps += steps
-        row.misses += accuracy > tolerance > 0
+        row.inner_steps += effort.steps
+        row.misses += effort.accuracy > effort.tolerance > 0
 
 
-def steer_rho(state: State, report: Report) -> None:
+def steer_rho(state: State) -> None:
     """Balance ‖Δy‖ against ‖Δz‖, but stay within reach of the rho that balances ‖y‖ against ‖z‖.
 
     An equality constraint freezes one of the two, and balancing the moves alone would then raise rho without end.
     """
+    report = state.report
     size = report.z_norm or 0.01 * (state.control.first_residual or 0.0)
     if not size > 0:
         return
@@ -88,4 +88,4 @@ def steer_rho(state: State, report: Report) -> None:
     primal, dual = report.primal_residual, ratio * report.dual_residual
     if min(primal, dual) > 1e-6 * max(primal, dual):
         ratio *= min(max(primal / dual, 1 / _RHO_REACH), _RHO_REACH)
-    balance(state, replace(report, primal_residual=ratio, dual_residual=1.0))
+    balance(state, ratio, 1.0)

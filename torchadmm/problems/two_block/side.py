@@ -1,7 +1,7 @@
 """One block's subproblem, for every method. Both steps of the two-block problem, and both of sharing, are this one."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -11,17 +11,17 @@ from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.randomized import gaussian, largest_eigenvalue, nystrom
+from torchadmm.metrics.base import Diagonal
 from torchadmm.penalties.base import Zero
 from torchadmm.problems.two_block.maps import Combination, Gram, Linear, as_linear, is_number
 from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
 from torchadmm.problems.two_block.terms import Term, as_symmetric
 from torchadmm.solvers.admm.inner import SOLVERS
-from torchadmm.solvers.admm.inner.gradient import Descent, prox_step
+from torchadmm.solvers.admm.inner.gradient import Bound, Descent, prox_step
 from torchadmm.solvers.admm.inner.newton import NewtonPCG
 from torchadmm.solvers.admm.inner.nystrom import Nystrom
 from torchadmm.solvers.admm.inner.sketch import MARGIN, correction
-from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
-from torchadmm.solvers.admm.parts import EXACT
+from torchadmm.solvers.admm.inner.subproblem import EXACT, Effort, InnerSolver, Limits, LocalState, Subproblem
 from torchadmm.terms.smooth import Smooth
 
 _LARGEST_FACTORED = 2000  # variables
@@ -199,17 +199,18 @@ class Side:
         if self._coupled:  # W is all in the function, and its diagonal preconditions
             scale = rho * self._columns + self._diagonal
             uniform = penalty is not None and not getattr(penalty.penalty, "takes_step_vector", False)
-            problem = Subproblem(function, slope, x, scale.mean() if uniform else scale, 0.0)
+            problem = Subproblem(function, slope, x, Diagonal(scale.mean() if uniform else scale), 0.0)
         else:
-            problem = Subproblem(function, slope, x, x.new_ones(()), level)
+            problem = Subproblem(function, slope, x, Diagonal(x.new_ones(())), level)
         sizes = (problem.norm(part) for part in (slope, state.gradient, (problem.rho or 1.0) * problem.scale * x))
         rounding = torch.finfo(x.dtype).eps ** 0.8 * sum(sizes)
         if self.step.forcing == "exact":
             limits = Limits(rounding, LARGE_BUDGET, limits.deadline)
         elif limits.tolerance:
-            limits = replace(limits, tolerance=max(limits.tolerance, rounding))
+            limits = limits._replace(tolerance=max(limits.tolerance, rounding))
         state.effort = self._solver.solve(problem, state, limits)
-        return 0.0 if penalty is None else state.memory.subgradient
+        bound = state.recall(Bound)
+        return 0.0 if bound is None else bound.subgradient
 
     def _evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         return (0.0, torch.zeros_like(x)) if self.term.smooth is None else self.term.smooth.value_and_gradient(x)

@@ -1,31 +1,30 @@
-"""The two-block problem as a Block and a Center of the common step."""
+"""The two-block problem as a splitting for the common step."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchadmm.driver.agreement import warn_unless_converged
-from torchadmm.driver.loop import run
-from torchadmm.driver.settings import Settings
+from torchadmm.driver.loop import Run, Turn, warn_unless_converged
+from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_number
+from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.conditions import require_convergence
-from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol, first_penalty
+from torchadmm.problems.two_block.inputs import as_side, as_start, default_tol, first_penalty
 from torchadmm.problems.two_block.maps import as_linear, source_shape
 from torchadmm.problems.two_block.method import Method, Step
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
 from torchadmm.result import Iteration, Result, Status
-from torchadmm.solvers.admm.diagonal import DiagonalMetric
-from torchadmm.solvers.admm.parts import Message, Order, Proposal, Report, Splitting
-from torchadmm.solvers.admm.state import State, Worker
-from torchadmm.transport.communicator import connect
+from torchadmm.solvers.admm.parts import Instruction, Pacing, Proposal, Variant
+from torchadmm.solvers.admm.state import Message, State, Worker
+from torchadmm.solvers.admm.step import step
+from torchadmm.transport.rendezvous import connect
 
 DEFAULT = Method(x=Step(forcing="residual"), z=Step(forcing="residual"), relaxation=1.6)
-ANDERSON_MEMORY = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,77 +46,81 @@ class Iterate(Iteration):
     y: Tensor
 
 
-@dataclass(frozen=True)
-class EarlierBlock:
-    side: Side
-    metric: DiagonalMetric
-
-    def x_step(self, worker: Worker, z: Tensor, order: Order) -> Proposal:
-        assert isinstance(worker.local, SideState)
-        self.side.solve(worker.local, worker.y, z, order.rho, order.iteration, order.limits)
-        return Proposal(order.rho * (worker.local.image - z), worker.local.effort)
+@dataclass(kw_only=True)
+class TwoBlockState(State):
+    earlier: SideState
+    later: SideState
+    test: Optimality
+    sums: tuple[Tensor, Tensor] | None  # of x and of z, for the ergodic means
 
 
 @dataclass(frozen=True)
-class LaterBlock:
-    side: Side
-    c: Tensor
-
-    def z_step(self, state: State, message: Message, report: Report, order: Order) -> Tensor:
-        limits = self.side.step.limits(order.iteration, report.residual, state.control.first_residual)
-        self.side.solve(state.center, message.total, self.c - message.anchor, order.rho, order.iteration, limits)
-        return self.c - state.center.image
-
-
-@dataclass
 class TwoBlock:
-    x: Side
-    z: Side
+    """The step calls the earlier of the two blocks x, and c less the later one's image z."""
+
+    earlier: Side
+    later: Side
     c: Tensor
     method: Method
     accelerate: bool
     adapt_rho: bool
-    ergodic: bool
+    extras: ClassVar[int] = 0
 
-    def start(self, y: Tensor, rho: float, tol: float) -> State:
-        earlier, later = (self.z, self.x) if self.method.z_first else (self.x, self.z)
-        self.splitting = Splitting(
-            [EarlierBlock(earlier, DiagonalMetric(y.new_ones(())))],
-            LaterBlock(later, self.c),
-            self.method.relaxation,
-            self.method.dual_step,
-            memory=ANDERSON_MEMORY if self.accelerate else 0,
+    def init(self, y: Tensor, rho: float, tol: float, ergodic: bool) -> TwoBlockState:
+        earlier, later = self.earlier.start(), self.later.start()
+        test = Optimality(tol, torch.finfo(y.dtype).eps, max(self.earlier.natural_rho(), self.later.natural_rho()))
+        test.dual.opening = math.hypot(self.earlier.defect(earlier, y), self.later.defect(later, y))
+        return TwoBlockState(
+            z=self.c - later.image,
+            workers=[Worker(y)],
+            metric=Shares.uniform(y.new_ones(())),
+            rho=rho,
+            earlier=earlier,
+            later=later,
+            test=test,
+            sums=(y.new_zeros(()), y.new_zeros(())) if ergodic else None,
         )
-        local, center = earlier.start(), later.start()
-        test = Optimality(tol, torch.finfo(y.dtype).eps, max(self.x.natural_rho(), self.z.natural_rho()))
-        test.dual.opening = math.hypot(earlier.defect(local, y), later.defect(center, y))
-        return State(self.c - center.image, [Worker(y, local)], rho, center=center, problem=(test, [0, 0]))
 
-    def review(self, state: State, report: Report, last: bool) -> Status | None:
-        (x, z), y, (test, sums) = self.states(state), state.workers[0].y, state.problem
-        violation, *sizes = torch.stack([x.image + z.image - self.c, x.image, z.image]).norm(dim=1).tolist()
-        defect = math.hypot(self.x.defect(x, y), self.z.defect(z, y))
-        status = test.verdict(violation, max(sizes), defect, float(y.norm()), state.rho, state.iteration)
+    def step(self, state: TwoBlockState, turn: Turn) -> Iteration:
+        method, pacing = self.method, Pacing(forcing=self.earlier.step.sequence)
+        variant = Variant(
+            pacing=pacing, relaxation=method.relaxation, dual_step=method.dual_step, accelerated=self.accelerate
+        )
+        return step(self, variant, state, turn)
+
+    def x_step(self, state: TwoBlockState, worker: int, instruction: Instruction) -> Proposal:
+        own, y = state.earlier, state.workers[0].y
+        self.earlier.solve(own, y, state.z, state.rho, instruction.iteration, instruction.limits)
+        return Proposal(own.image - state.z, own.effort)
+
+    def z_step(self, state: TwoBlockState, message: Message, iteration: int) -> Tensor:
+        limits = self.later.step.limits(iteration, state.report.residual, state.control.first_residual)
+        self.later.solve(state.later, message.total, self.c - message.anchor, state.rho, iteration, limits)
+        return self.c - state.later.image
+
+    def terminate(self, state: TwoBlockState, row: Iteration, last: bool) -> Status | None:
+        earlier, later, y, test = state.earlier, state.later, state.workers[0].y, state.test
+        terms = torch.stack([earlier.image + later.image - self.c, earlier.image, later.image])
+        violation, *sizes = terms.norm(dim=1).tolist()
+        defect = math.hypot(self.earlier.defect(earlier, y), self.later.defect(later, y))
+        status = test.verdict(violation, max(sizes), defect, float(y.norm()), state.rho, row.iteration)
         if status == Status.CONVERGED:
-            status = test.confirm(max(self.x.natural_rho(x.x), self.z.natural_rho(z.x)))
-        test.record(state)
-        if self.ergodic:
-            sums[:] = sums[0] + x.x, sums[1] + z.x
+            status = test.confirm(max(self.earlier.natural_rho(earlier.x), self.later.natural_rho(later.x)))
+        test.record(row, later.effort)
+        if state.sums is not None:
+            (_, x), (_, z) = self.blocks(state)
+            state.sums = state.sums[0] + x.x, state.sums[1] + z.x
         if self.adapt_rho:
-            steer_rho(state, report)
+            steer_rho(state)
         return status
 
-    def states(self, state: State) -> tuple[Any, Any]:
-        pair = state.workers[0].local, state.center
-        return pair[::-1] if self.method.z_first else pair
+    def blocks(self, state: TwoBlockState) -> list[tuple[Side, SideState]]:
+        """The user's x, then the user's z."""
+        return [(self.earlier, state.earlier), (self.later, state.later)][:: -1 if self.method.z_first else 1]
 
-    def point(self, state: State) -> dict[str, Any]:
-        x, z = self.states(state)
-        return {
-            "x": x.x.reshape(self.x.origin.shape).clone(),
-            "z": z.x.reshape(self.z.origin.shape).clone(),
-            "y": state.workers[0].y.reshape(self.x.linear.shape).clone(),
-        }
+    def point(self, state: TwoBlockState) -> dict[str, Any]:
+        x, z = (own.x.reshape(side.origin.shape).clone() for side, own in self.blocks(state))
+        return {"x": x, "z": z, "y": state.workers[0].y.reshape(self.blocks(state)[0][0].linear.shape).clone()}
 
 
 def solve_two_block(
@@ -162,26 +165,19 @@ def solve_two_block(
     require_convergence(x, first_rho, block="x", matrix="M", later=chosen.z_first)
     require_convergence(z, first_rho, block="z", matrix="N", later=not chosen.z_first)
 
-    problem = TwoBlock(x, z, right.reshape(-1), chosen, method is None, method is None and rho is None, ergodic)
-    state = problem.start(y.reshape(-1), first_rho, checked_tol(tol, start))
-    settings = Settings(
-        max_iter=max_iter,
-        forcing=(chosen.z if chosen.z_first else chosen.x).sequence,
-        time_limit=time_limit,
-        callback=None if callback is None else lambda row: callback(Iterate(**vars(row), **problem.point(state))),
-    )
-    status = run(problem, state, settings, comm)
+    earlier, later = (z, x) if chosen.z_first else (x, z)
+    problem = TwoBlock(earlier, later, right.reshape(-1), chosen, method is None, method is None and rho is None)
+    state = problem.init(y.reshape(-1), first_rho, checked_tol(tol, default_tol(start)), ergodic)
+    shown = None if callback is None else lambda row: callback(Iterate(**vars(row), **problem.point(state)))
+    run = Run(state, comm).iterate(problem, Settings(max_iter=max_iter, time_limit=time_limit, callback=shown))
     point = problem.point(state)
-    if ergodic:
-        for name, total in zip("xz", state.problem[1], strict=True):
-            point[f"{name}_mean"] = (total / state.iteration).reshape(point[name].shape)
+    for name, total in zip("xz", state.sums or (), strict=False):
+        point[f"{name}_mean"] = (total / len(run.history)).reshape(point[name].shape)
     result = TwoBlockResult(
         **point,
-        status=status,
         objective=x.term.value(point["x"].reshape(-1)) + z.term.value(point["z"].reshape(-1)),
-        n_iter=state.iteration,
-        x_solver=x.solver_name if problem.states(state)[0].memory is not None else "closed_form",
-        history=state.history,
+        x_solver=x.solver_name if problem.blocks(state)[0][1].memory is not None else "closed_form",
+        **run.facts(),
     )
     warn_unless_converged(result)
     return result

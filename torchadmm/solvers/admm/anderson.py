@@ -4,76 +4,66 @@ The step is a fixed-point map on the messages sᵢ, with residual a·Pᵢ(xᵢ �
 of recent messages whose residuals nearly cancel. The inner products ride in the step's own all-reduce.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchadmm.linalg.kernels import matmul, total
-from torchadmm.solvers.admm.parts import Message, Report
-from torchadmm.solvers.admm.state import State
+from torchadmm.solvers.admm.state import AndersonMemory, Message, State
 
-_REGULARISATION = 1e-8
+_ROWS = 13  # a longer memory gains little, and holds four vectors for each row
+_REGULARISATION = 1e-8  # residuals that are more nearly dependent than this differ by the local solves' noise
 _ALLOWED_GROWTH = 1.5  # of the residual over its best value; inexact solves make it ragged
 
 
-@dataclass
-class Trail:
-    """The recent iterations, one in each row, oldest first."""
-
-    anchors: Tensor
-    totals: Tensor
-    parts: list[Tensor]
-    pulls: list[Tensor]
-    gram: Tensor  # of the residuals, in P⁻¹ and over all workers
-    best: float
-
-
-def products(state: State, moves: list[Tensor]) -> Tensor:
+def products(state: State, residuals: list[Tensor]) -> Tensor:
     """This rank's share of the inner products between the new residual and the remembered ones."""
-    trail: Trail | None = state.acceleration
-    if trail is None:
+    if (memory := state.acceleration) is None:
         return state.z.new_zeros(0)
-    return total(matmul(pulls, move) for pulls, move in zip(trail.pulls, moves, strict=True))
+    return total(matmul(old[: len(memory.gram)], new) for old, new in zip(memory.residuals, residuals, strict=True))
 
 
-def accelerate(state: State, message: Message, pulls: list[Tensor], report: Report, memory: int) -> Message:
-    trail: Trail | None = state.acceleration
-    if trail is not None and len(trail.gram) > 1 and not report.residual <= _ALLOWED_GROWTH * trail.best:
+def accelerate(state: State, weighted: list[Tensor], products: Tensor) -> Message:
+    memory, message, residual = state.acceleration, state.report.message, state.report.residual
+    if memory is None:
+        rows = [message.anchor.new_empty((0, len(message.anchor))) for _ in range(2 + 2 * len(weighted))]
+        memory = AndersonMemory(rows[0], rows[1], rows[2::2], rows[3::2], rows[0][:, :0], residual)
+    elif memory.added > 1 and not residual <= _ALLOWED_GROWTH * memory.best:
         # The extrapolated point was worse: return to the plain step that it replaced, and start afresh.
-        state.acceleration = None
-        return Message(trail.anchors[-1], [parts[-1] for parts in trail.parts], trail.totals[-1])
-    trail = state.acceleration = _extend(trail, message, pulls, report, memory)
-    if len(trail.gram) == 1:
+        state.acceleration, last = None, (memory.added - 1) % _ROWS
+        return Message(memory.anchors[last], [parts[last] for parts in memory.parts], memory.totals[last])
+    state.acceleration = memory
+    _remember(memory, message, weighted, residual, products)
+    if (count := len(memory.gram)) == 1:
         return message
     # argmin γᵀGγ subject to Σγ = 1, on a Gram matrix scaled to a unit diagonal
-    scaling = trail.gram.diagonal().rsqrt()
-    system = trail.gram * scaling * scaling[:, None]
+    scaling = memory.gram.diagonal().rsqrt()
+    system = memory.gram * scaling * scaling[:, None]
     system.diagonal().add_(max(_REGULARISATION, 10 * torch.finfo(system.dtype).eps))
     weights = scaling * torch.linalg.solve_ex(system, scaling).result
     weights = weights / weights.sum()
     if not weights.isfinite().all():
         return message
-    parts = [matmul(weights, parts) for parts in trail.parts]
-    return Message(matmul(weights, trail.anchors), parts, matmul(weights, trail.totals))
+    anchor, summed, *parts = (matmul(weights, rows[:count]) for rows in (memory.anchors, memory.totals, *memory.parts))
+    return Message(anchor, parts, summed)
 
 
-def _extend(trail: Trail | None, message: Message, pulls: list[Tensor], report: Report, memory: int) -> Trail:
-    if trail is None:
-        empty = message.anchor.new_zeros((0, len(message.anchor)))
-        trail = Trail(empty, empty, [empty] * len(pulls), [empty] * len(pulls), empty[:, :0], report.residual)
-    first = max(0, len(trail.gram) - memory)
+def _remember(
+    memory: AndersonMemory, message: Message, weighted: list[Tensor], residual: float, products: Tensor
+) -> None:
+    row = memory.added % _ROWS
 
-    def append(rows: Tensor, row: Tensor) -> Tensor:
-        return torch.cat([rows[first:], row[None]])
+    def store(rows: Tensor, vector: Tensor) -> Tensor:
+        if row == len(rows):  # doubling the room spares a copy at every step
+            rows = pad(rows, (0, 0, 0, min(row + 4, _ROWS - row)))
+        rows[row] = vector
+        return rows
 
-    gram = torch.nn.functional.pad(trail.gram[first:, first:], (0, 1, 0, 1), value=report.residual**2)
-    gram[-1, :-1] = gram[:-1, -1] = report.products[first:]
-    return Trail(
-        append(trail.anchors, message.anchor),
-        append(trail.totals, message.total),
-        list(map(append, trail.parts, message.parts)),
-        list(map(append, trail.pulls, pulls)),
-        gram,
-        min(trail.best, report.residual),
-    )
+    memory.anchors, memory.totals = store(memory.anchors, message.anchor), store(memory.totals, message.total)
+    memory.parts = list(map(store, memory.parts, message.parts))
+    memory.residuals = list(map(store, memory.residuals, weighted))
+    if row == len(memory.gram):
+        memory.gram = pad(memory.gram, (0, 1, 0, 1))
+    memory.gram[row, : len(products)] = memory.gram[: len(products), row] = products
+    memory.gram[row, row] = residual**2
+    memory.best, memory.added = min(memory.best, residual), memory.added + 1

@@ -1,107 +1,154 @@
 """One iteration of ADMM, for every variant."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchadmm.driver.loop import Turn
 from torchadmm.linalg.kernels import dot, total
-from torchadmm.solvers.admm import anderson
-from torchadmm.solvers.admm.parts import Block, Message, Order, Proposal, Report, Splitting
-from torchadmm.solvers.admm.state import State, Worker
-from torchadmm.transport.communicator import Communicator
+from torchadmm.metrics.base import Diagonal
+from torchadmm.metrics.measurement import Measurement
+from torchadmm.result import Iteration
+from torchadmm.solvers.admm import anderson, coordinator
+from torchadmm.solvers.admm.parts import Instruction, Proposal, Splitting, Stepped, Variant
+from torchadmm.solvers.admm.state import Message, Report, State
 
 
-def step(splitting: Splitting, state: State, order: Order, comm: Communicator) -> Report:
+def step(
+    splitting: Splitting[Stepped],
+    variant: Variant,
+    state: Stepped,
+    turn: Turn,
+    measure: Callable[[], Measurement] | None = None,
+) -> Iteration:
     """Minimise Σfᵢ(xᵢ) + g(z) subject to xᵢ = z, with relaxation a and a metric Pᵢ for each worker.
 
-    xᵢ ≈ argmin fᵢ(x) + yᵢᵀx + ½‖x − z‖²_Pᵢ
-    tᵢ = yᵢ + a·Pᵢ(xᵢ − z)
-    z⁺ ≈ argmin g(u) + ½‖u − z‖²_ΣPᵢ − uᵀΣtᵢ
-    yᵢ = tᵢ − Pᵢ(z⁺ − z)
+        xᵢ ≈ argmin fᵢ(x) + yᵢᵀx + ½‖x − z‖²_Pᵢ
+        tᵢ = yᵢ + a·Pᵢ(xᵢ − z)
+        z⁺ ≈ argmin g(u) + ½‖u − z‖²_ΣPᵢ − uᵀΣtᵢ
+        yᵢ = tᵢ − Pᵢ(z⁺ − z)
+
+    The curvature that `measure` takes after the x-steps rides in the all-reduce, and is the metric from then on.
     """
-    team = list(zip(splitting.blocks, state.workers, strict=True))
-    proposals = [
-        block.x_step(worker, state.z, order) if solving else Proposal(torch.zeros_like(worker.y))
-        for (block, worker), solving in zip(team, order.solving, strict=True)
-    ]
-    parts = [w.y.add(p.pull, alpha=splitting.relaxation) for w, p in zip(state.workers, proposals, strict=True)]
-    message, report = _all_reduce(splitting, state, order, proposals, parts, comm)
-    if splitting.memory:
-        message = anderson.accelerate(state, message, [p.pull for p in proposals], report, splitting.memory)
-    z = splitting.center.z_step(state, message, report, order)
-    for (block, worker), part in zip(team, message.parts, strict=True):
-        y = part.sub(block.metric.apply(z - message.anchor), alpha=order.rho)
-        _move_dual(block, worker, y, z - state.z, splitting.dual_step, order.rho)
+    instruction = coordinator.instruct(variant.pacing, state, turn)
+    proposals, failure = _x_steps(splitting, state, instruction)
+    weighted = [state.rho * P.apply(x.residual) for P, x in zip(state.metric.local, proposals, strict=True)]
+    parts = [worker.y.add(r, alpha=variant.relaxation) for worker, r in zip(state.workers, weighted, strict=True)]
+    products = _all_reduce(state, variant, instruction, proposals, weighted, parts, measure, failure, turn)
+    message = state.report.message
+    if variant.accelerated and measure is None:
+        message = anderson.accelerate(state, weighted, products)
+    update(state, message, splitting.z_step(state, message, turn.iteration), variant.dual_step)
+    return coordinator.observe(variant, state, turn)
+
+
+def update(state: State, message: Message, z: Tensor, dual_step: float = 1.0) -> None:
+    """yᵢ = tᵢ − Pᵢ(z⁺ − anchor), or a multiple of that move."""
+    z_move = z - state.z
+    for worker, metric, part in zip(state.workers, state.metric.local, message.parts, strict=True):
+        image = metric.apply(z_move)
+        y = part.sub(image if message.anchor is state.z else metric.apply(z - message.anchor), alpha=state.rho)
+        y_move = y - worker.y
+        worker.y_move, worker.z_move = dot(y_move, metric.solve(y_move)) / state.rho, dot(z_move, image) * state.rho
+        worker.y = y if dual_step == 1 else worker.y.add(y_move, alpha=dual_step)
     state.z = z
-    return report
 
 
-def _move_dual(block: Block, worker: Worker, y: Tensor, z_move: Tensor, length: float, rho: float) -> None:
-    y_move = y - worker.y
-    worker.y_move = dot(y_move, block.metric.solve(y_move)) / rho
-    worker.z_move = dot(z_move, block.metric.apply(z_move)) * rho
-    worker.y = y if length == 1 else worker.y.add(y_move, alpha=length)
+def _x_steps(
+    splitting: Splitting[Stepped], state: Stepped, instruction: Instruction
+) -> tuple[list[Proposal], Exception | None]:
+    """An exception from the user's code waits until the all-reduce has told every rank."""
+    proposals, failure = [], None
+    for worker, solving in enumerate(instruction.solving):
+        proposal = None
+        try:
+            proposal = splitting.x_step(state, worker, instruction) if solving and failure is None else None
+        except Exception as error:
+            failure = error
+        proposals.append(proposal or Proposal(torch.zeros_like(state.z), extras=[0.0] * splitting.extras))
+    return proposals, failure
+
+
+class _Tally(NamedTuple):
+    """A share of the report: squared norms, then counts."""
+
+    residual: float
+    y_move: float
+    z_move: float
+    z: float
+    y: float
+    tolerance: float
+    accuracy: float
+    misses: float
+    starved: float
+    steps: float
+    solvers: float
+
+
+def _tally(state: State, index: int, proposal: Proposal, weighted: Tensor, instruction: Instruction) -> list[float]:
+    worker, metric, (tolerance, accuracy, steps, _) = state.workers[index], state.metric.local[index], proposal.effort
+    missed = accuracy > tolerance > 0
+    tally = _Tally(
+        residual=dot(proposal.residual, weighted),
+        y_move=worker.y_move,
+        z_move=worker.z_move,
+        z=dot(state.z, metric.apply(state.z)) * state.rho,
+        y=dot(worker.y, metric.solve(worker.y)) / state.rho,
+        tolerance=tolerance * tolerance,
+        accuracy=accuracy * accuracy,
+        misses=missed,
+        starved=missed and steps >= instruction.limits.budget,
+        steps=steps,
+        solvers=instruction.solving[index],
+    )
+    return [*tally, *proposal.extras]
 
 
 def _all_reduce(
-    splitting: Splitting, state: State, order: Order, proposals: list[Proposal], parts: list[Tensor], comm: Communicator
-) -> tuple[Message, Report]:
-    """Sum the messages, and with them every number that the coordinator needs."""
-    moves = [block.metric.solve(p.pull) / order.rho for block, p in zip(splitting.blocks, proposals, strict=True)]
-    team = zip(splitting.blocks, state.workers, proposals, moves, strict=True)
-    tallies = [_tally(*member, state.z, order) for member in team]
-    scalars = [*(sum(tally[name] for tally in tallies) for name in tallies[0]), sum(order.solving), *order.requests]
-    extras = [total(column) for column in zip(*(p.extras for p in proposals if p.extras), strict=True)]
-    summed, reduced, products, *extras = comm.sum(
-        total(parts), state.z.new_tensor(scalars, dtype=torch.float64), anderson.products(state, moves), *extras
+    state: State,
+    variant: Variant,
+    instruction: Instruction,
+    proposals: list[Proposal],
+    weighted: list[Tensor],
+    parts: list[Tensor],
+    measure: Callable[[], Measurement] | None,
+    failure: Exception | None,
+    turn: Turn,
+) -> Tensor:
+    """Sum the messages, and with them all that the coordinator needs. Returns the accelerator's inner products."""
+    comm, measurement = turn.comm, None if measure is None else measure()
+    tallies = [_tally(state, k, *pair, instruction) for k, pair in enumerate(zip(proposals, weighted, strict=True))]
+    numbers = [sum(column) for column in zip(*tallies, strict=True)]
+    # Machines round a factorisation differently, so rank 0's z rides along and replaces the others.
+    shared = state.z if comm.size > 1 and not isinstance(state.metric.total, Diagonal) else state.z[:0]
+    (z_error, *numbers), (summed, shared, products, *curvature) = turn.all_reduce(
+        [state.z_error / comm.size, *numbers],
+        total(parts),
+        shared if comm.rank == 0 else torch.zeros_like(shared),
+        anderson.products(state, [proposal.residual for proposal in proposals]),
+        *(() if measurement is None else measurement.parts),
+        failure=failure,
     )
-    values = iter(reduced.tolist())
-    sums = {name: next(values) for name in tallies[0]}
-    solvers, *requests = values
-    if sums["failures"]:
-        comm.agree(lambda: _raise_failure(proposals))
-
-    def root(name: str, count: float = 1) -> float:
-        return math.sqrt(abs(sums[name]) / count)
-
-    return Message(state.z, parts, summed), Report(
-        residual=root("x − z"),
-        primal_residual=root("Δy") / splitting.relaxation,
-        dual_residual=root("Δz"),
-        z_norm=root("z"),
-        y_norm=root("y"),
-        tolerance=root("tolerance", solvers),
-        accuracy=root("accuracy", solvers),
-        misses=int(sums["misses"]),
-        starved=int(sums["starved"]),
-        steps=int(sums["steps"]),
-        requests=[count > 0 for count in requests],
-        extras=extras,
-        products=products,
+    sums = _Tally(*numbers[: len(_Tally._fields)])
+    state.z = shared if len(shared) else state.z
+    if measurement is not None:
+        state.metric, state.acceleration = measurement.shares(curvature, len(state.workers) * comm.size), None
+    state.report = Report(
+        residual=math.sqrt(abs(sums.residual)),
+        primal_residual=math.sqrt(abs(sums.y_move)) / variant.relaxation,
+        dual_residual=math.sqrt(abs(sums.z_move)),
+        z_error=z_error,
+        z_norm=math.sqrt(abs(sums.z)),
+        y_norm=math.sqrt(abs(sums.y)),
+        tolerance=math.sqrt(sums.tolerance / sums.solvers),
+        accuracy=math.sqrt(sums.accuracy / sums.solvers),
+        misses=int(sums.misses),
+        starved=int(sums.starved),
+        steps=int(sums.steps),
+        message=Message(state.z, parts, summed),
+        extras=numbers[len(sums) :],
     )
-
-
-def _tally(block: Block, worker: Worker, proposal: Proposal, move: Tensor, z: Tensor, order: Order) -> dict[str, float]:
-    """One worker's share of the report: squared norms, then counts."""
-    tolerance, accuracy, steps = proposal.effort
-    missed = accuracy > tolerance > 0
-    return {
-        "x − z": dot(move, proposal.pull),
-        "Δy": worker.y_move,
-        "Δz": worker.z_move,
-        "z": dot(z, block.metric.apply(z)) * order.rho,
-        "y": dot(worker.y, block.metric.solve(worker.y)) / order.rho,
-        "tolerance": tolerance * tolerance,
-        "accuracy": accuracy * accuracy,
-        "misses": missed,
-        "starved": missed and steps >= order.limits.budget,
-        "steps": steps,
-        "failures": proposal.failure is not None,
-    }
-
-
-def _raise_failure(proposals: list[Proposal]) -> None:
-    for proposal in proposals:
-        if proposal.failure is not None:
-            raise proposal.failure
+    return products

@@ -16,3 +16,4 @@ SOLVERS: dict[str, Callable[[], InnerSolver]] = {
     "sketch": lambda: Descent(rank=50),
     "gradient": Descent,
 }
+DIAGONAL_ONLY = ("cholesky", "sketch", "gradient")  # they model the Hessian themselves, beside a diagonal metric

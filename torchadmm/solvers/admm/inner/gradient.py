@@ -13,15 +13,15 @@ from torch import Tensor
 from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.base import Penalty
 from torchadmm.solvers.admm.inner.sketch import Majorant
-from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Point, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Memory, Point, Subproblem
 
-_POWER_STEPS = 30
+_POWER_STEPS = 30  # the products that `largest_eigenvalue` takes
 _SLACK = 1.2  # momentum is stable until the curvature is 4/3 of the bound
 _REFRESH = 8  # a changing Hessian is bounded anew once the steps have cost this many times as much
 
 
 @dataclass
-class Bound:
+class Bound(Memory):
     majorant: Majorant  # of D^(−½)·H·D^(−½), where D is the subproblem's scale
     scale: Tensor
     subgradient: Tensor  # of the penalty, at the last answer
@@ -37,8 +37,8 @@ class Descent:
 
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
         point = ahead = problem.start(state)
-        bound, setup = self._bound(problem, point.x, state.memory)
-        accuracy = problem.norm(point.slope + bound.subgradient)
+        bound, setup = self._bound(problem, point.x, state.recall(Bound))
+        accuracy = problem.norm(point.residual + bound.subgradient)
         target = limits.target(accuracy, problem.rounding(point))
         steps, run, moved = 0, 0, False
         while not moved or (accuracy > target and not limits.exhausted(steps)):
@@ -50,7 +50,7 @@ class Descent:
                     break
                 ahead, run = point, 0
                 continue
-            residual = trial.slope + subgradient
+            residual = trial.residual + subgradient
             # Restart when the momentum points uphill (O'Donoghue and Candès, 2015).
             run = 0 if dot(problem.scale * (ahead.x - x), x - point.x) > 0 else run + 1
             previous, point, bound.subgradient, moved = point, trial, subgradient, True
@@ -61,7 +61,7 @@ class Descent:
                 ahead, evaluations = _extrapolate(problem, previous, point, run / (run + 3))
                 steps += evaluations
         bound.steps += steps
-        state.x, state.value, state.gradient, state.memory = point.x, point.value, point.gradient, bound
+        state.keep(point, bound)
         return Effort(target, accuracy, setup + steps)
 
     def _bound(self, problem: Subproblem, x: Tensor, bound: Bound | None) -> tuple[Bound, int]:
@@ -82,13 +82,13 @@ class Descent:
         """The minimiser of the bound, and the penalty's subgradient there."""
         if self.penalty is None:
             root = problem.scale.rsqrt()
-            return start.x - root * bound.majorant.solve(root * start.slope, problem.rho), bound.subgradient
-        return prox_step(self.penalty, start.x, start.slope, (bound.majorant.level + problem.rho) * problem.scale)
+            return start.x - root * bound.majorant.solve(root * start.residual, problem.rho), bound.subgradient
+        return prox_step(self.penalty, start.x, start.residual, (bound.majorant.level + problem.rho) * problem.scale)
 
 
-def prox_step(penalty: Penalty, x: Tensor, slope: Tensor, weight: float | Tensor) -> tuple[Tensor, Tensor]:
-    """argmin penalty(u) + slopeᵀu + ½‖u − x‖²_weight, and the penalty's subgradient there."""
-    unpenalised = x - slope / weight
+def prox_step(penalty: Penalty, x: Tensor, gradient: Tensor, weight: float | Tensor) -> tuple[Tensor, Tensor]:
+    """argmin penalty(u) + gradientᵀu + ½‖u − x‖²_weight, and the penalty's subgradient there."""
+    unpenalised = x - gradient / weight
     answer = penalty.prox(unpenalised, 1 / weight)
     return answer, weight * (unpenalised - answer)
 

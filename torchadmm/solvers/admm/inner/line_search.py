@@ -8,48 +8,52 @@ from torch import Tensor
 from torchadmm.linalg.kernels import dot
 from torchadmm.solvers.admm.inner.subproblem import Point, Subproblem
 
-_DECREASE, _CURVATURE = 1e-4, 0.9
-_TRIALS = 60
+_DECREASE, _CURVATURE = 1e-4, 0.9  # the usual ones for quasi-Newton methods (Nocedal and Wright, 2006)
+_TRIALS = 60  # enough to shrink a step to rounding error
 
 
 def line_search(problem: Subproblem, start: Point, direction: Tensor) -> tuple[Point | None, int]:
     """A better point along `direction`, or None if there is none, and the number of evaluations made.
 
-    Once values no longer resolve a decrease, the slope decides: on a quadratic, φ'(t) ≤ (2c − 1)·φ'(0) is Armijo's
+    Once values no longer resolve a decrease, the derivative decides: on a quadratic, φ'(t) ≤ (2c − 1)·φ'(0) is Armijo's
     condition (Hager and Zhang, 2005).
     """
-    slope = dot(start.slope, direction)
-    if not slope < 0:
+    derivative = dot(start.residual, direction)
+    if not derivative < 0:
         return None, 0
     # The terms added to f are a parabola in t, so their change is known without cancellation.
-    added_slope, added_curvature = slope - dot(start.gradient, direction), dot(direction, problem.weight * direction)
+    image = problem.proximal(direction)
+    added_derivative, added_curvature = derivative - dot(start.gradient, direction), dot(direction, image)
     noise = torch.finfo(direction.dtype).eps ** (2 / 3) * abs(start.value)
-    low, low_slope, high, high_slope = 0.0, slope, math.inf, math.inf
+    low, low_derivative, high, high_derivative = 0.0, derivative, math.inf, math.inf
     step, best = 1.0, None
     for trials in range(1, _TRIALS + 1):
-        trial = problem.evaluate(torch.add(start.x, direction, alpha=step))
-        trial_slope = dot(trial.slope, direction)
-        if problem.function.quadratic and trial_slope > slope:
-            return _interpolate(problem, start, trial, slope / (slope - trial_slope)), trials
-        change = trial.value - start.value + step * (added_slope + step * added_curvature / 2)
-        by_slope = change <= noise and trial_slope <= (2 * _DECREASE - 1) * slope
-        if math.isfinite(change + trial_slope) and (change <= _DECREASE * step * slope or by_slope):
-            if trial_slope >= _CURVATURE * slope:
+        x = torch.add(start.x, direction, alpha=step)
+        value, gradient = problem.function.value_and_gradient(x)
+        trial = Point(x, value, gradient, (gradient - start.gradient).add_(image, alpha=step).add_(start.residual))
+        trial_derivative = dot(trial.residual, direction)
+        if problem.function.quadratic and trial_derivative > derivative:
+            return _interpolate(start, trial, derivative / (derivative - trial_derivative)), trials
+        change = trial.value - start.value + step * (added_derivative + step * added_curvature / 2)
+        by_derivative = change <= noise and trial_derivative <= (2 * _DECREASE - 1) * derivative
+        if math.isfinite(change + trial_derivative) and (change <= _DECREASE * step * derivative or by_derivative):
+            if trial_derivative >= _CURVATURE * derivative:
                 return trial, trials
-            low, low_slope, best = step, trial_slope, trial
+            low, low_derivative, best = step, trial_derivative, trial
         else:
-            high, high_slope = step, trial_slope
+            high, high_derivative = step, trial_derivative
         if high == math.inf:
             step *= 8
             continue
-        secant = low_slope / (low_slope - high_slope) if 0 < high_slope < math.inf else 0.0
+        secant = low_derivative / (low_derivative - high_derivative) if 0 < high_derivative < math.inf else 0.0
         step = low + (high - low) * min(max(secant, 0.1), 0.9)
         if torch.equal(torch.add(start.x, direction, alpha=step), (best or start).x):
             break
     return best, trials
 
 
-def _interpolate(problem: Subproblem, start: Point, end: Point, fraction: float) -> Point:
+def _interpolate(start: Point, end: Point, fraction: float) -> Point:
     """On a quadratic the gradient is linear along the line, so the exact minimiser costs no evaluation."""
     x, gradient = torch.lerp(start.x, end.x, fraction), torch.lerp(start.gradient, end.gradient, fraction)
-    return problem.point(x, start.value + dot(start.gradient + gradient, x - start.x) / 2, gradient)
+    value = start.value + dot(start.gradient + gradient, x - start.x) / 2
+    return Point(x, value, gradient, torch.lerp(start.residual, end.residual, fraction))

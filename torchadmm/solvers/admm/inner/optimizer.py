@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.kernels import dot
-from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Memory, Subproblem
 
 Factory = Callable[[list[Tensor]], torch.optim.Optimizer]
 
@@ -17,6 +17,11 @@ Factory = Callable[[list[Tensor]], torch.optim.Optimizer]
 class Sampled(Protocol):
     def sample(self, x: Tensor, step: int) -> tuple[float, Tensor]:
         """An estimate of the value and the gradient, from the minibatch of the given step."""
+
+
+@dataclass
+class Position(Memory):
+    steps: int  # minibatches drawn so far
 
 
 def unflatten(x: Tensor, shapes: Sequence[torch.Size]) -> list[Tensor]:
@@ -40,7 +45,7 @@ class TorchOptimizer:
         gradient, path = torch.zeros_like(x), torch.zeros_like(x)
         optimizer = self.build(x, gradient)
         share = float(problem.scale)
-        taken, steps, summed = state.memory or 0, 0, 0
+        taken, steps, summed = (state.recall(Position) or Position(0)).steps, 0, 0
 
         def closure() -> float:
             nonlocal summed
@@ -56,7 +61,7 @@ class TorchOptimizer:
         while steps == 0 or not limits.exhausted(steps):
             optimizer.step(closure)
             steps += 1
-        state.x, state.memory = x, taken + steps
+        state.x, state.memory = x, Position(taken + steps)
         return Effort(0.0, problem.norm(path * (share / steps)), steps)
 
     def build(self, x: Tensor, gradient: Tensor) -> torch.optim.Optimizer:

@@ -4,15 +4,28 @@ import math
 import time
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
+from torchadmm.metrics.base import Metric
 from torchadmm.terms.smooth import Smooth
 
-_FIRST_REDUCTION = 0.1
+
+class Memory:
+    """What a solver reuses in its next solve: curvature pairs, or a preconditioner."""
+
+
+Recalled = TypeVar("Recalled", bound=Memory)
+
+
+class Point(NamedTuple):
+    x: Tensor
+    value: float  # of f alone
+    gradient: Tensor  # of f alone
+    residual: Tensor  # the gradient of the whole subproblem
 
 
 @dataclass
@@ -22,35 +35,44 @@ class LocalState:
     x: Tensor
     value: float = 0.0
     gradient: Tensor | None = None
-    memory: Any = None  # the solver's own: curvature pairs, or a preconditioner
+    memory: Memory | None = None
 
+    def recall(self, kind: type[Recalled]) -> Recalled | None:
+        return self.memory if isinstance(self.memory, kind) else None
 
-class Point(NamedTuple):
-    x: Tensor
-    value: float  # of f alone
-    gradient: Tensor  # of f alone
-    slope: Tensor  # the gradient of the whole subproblem
+    def keep(self, point: Point, memory: Memory | None) -> None:
+        self.x, self.value, self.gradient, self.memory = point.x, point.value, point.gradient, memory
 
 
 @dataclass(frozen=True)
 class Subproblem:
-    """Minimise f(x) + linearᵀx + ½‖x − center‖²_P, where P = rho·diag(scale).
+    """Minimise f(x) + linearᵀx + ½‖x − center‖²_P, where P = rho·metric.
 
-    `scale` is positive. `rho` may be zero, and then `scale` only preconditions.
+    The metric is about as large as f's Hessian. `rho` may be zero, and then the metric only preconditions.
     """
 
     function: Smooth
     linear: Tensor
     center: Tensor
-    scale: Tensor
+    metric: Metric
     rho: float
 
     @cached_property
+    def scale(self) -> Tensor:
+        return self.metric.diagonal
+
+    @cached_property
     def weight(self) -> Tensor:
+        """P's diagonal."""
         return self.rho * self.scale
 
+    def proximal(self, v: Tensor) -> Tensor:
+        """P·v"""
+        return self.rho * self.metric.apply(v)
+
     def point(self, x: Tensor, value: float, gradient: Tensor) -> Point:
-        return Point(x, value, gradient, torch.addcmul(gradient + self.linear, self.weight, x - self.center))
+        residual = torch.add(gradient + self.linear, self.metric.apply(x - self.center), alpha=self.rho)
+        return Point(x, value, gradient, residual)
 
     def evaluate(self, x: Tensor) -> Point:
         return self.point(x, *self.function.value_and_gradient(x))
@@ -58,12 +80,12 @@ class Subproblem:
     def start(self, state: LocalState) -> Point:
         return self.evaluate(state.x) if state.gradient is None else self.point(state.x, state.value, state.gradient)
 
-    def norm(self, slope: Tensor) -> float:
-        """‖slope‖ in P⁻¹. For a convex f it bounds ‖x − x*‖_P, and half its square bounds the objective's error."""
-        return math.sqrt(dot(slope, slope / self.scale) / (self.rho or 1.0))
+    def norm(self, residual: Tensor) -> float:
+        """The norm in P⁻¹. For a convex f it bounds ‖x − x*‖_P, and half its square bounds the objective's error."""
+        return math.sqrt(abs(dot(residual, self.metric.solve(residual))) / (self.rho or 1.0))
 
     def rounding(self, point: Point) -> float:
-        """The norm below which a slope is only the rounding error of its terms."""
+        """The norm below which a residual is only the rounding error of its terms."""
         terms = torch.addcmul(point.gradient.abs(), self.weight, point.x.abs())
         return 4 * torch.finfo(terms.dtype).eps * self.norm(terms)
 
@@ -72,20 +94,25 @@ class Effort(NamedTuple):
     tolerance: float
     accuracy: float
     steps: int  # gradients or Hessian products, which cost about the same
+    rest: Tensor | None = None  # the step that the solver would have tried next, if it was asked to look ahead
 
 
-@dataclass(frozen=True)
-class Limits:
+EXACT = Effort(tolerance=0.0, accuracy=0.0, steps=0)
+
+
+class Limits(NamedTuple):
     """When a solve ends. It takes at least one step, so that a loose tolerance cannot freeze a worker."""
 
-    tolerance: float | None  # on `Subproblem.norm`; None asks for a tenth of the norm at the start
+    tolerance: float | None  # on `Subproblem.norm`; None asks for `reduction` times the norm at the start
     budget: int
     deadline: float = math.inf  # on this rank's time.monotonic()
+    reduction: float = 0.1
+    look_ahead: bool = False
 
     def target(self, initial_norm: float, rounding: float = 0.0) -> float:
         if self.tolerance == 0:  # a fixed number of steps
             return 0.0
-        return max(_FIRST_REDUCTION * initial_norm if self.tolerance is None else self.tolerance, rounding)
+        return max(self.reduction * initial_norm if self.tolerance is None else self.tolerance, rounding)
 
     def exhausted(self, steps: int) -> bool:
         return steps >= self.budget or time.monotonic() >= self.deadline
