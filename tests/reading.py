@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from torchadmm.io import delimited
 from torchadmm.io.dataset import ReadOptions, read_dataset
+from torchadmm.io.formats import delimited
 from torchadmm.transport.communicator import connect
 
 

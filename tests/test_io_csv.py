@@ -8,8 +8,8 @@ import pytest
 
 from tests.reading import assert_same, dense, read, read_on_rank, write
 from torchadmm.errors import InputError
-from torchadmm.io import levels
 from torchadmm.io.schema import Column, Schema
+from torchadmm.io.table import levels
 
 CLEAN = "age,city,income,owner,price\n31,Zürich,1250.5,true,10\n45,New York,-0.25,false,20.5\n28,Zürich,98000,true,30\n"
 NAMES = ["age", "city=New York", "city=Zürich", "income", "owner"]

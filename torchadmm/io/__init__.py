@@ -1,0 +1,1 @@
+"""Data files, configuration files and model files. The command line imports this before torch."""

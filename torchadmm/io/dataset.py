@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from torchadmm.errors import InputError
-from torchadmm.io.libsvm import read_libsvm
+from torchadmm.io.formats.libsvm import read_libsvm
+from torchadmm.io.formats.tables import read_tables
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.io.sources import find_parts
-from torchadmm.io.tables import read_tables
 
 if TYPE_CHECKING:
     from torchadmm.transport.communicator import Communicator

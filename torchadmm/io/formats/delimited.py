@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchadmm.errors import InputError
-from torchadmm.io.cells import is_number, tidy
-from torchadmm.io.columns import Source
-from torchadmm.io.dialect import Record, records, sniff
+from torchadmm.io.formats.dialect import Record, records, sniff
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import Part
+from torchadmm.io.table.cells import is_number, tidy
+from torchadmm.io.table.columns import Source
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 
 BLOCK_BYTES = 1 << 23

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
 from torchadmm.errors import InputError
-from torchadmm.io.cells import AMBIGUOUS_NUMBER, Cells, is_number
-from torchadmm.io.columns import Plan, Source, align
-from torchadmm.io.levels import require_few_levels, ways_out
 from torchadmm.io.schema import MISSING_LEVEL, Column
+from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, Cells, is_number
+from torchadmm.io.table.columns import Plan, Source, align
+from torchadmm.io.table.levels import require_few_levels, ways_out
 
 
-class Rows:
+class TableRows:
     def __init__(self, sources: Sequence[Source], plan: Plan, missing_values: Sequence[str] | None) -> None:
         self._sources, self._plan = sources, plan
         self._cells: dict[str, list[Cells]] = {name: [] for name in plan.names}  # one piece for each source

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from torchadmm.errors import InputError
-from torchadmm.io.cells import AMBIGUOUS_NUMBER, is_number
-from torchadmm.io.columns import listed
+from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, is_number
+from torchadmm.io.table.columns import listed
 
 MAX_LEVELS = 1_000_000
 MANY_LEVELS = 20

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from torchadmm.errors import InputError, suggestion
-from torchadmm.io.cells import tidy
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
 from torchadmm.io.sources import Part
+from torchadmm.io.table.cells import tidy
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix

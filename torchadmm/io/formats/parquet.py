@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torchadmm.errors import InputError
-from torchadmm.io.cells import tidy
-from torchadmm.io.columns import Source
 from torchadmm.io.sources import Part
+from torchadmm.io.table.cells import tidy
+from torchadmm.io.table.columns import Source
 
 
 class ParquetSource(Source):

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from torchadmm.errors import InputError
-from torchadmm.io.cells import AMBIGUOUS_NUMBER, decimal_marks, is_number, tidy
-from torchadmm.io.columns import name_key
 from torchadmm.io.options import ReadOptions
+from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, decimal_marks, is_number, tidy
+from torchadmm.io.table.columns import name_key
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 
 HEAD_LINES = 1000

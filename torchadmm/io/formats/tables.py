@@ -12,15 +12,15 @@ import numpy as np
 import pyarrow as pa
 
 from torchadmm.errors import InputError
-from torchadmm.io.arrays import ArraySource
-from torchadmm.io.columns import Header, Plan, Source, listed, plan_columns
-from torchadmm.io.delimited import DelimitedSource
-from torchadmm.io.levels import remarks, require_categories, require_few_levels
+from torchadmm.io.formats.arrays import ArraySource
+from torchadmm.io.formats.delimited import DelimitedSource
+from torchadmm.io.formats.parquet import ParquetSource
 from torchadmm.io.options import ReadOptions
-from torchadmm.io.parquet import ParquetSource
-from torchadmm.io.rows import Rows
 from torchadmm.io.schema import MISSING_LEVEL, Column, Dataset, Schema
 from torchadmm.io.sources import Part, together
+from torchadmm.io.table.columns import Header, Plan, Source, listed, plan_columns
+from torchadmm.io.table.levels import remarks, require_categories, require_few_levels
+from torchadmm.io.table.rows import TableRows
 
 if TYPE_CHECKING:
     from torchadmm.transport.communicator import Communicator
@@ -36,8 +36,8 @@ def read_tables(
     sources, headers = _open(parts, comm, options, schema)
     plan = plan_columns(headers, options, schema, labelled)
 
-    def read() -> tuple[Rows, Any]:
-        rows = Rows(sources, plan, missing_values)
+    def read() -> tuple[TableRows, Any]:
+        rows = TableRows(sources, plan, missing_values)
         return rows, {"counts": rows.counts(), "notes": sorted(set().union(*(source.notes for source in sources)))}
 
     rows, told = together(comm, read)

@@ -13,10 +13,10 @@ from numpy.lib import format as npy
 from scipy.sparse import csr_matrix
 
 from torchadmm.errors import InputError
-from torchadmm.io.cells import tidy
-from torchadmm.io.columns import Source, listed
 from torchadmm.io.schema import MAX_FEATURES
 from torchadmm.io.sources import Part, companion
+from torchadmm.io.table.cells import tidy
+from torchadmm.io.table.columns import Source, listed
 from torchadmm.io.text import BLOCK_BYTES
 
 

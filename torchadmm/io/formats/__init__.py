@@ -1,0 +1,1 @@
+"""A reader for each format. Those with named columns meet in `tables`."""
