@@ -10,8 +10,8 @@ from benchmarks.papers import __main__ as driver
 from benchmarks.papers import maia
 from benchmarks.papers.claims import Claim
 from torchadmm import ConvergenceWarning, InputError, solve_nonconvex
-from torchadmm.linalg.operators import MatrixFree
 from torchadmm.penalties import L1, Box, NonNegative, Penalty
+from torchadmm.terms.operators import MatrixFree
 
 pytestmark = pytest.mark.filterwarnings("error::torchadmm.ConvergenceWarning")
 

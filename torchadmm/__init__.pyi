@@ -21,7 +21,6 @@ from torchadmm.estimators.validation import LassoCV as LassoCV
 from torchadmm.estimators.validation import LogisticRegressionCV as LogisticRegressionCV
 from torchadmm.io.model_file import load as load
 from torchadmm.io.model_file import save as save
-from torchadmm.linalg.operators import MatrixFree as MatrixFree
 from torchadmm.problems.consensus import solve_consensus as solve_consensus
 from torchadmm.problems.module.fit import fit_module as fit_module
 from torchadmm.problems.nonconvex import solve_nonconvex as solve_nonconvex
@@ -29,10 +28,11 @@ from torchadmm.problems.qp import QPResult as QPResult
 from torchadmm.problems.qp import solve_qp as solve_qp
 from torchadmm.problems.sharing import solve_sharing as solve_sharing
 from torchadmm.problems.two_block.solve import solve_two_block as solve_two_block
-from torchadmm.problems.two_block.terms import LeastSquares as LeastSquares
-from torchadmm.problems.two_block.terms import SmoothFunction as SmoothFunction
 from torchadmm.result import Result as Result
 from torchadmm.result import Status as Status
+from torchadmm.terms.functions import LeastSquares as LeastSquares
+from torchadmm.terms.functions import SmoothFunction as SmoothFunction
+from torchadmm.terms.operators import MatrixFree as MatrixFree
 
 __version__: str
 __all__: list[str]

@@ -1,9 +1,7 @@
-"""The linear operator protocol, and conversion from the arrays that users hold."""
+"""Conversion from the arrays that users hold to tensors, and to the stored matrices that act as operators."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,23 +13,6 @@ from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.sparse import SparseMatrix
 
 Matrix = DenseMatrix | SparseMatrix
-
-
-@runtime_checkable
-class Operator(Protocol):
-    """A linear map A. Stored matrices act on the last dimension, so leading dimensions are a batch."""
-
-    def apply(self, x: Tensor, /) -> Tensor: ...
-
-    def adjoint(self, y: Tensor, /) -> Tensor: ...
-
-
-@dataclass(frozen=True)
-class MatrixFree:
-    """A linear map given by its products: `apply(x)` is A·x and `adjoint(y)` is Aᵀ·y."""
-
-    apply: Callable[[Tensor], Tensor]
-    adjoint: Callable[[Tensor], Tensor]
 
 
 def as_tensor(values: Any, device: torch.device, dtype: torch.dtype | None = torch.float64) -> Tensor:
@@ -66,8 +47,3 @@ def as_matrix(values: Any, device: torch.device) -> Matrix:
     if dense.ndim != 2:
         raise InputError(f"expected a matrix, and got an array of shape {tuple(dense.shape)}.")
     return DenseMatrix(dense if dense.dtype == torch.float32 else dense.double())
-
-
-def as_operator(operator: Any, like: Tensor) -> Operator:
-    """`operator` itself if it is one, or else the matrix that it holds, on the device of `like`."""
-    return operator if isinstance(operator, Operator) else as_matrix(operator, like.device)

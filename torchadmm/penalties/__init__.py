@@ -1,12 +1,10 @@
 """Proximable functions: penalties and the indicators of constraint sets."""
 
 from torchadmm.penalties.base import Penalty
-from torchadmm.penalties.box import Box, NonNegative
 from torchadmm.penalties.custom import Custom
-from torchadmm.penalties.elastic_net import L1, L2, ElasticNet
-from torchadmm.penalties.group import GroupL2
 from torchadmm.penalties.nuclear import NuclearNorm
 from torchadmm.penalties.sets import L2Ball, Simplex
+from torchadmm.penalties.standard import L1, L2, Box, ElasticNet, GroupL2, NonNegative
 
 __all__ = [
     "L1",

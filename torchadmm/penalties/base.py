@@ -1,7 +1,7 @@
 """The proximable function."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -13,10 +13,12 @@ Numbers = float | Tensor | np.ndarray  # one number, or one for each coordinate
 
 
 class Penalty(ABC):
-    """A convex function g with a cheap proximal map. Subclass it to supply your own."""
+    """A convex function g with a cheap proximal map. Subclass it to supply your own.
 
-    #: Whether `prox` accepts one step for each coordinate, which the diagonal metric needs.
-    takes_step_vector: ClassVar[bool] = False
+    `takes_step_vector` says whether `prox` accepts one step for each coordinate, which the diagonal metric needs.
+    """
+
+    takes_step_vector = False
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.curvature import Model
 
-_PINNINGS = 3
+_PINNINGS = 3  # each costs a factorisation; after that, more damping is the cheaper remedy
 
 
-class Move(NamedTuple):
+class FaceStep(NamedTuple):
     x: Tensor
     image: Tensor  # (model + shift)·(x − start)
     gain: float
@@ -21,28 +21,28 @@ class Move(NamedTuple):
 def descend_on_face(
     model: Model,
     shift: Tensor,
-    caution: float,
+    damping: float,
     start: Tensor,
-    slope: Tensor,
+    gradient: Tensor,
     free: Tensor,
     lower: Tensor,
     upper: Tensor,
-) -> Move:
-    """Lower slopeᵀd + ½·dᵀ(model + shift)·d by a Newton step in the `free` coordinates, damped by `caution`.
+) -> FaceStep:
+    """Lower gradientᵀd + ½·dᵀ(model + shift)·d by a Newton step in the `free` coordinates, with `damping` added.
 
     Clipping the step is enough when the coordinates are nearly independent. When it is not, those that left the box
-    are pinned to its walls and the rest are solved again. The gain may be negative: then more caution is needed.
+    are pinned to its walls and the rest are solved again. The gain may be negative: then more damping is needed.
     """
 
-    def clipped(target: Tensor) -> Move:
+    def clipped(target: Tensor) -> FaceStep:
         x = target.clamp(lower, upper)
         step = x - start
         image = torch.addcmul(model.apply(step), shift, step)
-        return Move(x, image, -dot(torch.add(slope, image, alpha=0.5), step), ideal)
+        return FaceStep(x, image, -dot(torch.add(gradient, image, alpha=0.5), step), ideal)
 
-    damped = shift + caution
-    newton = model.solve_free(free, damped, -slope)
-    ideal = -dot(slope, newton) / 2
+    damped = shift + damping
+    newton = model.solve_free(free, damped, -gradient)
+    ideal = -dot(gradient, newton) / 2
     target = start + newton
     best = move = clipped(target)
     for _ in range(_PINNINGS):
@@ -50,7 +50,7 @@ def descend_on_face(
         if best.gain >= 0.5 * ideal or not outside.any():
             break
         free = free & ~outside
-        right = -slope - model.apply((move.x - start).masked_fill_(free, 0.0))
+        right = -gradient - model.apply((move.x - start).masked_fill_(free, 0.0))
         target = torch.where(free, start + model.solve_free(free, damped, right), move.x)
         move = clipped(target)
         best = move if move.gain > best.gain else best

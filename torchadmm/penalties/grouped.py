@@ -12,13 +12,12 @@ from torchadmm.linalg.kernels import cholesky_solve, dot, take
 from torchadmm.linalg.pcg import pcg
 from torchadmm.metrics.curvature import Assembled, Model
 from torchadmm.penalties.composite import split_quadratic
-from torchadmm.penalties.group import GroupL2
 from torchadmm.penalties.regulariser import Regulariser
 
 _FEW = 50  # entering coordinates; for more, splitting finds the active groups faster than Newton steps do
-_STEPS = 100
-_PINNINGS = 12
-_HALVINGS = 60
+_STEPS = 100  # a guard against cycling on rounding error: Newton's method needs far fewer
+_PINNINGS = 12  # each costs a solve; after that, the step is halved instead
+_HALVINGS = 60  # enough to exhaust float64's 53 bits
 _PRODUCTS = 60  # conjugate gradients need one more than the rank of the model's corrections
 _LOG_RANGE = 200.0  # a group's norm lies within exp(±this), or counts as zero
 
@@ -38,12 +37,17 @@ class Grouped(Regulariser):
         return self._totals((self.strength * x).square()).sqrt().sum()
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
+        """xᵢ = vᵢ·t / (t + stepᵢ·strengthᵢ²), clipped, where t is the penalty of the group's answer."""
         thresholds = step * self.strength.square()
-        if self.bounds is None:
-            return torch.where(
-                thresholds > 0, self._unit.prox(self.strength * v, thresholds + self.unpenalised) * self._inverse, v
-            )
-        return self._consistent(lambda norm: torch.where(thresholds > 0, v * (norm / (norm + thresholds)), v))
+
+        def point(norm: Tensor) -> Tensor:
+            return torch.where(thresholds > 0, v * (norm / (norm + thresholds)), v)
+
+        if self.bounds is not None:
+            return self._consistent(point)
+        if self._even and not (isinstance(step, Tensor) and step.ndim):
+            return point((self.norms(self.strength * v) - thresholds).clamp(min=0))
+        return point(self._shrunk_norms(self.strength * v, thresholds + self.unpenalised))
 
     @cached_property
     def kinked(self) -> Tensor:
@@ -66,14 +70,9 @@ class Grouped(Regulariser):
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
         """In a group at zero, "shortest" is measured in the norm that the strengths define."""
         norm = self.norms(self.strength * x)
-        slope = gradient + self.strength * self.direction(x, norm)
-        if self.bounds is not None:
-            slope = slope.masked_fill_(torch.where(slope > 0, x <= self.bounds[0], x >= self.bounds[1]), 0.0)
-        excess = (1 - 1 / self.norms(slope * self._inverse)).clamp_(min=0)
-        return torch.where(self.kinked & (norm == 0), slope * excess, slope)
-
-    def free(self, x: Tensor) -> Tensor:
-        return self.unpenalised & self.inside(x)
+        subgradient = self.projected(x, gradient + self.strength * self.direction(x, norm))
+        excess = (1 - 1 / self.norms(subgradient * self._inverse)).clamp_(min=0)
+        return torch.where(self.kinked & (norm == 0), subgradient * excess, subgradient)
 
     def dual_scales(self, u: Tensor) -> list[float]:
         endless = u if self.bounds is None else u * torch.where(u > 0, self.bounds[1], self.bounds[0]).isinf()
@@ -93,9 +92,9 @@ class Grouped(Regulariser):
     def minimise(self, model: Model, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
         """A proximal gradient step chooses the active groups, on which g is smooth, and a Newton step follows."""
         search = _Search(self, model, damping, x, gradient)
-        slope = self.violation(x, gradient)
-        if int(((x == 0) & (slope != 0)).sum()) > _FEW:
-            search.accept(split_quadratic(model, damping, self.prox, x, gradient, slope - gradient, 0.02, 60))
+        subgradient = self.violation(x, gradient)
+        if int(((x == 0) & (subgradient != 0)).sum()) > _FEW:
+            search.accept(split_quadratic(model, damping, self.prox, x, gradient, subgradient - gradient))
         for _ in range(_STEPS):
             if float(self.violation(search.x, search.gradient).norm()) <= tolerance:
                 break
@@ -104,31 +103,44 @@ class Grouped(Regulariser):
         return search.x
 
     @cached_property
-    def _unit(self) -> GroupL2:
-        return GroupL2(1.0, self.labels)
+    def _count(self) -> int:
+        return int(self.labels.max()) + 1 if len(self.labels) else 0
+
+    @cached_property
+    def _even(self) -> bool:
+        """Whether each group has one strength."""
+        one_each = self.strength.new_zeros(self._count).scatter_(0, self.labels, self.strength)
+        return torch.equal(one_each[self.labels], self.strength)
 
     @cached_property
     def _inverse(self) -> Tensor:
         return self.strength.reciprocal().masked_fill_(self.unpenalised, 0.0)
 
     def _totals(self, values: Tensor) -> Tensor:
-        return torch.zeros_like(values).index_add_(0, self.labels, values)
+        return values.new_zeros(self._count).index_add_(0, self.labels, values)
 
     def sums(self, values: Tensor) -> Tensor:
         """For each coordinate, the sum over its group."""
         return self._totals(values)[self.labels]
 
     def norms(self, values: Tensor) -> Tensor:
-        return self.sums(values.square()).sqrt_()
+        return self._totals(values.square()).sqrt_()[self.labels]
 
     def direction(self, x: Tensor, norm: Tensor) -> Tensor:
         return (self.strength * x / norm).masked_fill_(norm == 0, 0.0)
 
-    def clip(self, x: Tensor) -> Tensor:
-        return x if self.bounds is None else x.clamp(self.bounds[0], self.bounds[1])
-
-    def inside(self, x: Tensor) -> Tensor:
-        return x.isfinite() if self.bounds is None else (self.bounds[0] < x) & (x < self.bounds[1])
+    def _shrunk_norms(self, v: Tensor, thresholds: Tensor) -> Tensor:
+        """The roots t of 1/‖v/(t + thresholds)‖ = 1. The left side is concave, so Newton's method climbs to them."""
+        norms = v.new_zeros(self._count)
+        for _ in range(_STEPS):
+            shifted = norms[self.labels] + thresholds
+            squares = (v / shifted).square()
+            length = self._totals(squares).sqrt()
+            unsettled = length > 1 + 8 * torch.finfo(v.dtype).eps
+            if not unsettled.any():
+                break
+            norms = torch.where(unsettled, norms + (length - 1) * length**2 / self._totals(squares / shifted), norms)
+        return norms[self.labels]
 
     def _consistent(self, point: Callable[[Tensor], Tensor]) -> Tensor:
         """clip(point(t)) at the t that is its own group norm. Norm ÷ t never rises with t, so bisect log t."""
@@ -163,16 +175,16 @@ class _Search:
         penalty, x = self.penalty, self.x
         norm = penalty.norms(penalty.strength * x)
         radial = penalty.strength * penalty.direction(x, norm)
-        slope, free = self.gradient + radial, penalty.inside(x) & (penalty.unpenalised | (norm > 0))
-        bend = norm.reciprocal().masked_fill_(norm == 0, 0.0)
-        shift, dent = penalty.strength.square() * bend, radial * bend.sqrt()
+        subgradient, free = self.gradient + radial, penalty.inside(x) & (penalty.unpenalised | (norm > 0))
+        curvature = norm.reciprocal().masked_fill_(norm == 0, 0.0)
+        shift, downdate = penalty.strength.square() * curvature, radial * curvature.sqrt()
 
         def project(target: Tensor) -> Tensor:
             turned = penalty.kinked & (penalty.sums(radial * target) <= 0)
             return penalty.clip(target.masked_fill(turned, 0.0))
 
-        newton = self._solve(free, shift, dent, -slope)
-        ideal, target = -dot(slope, newton) / 2, x + newton
+        newton = self._solve(free, shift, downdate, -subgradient)
+        ideal, target = -dot(subgradient, newton) / 2, x + newton
         best, most = x, 0.0
         for _ in range(_PINNINGS):
             landed = project(target)
@@ -182,8 +194,8 @@ class _Search:
                 break
             free = free & (landed == target)
             pinned = (landed - x).masked_fill_(free, 0.0)
-            right = -slope - self._curve(pinned, shift, dent)
-            target = torch.where(free, x + self._solve(free, shift, dent, right), landed)
+            right = -subgradient - self._curve(pinned, shift, downdate)
+            target = torch.where(free, x + self._solve(free, shift, downdate, right), landed)
         length = 0.5
         while most < length * ideal / 4 and length > 1e-9:
             landed = project(x + length * newton)
@@ -192,25 +204,21 @@ class _Search:
             length /= 2
         return self.accept(best)
 
-    def _solve(self, free: Tensor, shift: Tensor, dent: Tensor, right: Tensor) -> Tensor:
-        """Newton's equation in the free coordinates. g's Hessian is diag(shift) less dent·dentᵀ within each group."""
+    def _solve(self, free: Tensor, shift: Tensor, downdate: Tensor, right: Tensor) -> Tensor:
+        """Newton's equation where `free`. In each group, g's Hessian is diag(shift) − downdate·downdateᵀ."""
         indices, labels = free.nonzero()[:, 0], self.penalty.labels
         if isinstance(self.model, Assembled):
-            block, ours, dents = (
-                take(take(self.model.matrix, indices, 0), indices, 1).double(),
-                labels[indices],
-                dent[indices],
-            )
-            block -= torch.outer(dents, dents).mul_(ours[:, None] == ours)
+            block = take(take(self.model.matrix, indices, 0), indices, 1).double()
+            block -= torch.outer(downdate[indices], downdate[indices]).mul_(labels[indices, None] == labels[indices])
             factor = Assembled(block).factor(None, shift[indices] + self.damping)
             return torch.zeros_like(right).index_copy_(0, indices, cholesky_solve(factor, right[indices]))
         # Conjugate gradients, preconditioned by the Sherman–Morrison inverse of all but the model's low-rank part.
         inverse = free / (self.diagonal + shift)
-        scaled = dent * inverse
-        room = (1 - self.penalty.sums(dent * scaled)).clamp_(min=1e-14)
+        scaled = downdate * inverse
+        room = (1 - self.penalty.sums(downdate * scaled)).clamp_(min=1e-14)
         enough = 1e-6 * float((right * free).norm())
         return pcg(
-            lambda v: self._curve(v, shift, dent) * free,
+            lambda v: self._curve(v, shift, downdate) * free,
             right * free,
             lambda v: inverse * v + scaled * self.penalty.sums(scaled * v) / room,
             lambda residual, products: products >= _PRODUCTS or float(residual.norm()) <= enough,
@@ -219,8 +227,8 @@ class _Search:
     def _image(self, move: Tensor) -> Tensor:
         return torch.add(self.model.apply(move), move, alpha=self.damping)
 
-    def _curve(self, move: Tensor, shift: Tensor, dent: Tensor) -> Tensor:
-        return self._image(move) + shift * move - dent * self.penalty.sums(dent * move)
+    def _curve(self, move: Tensor, shift: Tensor, downdate: Tensor) -> Tensor:
+        return self._image(move) + shift * move - downdate * self.penalty.sums(downdate * move)
 
     def _gain(self, target: Tensor) -> float:
         """The decrease of the objective, with ‖a‖ − ‖b‖ = (a − b)ᵀ(a + b) ÷ (‖a‖ + ‖b‖), which does not cancel."""

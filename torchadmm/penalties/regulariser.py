@@ -1,4 +1,4 @@
-"""What a linear model needs of its penalty, beyond the prox: optimality, duality and Newton steps."""
+"""What a solver may need of a penalty, beyond the prox: optimality, duality and Newton steps."""
 
 from abc import abstractmethod
 
@@ -13,6 +13,7 @@ class Regulariser(Penalty):
     """A penalty on a flat vector of coefficients, with its own parameters for each."""
 
     takes_step_vector = True
+    bounds: Tensor | None  # the constraint bounds[0] ≤ x ≤ bounds[1]
 
     @property
     @abstractmethod
@@ -36,9 +37,9 @@ class Regulariser(Penalty):
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The shortest vector in gradient + ∂g(x). It is zero exactly at a minimiser."""
 
-    @abstractmethod
     def free(self, x: Tensor) -> Tensor:
         """The coordinates in which g is flat at x. A dual point must be orthogonal to their columns."""
+        return self.unpenalised if self.bounds is None else self.unpenalised & self.inside(x)
 
     def promise(self, violation: Tensor) -> Tensor:
         """How much each coordinate deserves a place in a working set."""
@@ -62,3 +63,15 @@ class Regulariser(Penalty):
 
         It ends once the norm of the violation is within `tolerance`, and is never worse than x.
         """
+
+    def clip(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else x.clamp(self.bounds[0], self.bounds[1])
+
+    def inside(self, x: Tensor) -> Tensor:
+        return x.isfinite() if self.bounds is None else (self.bounds[0] < x) & (x < self.bounds[1])
+
+    def projected(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The projected gradient, in place: zero where a bound blocks descent."""
+        if self.bounds is None:
+            return gradient
+        return gradient.masked_fill_(torch.where(gradient > 0, x <= self.bounds[0], x >= self.bounds[1]), 0.0)

@@ -10,15 +10,13 @@ from torch import Tensor
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.curvature import Model
 from torchadmm.penalties.composite import split_quadratic
-from torchadmm.penalties.elastic_net import shrink
 from torchadmm.penalties.face import descend_on_face
 from torchadmm.penalties.regulariser import Regulariser
 
-_FEW_ENTRANTS = 0.03  # of the support
-_SPLIT_ACCURACY, _SPLIT_ITERATIONS = 0.02, 60
+_FEW_ENTRANTS = 0.03  # of the support; so few hardly disturb each other, and Newton steps can take them in at once
 _ENOUGH_AFTER_SPLITTING = 0.3  # of the error; while the support changes that much, the model will change too
-_FACES = 200
-_WEAK, _MOST_WEAK = 0.01, 32
+_FACES = 200  # a guard against cycling on rounding error
+_WEAK, _MOST_WEAK = 0.01, 32  # of the mean strength; the certificate forms their Gram matrix, so they must be few
 
 
 @dataclass(frozen=True)
@@ -30,11 +28,13 @@ class Separable(Regulariser):
     bounds: Tensor | None = None
 
     def value(self, x: Tensor) -> Tensor:
-        return torch.dot(self.l1, x.abs()) + torch.dot(self.l2 * x, x) / 2
+        value = torch.dot(self.l1, x.abs()) if self._sparse else x.new_zeros(())
+        return value + torch.dot(self.l2 * x, x) / 2 if self._curved else value
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
-        shrunk = shrink(v, step * self.l1)
-        return self._clip(shrunk / (1 + step * self.l2) if self._curved else shrunk)
+        l1, l2 = self._strengths
+        shrunk = shrink(v, step * l1) if self._sparse else v
+        return self.clip(shrunk / (1 + step * l2) if self._curved else shrunk)
 
     @cached_property
     def kinked(self) -> Tensor:
@@ -50,14 +50,10 @@ class Separable(Regulariser):
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self._steepest(x, torch.addcmul(gradient, self.l2, x) if self._curved else gradient)
 
-    def free(self, x: Tensor) -> Tensor:
-        flat = self.unpenalised
-        return flat if self.bounds is None else flat & (self.bounds[0] < x) & (x < self.bounds[1])
-
     def weak(self, x: Tensor) -> Tensor:
         active = self.kinked & (x != 0)
         if self.bounds is not None:
-            active &= (self.bounds[0] < x) & (x < self.bounds[1])
+            active &= self.inside(x)
         weak = active & (self.l1 < _WEAK * (self.l1 @ active.double()) / active.sum())
         return weak & (weak.sum() <= _MOST_WEAK)
 
@@ -73,7 +69,7 @@ class Separable(Regulariser):
 
     def conjugate(self, u: Tensor) -> float:
         excess = shrink(u, self.l1 * (1 + 1e-15))  # a u scaled onto the L1 ball may have been rounded past it
-        maximiser = self._clip((excess / self.l2).nan_to_num_(nan=0.0, posinf=math.inf, neginf=-math.inf))
+        maximiser = self.clip((excess / self.l2).nan_to_num_(nan=0.0, posinf=math.inf, neginf=-math.inf))
         value = dot(u, maximiser) - float(self.value(maximiser))
         return math.inf if math.isnan(value) else value
 
@@ -83,36 +79,44 @@ class Separable(Regulariser):
         smooth = torch.addcmul(gradient, self.l2, x)
         if self.bounds is None and not self.kinked.any():
             return x - model.solver(shift)(smooth)
-        slope = self._steepest(x, smooth)
-        if int(((x == 0) & (slope != 0)).sum()) > 2 + _FEW_ENTRANTS * int(x.count_nonzero()):
-            u = split_quadratic(
-                model, damping, self.prox, x, gradient, slope - gradient, _SPLIT_ACCURACY, _SPLIT_ITERATIONS
-            )
+        subgradient = self._steepest(x, smooth)
+        if int(((x == 0) & (subgradient != 0)).sum()) > 2 + _FEW_ENTRANTS * int(x.count_nonzero()):
+            u = split_quadratic(model, damping, self.prox, x, gradient, subgradient - gradient)
             image = torch.addcmul(model.apply(u - x), shift, u - x)
             if dot(smooth + image / 2, u - x) + dot(self.l1, u.abs() - x.abs()) < 0:
-                x, smooth, tolerance = u, smooth + image, max(tolerance, _ENOUGH_AFTER_SPLITTING * float(slope.norm()))
+                x, smooth = u, smooth + image
+                tolerance = max(tolerance, _ENOUGH_AFTER_SPLITTING * float(subgradient.norm()))
         return self._walk_faces(model, shift, x, smooth, tolerance)
 
     def _walk_faces(self, model: Model, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:
         """An active-set method. g is quadratic on each orthant, and a step that crosses too many walls is damped."""
-        wariness = 1e-3  # the damping, per unit of error
+        damping = 1e-3  # Levenberg–Marquardt's, per unit of error, so that it vanishes at the solution
         for _ in range(_FACES):
-            slope = self._steepest(x, smooth)
-            error = float(slope.norm())
-            if not error > tolerance or wariness > 1e12:
+            subgradient = self._steepest(x, smooth)
+            error = float(subgradient.norm())
+            if not error > tolerance or damping > 1e12:
                 break
-            side = torch.where(x == 0, -slope, x)
+            side = torch.where(x == 0, -subgradient, x)
             lower, upper = self._walls
             lower = torch.where(side >= 0, lower, -math.inf if self.bounds is None else self.bounds[0])
             upper = torch.where(side <= 0, upper, math.inf if self.bounds is None else self.bounds[1])
-            free = (slope != 0) | ((lower < x) & (x < upper))
-            moved = descend_on_face(model, shift, wariness * error, x, slope, free, lower, upper)
+            free = (subgradient != 0) | ((lower < x) & (x < upper))
+            moved = descend_on_face(model, shift, damping * error, x, subgradient, free, lower, upper)
             if moved.gain > 0:
                 x, smooth = moved.x, smooth + moved.image
-                wariness /= 1 if moved.gain < moved.ideal / 2 else 4
+                damping /= 1 if moved.gain < moved.ideal / 2 else 4
             else:
-                wariness = max(10 * wariness, 3.0)
+                damping = max(10 * damping, 3.0)
         return x
+
+    @cached_property
+    def _strengths(self) -> list[Tensor]:
+        """l1 and l2. One that only repeats a number is cut down to it, which saves the prox two passes."""
+        return [strength if strength.stride(0) else strength[:1] for strength in (self.l1, self.l2)]
+
+    @cached_property
+    def _sparse(self) -> bool:
+        return bool(self.l1.any())
 
     @cached_property
     def _curved(self) -> bool:
@@ -122,16 +126,15 @@ class Separable(Regulariser):
     def _walls(self) -> tuple[Tensor, Tensor]:
         """The lower end of the positive piece of g, and the upper end of the negative piece."""
         wall = torch.full_like(self.l1, math.inf).masked_fill_(self.kinked, 0.0)
-        return self._clip(-wall), self._clip(wall)
+        return self.clip(-wall), self.clip(wall)
 
     def _steepest(self, x: Tensor, smooth: Tensor) -> Tensor:
         """The shortest subgradient of the objective, given the gradient of its smooth part."""
-        slope = self.l1 * x.sign()
-        slack = self.l1 - slope.abs()  # at zero, the L1 term can cancel this much either way
-        slope = shrink(slope.add_(smooth), slack)
-        if self.bounds is None:
-            return slope
-        return slope.masked_fill_(torch.where(slope > 0, x <= self.bounds[0], x >= self.bounds[1]), 0.0)
+        subgradient = self.l1 * x.sign()
+        slack = self.l1 - subgradient.abs()  # at zero, the L1 term can cancel this much either way
+        return self.projected(x, shrink(subgradient.add_(smooth), slack))
 
-    def _clip(self, x: Tensor) -> Tensor:
-        return x if self.bounds is None else x.clamp(self.bounds[0], self.bounds[1])
+
+def shrink(v: Tensor, threshold: Tensor) -> Tensor:
+    """Soft thresholding."""
+    return v - v.clamp(-threshold, threshold)

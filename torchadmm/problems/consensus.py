@@ -18,6 +18,7 @@ from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.penalties.base import Penalty, Zero, as_array
+from torchadmm.penalties.flat import as_penalty
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.diagonal import FIRST_RHO, Tuning, Weights, consensus_splitting
 from torchadmm.solvers.admm.inner import SOLVERS
@@ -25,28 +26,11 @@ from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState
 from torchadmm.solvers.admm.parts import Report
 from torchadmm.solvers.admm.state import State, Worker
 from torchadmm.solvers.admm.stopping import Progress, ResidualTest
-from torchadmm.terms.smooth import Autograd, Smooth
+from torchadmm.terms.functions import Function, as_smooth
+from torchadmm.terms.smooth import Smooth
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
 
-Loss = Callable[[Tensor], Tensor]
-
 _FIRST_REWEIGHING = 8
-
-
-@dataclass(frozen=True)
-class Shaped(Penalty):
-    """A penalty on tensors of a given shape, as a function of the flat vector that the step works on."""
-
-    penalty: Penalty
-    shape: torch.Size
-
-    def value(self, x: Tensor) -> Tensor:
-        return self.penalty.value(x.view(self.shape))
-
-    def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
-        if isinstance(step, Tensor):
-            step = step.view(self.shape) if step.ndim else float(step)
-        return self.penalty.prox(v.view(self.shape), step).reshape(-1)
 
 
 @dataclass
@@ -111,7 +95,7 @@ class Consensus:
 
 
 def solve_consensus(
-    loss: Loss | Sequence[Loss],
+    loss: Function | Sequence[Function],
     x0: Tensor,
     *,
     penalty: Penalty | None = None,
@@ -145,7 +129,7 @@ def solve_consensus(
         nonlocal problem, start, lasting, metric, x_solver
         start = as_tensor(x0, comm.device, dtype=None)
         start = start if start.is_floating_point() else start.double()
-        chosen = checked_penalty(penalty, start)
+        chosen, flat = Zero() if penalty is None else penalty, as_penalty(penalty, start)
         metric = _checked_metric(metric, chosen)
         require_choice("x_solver", x_solver, ["auto", *SOLVERS])
         x_solver = "lbfgs" if x_solver == "auto" else x_solver
@@ -163,10 +147,7 @@ def solve_consensus(
             callback=callback,
         )
         functions = _checked_losses(loss, start)
-        shaped = Shaped(chosen, start.shape)
-        problem = Consensus(
-            functions, shaped, SOLVERS[x_solver](), metric == "scalar", accuracy, tuning, settings, comm
-        )
+        problem = Consensus(functions, flat, SOLVERS[x_solver](), metric == "scalar", accuracy, tuning, settings, comm)
         lasting = {
             "the shape of x0": list(start.shape),
             "the dtype of x0": str(start.dtype),
@@ -249,22 +230,6 @@ def describe(part: object) -> str:
     return f"{type(part).__name__}({attributes})"
 
 
-def checked_penalty(penalty: Penalty | None, x0: Tensor) -> Penalty:
-    if penalty is None:
-        return Zero()
-    if not (hasattr(penalty, "prox") and hasattr(penalty, "value")):
-        raise InputError(
-            f"penalty must have the methods value and prox, as torchadmm.penalties.L1 does; got {penalty!r}."
-        )
-    try:
-        shape = penalty.prox(x0, 1.0).shape
-    except RuntimeError as error:
-        raise InputError(f"the penalty does not fit an x0 of shape {tuple(x0.shape)}: {error}") from error
-    if shape != x0.shape:
-        raise InputError(f"the penalty's prox turns the shape {tuple(x0.shape)} into {tuple(shape)}.")
-    return penalty
-
-
 def _checked_metric(metric: str, penalty: Penalty) -> str:
     require_choice("metric", metric, ["auto", "scalar", "diagonal"])
     if getattr(penalty, "takes_step_vector", False):
@@ -276,12 +241,8 @@ def _checked_metric(metric: str, penalty: Penalty) -> str:
     return "scalar"
 
 
-def _checked_losses(loss: Loss | Sequence[Loss], x0: Tensor) -> list[Smooth]:
-    functions: list[Smooth] = [Autograd(each, x0.shape) for each in (loss if isinstance(loss, Sequence) else [loss])]
-    if not functions or x0.numel() == 0 or not x0.isfinite().all():
+def _checked_losses(loss: Function | Sequence[Function], x0: Tensor) -> list[Smooth]:
+    losses = loss if isinstance(loss, Sequence) else [loss]
+    if not losses or x0.numel() == 0 or not x0.isfinite().all():
         raise InputError("solve_consensus needs at least one loss, and an x0 of one or more finite numbers.")
-    for function in functions:
-        value, gradient = function.value_and_gradient(x0.reshape(-1))
-        if not (math.isfinite(value) and gradient.isfinite().all()):
-            raise InputError("the loss or its gradient is NaN or infinite at x0.")
-    return functions
+    return [as_smooth("the loss", each, x0) for each in losses]

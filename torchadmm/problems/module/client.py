@@ -9,11 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import grad
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.problems.module.data import Batch, count_rows, map_tensors
 from torchadmm.problems.module.network import Network
+from torchadmm.terms.smooth import finite_differences
 
 LossFunction = Callable[[Any, Any], Tensor]
 
@@ -46,8 +48,9 @@ class Client:
         """Try the first batch, so that a loss that cannot work fails before the run."""
         with self.network.lent(dropout=False), self._seeded(), torch.enable_grad():
             for _, batch in self._batches():
-                loss = self._loss(batch)
-                if not loss.requires_grad:
+                loss, parameters = self._loss(batch), self.network.parameters
+                paths = grad(loss, parameters, retain_graph=True, allow_unused=True) if loss.requires_grad else ()
+                if all(path is None for path in paths):
                     raise InputError("the loss does not depend on any trainable parameter of the module.")
                 if not (loss.isfinite() and self.network.gradient(loss).isfinite().all()):
                     raise InputError("the loss or its gradient is NaN or infinite at the module's initial parameters.")
@@ -67,6 +70,8 @@ class Client:
         return value, gradient
 
     def hessian(self, x: Tensor) -> Hessian:
+        by_differences = finite_differences(self, x)
+
         def product(v: Tensor) -> Tensor:
             result = torch.zeros_like(x)
             try:
@@ -75,10 +80,7 @@ class Client:
                         result += self.network.gradient(self.network.gradient(loss, differentiable=True) @ v)
             except RuntimeError:  # a constant gradient, or an operation with no second derivative
                 result += math.nan
-            if result.isfinite().all():
-                return result
-            step = torch.finfo(x.dtype).eps ** (1 / 3) * float(1 + x.norm()) / (float(v.norm()) or 1.0)
-            return (self.value_and_gradient(x + step * v)[1] - self.value_and_gradient(x - step * v)[1]) / (2 * step)
+            return result if result.isfinite().all() else by_differences(v)
 
         return Hessian(product, x)
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError, suggestion
-from torchadmm.penalties.base import Penalty
-from torchadmm.problems.consensus import Shaped, checked_penalty, describe
+from torchadmm.penalties.base import Penalty, Zero
+from torchadmm.penalties.flat import as_penalty
+from torchadmm.problems.consensus import describe
 from torchadmm.problems.module.network import Network
 
 
@@ -19,11 +20,10 @@ class ParameterPenalties(Penalty):
 
     def __init__(self, penalty: Penalty | Mapping[str, Penalty] | None, network: Network) -> None:
         chosen = _by_parameter(penalty, network)
-        checked = [checked_penalty(chosen.get(p), p.detach().to(network.dtype)) for p in network.parameters]
-        self.parts = list(map(Shaped, checked, network.shapes))
+        self.parts = [as_penalty(chosen.get(p), p.detach().to(network.dtype)) for p in network.parameters]
         self.sizes = [shape.numel() for shape in network.shapes]
-        self.needs_scalar_step = not all(getattr(each, "takes_step_vector", False) for each in checked)
-        self.description = [describe(each) for each in checked]
+        self.needs_scalar_step = not all(part.takes_step_vector for part in self.parts)
+        self.description = [describe(Zero() if chosen.get(p) is None else chosen[p]) for p in network.parameters]
 
     def value(self, x: Tensor) -> Tensor:
         return sum((part.value(v) for part, v in zip(self.parts, x.split(self.sizes), strict=True)), x.new_zeros(()))

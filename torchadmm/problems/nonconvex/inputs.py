@@ -10,18 +10,19 @@ import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError, require_count
-from torchadmm.linalg.operators import Operator, as_matrix, as_operator, as_tensor
+from torchadmm.linalg.operators import as_tensor
 from torchadmm.penalties.base import Penalty
-from torchadmm.problems.consensus import Shaped, checked_penalty
+from torchadmm.penalties.flat import as_penalty
 from torchadmm.solvers.nonconvex.adaptive import Problem
 from torchadmm.solvers.nonconvex.blocks import Block, Point
-from torchadmm.terms.smooth import Autograd
+from torchadmm.terms.functions import Function, LeastSquares, SmoothFunction, as_smooth
+from torchadmm.terms.operators import Linear, Operator, as_linear, require_adjoint
 
 Shape = int | Sequence[int]
 
 
 def checked_problem(
-    f: Callable[[Tensor], Any],
+    f: Function,
     gradient: Callable[[Tensor], Any] | None,
     x0: Any,
     A: Any,
@@ -42,17 +43,20 @@ def checked_problem(
     spans = [slice(*ends) for ends in pairwise(accumulate(map(math.prod, shapes), initial=0))]
     operators = _operators(A, spans, x, right)
     penalties = _one_each("penalty", penalty if isinstance(penalty, Sequence) else [penalty] * len(spans), len(spans))
-    parts = []
-    for span, shape, operator, given in zip(spans, shapes, operators, penalties, strict=True):
-        checked = checked_penalty(given, x[span].view(shape))
-        parts.append(Block(span, operator, checked if len(shape) == 1 else Shaped(checked, shape), prox_step))
-
-    evaluate = _evaluator(f, gradient, x.shape)
+    parts = [
+        Block(span, operator, as_penalty(given, x[span].view(shape)), prox_step)
+        for span, shape, operator, given in zip(spans, shapes, operators, penalties, strict=True)
+    ]
     vanishing = torch.finfo(x.dtype).eps ** 2  # with such a step, a prox is the projection on its domain
-    start = evaluate(torch.cat([part.penalty.prox(x[part.span], vanishing) for part in parts]))
-    if not (math.isfinite(start.value) and start.gradient.isfinite().all()):
-        raise InputError("f or its gradient is NaN or infinite at x0.")
-    return Problem(evaluate, parts, right), start
+    start = torch.cat([part.penalty.prox(x[part.span], vanishing) for part in parts])
+
+    if gradient is not None or not isinstance(f, SmoothFunction | LeastSquares):
+        if not callable(f) or not (gradient is None or callable(gradient)):
+            raise InputError("f, and gradient if it is given, must be functions of x.")
+        f = SmoothFunction(f, gradient=gradient)
+    function = as_smooth("f", f, start)
+    problem = Problem(lambda x: Point(x, *function.value_and_gradient(x)), parts, right)
+    return problem, problem.evaluate(start)
 
 
 def _shapes(blocks: Sequence[Shape] | None, length: int) -> list[torch.Size]:
@@ -67,30 +71,20 @@ def _shapes(blocks: Sequence[Shape] | None, length: int) -> list[torch.Size]:
     return [torch.Size(map(int, shape)) for shape in shapes]
 
 
-def _operators(A: Any, spans: list[slice], x: Tensor, b: Tensor) -> list[Operator]:
-    operators: list[Operator]
-    if isinstance(A, Operator) and not hasattr(A, "columns"):
-        A = [A]
-    if isinstance(A, Sequence) and any(isinstance(each, Operator) or np.ndim(each) == 2 for each in A):
-        operators = [as_operator(each, x) for each in _one_each("A", A, len(spans))]
-    else:
-        matrix = as_matrix(A, x.device)
-        if matrix.shape != (len(b), len(x)):
-            raise InputError(f"A has shape {matrix.shape}, but b and x0 call for {(len(b), len(x))}.")
-        operators = [matrix.columns(torch.arange(span.start, span.stop, device=x.device)) for span in spans]
+def _operators(A: Any, spans: list[slice], x: Tensor, b: Tensor) -> Sequence[Any]:
+    if isinstance(A, Sequence) and any(isinstance(a, Operator) or callable(a) or np.ndim(a) == 2 for a in A):
+        pairs = enumerate(zip(_one_each("A", A, len(spans)), spans, strict=True))
+        return [_linear(f"A's block {index}", each, x[span], b) for index, (each, span) in pairs]
+    whole = _linear("A", A, x, b)
+    return [whole.columns(span) for span in spans]
 
-    for index, (operator, span) in enumerate(zip(operators, spans, strict=True)):
-        block = torch.ones_like(x[span])
-        misfit = f"A's block {index} must map {len(block)} numbers to the {len(b)} of b, and its adjoint back"
-        try:
-            image, pull = operator.apply(block), operator.adjoint(torch.ones_like(b))
-        except (RuntimeError, ValueError, IndexError) as error:
-            raise InputError(f"{misfit}: {error}") from error
-        if (image.shape, pull.shape) != (b.shape, block.shape):
-            raise InputError(f"{misfit}; they return shapes {tuple(image.shape)} and {tuple(pull.shape)}.")
-        if not image.isfinite().all():
-            raise InputError(f"A's block {index} holds NaN or infinite values.")
-    return operators
+
+def _linear(name: str, given: Any, x: Tensor, b: Tensor) -> Linear:
+    linear = as_linear(name, given, x)
+    if (rows := linear.shape.numel()) != len(b):
+        raise InputError(f"{name} must map {len(x)} numbers to the {len(b)} of b; {name} has shape {(rows, len(x))}.")
+    require_adjoint(name, linear)
+    return linear
 
 
 def _one_each(name: str, items: Sequence[Any], count: int) -> Sequence[Any]:
@@ -99,30 +93,3 @@ def _one_each(name: str, items: Sequence[Any], count: int) -> Sequence[Any]:
             f"{name} needs one entry for each of the {count} blocks that `blocks` gives; got {len(items)}."
         )
     return items
-
-
-def _evaluator(
-    f: Callable[[Tensor], Any], gradient: Callable[[Tensor], Any] | None, shape: torch.Size
-) -> Callable[[Tensor], Point]:
-    if not callable(f) or not (gradient is None or callable(gradient)):
-        raise InputError("f, and gradient if it is given, must be functions of x.")
-    if gradient is None:
-
-        def traced(x: Tensor) -> Tensor:
-            value = f(x)
-            if not getattr(value, "requires_grad", False):  # every feasible point would pass for stationary
-                raise InputError("autograd cannot trace f's value back to x: use torch operations, or give gradient.")
-            return value
-
-        function = Autograd(traced, shape)
-        return lambda x: Point(x, *function.value_and_gradient(x))
-
-    def evaluate(x: Tensor) -> Point:
-        value, slope = f(x), as_tensor(gradient(x), x.device, x.dtype)
-        if math.prod(np.shape(value)) != 1:
-            raise InputError(f"f must return one number; it returned shape {tuple(np.shape(value))}.")
-        if slope.shape != shape:
-            raise InputError(f"gradient must return the shape of x, {tuple(shape)}; got {tuple(slope.shape)}.")
-        return Point(x, float(value), slope.clone())  # the caller may reuse its buffer
-
-    return evaluate

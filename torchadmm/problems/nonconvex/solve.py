@@ -14,6 +14,7 @@ from torchadmm.penalties.base import Penalty
 from torchadmm.problems.nonconvex.inputs import Shape, checked_problem
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.nonconvex.adaptive import Settings, State, run
+from torchadmm.terms.functions import Function
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +42,7 @@ class NonconvexResult(Result):
 
 
 def solve_nonconvex(
-    f: Callable[[Tensor], Any],
+    f: Function,
     x0: Any,
     A: Any,
     b: Any,

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.penalties.box import Box
+from torchadmm.penalties.flat import as_penalty
+from torchadmm.penalties.standard import Box
 from torchadmm.problems.qp.block import QuadraticBlock
 from torchadmm.problems.qp.certificates import Certificate, find_certificate
 from torchadmm.problems.qp.kkt import KKT
@@ -47,7 +48,8 @@ class Quadratic:
     def __init__(self, program: Program, scaling: Scaling, tol: float) -> None:
         self.program, self.scaling, self.tol = scaling.apply(program), scaling, tol
         self.kkt, self.judge = KKT(self.program), Judge(self.program, scaling)
-        self.box = Box(self._padded(self.program.lower, -np.inf), self._padded(self.program.upper, np.inf))
+        lower, upper = self._padded(self.program.lower, -np.inf), self._padded(self.program.upper, np.inf)
+        self.box = as_penalty(Box(lower, upper), lower)
 
     def start(self) -> State:
         x, y = np.zeros_like(self.program.q), np.zeros_like(self.program.lower)

@@ -13,8 +13,8 @@ from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.pcg import Map
 from torchadmm.linalg.randomized import largest_eigenvalue
-from torchadmm.problems.two_block.maps import Linear, require_adjoint
 from torchadmm.problems.two_block.side import Side
+from torchadmm.terms.operators import Linear, require_adjoint
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _LARGEST_DECOMPOSED = 500

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.operators import as_tensor
-from torchadmm.problems.two_block.maps import as_linear, require_adjoint
 from torchadmm.problems.two_block.method import Step
 from torchadmm.problems.two_block.side import Side
 from torchadmm.problems.two_block.terms import as_term
+from torchadmm.terms.operators import as_linear, require_adjoint
 
 
 def as_start(name: str, given: Any, device: torch.device) -> Tensor:
@@ -26,6 +26,8 @@ def as_side(
 ) -> Side:
     linear = as_linear(matrix_name, matrix, start)
     require_adjoint(matrix_name, linear)
+    if linear.shape.numel() == 0:
+        raise InputError(f"{matrix_name} has no rows.")
     if linear.multiple == 0:
         raise InputError(f"{matrix_name} must not be 0: to fix the other side of the constraint, use Box(b, b).")
     term = as_term(name, function, start)

@@ -12,9 +12,8 @@ from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.randomized import gaussian, largest_eigenvalue, nystrom
 from torchadmm.penalties.base import Zero
-from torchadmm.problems.two_block.maps import Combination, Gram, Linear, as_linear, is_number
 from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
-from torchadmm.problems.two_block.terms import Term, as_symmetric
+from torchadmm.problems.two_block.terms import Term
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.inner.gradient import Descent, prox_step
 from torchadmm.solvers.admm.inner.newton import NewtonPCG
@@ -22,6 +21,7 @@ from torchadmm.solvers.admm.inner.nystrom import Nystrom
 from torchadmm.solvers.admm.inner.sketch import MARGIN, correction
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
 from torchadmm.solvers.admm.parts import EXACT
+from torchadmm.terms.operators import Combination, Gram, Linear, as_linear, as_symmetric, is_number
 from torchadmm.terms.smooth import Smooth
 
 _LARGEST_FACTORED = 2000  # variables
@@ -198,7 +198,7 @@ class Side:
         assert function is not None and state.gradient is not None
         if self._coupled:  # W is all in the function, and its diagonal preconditions
             scale = rho * self._columns + self._diagonal
-            uniform = penalty is not None and not getattr(penalty.penalty, "takes_step_vector", False)
+            uniform = penalty is not None and not penalty.takes_step_vector
             problem = Subproblem(function, slope, x, scale.mean() if uniform else scale, 0.0)
         else:
             problem = Subproblem(function, slope, x, x.new_ones(()), level)

@@ -14,7 +14,6 @@ from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_number
 from torchadmm.problems.two_block.conditions import require_convergence
 from torchadmm.problems.two_block.inputs import as_side, as_start, checked_tol, first_penalty
-from torchadmm.problems.two_block.maps import as_linear, source_shape
 from torchadmm.problems.two_block.method import Method, Step
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
@@ -22,6 +21,7 @@ from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.diagonal import DiagonalMetric
 from torchadmm.solvers.admm.parts import Message, Order, Proposal, Report, Splitting
 from torchadmm.solvers.admm.state import State, Worker
+from torchadmm.terms.operators import as_linear, source_shape
 from torchadmm.transport.communicator import connect
 
 DEFAULT = Method(x=Step(forcing="residual"), z=Step(forcing="residual"), relaxation=1.6)

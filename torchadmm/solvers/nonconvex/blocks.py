@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.operators import Operator
 from torchadmm.penalties.base import Penalty
+from torchadmm.terms.operators import Operator
 
 SIGMA_1, SIGMA_2 = 1 / 8, 1.0  # the relative error allowed to a block; the paper asks σ₁ ≤ 1/8 and σ₂ > 0
 MAX_STEPS = 200  # of the composite gradient method, for one λ

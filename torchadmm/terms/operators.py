@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from scipy.sparse.linalg import LinearOperator
@@ -15,11 +15,28 @@ from torchadmm.errors import InputError
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import dot, gram, total
-from torchadmm.linalg.operators import Matrix, MatrixFree, Operator, as_matrix, as_tensor
+from torchadmm.linalg.operators import Matrix, as_matrix, as_tensor
 from torchadmm.linalg.pcg import Map
 from torchadmm.linalg.randomized import gaussian, largest_eigenvalue
 
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 4096  # enough for an efficient matrix product, without a dense copy of a whole tall matrix
+
+
+@runtime_checkable
+class Operator(Protocol):
+    """A linear map A. Stored matrices act on the last dimension, so leading dimensions are a batch."""
+
+    def apply(self, x: Tensor, /) -> Tensor: ...
+
+    def adjoint(self, y: Tensor, /) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class MatrixFree:
+    """A linear map given by its products: `apply(x)` is A·x and `adjoint(y)` is Aᵀ·y."""
+
+    apply: Callable[[Tensor], Tensor]
+    adjoint: Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -32,6 +49,13 @@ class Linear:
     shape: torch.Size  # of K·x
     multiple: float | None = None  # where K = multiple·I
     stored: Matrix | None = None
+
+    def columns(self, span: slice) -> Operator:
+        """K on a range of its variable's entries, the others being zero."""
+        if self.stored is not None:
+            return self.stored.columns(torch.arange(span.start, span.stop, device=self.source.device))
+        margins = span.start, len(self.source) - span.stop
+        return MatrixFree(lambda v: self.apply(torch.nn.functional.pad(v, margins)), lambda y: self.adjoint(y)[span])
 
     @cached_property
     def gram(self) -> "Gram":
@@ -120,9 +144,18 @@ def as_linear(name: str, given: Any, variable: Tensor) -> Linear:
         stored = as_matrix(given, variable.device)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    if stored.shape[1] != len(source) or stored.shape[0] == 0:
+    if stored.shape[1] != len(source):
         raise InputError(f"{name} has the shape {stored.shape}, and its variable has {len(source)} entries.")
     return Linear(stored.apply, stored.adjoint, source, torch.Size(stored.shape[:1]), stored=stored)
+
+
+def as_symmetric(name: str, given: Any, variable: Tensor) -> Hessian:
+    """A symmetric matrix, given as any map. A function is its own adjoint, so it need not be differentiable."""
+    own_adjoint = callable(given) and not hasattr(given, "adjoint")
+    linear = as_linear(name, MatrixFree(given, given) if own_adjoint else given, variable)
+    if linear.shape.numel() != variable.numel():
+        raise InputError(f"{name} must be square.")
+    return Hessian(linear.apply, linear.source)
 
 
 def is_number(given: Any) -> bool:
@@ -145,7 +178,7 @@ def require_adjoint(name: str, linear: Linear, *, symmetric: bool = False) -> No
     u, v = gaussian((len(linear.source),), linear.source, 1), gaussian((linear.shape.numel(),), linear.source, 2)
     image, back = linear.apply(u), linear.apply(v) if symmetric else linear.adjoint(v)
     if not (image.isfinite().all() and back.isfinite().all()):
-        raise InputError(f"{name} holds NaN or infinity.")
+        raise InputError(f"{name} holds NaN or infinite values.")
     if abs(dot(image, v) - dot(u, back)) > 1e-4 * float(image.norm() + back.norm()):
         rule = "symmetric" if symmetric else "linear, with an adjoint that satisfies ⟨K·u, v⟩ = ⟨u, Kᵀ·v⟩"
         raise InputError(f"{name} must be {rule}.")
