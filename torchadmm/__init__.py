@@ -1,43 +1,15 @@
 """Distributed ADMM on PyTorch: the pooled fit of sharded data, certified by a duality gap."""
 
+import re
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 __version__ = "0.1.0"
 
-# Names load on first use, so that the command line starts without torch or scikit-learn.
-_HOMES = {
-    "ConvergenceWarning": "errors",
-    "InputError": "errors",
-    "PeerError": "errors",
-    "LinearSVC": "estimators.classification",
-    "LogisticRegression": "estimators.classification",
-    "fit_path": "estimators.path",
-    "ElasticNet": "estimators.regression",
-    "GroupLasso": "estimators.regression",
-    "HuberRegressor": "estimators.regression",
-    "Lasso": "estimators.regression",
-    "PoissonRegressor": "estimators.regression",
-    "QuantileRegressor": "estimators.regression",
-    "Ridge": "estimators.regression",
-    "ElasticNetCV": "estimators.validation",
-    "LassoCV": "estimators.validation",
-    "LogisticRegressionCV": "estimators.validation",
-    "load": "io.model_file",
-    "save": "io.model_file",
-    "MatrixFree": "terms.operators",
-    "solve_consensus": "problems.consensus",
-    "fit_module": "problems.module.fit",
-    "solve_nonconvex": "problems.nonconvex",
-    "QPResult": "problems.qp",
-    "solve_qp": "problems.qp",
-    "solve_sharing": "problems.sharing",
-    "solve_two_block": "problems.two_block.solve",
-    "LeastSquares": "terms.functions",
-    "SmoothFunction": "terms.functions",
-    "Result": "result",
-    "Status": "result",
-}
+# Names load on first use, so that the command line starts without torch or scikit-learn. The stub lists them.
+_STUB = Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")
+_HOMES = {name: home for home, name in re.findall(r"^from torchadmm\.(\S+) import (\w+)", _STUB, re.MULTILINE)}
 _SUBMODULES = ("forcing", "methods", "penalties", "rates")
 
 __all__ = [*_HOMES, *_SUBMODULES]

@@ -1,4 +1,4 @@
-# What type checkers see of the names that `__init__.py` loads on first use.
+# The public names. Type checkers read this file, and so does `__init__.py`, which loads each on first use.
 from torchadmm import forcing as forcing
 from torchadmm import methods as methods
 from torchadmm import penalties as penalties
@@ -8,6 +8,7 @@ from torchadmm.errors import InputError as InputError
 from torchadmm.errors import PeerError as PeerError
 from torchadmm.estimators.classification import LinearSVC as LinearSVC
 from torchadmm.estimators.classification import LogisticRegression as LogisticRegression
+from torchadmm.estimators.path import RegularizationPath as RegularizationPath
 from torchadmm.estimators.path import fit_path as fit_path
 from torchadmm.estimators.regression import ElasticNet as ElasticNet
 from torchadmm.estimators.regression import GroupLasso as GroupLasso
@@ -23,11 +24,16 @@ from torchadmm.io.model_file import load as load
 from torchadmm.io.model_file import save as save
 from torchadmm.problems.consensus import solve_consensus as solve_consensus
 from torchadmm.problems.module.fit import fit_module as fit_module
+from torchadmm.problems.nonconvex import NonconvexResult as NonconvexResult
 from torchadmm.problems.nonconvex import solve_nonconvex as solve_nonconvex
 from torchadmm.problems.qp import QPResult as QPResult
 from torchadmm.problems.qp import solve_qp as solve_qp
+from torchadmm.problems.sharing import SharingResult as SharingResult
 from torchadmm.problems.sharing import solve_sharing as solve_sharing
+from torchadmm.problems.two_block.solve import Iterate as Iterate
+from torchadmm.problems.two_block.solve import TwoBlockResult as TwoBlockResult
 from torchadmm.problems.two_block.solve import solve_two_block as solve_two_block
+from torchadmm.result import Iteration as Iteration
 from torchadmm.result import Result as Result
 from torchadmm.result import Status as Status
 from torchadmm.terms.functions import LeastSquares as LeastSquares

@@ -21,7 +21,7 @@ class Forcing(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Residual:
-    """A fraction of the latest residual."""
+    """A `fraction` of the latest residual."""
 
     fraction: float = 0.2
 
@@ -34,7 +34,7 @@ class Residual:
 
 @dataclass(frozen=True, kw_only=True)
 class Power:
-    """scale / k^exponent. The theory asks for an exponent above 1, so that the errors have a finite sum."""
+    """`scale` / k^`exponent`, from the first residual by default. An exponent above 1 gives the errors a finite sum."""
 
     exponent: float = 2.0
     scale: float | None = None
@@ -50,7 +50,7 @@ class Power:
 
 @dataclass(frozen=True, kw_only=True)
 class Geometric:
-    """scale·rate^k. A rate of 1 holds the tolerance constant."""
+    """`scale`·`rate`^k, from the first residual by default. A rate of 1 holds the tolerance constant."""
 
     rate: float = 0.8
     scale: float | None = None
@@ -66,7 +66,7 @@ class Geometric:
 
 @dataclass(frozen=True, kw_only=True)
 class FixedSteps:
-    """The same number of inner steps in every iteration, whatever accuracy they reach."""
+    """The same number of inner `steps` in every iteration, whatever accuracy they reach."""
 
     steps: int = 7
 

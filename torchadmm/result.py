@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
+from torchadmm.descriptions import documented
+
 if TYPE_CHECKING:
     from torch import Tensor
 
 
 class Status(StrEnum):
-    """How a run ended. Each member equals its own name in lower case."""
+    """How a run ended. Each member equals its own name in lower case, and a result's `message` explains it."""
 
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
@@ -35,26 +37,28 @@ _ADVICE = {
 }
 
 
+@documented
 @dataclass(kw_only=True)
 class Iteration:
     """One row of a run's history. Only the two times differ between ranks."""
 
     iteration: int
     objective: float | None = None
-    gap: float | None = None  # certified and relative; None on iterations that did not compute it
-    gap_estimate: float | None = None  # on the working set alone, and not certified
+    gap: float | None = None
+    gap_estimate: float | None = None
     primal_residual: float = 0.0
     dual_residual: float = 0.0
-    tolerance: float = 0.0  # what the forcing sequence asked of the local solves
-    accuracy: float = 0.0  # what they reached, as a root mean square over workers
-    misses: int = 0  # workers that did not reach it
-    inner_steps: int = 0  # summed over workers
+    tolerance: float = 0.0
+    accuracy: float = 0.0
+    misses: int = 0
+    inner_steps: int = 0
     rho: float = 1.0
-    variables: int = 0  # the size of the working set
+    variables: int = 0
     compute_seconds: float = 0.0
     communication_seconds: float = 0.0
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """The outcome of a run."""
@@ -62,10 +66,10 @@ class Result:
     x: Tensor = field(repr=False)
     status: Status
     objective: float
-    gap: float | None = None  # bounds (objective − optimum) / optimum; None where the problem has no gap
+    gap: float | None = None
     n_iter: int = 0
-    rounds: int = 0  # collectives, set-up included; one process counts those that several would make
-    bytes_sent: int = 0  # this rank's payload over all collectives
+    rounds: int = 0
+    bytes_sent: int = 0
     metric: str = "scalar"
     x_solver: str = "closed_form"
     resumed_from: int | None = None

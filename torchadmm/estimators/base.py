@@ -16,6 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from torchadmm import errors
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import require_same, warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_count, require_number
@@ -91,6 +92,7 @@ class LinearEstimator(BaseEstimator):
         @property
         def l1_ratio(self) -> float: ...
 
+    @documented
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model. With `distributed=True` every rank calls this with its own rows, and gets the same model."""
         return self._fit(X, y, sample_weight)

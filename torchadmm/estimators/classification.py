@@ -9,6 +9,7 @@ from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import type_of_target
 
+from torchadmm.descriptions import documented
 from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
@@ -111,6 +112,7 @@ class LogisticModel(Classifier):
         return Logistic() if classes == 2 else Multinomial()
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class LogisticRegression(LogisticModel):
     """mean log-loss + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2). Three classes or more make it multinomial."""
@@ -119,6 +121,7 @@ class LogisticRegression(LogisticModel):
     l1_ratio: float = 0.0
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class LinearSVC(Classifier):
     """mean max(0, 1 − y·(Xw + b)) + the elastic net, for y = ±1. Three classes or more are fitted one-vs-rest."""

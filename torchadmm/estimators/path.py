@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_count
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import ConvergenceWarning, LinearEstimator, Task, stacked
@@ -26,7 +27,7 @@ _LEAST_L1_RATIO = 1e-3  # no alpha makes a ridge's coefficients zero, so its gri
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RegularizationPath:
-    """Fits at falling alphas. `coefs[k]`, `intercepts[k]` and `results[k]` are what a fit at `alphas[k]` stores."""
+    """Fits at falling `alphas`. For each, `coefs`, `intercepts` and `results` hold what a fit at that alpha stores."""
 
     alphas: np.ndarray
     coefs: np.ndarray = field(repr=False)
@@ -34,13 +35,11 @@ class RegularizationPath:
     results: list[Result] = field(repr=False)
 
 
+@documented
 def fit_path(
     estimator: LinearEstimator, X: Any, y: Any, *, alphas: Any = 100, sample_weight: Any = None, offset: Any = None
 ) -> RegularizationPath:
-    """Fit a copy of `estimator` at each alpha, from the largest down. It is collective if the estimator is distributed.
-
-    `alphas` is a list, or the length of a geometric grid that starts where the first coefficient leaves zero.
-    """
+    """Fit a copy of `estimator` at each alpha, from the largest down. It is collective if the estimator is."""
     if not isinstance(estimator, LinearEstimator):
         raise InputError(f"fit_path needs a torchadmm estimator, such as Lasso(); got {estimator!r}.")
     model = copy(estimator)

@@ -8,6 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
+from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_number
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
@@ -38,6 +39,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         return self._loss(), y[None], weights
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class ElasticNet(Regressor):
     """mean (y − Xw − b)²/2 + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2)."""
@@ -46,6 +48,7 @@ class ElasticNet(Regressor):
     l1_ratio: float = 0.5
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class Lasso(Regressor):
     """mean (y − Xw − b)²/2 + alpha·‖w‖₁."""
@@ -54,6 +57,7 @@ class Lasso(Regressor):
     l1_ratio: ClassVar[float] = 1.0
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class Ridge(Regressor):
     """mean (y − Xw − b)²/2 + alpha·‖w‖²/2."""
@@ -62,12 +66,10 @@ class Ridge(Regressor):
     l1_ratio: ClassVar[float] = 0.0
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class GroupLasso(Regressor):
-    """mean (y − Xw − b)²/2 + alpha·Σ group_weight·‖w in the group‖₂. A weight is √size unless given.
-
-    `groups` is one label for each feature, a list of lists of feature indices, or the size of consecutive groups.
-    """
+    """mean (y − Xw − b)²/2 + alpha·Σ group_weight·‖w in the group‖₂."""
 
     alpha: float = 1.0
     groups: Any = 1
@@ -91,6 +93,7 @@ class GroupLasso(Regressor):
         return Grouped(lasso.l1, as_tensor(np.append(labels, len(weights)), lasso.l1.device, None), lasso.bounds)
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class HuberRegressor(Regressor):
     """mean huber(y − Xw − b) + the elastic net. The loss is r²/2 up to |r| = delta, in y's units, and linear beyond."""
@@ -107,6 +110,7 @@ class HuberRegressor(Regressor):
         return Huber(float(self.delta))
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class QuantileRegressor(Regressor):
     """mean max(quantile·r, (quantile − 1)·r) + the elastic net, for r = y − Xw − b."""
@@ -123,6 +127,7 @@ class QuantileRegressor(Regressor):
         return Pinball(float(self.quantile))
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class PoissonRegressor(Regressor):
     """mean (μ − y + y·log(y/μ)) + the elastic net, for μ = exp(Xw + b + offset). For exposure, offset is its log."""
@@ -132,6 +137,7 @@ class PoissonRegressor(Regressor):
 
     _takes_offset: ClassVar[bool] = True
 
+    @documented
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Any:
         """Fit the model. With `distributed=True` every rank calls this with its own rows, and gets the same model."""
         return self._fit(X, y, sample_weight, offset)

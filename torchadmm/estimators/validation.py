@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator, Task
@@ -88,6 +89,7 @@ class CrossValidated(LinearEstimator):
     cv: Any = 5
     random_state: Any = 0
 
+    @documented
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit a path on each fold and on all rows, then fit all rows at the alpha of least held-out loss."""
         found = cross_validate(
@@ -97,6 +99,7 @@ class CrossValidated(LinearEstimator):
         return self
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class LassoCV(CrossValidated, Regressor):
     """`Lasso`, with alpha chosen by cross-validation."""
@@ -104,6 +107,7 @@ class LassoCV(CrossValidated, Regressor):
     l1_ratio: ClassVar[float] = 1.0
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class ElasticNetCV(CrossValidated, Regressor):
     """`ElasticNet`, with alpha chosen by cross-validation."""
@@ -111,6 +115,7 @@ class ElasticNetCV(CrossValidated, Regressor):
     l1_ratio: float = 0.5
 
 
+@documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class LogisticRegressionCV(CrossValidated, LogisticModel):
     """`LogisticRegression`, with alpha chosen by the log-loss of stratified cross-validation."""

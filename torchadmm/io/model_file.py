@@ -29,7 +29,7 @@ _SPARSE_FROM = 10_000  # entries
 
 
 def save(model: LinearEstimator, path: storage.FilePath) -> None:
-    """Write a fitted estimator, whole or not at all."""
+    """Write the fitted estimator `model` to the file `path`, whole or not at all."""
     if type(model) is not _estimator_class(type(model).__name__):
         raise InputError(f"save(model, path) takes one of torchadmm's own estimators; got {type(model).__name__}.")
     if not hasattr(model, "result_"):
@@ -52,7 +52,7 @@ def save(model: LinearEstimator, path: storage.FilePath) -> None:
 
 
 def load(path: storage.FilePath) -> LinearEstimator:
-    """The fitted estimator in a model file. It needs no process group, wherever it was fitted."""
+    """The fitted estimator in the model file `path`. It needs no process group, wherever it was fitted."""
     arrays, content = storage.read(path, kind="model", version=VERSION)
     try:
         if (kind := _estimator_class(content["class"])) is None:

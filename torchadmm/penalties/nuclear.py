@@ -8,7 +8,7 @@ from torchadmm.penalties.base import Penalty, require_strength
 
 
 class NuclearNorm(Penalty):
-    """strength·(the sum of a matrix's singular values)."""
+    """`strength`·(the sum of a matrix's singular values)."""
 
     def __init__(self, strength: float) -> None:
         require_strength("the nuclear norm's strength", strength)

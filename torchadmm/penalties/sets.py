@@ -9,7 +9,7 @@ from torchadmm.penalties.base import Numbers, Penalty, as_array, like, require_s
 
 
 class Simplex(Penalty):
-    """The constraints x ≥ 0 and Σx = total."""
+    """The constraints x ≥ 0 and Σx = `total`."""
 
     takes_step_vector = True
 
@@ -29,7 +29,7 @@ class Simplex(Penalty):
 
 
 class L2Ball(Penalty):
-    """The constraint ‖x − center‖₂ ≤ radius."""
+    """The constraint ‖x − `center`‖₂ ≤ `radius`."""
 
     def __init__(self, radius: float = 1.0, *, center: Numbers = 0.0) -> None:
         if not np.isfinite(as_array(center)).all():

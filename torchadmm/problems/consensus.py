@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import require_same, warn_unless_converged
 from torchadmm.driver.checkpoint import Identity, probe, run_resumably, sketch
 from torchadmm.driver.settings import Settings
@@ -94,6 +95,7 @@ class Consensus:
         return Weights.from_curvature([f.hessian(z).diagonal() for f in self.functions], self.comm, scalar=self.scalar)
 
 
+@documented
 def solve_consensus(
     loss: Function | Sequence[Function],
     x0: Tensor,
@@ -116,11 +118,7 @@ def solve_consensus(
     distributed: bool = False,
     timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
-    """Minimise the sum over ranks of `loss(x)`, plus `penalty`, from rank 0's `x0`.
-
-    `loss` is a smooth torch function, or a list of them for several workers on one rank. The run takes the shape,
-    device and precision of `x0`. `tol` bounds the scaled residuals: 1e-8 by default, or 1e-5 in float32.
-    """
+    """Minimise the sum over ranks of `loss(x)`, plus `penalty`, from rank 0's `x0`."""
     comm = connect(distributed=distributed, device=x0.device if isinstance(x0, Tensor) else None, timeout=timeout)
     problem, start = None, None
     lasting: dict[str, Any] = {}  # the options that a resumed run may not change

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import require_same, warn_unless_converged
 from torchadmm.driver.loop import run
 from torchadmm.driver.settings import Settings
@@ -31,9 +32,10 @@ from torchadmm.solvers.admm.state import State, Worker
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, connect
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class SharingResult(Result):
-    """`x` is this rank's block. `z` is ΣAᵢxᵢ, and `y` is a subgradient of g there; both are the same on every rank."""
+    """The outcome of `solve_sharing`."""
 
     z: Tensor = field(repr=False)
     y: Tensor = field(repr=False)
@@ -114,6 +116,7 @@ class Sharing:
         return self.comm.sum(center.x.new_tensor(shares))[0].tolist()
 
 
+@documented
 def solve_sharing(
     f: Any,
     g: Any,
@@ -130,9 +133,8 @@ def solve_sharing(
 ) -> SharingResult:
     """Minimise the sum over ranks of `f(x)`, plus `g` of the sum over ranks of `A·x`.
 
-    `f`, `x0` and `A` are this rank's own, and `g` is the same on all. They take the forms that `solve_two_block`
-    does. For several blocks on one rank, pass a list as `x0`, and as each of `f` and `A` that differs between them;
-    the result's `x` is then the blocks, flattened and joined.
+    `f`, `x0` and `A` are this rank's own, and `g` is the same on all. For several blocks on one rank, pass a list
+    as `x0`, and as each of `f` and `A` that differs between them.
     """
     several = isinstance(x0, list)
     starts = x0 if isinstance(x0, list) else [x0]

@@ -2,9 +2,11 @@
 
 import math
 
+from torchadmm.descriptions import documented
 from torchadmm.rates.constants import curvatures, positive
 
 
+@documented
 def deng_yin_rate(
     *, strong_convexity: float, smoothness: float, rho: float, singular_values: tuple[float, float] = (1.0, 1.0)
 ) -> float:
@@ -17,6 +19,7 @@ def deng_yin_rate(
     return 1 / (1 + 2 / (rho / least + greatest / rho))
 
 
+@documented
 def best_rho(*, strong_convexity: float, smoothness: float, singular_values: tuple[float, float] = (1.0, 1.0)) -> float:
     """The penalty that minimises both Deng and Yin's rate and Zhou and Pan's."""
     least, greatest = curvatures(strong_convexity, smoothness, singular_values)

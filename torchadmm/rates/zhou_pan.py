@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
 
+from torchadmm.descriptions import documented
 from torchadmm.errors import InputError
 from torchadmm.rates.constants import curvatures, positive
 
@@ -24,9 +25,9 @@ _MONOTONE = np.array([[0.0, -1.0], [-1.0, 0.0]])  # all that is known of g: −2
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Certificate:
-    lyapunov: Array  # P, positive definite
-    x_weight: float  # of √εₖ in the bound, where εₖ is the error in the objective of the k-th x-step
-    z_weight: float  # of √δₖ, likewise for the z-step
+    lyapunov: Array
+    x_weight: float
+    z_weight: float
 
     def _disturbances(self, distance: float, n_iter: int, x_errors: ArrayLike, z_errors: ArrayLike) -> Array:
         if distance != 0:
@@ -38,12 +39,13 @@ class _Certificate:
         )
 
 
+@documented
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LinearCertificate(_Certificate):
     """A proof that the distance of (Nz, y/ρ) from its optimum shrinks like `rate`ᵀ."""
 
     rate: float
-    multipliers: tuple[float, float]  # λ¹ and λ² of inequality (19)
+    multipliers: tuple[float, float]
 
     def bound(self, distance: float, n_iter: int, *, x_errors: ArrayLike = 0.0, z_errors: ArrayLike = 0.0) -> Array:
         """Theorem 7: the largest distance after each of iterations 1 to `n_iter`, given the one at the start."""
@@ -53,6 +55,7 @@ class LinearCertificate(_Certificate):
         return np.array(list(accumulate(disturbances, lambda bound, added: self.rate * bound + added)))
 
 
+@documented
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SublinearCertificate(_Certificate):
     """A proof that the gap f(x̄) + g(z̄) + y*ᵀ(Mx̄ + Nz̄ − c) − optimum, at the iterates' means, falls like 1/T."""
@@ -66,6 +69,7 @@ class SublinearCertificate(_Certificate):
         return self.rho * (start + disturbances.cumsum()) ** 2 / np.arange(1, n_iter + 1)
 
 
+@documented
 @np.errstate(all="ignore")  # _verify refuses an overflow
 def linear_certificate(
     *,
@@ -102,6 +106,7 @@ def linear_certificate(
     )
 
 
+@documented
 def sublinear_certificate(
     *, smoothness: float, rho: float, relaxation: float = 1.0, singular_values: tuple[float, float] = (1.0, 1.0)
 ) -> SublinearCertificate:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import require_same, warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_count, require_number
@@ -30,6 +31,7 @@ from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, conn
 _LOCAL_STEPS, _BATCH_SIZE, _ROUNDS, _MAX_ITER = 20, 64, 100, 1000
 
 
+@documented
 def fit_module(
     module: nn.Module,
     loss_fn: LossFunction,
@@ -54,16 +56,6 @@ def fit_module(
     timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
     """Train `module` in place on the mean of `loss_fn(module(X), y)` over the rows of all clients, plus `penalty`.
-
-    `data` is a tuple (X, y), a DataLoader, or a list of those with one for each client on this rank. `loss_fn` returns
-    a batch's mean loss. All ranks start from rank 0's module and end with the same one, which `callback` also sees.
-
-    A lone `penalty` applies to each trainable parameter of two or more dimensions, and so not to biases. A dictionary
-    gives the penalty of each parameter that it names.
-
-    Clients solve by full-batch L-BFGS, for at most 1,000 iterations by default. With an `optimizer`, such as
-    `lambda parameters: torch.optim.SGD(parameters, lr=0.1)`, they take `local_steps` (20) minibatch steps in each of
-    `max_iter` (100) iterations. `batch_size` (64 with an optimizer, otherwise all rows) applies to tensors.
 
     The result's `x` joins the trainable parameters into one vector. There is no gap: `converged` means that the scaled
     residuals fell below `tol`, which marks a stationary point, and an optimum only if the model is convex.

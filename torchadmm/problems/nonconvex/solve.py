@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import warn_unless_converged
 from torchadmm.errors import require_choice, require_count, require_number
 from torchadmm.penalties.base import Penalty
@@ -17,14 +18,15 @@ from torchadmm.solvers.nonconvex.adaptive import Settings, State, run
 from torchadmm.terms.functions import Function
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class NonconvexResult(Result):
-    """A point with its certificate: `residual` lies in ∇f(x) + ∂h(x) + Aᵀy."""
+    """The outcome of `solve_nonconvex`: a point with its certificate."""
 
     y: Tensor = field(repr=False)
     residual: Tensor = field(repr=False)
-    stationarity: float  # ‖residual‖
-    infeasibility: float  # ‖Ax − b‖
+    stationarity: float
+    infeasibility: float
 
     @property
     def message(self) -> str:
@@ -41,6 +43,7 @@ class NonconvexResult(Result):
         return f"{text} Stationarity {self.stationarity:.1e}, infeasibility {self.infeasibility:.1e}."
 
 
+@documented
 def solve_nonconvex(
     f: Function,
     x0: Any,
@@ -62,17 +65,7 @@ def solve_nonconvex(
     time_limit: float | None = None,
     callback: Callable[[Iteration], None] | None = None,
 ) -> NonconvexResult:
-    """Find a stationary point of f(x) + Σhₜ(xₜ) subject to Ax = b, by the adaptive proximal ADMM of Maia et al.
-
-    `f` is a smooth function of the vector x, and need not be convex. `blocks` gives the sizes of the consecutive
-    blocks xₜ. `penalty` gives the convex hₜ, one for all blocks or one for each. `A` is a matrix, or a list of one
-    matrix or operator for each block. The run takes the device and precision of `x0`.
-
-    It ends when the result's `stationarity` is within `tol` (1e-6, or 1e-4 in float32) and its `infeasibility`
-    within `feasibility_tol` (`tol` unless given). `rho`, `prox_step`, `update_threshold` and `update_delay` are the
-    paper's c₀, γ⁰, C and α; without α, a fixed count limits the multiplier's updates. `adapt_rho=False` is the
-    paper's static method.
-    """
+    """Find a stationary point of f(x) + Σhₜ(xₜ) subject to Ax = b, by the adaptive proximal ADMM of Maia et al."""
     require_choice("x_solver", x_solver, ["gradient", "accelerated"])
     require_count("max_iter", max_iter)
     for name, value in {"rho": rho, "prox_step": prox_step, "update_threshold": update_threshold}.items():

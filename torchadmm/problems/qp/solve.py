@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import warn_unless_converged
 from torchadmm.driver.loop import run
 from torchadmm.driver.settings import Settings
@@ -20,15 +21,17 @@ from torchadmm.result import Result, Status
 from torchadmm.transport.communicator import connect
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class QPResult(Result):
     """The outcome of `solve_qp`. Vectors are tensors if any input was one, and NumPy arrays otherwise."""
 
     x: Any = field(repr=False)
-    y: Any = field(repr=False)  # Px + q + Aᵀy = 0; positive at an upper bound and negative at a lower one
-    certificate: Any = field(default=None, repr=False)  # the ray that proves an infeasible status
+    y: Any = field(repr=False)
+    certificate: Any = field(default=None, repr=False)
 
 
+@documented
 def solve_qp(
     P: Any,
     q: Any,
@@ -40,11 +43,7 @@ def solve_qp(
     max_iter: int = 10_000,
     time_limit: float | None = None,
 ) -> QPResult:
-    """Minimise ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u, in float64 on the CPU.
-
-    P is the full symmetric positive semidefinite matrix, or None for a linear program. A bound is absent if it is
-    None, or ±1e20 or beyond. `tol` bounds the relative residual of every row and column, and the relative duality gap.
-    """
+    """Minimise ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u, in float64 on the CPU."""
     require_number("tol", tol, above=0)
     settings = Settings(max_iter=max_iter, time_limit=time_limit)
     with one_pool(), torch.inference_mode(), np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.inner.subproblem import Limits
 
 SKETCHES = ("nystrom_sketch", "newton_sketch")
-LARGE_BUDGET = 10_000  # inner steps
+LARGE_BUDGET = 10_000  # inner steps; it only stops a solve that cannot reach its tolerance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +20,8 @@ class Step:
 
     `model` keeps f's smooth part ("exact"), or linearises it and adds its curvature to Θ: eta·I for "gradient", and
     eta·(H + correction·I) for "hessian", "nystrom_sketch" and "newton_sketch", where H is the Hessian or its sketch.
-    A missing eta is the smoothness constant for "gradient" and otherwise 1. A sketch's missing correction is its error.
+    `eta` defaults to the smoothness constant for "gradient" and otherwise to 1, and a sketch's `correction` to its
+    error.
 
     `proximal` adds to Θ a number, a symmetric matrix or operator, or whichever of these `proximal(k, x)` returns in
     iteration k. `linearize` adds I/size − ρKᵀK, with a safe size unless `size`, or `tau` = ρ·size, is given. A given
@@ -81,7 +82,10 @@ class Step:
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """Two steps, their order, the over-relaxation, and the dual step's length in units of rho. Rho stays fixed."""
+    """The steps `x` and `z`, in that order unless `z_first`. Rho stays fixed.
+
+    `relaxation` lies between 0 and 2, and `dual_step` is the length of the multiplier's step in units of rho.
+    """
 
     x: Step = field(default_factory=Step)
     z: Step = field(default_factory=Step)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import warn_unless_converged
 from torchadmm.driver.loop import run
 from torchadmm.driver.settings import Settings
@@ -28,9 +29,10 @@ DEFAULT = Method(x=Step(forcing="residual"), z=Step(forcing="residual"), relaxat
 ANDERSON_MEMORY = 12
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class TwoBlockResult(Result):
-    """`y` is the constraint's multiplier. The means are over all iterations, and need `ergodic=True`."""
+    """The outcome of `solve_two_block`."""
 
     z: Tensor = field(repr=False)
     y: Tensor = field(repr=False)
@@ -38,6 +40,7 @@ class TwoBlockResult(Result):
     z_mean: Tensor | None = field(default=None, repr=False)
 
 
+@documented
 @dataclass(kw_only=True)
 class Iterate(Iteration):
     """What a callback is shown: the history's row, and the point that the iteration ended on."""
@@ -120,6 +123,7 @@ class TwoBlock:
         }
 
 
+@documented
 def solve_two_block(
     f: Any,
     g: Any,
@@ -138,13 +142,7 @@ def solve_two_block(
     time_limit: float | None = None,
     callback: Callable[[Iterate], None] | None = None,
 ) -> TwoBlockResult:
-    """Minimise f(x) + g(z) subject to M·x + N·z = c.
-
-    Each of f and g is a smooth function, a penalty, a pair of the two for their sum, or None. Each of M and N is a
-    number, a dense or sparse matrix, a `MatrixFree`, or a linear torch function. The run takes the shape, device and
-    precision of `x0`. `tol` bounds the relative errors in the optimality conditions: 1e-6 by default, or 1e-4 in
-    float32. Without a `method` from `torchadmm.methods`, the run is accelerated, and adapts rho unless it is given.
-    """
+    """Minimise f(x) + g(z) subject to M·x + N·z = c."""
     comm = connect(device=x0.device if isinstance(x0, Tensor) else None)
     if not (method is None or isinstance(method, Method)):
         raise InputError(f"method must be a preset such as torchadmm.methods.exact(), or None; got {method!r}.")
