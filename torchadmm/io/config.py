@@ -9,7 +9,7 @@ from typing import Any
 from torchadmm.errors import InputError, suggestion
 from torchadmm.io.text import read_text
 
-MAX_BYTES = 1 << 24
+MAX_BYTES = 1 << 24  # a longer file is data that was passed by mistake
 
 
 def read_config(path: str, parsers: Mapping[str, Callable[[str, Any], Any]]) -> dict[str, Any]:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Dataset", "ReadOptions", "Schema", "read_dataset"]
 
-MAX_NOTES = 20
+MAX_NOTES = 20  # about a screenful
 
 
 def read_dataset(

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
 SCHEMA_VERSION = 1
-MAX_FEATURES = 100_000_000
+MAX_FEATURES = 100_000_000  # one float64 vector of this length takes 800 MB
 MISSING_LEVEL = ""  # the level of a text column's missing values
 
 

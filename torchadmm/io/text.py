@@ -14,8 +14,8 @@ from typing import Any
 
 from torchadmm.errors import InputError
 
-BLOCK_BYTES = 1 << 20
-MAX_LINE_BYTES = 1 << 26
+BLOCK_BYTES = 1 << 20  # small enough for a block and its temporaries to stay in the cache
+MAX_LINE_BYTES = 1 << 26  # it bounds the memory that a file without line ends can take
 
 _LINE_END = re.compile(rb"[\r\n]")
 _BYTE_ORDER_MARKS = {

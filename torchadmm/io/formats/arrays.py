@@ -84,21 +84,21 @@ class ArraySource(Source):
         has_features = self._matrix is not None or sparse_width is not None
         super().__init__(part, self._matrix_names if has_features else list(self._vectors))
         self.spare, self.sparse_width = list(self._vectors) if has_features else [], sparse_width
-        self._range = part.rows(total)
-        self.rows = len(self._range)
+        self.span = part.rows(total)
+        self.rows = len(self.span)
 
     def read(self, names: Sequence[str]) -> list[Any]:
         columns: dict[str, np.ndarray] = {}
         if self._matrix is not None:
-            matrix, fields = self._matrix.columns(self._range), self._matrix.dtype.names
+            matrix, fields = self._matrix.columns(self.span), self._matrix.dtype.names
             columns.update(zip(self.names, [matrix[0][field] for field in fields] if fields else matrix, strict=True))
         for name in names:
             if name not in columns:
-                columns[name] = self._vectors[name].columns(self._range)[0]
+                columns[name] = self._vectors[name].columns(self.span)[0]
         return [self._plain(name, columns[name]) for name in names]
 
     def read_sparse(self) -> csr_matrix:
-        starts = self._arrays["indptr"].columns(range(self._range.start, self._range.stop + 1))[0]
+        starts = self._arrays["indptr"].columns(range(self.span.start, self.span.stop + 1))[0]
         values, indices = (self._arrays[name].columns(range(starts[0], starts[-1]))[0] for name in ("data", "indices"))
         if values.dtype != np.float32:
             values = self._plain("data", values).astype(np.float64, copy=False)
@@ -109,9 +109,6 @@ class ArraySource(Source):
             row = int(np.searchsorted(matrix.indptr, unusable[0], "right")) - 1
             raise InputError(f"{self.where(row)}, column {matrix.indices[unusable[0]] + 1}: NaN or infinite value.")
         return matrix
-
-    def where(self, row: int) -> str:
-        return f"{self.part.path}, row {self._range.start + row + 1}"
 
     def _sparse_shape(self, path: str) -> tuple[int, int]:
         layout, shape = self._arrays["format"].columns().astype(str).item(), self._arrays["shape"].columns()[0]

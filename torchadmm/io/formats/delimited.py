@@ -17,7 +17,7 @@ from torchadmm.io.table.cells import is_number, tidy
 from torchadmm.io.table.columns import Source
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 
-BLOCK_BYTES = 1 << 23
+BLOCK_BYTES = 1 << 23  # each call of Arrow's parser has a cost for every column, which a large block repays
 
 _QUOTE, _LF, _CR, _SPACE = b'"\n\r '
 

@@ -12,8 +12,8 @@ from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, decimal_marks, is_number,
 from torchadmm.io.table.columns import name_key
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 
-HEAD_LINES = 1000
-HEAD_BYTES = 1 << 20
+HEAD_LINES = 1000  # every rank reads the head, so it is kept short
+HEAD_BYTES = 1 << 20  # the same limit, for wide files
 _SEPARATORS = "\t;|, "  # on a tie the earlier wins: a comma may be a decimal mark, and a space mere text
 
 

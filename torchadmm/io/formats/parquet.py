@@ -17,14 +17,15 @@ from torchadmm.io.table.columns import Source
 class ParquetSource(Source):
     def __init__(self, part: Part) -> None:
         with _open(part.path) as file:
-            self._fields, self._range = file.schema_arrow, part.rows(file.metadata.num_rows)
+            self._fields, total = file.schema_arrow, file.metadata.num_rows
         super().__init__(part, [tidy(name) for name in self._fields.names])
-        self.rows = len(self._range)
+        self.span = part.rows(total)
+        self.rows = len(self.span)
         self.categories = [tidy(field.name) for field in self._fields if pa.types.is_dictionary(field.type)]
 
     def read(self, names: Sequence[str]) -> list[Any]:
         fields = pa.schema([self._fields.field(self.positions[name]) for name in names])
-        first, last, batches = self._range.start, self._range.stop, []
+        first, last, batches = self.span.start, self.span.stop, []
         with _open(self.part.path) as file:
             sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
             starts = [0, *accumulate(sizes)]
@@ -37,9 +38,6 @@ class ParquetSource(Source):
                     break
         table = pa.Table.from_batches(batches) if batches else fields.empty_table()
         return [self._plain(name, table[name]) for name in fields.names]
-
-    def where(self, row: int) -> str:
-        return f"{self.part.path}, row {self._range.start + row + 1}"
 
     def _plain(self, name: str, column: pa.ChunkedArray) -> Any:
         kind = column.type

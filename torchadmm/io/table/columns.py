@@ -18,7 +18,7 @@ from torchadmm.io.table.cells import tidy
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
-MAX_COLUMNS = 1_000_000
+MAX_COLUMNS = 1_000_000  # each is a Python object; wider data belongs in a sparse format
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # how a data frame's row labels get saved
 
@@ -34,6 +34,7 @@ class Source(ABC):
         self.spare: list[str] = []  # names that can take a role, but are not features
         self.categories: list[str] = []  # names that the file itself declares categorical
         self.sparse_width: int | None = None  # set if the features are a sparse matrix, not columns
+        self.span = range(0)  # this part's rows in the file, in a format that can count them
         self.rows = 0  # known after `read`
         self.decimal: str | None = "."
         self.notes: set[str] = set()
@@ -48,9 +49,9 @@ class Source(ABC):
     def read_sparse(self) -> csr_matrix:
         raise InputError(f"{self.part.path} does not hold a sparse matrix.")
 
-    @abstractmethod
     def where(self, row: int) -> str:
         """The file, and the line or row in it, of this part's `row`."""
+        return f"{self.part.path}, row {self.span.start + row + 1}"
 
     @property
     def header(self) -> Header:

@@ -9,8 +9,8 @@ from torchadmm.errors import InputError
 from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, is_number
 from torchadmm.io.table.columns import listed
 
-MAX_LEVELS = 1_000_000
-MANY_LEVELS = 20
+MAX_LEVELS = 1_000_000  # every rank gathers all the levels of a column
+MANY_LEVELS = 20  # fewer distinct values may well be categories, whatever they look like
 
 # A number with something around it: 12.5 kg, $1,200, 7% or (3.5). Codes such as A12 and ranges such as 20-29 are not.
 _DRESSED_NUMBER = re.compile(r"(?:[^\w\s]{1,2} ?|[A-Z]{3} )?\d[\d ']*(?P<fraction>[.,]\d+){0,2} ?[^\d]{0,10}")

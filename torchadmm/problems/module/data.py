@@ -19,7 +19,7 @@ _FORMS = "a tuple (X, y) of tensors, a DataLoader, or a list of those with one f
 
 
 @dataclass(frozen=True)
-class Rows:
+class TensorBatches:
     """Tensors in batches of nearly equal size, so that none is left with a single row."""
 
     tensors: Sequence[Tensor]
@@ -78,4 +78,4 @@ def _source(data: Any, batch_size: int | None, shuffle: bool) -> Iterable[Batch]
     if any(tensor.ndim == 0 for tensor in tensors) or len({len(tensor) for tensor in tensors}) > 1:
         shapes = " and ".join(str(tuple(tensor.shape)) for tensor in tensors)
         raise InputError(f"X and y must have the same number of rows; their shapes are {shapes}.")
-    return Rows(tensors, batch_size, shuffle)
+    return TensorBatches(tensors, batch_size, shuffle)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchadmm.driver.checkpoint import Ending, Identity, probe, run_resumably, sketch
 from torchadmm.problems.module.buffers import real
 from torchadmm.problems.module.client import Client
-from torchadmm.problems.module.data import Rows
+from torchadmm.problems.module.data import TensorBatches
 from torchadmm.problems.module.problem import ModuleProblem
 from torchadmm.solvers.admm.inner.optimizer import unflatten
 from torchadmm.solvers.admm.state import State
@@ -53,10 +53,10 @@ def train(problem: ModuleProblem, lasting: dict[str, Any]) -> Ending:
 
 def _fingerprint(client: Client) -> float:
     """A sum over rows, and so the same however they are dealt. A loader may draw its rows anew, and adds nothing."""
-    if not (isinstance(client.origin, Rows) and client.rows):
+    if not (isinstance(client.origin, TensorBatches) and client.rows):
         return 0.0
     value = 0.0
-    for batch in Rows(client.origin.tensors, batch_size=1024, shuffle=False):
+    for batch in TensorBatches(client.origin.tensors, batch_size=1024, shuffle=False):
         rows = torch.cat([t.to_dense().reshape(len(t), -1).to(batch[0].device, torch.float64) for t in batch], 1)
         value += float((rows @ probe(rows[0])).sin().sum())
     return value

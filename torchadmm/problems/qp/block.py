@@ -28,5 +28,5 @@ class QuadraticBlock:
         # Solving for the move, from true residuals, keeps the factors' rounding error out of the fixed point.
         program, rows = self.program, len(self.program.lower)
         target, x = z.numpy()[:rows], z.numpy()[rows:]
-        x_move, y_move = self.solve(program.slope(x, worker.y.numpy()[:rows]), program.A @ x - target)
+        x_move, y_move = self.solve(program.dual_residual(x, worker.y.numpy()[:rows]), program.A @ x - target)
         return Proposal(torch.from_numpy(np.concatenate([y_move, self.sigma * x_move])))

@@ -13,12 +13,13 @@ from torchadmm.problems.qp.program import Pair, Program
 from torchadmm.result import Status
 
 
-class Standard(NamedTuple):
+class Tolerances(NamedTuple):
     defect: float  # allowed in a ray's equations, relatively
     reach: float  # a ray must rule out every solution up to this many times the size of the iterate
 
 
-_SUSPICION, _PROOF = Standard(1e-3, 1.0), Standard(1e-10, 1e4)
+# A loose test decides whether a move is worth polishing, and a strict one whether it is reported.
+_SUSPICION, _PROOF = Tolerances(1e-3, 1.0), Tolerances(1e-10, 1e4)
 _CANCELLATION = 1e-9  # a margin this small beside its own terms may be the data's rounding
 
 
@@ -37,12 +38,12 @@ def find_certificate(program: Program, kkt: KKT, point: Pair, move: Pair, sides:
     return next(filter(None, (_certify(program, point, ray, _PROOF) for ray in rays)), None)
 
 
-def _certify(program: Program, point: Pair, move: Pair, standard: Standard) -> Certificate | None:
+def _certify(program: Program, point: Pair, move: Pair, tolerances: Tolerances) -> Certificate | None:
     def proves(ray: Vector, costs: Vector, defect: Vector, multiplied: Vector) -> bool:
         # A ray with a defect d only rules out the points p for which |d|ᵀ|p| is below its margin.
         margin = -(costs @ ray) - _CANCELLATION * (abs(costs) @ abs(ray))
-        doubt = standard.reach * (abs(defect) @ (1 + abs(multiplied)))
-        return bool(doubt < margin and largest(defect) <= standard.defect * largest(ray))
+        doubt = tolerances.reach * (abs(defect) @ (1 + abs(multiplied)))
+        return bool(doubt < margin and largest(defect) <= tolerances.defect * largest(ray))
 
     (x, y), (x_ray, y_ray) = point, move
     # No point is feasible if Aᵀv = 0 and uᵀv₊ + lᵀv₋ < 0.

@@ -26,7 +26,7 @@ class KKT:
         self._n = n = A.shape[1]
         lengths = np.diff(A.indptr)
         self._coupling, self._bounds = np.flatnonzero(lengths != 1), np.flatnonzero(lengths == 1)
-        self._bounded, self._slopes = A.indices[A.indptr[self._bounds]].astype(np.intp), A.data[A.indptr[self._bounds]]
+        self._bounded, self._entries = A.indices[A.indptr[self._bounds]].astype(np.intp), A.data[A.indptr[self._bounds]]
         self._curvature = P.diagonal()
         kept = np.repeat(lengths != 1, lengths)
         row, column = n + np.repeat(np.arange(len(self._coupling)), lengths[self._coupling]), A.indices[kept]
@@ -40,9 +40,9 @@ class KKT:
 
     def factor(self, weights: Vector, sigma: float) -> Solver | None:
         """A function from (dual, primal) to (Δx, Δy), or None if rounding made the matrix singular."""
-        n, bounds, bounded, coupling, slopes = self._n, self._bounds, self._bounded, self._coupling, self._slopes
-        order, place, stiffness = self._order, self._place, weights[bounds]
-        upper = self._curvature + sigma + np.bincount(bounded, stiffness * slopes**2, n)
+        n, bounds, bounded, coupling, entries = self._n, self._bounds, self._bounded, self._coupling, self._entries
+        order, place, bound_weights = self._order, self._place, weights[bounds]
+        upper = self._curvature + sigma + np.bincount(bounded, bound_weights * entries**2, n)
         self._matrix.data[self._diagonal] = np.concatenate([upper, -1 / weights[coupling]])[order]
         factors = symmetric_factors(self._matrix, ordered=self._ordered)
         if factors is None:
@@ -53,12 +53,12 @@ class KKT:
             self._arrange(self._matrix.data, self._place[self._matrix.indices], self._place[row_numbers(self._matrix)])
 
         def solve(dual: Vector, primal: Vector) -> Pair:
-            pulls = stiffness * primal[bounds]
-            right = np.concatenate([dual + np.bincount(bounded, slopes * pulls, n), primal[coupling]])
+            weighted = bound_weights * primal[bounds]
+            right = np.concatenate([dual + np.bincount(bounded, entries * weighted, n), primal[coupling]])
             moves = -factors.solve(right[order])[place]
             y_move = np.empty_like(primal)
             y_move[coupling] = moves[n:]
-            y_move[bounds] = pulls + stiffness * slopes * moves[bounded]
+            y_move[bounds] = weighted + bound_weights * entries * moves[bounded]
             return moves[:n], y_move
 
         return solve

@@ -6,11 +6,11 @@ from torchadmm.problems.qp.matrices import Vector, largest
 from torchadmm.problems.qp.program import Program
 from torchadmm.problems.qp.scaling import Scaling
 
-_ROUNDING = 20 * np.finfo(float).eps
-_LOUDEST = 1e-7
+_ROUNDING = 20 * np.finfo(float).eps  # of a sum's terms: what a sparse product and the solve before it may lose
+_MOST_NOISE = 1e-7  # of q; a tenth of the default tol
 
 
-class Judge:
+class OptimalityTest:
     """Works on the scaled program, but each test is relative row by row, so it holds in the user's units too.
 
     A quantity near zero needs an absolute floor: that is 1 in the user's units or in ours, whichever is stricter.
@@ -23,14 +23,14 @@ class Judge:
         self._column_floor = np.minimum(scaling.cost * scaling.columns, 1.0)
         self._cost_floor = min(scaling.cost, 1.0)
         # Far enough along an unbounded ray, rounding would excuse any dual residual.
-        self._loudest = _LOUDEST * max(largest(program.q), 1.0)
+        self._most_noise = _MOST_NOISE * max(largest(program.q), 1.0)
 
     def error(self, x: Vector, y: Vector) -> float:
         """The worst of the relative primal residual, dual residual and duality gap, beyond their rounding errors."""
         program, (size_P, size_A, size_transpose) = self.program, self._sizes
         Ax, Px = program.A @ x, program.P @ x
         row_noise = _ROUNDING * (size_A @ abs(x))
-        column_noise = np.minimum(_ROUNDING * (size_P @ abs(x) + size_transpose @ abs(y)), self._loudest)
+        column_noise = np.minimum(_ROUNDING * (size_P @ abs(x) + size_transpose @ abs(y)), self._most_noise)
         dual = Px + program.q + program.transpose @ y
         primal = np.maximum(program.lower - Ax, Ax - program.upper)
         # The gap is xᵀ·dual + yᵀ·slack. Its terms are not allowed to cancel.

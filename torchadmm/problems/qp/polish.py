@@ -8,10 +8,10 @@ from torchadmm.problems.qp.kkt import KKT
 from torchadmm.problems.qp.matrices import Vector, largest
 from torchadmm.problems.qp.program import Pair, Program
 
-_STIFFNESS = 1e7
-_REFINEMENTS = 8
-_GUESSES = 4
-_ROUNDING = 4 * np.finfo(float).eps
+_ACTIVE_WEIGHT = 1e7  # times rho; near 1/√ε, where the regularisation's error meets that of the factors
+_REFINEMENTS = 8  # at most; refinement ends as soon as a step fails to halve the error
+_GUESSES = 4  # each costs a factorisation, and ADMM will soon offer a better first guess
+_ROUNDING = 4 * np.finfo(float).eps  # a residual that no refinement can lower
 
 
 def active_sides(program: Program, z: Vector) -> Vector:
@@ -29,13 +29,13 @@ def polished(program: Program, kkt: KKT, point: Pair, sides: Vector, rho: float)
     inequality, corrections = program.lower < program.upper, np.inf
     for _ in range(_GUESSES):
         active = sides != 0
-        solve = kkt.factor(rho * np.where(active, _STIFFNESS, _STIFFNESS**-2), rho / _STIFFNESS)
+        solve = kkt.factor(rho * np.where(active, _ACTIVE_WEIGHT, _ACTIVE_WEIGHT**-2), rho / _ACTIVE_WEIGHT)
         if solve is None:
             return
         # The regularised factors refine towards the nearest solution, which suits degenerate problems.
         bound, y, error = program.bound_towards(sides), y * active, np.inf
         for _ in range(_REFINEMENTS):
-            dual, primal = program.slope(x, y), np.where(active, program.A @ x - bound, 0.0)
+            dual, primal = program.dual_residual(x, y), np.where(active, program.A @ x - bound, 0.0)
             before, error = error, largest(dual) + rho * largest(primal)
             if not _ROUNDING * (largest(y) + rho * largest(x)) < error < before / 2:
                 break

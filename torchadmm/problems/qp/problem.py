@@ -13,7 +13,7 @@ from torchadmm.problems.qp.block import QuadraticBlock
 from torchadmm.problems.qp.certificates import Certificate, find_certificate
 from torchadmm.problems.qp.kkt import KKT
 from torchadmm.problems.qp.matrices import Vector
-from torchadmm.problems.qp.optimality import Judge
+from torchadmm.problems.qp.optimality import OptimalityTest
 from torchadmm.problems.qp.polish import active_sides, polished
 from torchadmm.problems.qp.program import Program
 from torchadmm.problems.qp.scaling import Scaling
@@ -47,7 +47,7 @@ class QuadraticState:
 class Quadratic:
     def __init__(self, program: Program, scaling: Scaling, tol: float) -> None:
         self.program, self.scaling, self.tol = scaling.apply(program), scaling, tol
-        self.kkt, self.judge = KKT(self.program), Judge(self.program, scaling)
+        self.kkt, self.test = KKT(self.program), OptimalityTest(self.program, scaling)
         lower, upper = self._padded(self.program.lower, -np.inf), self._padded(self.program.upper, np.inf)
         self.box = as_penalty(Box(lower, upper), lower)
 
@@ -81,7 +81,7 @@ class Quadratic:
         y = np.where(program.bound_towards(y) == z, y, 0.0)  # away from its bound, a multiplier is only rounding
         sides, move = active_sides(program, z), (x - own.x, y - own.y)
         settled = np.count_nonzero(sides != own.sides) <= _SETTLED * rows
-        own.x, own.y, own.sides, own.error = x, y, sides, self.judge.error(x, y)
+        own.x, own.y, own.sides, own.error = x, y, sides, self.test.error(x, y)
         if own.error <= self.tol or (settled and not last and (own.tried is None or (sides != own.tried).any())):
             self._polish(own)
         state.history[-1].objective = program.objective(own.x) / self.scaling.cost
@@ -100,7 +100,7 @@ class Quadratic:
         """Take the first candidate that passes the test. The others are dropped, so a bad guess only costs time."""
         own.tried = own.sides
         for x, y in polished(self.program, self.kkt, (own.x, own.y), own.sides, own.weights.rho):
-            if (error := self.judge.error(x, y)) <= min(self.tol, own.error):
+            if (error := self.test.error(x, y)) <= min(self.tol, own.error):
                 own.x, own.y, own.error = x, y, error
                 return
 

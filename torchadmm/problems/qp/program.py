@@ -34,8 +34,8 @@ class Program:
     def transpose(self) -> sp.csc_array:
         return self.A.T
 
-    def slope(self, x: Vector, y: Vector) -> Vector:
-        """The gradient of the Lagrangian, which is the dual residual."""
+    def dual_residual(self, x: Vector, y: Vector) -> Vector:
+        """The gradient of the Lagrangian."""
         return self.P @ x + self.q + self.transpose @ y
 
     def bound_towards(self, direction: Vector) -> Vector:

@@ -7,8 +7,8 @@ import numpy as np
 from torchadmm.problems.qp.matrices import Indices, Vector, largest, rescaled, row_numbers
 from torchadmm.problems.qp.program import Program
 
-_SINKHORN_SWEEPS, _RUIZ_SWEEPS = 10, 4
-_NEGLIGIBLE = 1e-7
+_SINKHORN_SWEEPS, _RUIZ_SWEEPS = 10, 4  # only the orders of magnitude matter, and they settle early
+_NEGLIGIBLE = 1e-7  # smaller entries are taken for stand-ins for zero, which must not set a unit
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ def equilibrate(program: Program) -> Scaling:
     alone = np.diff(A.indptr)[row] == 1
     rows, columns = _balance(entries[~alone], row[~alone], column[~alone], curvature, A.shape[0])
     rows[row[alone]] = 1 / (entries[alone] * columns[column[alone]])
-    slope, bend = _typical(columns * program.q), _typical(curvature * columns**2)
+    linear, quadratic = _typical(columns * program.q), _typical(curvature * columns**2)
     # x is about as large as the bounds, or as the unconstrained minimiser if that is smaller.
-    guesses = _typical(np.concatenate([rows * program.lower, rows * program.upper])), bend and slope / bend
+    guesses = _typical(np.concatenate([rows * program.lower, rows * program.upper])), quadratic and linear / quadratic
     length = min(filter(None, guesses), default=1.0)
-    return Scaling(columns * length, rows / length, 1 / (max(slope * length, bend * length**2) or 1.0))
+    return Scaling(columns * length, rows / length, 1 / (max(linear * length, quadratic * length**2) or 1.0))
 
 
 def _balance(entries: Vector, row: Indices, column: Indices, curvature: Vector, m: int) -> tuple[Vector, Vector]:

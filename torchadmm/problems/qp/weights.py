@@ -8,12 +8,12 @@ import numpy as np
 from torchadmm.problems.qp.matrices import Vector
 from torchadmm.problems.qp.program import Program
 
-_FIRST_RHO = 1.0
-_FIRST_EQUALITY = 1e3  # this and the next two are relative to rho
-_SPREAD = 1e6
-_SIGMA = 1e-6
-_RHO_RANGE = 1e18
-_LARGEST_CHANGE = 30.0
+_FIRST_RHO = 1.0  # equilibration has brought x and y near 1
+_FIRST_EQUALITY = 1e3  # times rho, as in OSQP: an equality is sure to be active
+_SPREAD = 1e6  # of the weights about rho, either way; it bounds the KKT matrix's condition number
+_SIGMA = 1e-6  # times rho: enough to keep the KKT matrix quasi-definite, and too little to slow x
+_RHO_RANGE = 1e18  # it only keeps rho finite when y or z is zero
+_LARGEST_CHANGE = 30.0  # of a weight in one review, so that one wrong guess of a row's side is soon undone
 
 
 @dataclass(frozen=True)

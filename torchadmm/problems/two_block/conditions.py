@@ -17,7 +17,7 @@ from torchadmm.problems.two_block.side import Side
 from torchadmm.terms.operators import Linear, require_adjoint
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-_LARGEST_DECOMPOSED = 500
+_LARGEST_DECOMPOSED = 500  # variables; up to here, exact eigenvalues cost about as many products as power iteration
 
 
 def require_convergence(side: Side, rho: float, *, block: str, matrix: str, later: bool) -> None:

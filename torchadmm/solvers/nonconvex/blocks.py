@@ -19,8 +19,8 @@ from torchadmm.penalties.base import Penalty
 from torchadmm.terms.operators import Operator
 
 SIGMA_1, SIGMA_2 = 1 / 8, 1.0  # the relative error allowed to a block; the paper asks σ₁ ≤ 1/8 and σ₂ > 0
-MAX_STEPS = 200  # of the composite gradient method, for one λ
-MAX_HALVINGS = 80  # of λ, in one visit to a block
+MAX_STEPS = 200  # of the composite gradient method, for one λ; then the other blocks get their turn
+MAX_HALVINGS = 80  # of λ, in one visit to a block; a factor of 1e-24 is far below what float64 resolves
 
 
 class NoDescent(ArithmeticError):
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     point: Point
     move: Tensor  # d
     image: Tensor  # Aₜd
-    slope: Tensor  # the gradient of all terms but hₜ
+    gradient: Tensor  # of all terms but hₜ
 
 
 class Update(NamedTuple):
@@ -70,7 +70,7 @@ class Subproblem:
     floor: float  # a residual too small to matter
 
     def __post_init__(self) -> None:
-        self.pull = self.block.operator.adjoint(self.multiplier)
+        self.dual_term = self.block.operator.adjoint(self.multiplier)  # Aₜᵀq
 
     def solve(self) -> Update:
         """Halve λ until the move lowers L as much as it would if the subproblem were convex (line 6)."""
@@ -88,16 +88,16 @@ class Subproblem:
     def _composite_gradient(self) -> Update:
         """Algorithm 1, or its accelerated form, until the residual is small beside the progress (36)."""
         span, step = self.block.span, self.block.step
-        slope = self.origin.gradient[span] + self.pull
-        start = Trial(self.origin, torch.zeros_like(slope), torch.zeros_like(self.multiplier), slope)
-        negligible = max(self.floor**2, (100 * torch.finfo(slope.dtype).eps) ** 2 * _square(slope))
+        gradient = self.origin.gradient[span] + self.dual_term
+        start = Trial(self.origin, torch.zeros_like(gradient), torch.zeros_like(self.multiplier), gradient)
+        negligible = max(self.floor**2, (100 * torch.finfo(gradient.dtype).eps) ** 2 * _square(gradient))
         current, base, streak = start, start, 0
         for steps in range(1, MAX_STEPS + 1):
             previous = current
             current, subgradient = self._proximal_step(base)
             if current is start:
                 return Update(start, subgradient, 0.0, steps, True)
-            length, residual = _square(current.move), _square(current.slope + subgradient)
+            length, residual = _square(current.move), _square(current.gradient + subgradient)
             decrease = length / (2 * step) - self._rise(start, current) - self._penalty_rise(current, subgradient)
             allowed = (SIGMA_1 * length / step + SIGMA_2 * decrease) / (1 + 2 * step)
             if not math.isfinite(residual + allowed):
@@ -108,22 +108,22 @@ class Subproblem:
                 against = _dot(current.move - base.move, current.move - previous.move) < 0
                 streak = 0 if against else streak + 1
             base = self._extrapolate(previous, current, (streak - 1) / (streak + 2)) if streak > 1 else current
-        # A move that is merely slow is kept. One that is still running down a concave slope needs a shorter λ.
-        convex = 0 < _dot(current.slope - start.slope, current.move) < math.inf
+        # A move that is merely slow is kept. One that is still running down a concave stretch needs a shorter λ.
+        convex = 0 < _dot(current.gradient - start.gradient, current.move) < math.inf
         return Update(current, subgradient, decrease if convex else -math.inf, steps, False)
 
     def _proximal_step(self, base: Trial) -> tuple[Trial, Tensor]:
         """Step (15), with M found by backtracking, and the subgradient of hₜ that the prox reveals."""
         block, z = self.block, base.point.x[self.block.span]
         while math.isfinite(curvature := block.curvature):
-            target = z.add(base.slope, alpha=-1 / curvature)
+            target = z.add(base.gradient, alpha=-1 / curvature)
             landed = block.penalty.prox(target, 1 / curvature)
-            subgradient = (curvature * (z - landed) - base.slope).masked_fill_(landed == target, 0)
-            shift = (base.slope + subgradient) / -curvature
+            subgradient = (curvature * (z - landed) - base.gradient).masked_fill_(landed == target, 0)
+            shift = (base.gradient + subgradient) / -curvature
             if (length := _square(shift)) == 0:
                 return base, subgradient
             trial = self._trial(landed, base.move + shift)
-            met = (_dot(trial.slope - base.slope, shift) + 2 * self._remainder(base.point, trial.point)) / length
+            met = (_dot(trial.gradient - base.gradient, shift) + 2 * self._remainder(base.point, trial.point)) / length
             if -math.inf < met <= 1.5 * curvature:  # any factor under 2 ensures descent
                 block.curvature = max(met, curvature * (0.9 if self.accelerated else 0.1), 0.1 / block.step)
                 return trial, subgradient
@@ -140,12 +140,12 @@ class Subproblem:
         x = self.origin.x.clone()
         x[block.span] = z
         point, image = self.evaluate(x), block.operator.apply(move)
-        slope = (point.gradient[block.span] + self.pull).add_(block.operator.adjoint(image), alpha=self.rho)
-        return Trial(point, move, image, slope.add_(move, alpha=1 / block.step))
+        gradient = (point.gradient[block.span] + self.dual_term).add_(block.operator.adjoint(image), alpha=self.rho)
+        return Trial(point, move, image, gradient.add_(move, alpha=1 / block.step))
 
     def _rise(self, old: Trial, new: Trial) -> float:
         """The change in all terms but hₜ, by the trapezoid rule, which subtracts no large values."""
-        return _dot(old.slope + new.slope, new.move - old.move) / 2 + self._remainder(old.point, new.point)
+        return _dot(old.gradient + new.gradient, new.move - old.move) / 2 + self._remainder(old.point, new.point)
 
     def _remainder(self, old: Point, new: Point) -> float:
         """What the trapezoid rule misses of f's change: zero for a quadratic, or if f's values cannot resolve it."""
