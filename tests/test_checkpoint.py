@@ -13,9 +13,9 @@ import torch
 import torchadmm
 from torchadmm import InputError, storage
 from torchadmm.driver.checkpoint import tree
+from torchadmm.driver.stall import Stall
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.solvers.admm.inner.subproblem import Effort
-from torchadmm.solvers.admm.stopping import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
 CPU = torch.device("cpu")
@@ -214,7 +214,7 @@ def test_an_unusable_folder_is_refused_before_the_first_iteration(tmp_path, name
 
 def test_a_tree_keeps_its_sharing_strides_and_types():
     matrix = torch.arange(6.0).view(2, 3).T
-    root = {"a": [matrix, matrix], 3: (Progress(), Effort(0.5, 1.0, 2), matrix.bfloat16(), torch.tensor(True))}
+    root = {"a": [matrix, matrix], 3: (Stall(), Effort(0.5, 1.0, 2), matrix.bfloat16(), torch.tensor(True))}
     copy = tree.rebuild(*tree.flatten(root, "t"), CPU)
     assert repr(copy) == repr(root)
     assert copy["a"][0] is copy["a"][1] and copy["a"][0].stride() == matrix.stride()

@@ -11,7 +11,7 @@ import torch
 
 from tests.oracle import assert_certified, optimum, task
 from torchadmm import InputError, LogisticRegression
-from torchadmm.metrics import curvature
+from torchadmm.metrics import assembled
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.transport import communicator as comm
 
@@ -64,9 +64,9 @@ def test_shards_in_one_process_follow_the_same_iterates_as_ranks(ranks):
 
 
 def fit_with_other_rounding(rank, size):
-    solve = curvature.solve_factored
+    solve = assembled.solve_factored
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(curvature, "solve_factored", lambda *a: solve(*a) * (1 + 1e-5 * rank))
+        patch.setattr(assembled, "solve_factored", lambda *a: solve(*a) * (1 + 1e-5 * rank))
         return fit_shard(rank, size, "logistic", {}, "sorted", {})
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 import torchadmm
 
 LAYERS = [
-    {"errors", "result", "comm", "storage", "forcing"},
-    {"linalg", "rates"},
-    {"losses", "penalties", "functions"},
-    {"inner"},
-    {"admm"},
+    {"errors", "descriptions", "result", "storage", "forcing"},
+    {"transport", "linalg", "rates"},
+    {"metrics"},
+    {"terms", "penalties"},
+    {"driver"},
+    {"solvers"},
     {"problems", "methods"},
     {"estimators", "io"},
     {"cli", "__main__", "__init__"},
@@ -32,11 +33,11 @@ def test_imports_follow_the_layers():
     ours = {(home, name.split(".")[1]) for home, name in imports() if name.startswith("torchadmm.")}
     assert len(ours) > 20
     assert not {(home, used) for home, used in ours if used in DEPTH and DEPTH[used] > DEPTH[home]}
-    assert ("inner", "comm") not in ours
+    assert not {("metrics", "transport"), ("terms", "transport"), ("penalties", "transport")} & ours
 
 
-def test_only_comm_and_the_launcher_touch_torch_distributed():
-    assert {home for home, name in imports() if name.startswith("torch.distributed")} == {"comm", "cli"}
+def test_only_the_transport_and_the_launcher_touch_torch_distributed():
+    assert {home for home, name in imports() if name.startswith("torch.distributed")} == {"transport", "cli"}
 
 
 def test_only_estimators_and_their_callers_need_scikit_learn():

@@ -10,7 +10,8 @@ from torchadmm.linalg.operators import as_matrix
 from torchadmm.linalg.pcg import pcg
 from torchadmm.linalg.randomized import largest_eigenvalue, nystrom
 from torchadmm.linalg.threads import one_pool
-from torchadmm.metrics.curvature import Assembled, LowRank
+from torchadmm.metrics.assembled import Assembled
+from torchadmm.metrics.low_rank import LimitedMemory
 
 
 def random(*shape, seed=0):
@@ -44,7 +45,7 @@ def test_products_shared_among_threads(layout, dtype):
 def test_pcg_ends_after_as_many_products_as_distinct_eigenvalues():
     basis = torch.linalg.qr(random(30, 30)).Q
     matrix, right = basis * torch.tensor([1.0, 10.0, 100.0]).repeat(10) @ basis.T, random(30)
-    x, _, products = pcg(matrix.mv, right, lambda r: r, lambda r, _: r.norm() < 1e-9)
+    x, _, products, _ = pcg(matrix.mv, right, lambda r: r, lambda r, _: r.norm() < 1e-9)
     assert products == 3
     np.testing.assert_allclose(x, np.linalg.solve(matrix, right), atol=1e-10)
 
@@ -57,12 +58,13 @@ def test_nystrom_and_power_iteration_recover_a_matrix_of_low_rank():
     assert largest_eigenvalue(matrix.mv, matrix[0]) == pytest.approx(np.linalg.eigvalsh(matrix)[-1])
 
 
-def test_the_compact_model_is_the_explicit_bfgs_matrix():
-    hessian, compact = random(40, 12).T @ random(40, 12), LowRank(torch.ones(12, dtype=torch.float64))
-    for step in random(5, 12, seed=1):
+@pytest.mark.parametrize("secants", [5, 31])  # the second overruns the memory
+def test_the_compact_model_is_the_explicit_bfgs_matrix(secants):
+    hessian, compact = random(40, 12).T @ random(40, 12), LimitedMemory.of(torch.ones(12, dtype=torch.float64))
+    for step in random(secants, 12, seed=1):
         compact = compact.corrected(step, hessian @ step)
     explicit = Assembled(compact.diagonal.diag())
-    for step in compact.steps:
+    for step in random(secants, 12, seed=1)[-24:]:
         explicit = explicit.corrected(step, hessian @ step)
     right, shift, free = random(12), random(12).abs(), torch.arange(12) % 3 > 0
     expected = np.linalg.solve((explicit.matrix + shift.diag())[free][:, free], right[free])

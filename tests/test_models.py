@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 from sklearn import linear_model, metrics, svm
 from sklearn.base import clone
 from sklearn.datasets import load_iris
+from torchadmm.metrics.curvature import Assembled, LowRank
 
 from torchadmm import GroupLasso, HuberRegressor, InputError, LinearSVC, PoissonRegressor, QuantileRegressor
-from torchadmm.metrics.curvature import Assembled, LowRank
 from torchadmm.penalties.grouped import Grouped
 
 pytestmark = pytest.mark.filterwarnings("error::torchadmm.ConvergenceWarning")

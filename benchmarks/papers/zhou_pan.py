@@ -9,15 +9,16 @@ import torch
 from benchmarks.papers.claims import Claim, Settings
 from benchmarks.papers.text import documents, logistic
 from torchadmm import solve_two_block
-from torchadmm.driver import loop
+from torchadmm.driver.loop import Run
 from torchadmm.driver.settings import Settings as RunSettings
 from torchadmm.forcing import FixedSteps, Forcing, Power
 from torchadmm.penalties import L1
-from torchadmm.problems.consensus import Consensus
+from torchadmm.problems.consensus import ResidualConsensus
 from torchadmm.problems.two_block.terms import as_term
-from torchadmm.solvers.admm.diagonal import Tuning
+from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.transport.rendezvous import connect
 
 TUNING = Tuning(rho=10.0, relaxation=1.8, accelerate=False)
@@ -36,7 +37,7 @@ class FreshLBFGS:
     """L-BFGS as a library's would be called: no memory of the last solve, and no step if the start is good enough."""
 
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
-        accuracy = problem.norm(problem.start(state).slope)
+        accuracy = problem.norm(problem.start(state).residual)
         if accuracy <= limits.target(accuracy):
             return Effort(limits.target(accuracy), accuracy, 0)
         state.memory = None
@@ -73,10 +74,10 @@ def _errors(features: sp.csr_array, labels: np.ndarray, workers: int) -> dict[st
     def trace(forcing: Forcing, solver: InnerSolver) -> np.ndarray:
         # solve_consensus would do, but it does not show its iterates.
         values: list[float] = []
-        limits = RunSettings(max_iter=ITERATIONS, forcing=forcing, callback=lambda _: values.append(objective(state.z)))
-        problem = Consensus(shards, penalty, solver, True, 0.0, TUNING, limits, connect())
-        state = problem.start(start)
-        loop.run(problem, state, limits, problem.comm)
+        problem = ResidualConsensus(shards, penalty, solver, "scalar", 0.0, TUNING, Pacing(forcing=forcing), connect())
+        state = problem.first_state(start)
+        limits = RunSettings(max_iter=ITERATIONS, callback=lambda _: values.append(objective(state.z)))
+        Run(state, problem.comm).iterate(problem, limits)
         return np.array(values)
 
     optimum = objective(solve_two_block(pooled, penalty, start, tol=1e-9).z)

@@ -71,7 +71,6 @@ def _run_rank(given: Given, distributed: bool) -> int:
     from torchadmm.driver import interrupts
     from torchadmm.driver.agreement import require_same
     from torchadmm.io.model_file import attach_schema
-    from torchadmm.io.sources import together
     from torchadmm.transport.rendezvous import connect
 
     comm = connect(distributed=distributed, **{name: given[name] for name in ("device", "timeout") if name in given})
@@ -82,10 +81,10 @@ def _run_rank(given: Given, distributed: bool) -> int:
         previous = estimator.previous_model(given) if comm.rank == 0 else None
         return (estimator.build(given, distributed), previous), {flag(name): given.get(name) for name in _SHARED}
 
-    (model, previous), shared = together(comm, prepare)
+    (model, previous), shared = comm.together(prepare)
     require_same(shared)
     dataset = files.read(given, comm)
-    y, counts = together(comm, lambda: (estimator.complete(model, given, dataset, previous), dataset.X.shape[0]))
+    y, counts = comm.together(lambda: (estimator.complete(model, given, dataset, previous), dataset.X.shape[0]))
     with interrupts.catching() as caught:
         start = time.perf_counter()
         try:

@@ -16,6 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from torchadmm import errors
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.checkpoint import run_resumably
 from torchadmm.driver.loop import warn_unless_converged
@@ -103,6 +104,7 @@ class LinearEstimator(BaseEstimator):
         @property
         def l1_ratio(self) -> float: ...
 
+    @documented
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model. With `distributed=True` every rank calls this with its own rows, and gets the same model."""
         return self._fit(X, y, sample_weight)

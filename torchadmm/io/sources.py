@@ -6,10 +6,10 @@ import glob
 import os
 import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from torchadmm.errors import InputError, suggestion
 from torchadmm.io.options import ReadOptions
@@ -18,7 +18,6 @@ from torchadmm.io.text import TextFile, plain_lines
 if TYPE_CHECKING:
     from torchadmm.transport.communicator import Communicator
 
-T = TypeVar("T")
 
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zstd)$")
 _DATA_EXTENSIONS = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".npy", ".npz", ".libsvm", ".svm", ".svmlight"}
@@ -37,19 +36,6 @@ class Part:
 
     def rows(self, total: int) -> range:
         return range(total * self.index // self.count, total * (self.index + 1) // self.count)
-
-
-def together(comm: Communicator, work: Callable[[], tuple[T, Any]]) -> tuple[T, list[Any]]:
-    """Run `work`, which returns (what stays on this rank, what all ranks are told). A failure is raised on all."""
-    private = []
-
-    def run() -> Any:
-        mine, shared = work()
-        private.append(mine)
-        return shared
-
-    told = comm.agree(run)
-    return private[0], told
 
 
 def find_parts(
@@ -72,7 +58,7 @@ def find_parts(
             "empty": [path for path, kind in formats.items() if kind is None],
         }
 
-    parts, told = together(comm, work)
+    parts, told = comm.together(work)
     for rank, each in enumerate(told):
         if each["listing"] != told[0]["listing"]:
             raise InputError(

@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.checkpoint import Fingerprint, describe, probe, run_resumably, sketch
 from torchadmm.driver.loop import Turn, warn_unless_converged
@@ -20,6 +21,7 @@ from torchadmm.linalg.operators import as_tensor
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.measurement import METRICS, Measurement, Request, Shares
 from torchadmm.penalties.base import Penalty, Zero
+from torchadmm.penalties.flat import as_penalty
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.consensus import ROUGH_RHO, Consensus, ConsensusState, Tuning, diagonal_reasons
@@ -29,35 +31,14 @@ from torchadmm.solvers.admm.parts import Pacing, Variant
 from torchadmm.solvers.admm.state import Worker
 from torchadmm.solvers.admm.step import step
 from torchadmm.solvers.admm.stopping import ResidualTest
-from torchadmm.terms.smooth import Autograd, Smooth
+from torchadmm.terms.functions import Function, as_smooth
+from torchadmm.terms.smooth import Smooth
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
 from torchadmm.transport.rendezvous import connect
-
-Loss = Callable[[Tensor], Tensor]
 
 _FIRST_RENEWAL = 8  # the metric is measured again at this iteration, and at 4, 16, 64, ... times it
 _FREE_PRODUCTS = 128  # Hessian products that a metric may take before any local step has earned it: a short run's work
 _LARGEST_SKETCH = 1 << 23  # numbers: 64 MB
-
-
-@dataclass(frozen=True)
-class Shaped(Penalty):
-    """A penalty on tensors of a given shape, as a function of the flat vector that the step works on."""
-
-    penalty: Penalty
-    shape: torch.Size
-
-    @property
-    def takes_step_vector(self) -> bool:  # type: ignore[override]
-        return getattr(self.penalty, "takes_step_vector", False)
-
-    def value(self, x: Tensor) -> Tensor:
-        return self.penalty.value(x.view(self.shape))
-
-    def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
-        if isinstance(step, Tensor):
-            step = step.view(self.shape) if step.ndim else float(step)
-        return self.penalty.prox(v.view(self.shape), step).reshape(-1)
 
 
 @dataclass(kw_only=True)
@@ -185,8 +166,9 @@ class UserConsensus(ResidualConsensus[ResidualState]):
         return Fingerprint({}, {"the loss or its data": sketch(pooled).tolist()}, local, rounding)
 
 
+@documented
 def solve_consensus(
-    loss: Loss | Sequence[Loss],
+    loss: Function | Sequence[Function],
     x0: Tensor,
     *,
     penalty: Penalty | None = None,
@@ -207,18 +189,13 @@ def solve_consensus(
     distributed: bool = False,
     timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
-    """Minimise the sum over ranks of `loss(x)`, plus `penalty`, from rank 0's `x0`.
-
-    `loss` is a smooth torch function, or a list of them for several workers on one rank. The run takes the shape,
-    device and precision of `x0`. `tol` bounds the scaled residuals: 1e-8 by default, or 1e-5 in float32.
-    """
+    """Minimise the sum over ranks of `loss(x)`, plus `penalty`, from rank 0's `x0`."""
     comm = connect(distributed=distributed, device=x0.device if isinstance(x0, Tensor) else None, timeout=timeout)
 
     def check() -> Call[tuple[UserConsensus, torch.Size]]:
         start = as_tensor(x0, comm.device, dtype=None)
         start = start if start.is_floating_point() else start.double()
-        given = checked_penalty(penalty, start)
-        flat = Shaped(given, start.shape)
+        flat = as_penalty(penalty, start)
         pacing = Pacing(forcing=as_forcing(forcing), participation=participation, deadline=deadline)
         tuning = Tuning(rho=rho, relaxation=relaxation, accelerate=accelerate)
         chosen = _checked_metric(metric, x_solver, pacing, tuning, flat, start.numel())
@@ -236,7 +213,7 @@ def solve_consensus(
         options = {
             "the shape of x0": list(start.shape),
             "the dtype of x0": str(start.dtype),
-            "the penalty": describe(given),
+            "the penalty": describe(Zero() if penalty is None else penalty),
             "forcing": describe(pacing.forcing),
             "metric": "diagonal" if chosen == "auto" else chosen,  # as checkpoints of format 1 spell the default
             "participation": float(participation),
@@ -270,28 +247,8 @@ def _checked_metric(metric: str, x_solver: str, pacing: Pacing, tuning: Tuning, 
     return metric
 
 
-def checked_penalty(penalty: Penalty | None, x0: Tensor) -> Penalty:
-    if penalty is None:
-        return Zero()
-    if not (hasattr(penalty, "prox") and hasattr(penalty, "value")):
-        raise InputError(
-            f"penalty must have the methods value and prox, as torchadmm.penalties.L1 does; got {penalty!r}."
-        )
-    try:
-        shape = penalty.prox(x0, 1.0).shape
-    except RuntimeError as error:
-        raise InputError(f"the penalty does not fit an x0 of shape {tuple(x0.shape)}: {error}") from error
-    if shape != x0.shape:
-        raise InputError(f"the penalty's prox turns the shape {tuple(x0.shape)} into {tuple(shape)}.")
-    return penalty
-
-
-def _checked_losses(loss: Loss | Sequence[Loss], x0: Tensor) -> list[Smooth]:
-    functions: list[Smooth] = [Autograd(each, x0.shape) for each in (loss if isinstance(loss, Sequence) else [loss])]
-    if not functions or x0.numel() == 0 or not x0.isfinite().all():
+def _checked_losses(loss: Function | Sequence[Function], x0: Tensor) -> list[Smooth]:
+    losses = loss if isinstance(loss, Sequence) else [loss]
+    if not losses or x0.numel() == 0 or not x0.isfinite().all():
         raise InputError("solve_consensus needs at least one loss, and an x0 of one or more finite numbers.")
-    for function in functions:
-        value, gradient = function.value_and_gradient(x0.reshape(-1))
-        if not (math.isfinite(value) and gradient.isfinite().all()):
-            raise InputError("the loss or its gradient is NaN or infinite at x0.")
-    return functions
+    return [as_smooth("the loss", each, x0) for each in losses]

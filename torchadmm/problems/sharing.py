@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.loop import Run, Turn, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
@@ -33,9 +34,10 @@ from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
 from torchadmm.transport.rendezvous import connect
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class SharingResult(Result):
-    """`x` is this rank's block. `z` is ΣAᵢxᵢ, and `y` is a subgradient of g there; both are the same on every rank."""
+    """The outcome of `solve_sharing`."""
 
     z: Tensor = field(repr=False)
     y: Tensor = field(repr=False)
@@ -113,6 +115,7 @@ class Sharing:
         return self.comm.sum(center.x.new_tensor(shares))[0].tolist()
 
 
+@documented
 def solve_sharing(
     f: Any,
     g: Any,
@@ -129,9 +132,8 @@ def solve_sharing(
 ) -> SharingResult:
     """Minimise the sum over ranks of `f(x)`, plus `g` of the sum over ranks of `A·x`.
 
-    `f`, `x0` and `A` are this rank's own, and `g` is the same on all. They take the forms that `solve_two_block`
-    does. For several blocks on one rank, pass a list as `x0`, and as each of `f` and `A` that differs between them;
-    the result's `x` is then the blocks, flattened and joined.
+    `f`, `x0` and `A` are this rank's own, and `g` is the same on all. For several blocks on one rank, pass a list
+    as `x0`, and as each of `f` and `A` that differs between them.
     """
     several = isinstance(x0, list)
     starts = x0 if isinstance(x0, list) else [x0]

@@ -37,7 +37,7 @@ class ADMMStrategy(Strategy[ConsensusState]):
         self, old: Stage[ConsensusState] | None, move: Move, problem: Restricted, z: Tensor, gradient: Tensor
     ) -> Stage[ConsensusState]:
         kept = old if move.identity else None
-        request = self._request(len(z), kept and kept.curvature, kept.spent if kept else 0.0)
+        request = self._request(len(z), kept.curvature if kept else None, kept.spent if kept else 0.0)
         violation = problem.penalty.violation(z, gradient)
         if request.metric in ("scalar", "diagonal"):
             return self._begin_in_place(old, move, problem, z, violation, request)
@@ -64,7 +64,7 @@ class ADMMStrategy(Strategy[ConsensusState]):
     def step(self, stage: Stage[ConsensusState], problem: Restricted, turn: Turn) -> Iteration:
         solver, request, costs, size = stage.solver, stage.request, self.data.costs, len(stage.solver.z)
         error = min(stage.error, stage.forecast.error)
-        measure = request and partial(self._measure, request, problem, solver.local, error, turn.iteration)
+        measure = partial(self._measure, request, problem, solver.local, error, turn.iteration) if request else None
         row = step(self._splitting(problem), self._variant(stage), solver, turn, measure)
         report = solver.report
         # Where the metric matches the curvature, the messages add up to the negative gradient at z.

@@ -41,7 +41,8 @@ class NewtonStrategy(Strategy[NewtonState]):
         solver, request = stage.solver, stage.request
         whole = _whole(request or stage.curvature)
         hessians = (loss.hessian(solver.z) for loss in problem.losses)
-        measure = request and partial(Measurement, request, hessians, seed=turn.iteration, linked=turn.comm.size > 1)
+        linked = turn.comm.size > 1
+        measure = partial(Measurement, request, hessians, seed=turn.iteration, linked=linked) if request else None
         row = ProximalNewton(*problem, _WHOLE_ACCURACY if whole else _ROUGH_ACCURACY).step(solver, turn, measure)
         point, costs, size = solver.accepted, self.data.costs, len(solver.z)
         assert point is not None

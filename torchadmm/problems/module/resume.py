@@ -9,7 +9,7 @@ from torch import Tensor
 from torchadmm.driver.checkpoint import Fingerprint, probe, sketch
 from torchadmm.problems.module.buffers import real
 from torchadmm.problems.module.client import Client
-from torchadmm.problems.module.data import Rows
+from torchadmm.problems.module.data import TensorBatches
 from torchadmm.problems.module.network import Network
 from torchadmm.solvers.admm.inner.optimizer import unflatten
 from torchadmm.transport.communicator import Communicator
@@ -40,10 +40,10 @@ def fingerprint(network: Network, clients: Sequence[Client], comm: Communicator)
 
 def _row_sum(client: Client) -> float:
     """A sum over rows, and so the same however they are dealt. A loader may draw its rows anew, and adds nothing."""
-    if not (isinstance(client.origin, Rows) and client.rows):
+    if not (isinstance(client.origin, TensorBatches) and client.rows):
         return 0.0
     value = 0.0
-    for batch in Rows(client.origin.tensors, batch_size=1024, shuffle=False):
+    for batch in TensorBatches(client.origin.tensors, batch_size=1024, shuffle=False):
         rows = torch.cat([t.to_dense().reshape(len(t), -1).to(batch[0].device, torch.float64) for t in batch], 1)
         value += float((rows @ probe(rows[0])).sin().sum())
     return value

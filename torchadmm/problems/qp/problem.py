@@ -14,11 +14,12 @@ from torch import Tensor
 from torchadmm.driver.loop import Turn
 from torchadmm.errors import InputError
 from torchadmm.metrics.measurement import Shares
-from torchadmm.penalties.box import Box
+from torchadmm.penalties.flat import as_penalty
+from torchadmm.penalties.standard import Box
 from torchadmm.problems.qp.certificates import Certificate, find_certificate
 from torchadmm.problems.qp.kkt import KKT
 from torchadmm.problems.qp.matrices import Vector
-from torchadmm.problems.qp.optimality import Judge
+from torchadmm.problems.qp.optimality import OptimalityTest
 from torchadmm.problems.qp.polish import active_sides, polished
 from torchadmm.problems.qp.program import Program
 from torchadmm.problems.qp.scaling import Scaling
@@ -53,8 +54,9 @@ class Quadratic:
 
     def __init__(self, program: Program, scaling: Scaling, tol: float) -> None:
         self.program, self.scaling, self.tol = scaling.apply(program), scaling, tol
-        self.kkt, self.judge = KKT(self.program), Judge(self.program, scaling)
-        self.box = Box(self._padded(self.program.lower, -np.inf), self._padded(self.program.upper, np.inf))
+        self.kkt, self.test = KKT(self.program), OptimalityTest(self.program, scaling)
+        lower, upper = self._padded(self.program.lower, -np.inf), self._padded(self.program.upper, np.inf)
+        self.box = as_penalty(Box(lower, upper), lower)
 
     def init(self) -> QuadraticState:
         x, y = np.zeros_like(self.program.q), np.zeros_like(self.program.lower)
@@ -71,7 +73,7 @@ class Quadratic:
         # Solving for the move, from true residuals, keeps the factors' rounding error out of the fixed point.
         program, rows = self.program, len(state.y)
         target, x, y = state.z.numpy()[:rows], state.z.numpy()[rows:], state.workers[0].y.numpy()[:rows]
-        x_move, y_move = self._solve(program.slope(x, y), program.A @ x - target)
+        x_move, y_move = self._solve(program.dual_residual(x, y), program.A @ x - target)
         return Proposal(torch.from_numpy(np.concatenate([y_move / state.weights.rows, x_move])))
 
     def z_step(self, state: QuadraticState, message: Message, iteration: int) -> Tensor:
@@ -86,7 +88,7 @@ class Quadratic:
         y = np.where(program.bound_towards(y) == z, y, 0.0)  # away from its bound, a multiplier is only rounding
         sides, move = active_sides(program, z), (x - state.x, y - state.y)
         settled = np.count_nonzero(sides != state.sides) <= _SETTLED * rows
-        state.x, state.y, state.sides, state.error = x, y, sides, self.judge.error(x, y)
+        state.x, state.y, state.sides, state.error = x, y, sides, self.test.error(x, y)
         if state.error <= self.tol or (settled and not last and (state.tried is None or (sides != state.tried).any())):
             self._polish(state)
         row.objective = program.objective(state.x) / self.scaling.cost
@@ -113,7 +115,7 @@ class Quadratic:
         """Take the first candidate that passes the test. The others are dropped, so a bad guess only costs time."""
         state.tried = state.sides
         for x, y in polished(self.program, self.kkt, (state.x, state.y), state.sides, state.weights.rho):
-            if (error := self.judge.error(x, y)) <= min(self.tol, state.error):
+            if (error := self.test.error(x, y)) <= min(self.tol, state.error):
                 state.x, state.y, state.error = x, y, error
                 return
 

@@ -16,7 +16,7 @@ _RHO_REACH = 30
 
 
 @dataclass
-class Residual:
+class RelativeError:
     """An error relative to a size. A size that tends to zero counts once both are negligible beside the opening's."""
 
     opening: float = 0.0
@@ -36,8 +36,8 @@ class Optimality:
     tol: float
     eps: float
     curvature: float  # of the smooth parts, in the units of rho
-    primal: Residual = field(default_factory=Residual)
-    dual: Residual = field(default_factory=Residual)
+    primal: RelativeError = field(default_factory=RelativeError)
+    dual: RelativeError = field(default_factory=RelativeError)
     stall: Stall = field(default_factory=Stall)
 
     def verdict(

@@ -13,15 +13,15 @@ from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.randomized import gaussian, largest_eigenvalue, nystrom
 from torchadmm.metrics.base import Diagonal
 from torchadmm.penalties.base import Zero
-from torchadmm.problems.two_block.maps import Combination, Gram, Linear, as_linear, is_number
 from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
-from torchadmm.problems.two_block.terms import Term, as_symmetric
+from torchadmm.problems.two_block.terms import Term
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.inner.gradient import Bound, Descent, prox_step
 from torchadmm.solvers.admm.inner.newton import NewtonPCG
 from torchadmm.solvers.admm.inner.nystrom import Nystrom
 from torchadmm.solvers.admm.inner.sketch import MARGIN, correction
 from torchadmm.solvers.admm.inner.subproblem import EXACT, Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.terms.operators import Combination, Gram, Linear, as_linear, as_symmetric, is_number
 from torchadmm.terms.smooth import Smooth
 
 _LARGEST_FACTORED = 2000  # variables
@@ -41,7 +41,7 @@ class SideState(LocalState):
 
 
 @dataclass(frozen=True)
-class Augmented:
+class Proximal:
     """A smooth function, or none, plus ½‖x − center‖²_W."""
 
     function: Smooth | None
@@ -89,14 +89,14 @@ class Side:
     ) -> None:
         assert state.gradient is not None
         x, gradient = state.x, state.gradient
-        slope = self.linear.adjoint(torch.add(multiplier, state.image - target, alpha=rho))
+        linear_term = self.linear.adjoint(torch.add(multiplier, state.image - target, alpha=rho))
         if self._kept is None:
-            slope = slope + gradient
+            linear_term = linear_term + gradient
         level, matrices = self._stiffness(state, rho, iteration)
         if matrices or self._kept is not None:
-            force = self._iterate(state, slope, level, matrices, rho, limits)
+            force = self._iterate(state, linear_term, level, matrices, rho, limits)
         else:
-            state.x, force = prox_step(self.term.penalty or Zero(), x, slope, level)
+            state.x, force = prox_step(self.term.penalty or Zero(), x, linear_term, level)
         # Otherwise the inner solver has left them in the state, though its recurrences drift.
         if matrices or self._kept is None or iteration % _DRIFT_ITERATIONS == 0:
             state.value, state.gradient = self._evaluate(state.x)
@@ -183,7 +183,7 @@ class Side:
     def _iterate(
         self,
         state: SideState,
-        slope: Tensor,
+        linear_term: Tensor,
         level: float,
         matrices: list[tuple[float, Hessian]],
         rho: float,
@@ -192,17 +192,17 @@ class Side:
         """Run the inner solver, and return the penalty's subgradient at its answer."""
         x, penalty, function = state.x, self.term.penalty, self._kept
         if matrices:
-            function = Augmented(self._kept, Combination(level if self._coupled else 0.0, matrices), x)
+            function = Proximal(self._kept, Combination(level if self._coupled else 0.0, matrices), x)
         if self._kept is None:
             state.value, state.gradient = 0.0, torch.zeros_like(x)
         assert function is not None and state.gradient is not None
         if self._coupled:  # W is all in the function, and its diagonal preconditions
             scale = rho * self._columns + self._diagonal
-            uniform = penalty is not None and not getattr(penalty.penalty, "takes_step_vector", False)
-            problem = Subproblem(function, slope, x, Diagonal(scale.mean() if uniform else scale), 0.0)
+            uniform = penalty is not None and not penalty.takes_step_vector
+            problem = Subproblem(function, linear_term, x, Diagonal(scale.mean() if uniform else scale), 0.0)
         else:
-            problem = Subproblem(function, slope, x, Diagonal(x.new_ones(())), level)
-        sizes = (problem.norm(part) for part in (slope, state.gradient, (problem.rho or 1.0) * problem.scale * x))
+            problem = Subproblem(function, linear_term, x, Diagonal(x.new_ones(())), level)
+        sizes = (problem.norm(part) for part in (linear_term, state.gradient, (problem.rho or 1.0) * problem.scale * x))
         rounding = torch.finfo(x.dtype).eps ** 0.8 * sum(sizes)
         if self.step.forcing == "exact":
             limits = Limits(rounding, LARGE_BUDGET, limits.deadline)

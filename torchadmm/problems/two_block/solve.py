@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchadmm.descriptions import documented
 from torchadmm.driver.loop import Run, Turn, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_number
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.conditions import require_convergence
 from torchadmm.problems.two_block.inputs import as_side, as_start, default_tol, first_penalty
-from torchadmm.problems.two_block.maps import as_linear, source_shape
 from torchadmm.problems.two_block.method import Method, Step
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
@@ -22,14 +22,16 @@ from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.parts import Instruction, Pacing, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
+from torchadmm.terms.operators import as_linear, source_shape
 from torchadmm.transport.rendezvous import connect
 
 DEFAULT = Method(x=Step(forcing="residual"), z=Step(forcing="residual"), relaxation=1.6)
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class TwoBlockResult(Result):
-    """`y` is the constraint's multiplier. The means are over all iterations, and need `ergodic=True`."""
+    """The outcome of `solve_two_block`."""
 
     z: Tensor = field(repr=False)
     y: Tensor = field(repr=False)
@@ -37,6 +39,7 @@ class TwoBlockResult(Result):
     z_mean: Tensor | None = field(default=None, repr=False)
 
 
+@documented
 @dataclass(kw_only=True)
 class Iterate(Iteration):
     """What a callback is shown: the history's row, and the point that the iteration ended on."""
@@ -123,6 +126,7 @@ class TwoBlock:
         return {"x": x, "z": z, "y": state.workers[0].y.reshape(self.blocks(state)[0][0].linear.shape).clone()}
 
 
+@documented
 def solve_two_block(
     f: Any,
     g: Any,
@@ -141,13 +145,7 @@ def solve_two_block(
     time_limit: float | None = None,
     callback: Callable[[Iterate], None] | None = None,
 ) -> TwoBlockResult:
-    """Minimise f(x) + g(z) subject to M·x + N·z = c.
-
-    Each of f and g is a smooth function, a penalty, a pair of the two for their sum, or None. Each of M and N is a
-    number, a dense or sparse matrix, a `MatrixFree`, or a linear torch function. The run takes the shape, device and
-    precision of `x0`. `tol` bounds the relative errors in the optimality conditions: 1e-6 by default, or 1e-4 in
-    float32. Without a `method` from `torchadmm.methods`, the run is accelerated, and adapts rho unless it is given.
-    """
+    """Minimise f(x) + g(z) subject to M·x + N·z = c."""
     comm = connect(device=x0.device if isinstance(x0, Tensor) else None)
     if not (method is None or isinstance(method, Method)):
         raise InputError(f"method must be a preset such as torchadmm.methods.exact(), or None; got {method!r}.")

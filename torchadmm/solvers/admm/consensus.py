@@ -24,7 +24,6 @@ from torchadmm.terms.smooth import Smooth
 # the curvature of correlated columns in most directions, and its errors need more damping.
 ROUGH_RHO, _ROUGH_RELAXATION, _CLOSE_RELAXATION = 0.6, 1.6, 1.9
 _Z_ACCURACY = 0.03  # of a z-step under a matrix, as a fraction of its first error: about what an iteration gains
-_PROXES = 100  # in one z-step; the next one goes on from where it ended
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +102,7 @@ class Consensus:
             new = self.penalty.minimise(metric, 0.0, z, gradient, max(_Z_ACCURACY * error, rounding))
             left = self.penalty.violation(new, gradient + metric.apply(new - z))
         else:
-            new, subgradient = split_quadratic(metric, 0.0, self.penalty, z, gradient, -gradient, _Z_ACCURACY, _PROXES)
+            new, subgradient = split_quadratic(metric, 0.0, self.penalty, z, gradient, -gradient)
             left = subgradient + gradient + metric.apply(new - z)
         state.z_error = math.sqrt(abs(dot(left, metric.solve(left))))
         return new

@@ -65,8 +65,8 @@ class Problem:
 
     def residual(self, state: SweepState) -> Tensor:
         """v ∈ ∇f(x) + ∂h(x) + Aᵀq (46), summed from those terms, so that no error builds up in it."""
-        pull = torch.cat([block.operator.adjoint(state.multiplier) for block in self.blocks])
-        return state.point.gradient + pull + state.subgradient
+        correlation = torch.cat([block.operator.adjoint(state.multiplier) for block in self.blocks])
+        return state.point.gradient + correlation + state.subgradient
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from scipy.sparse import csr_matrix
 from torchadmm.errors import InputError
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
-from torchadmm.io.sources import Part, together
+from torchadmm.io.sources import Part
 from torchadmm.io.text import TextFile, plain_lines
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def read_libsvm(parts: Sequence[Part], comm: Communicator, options: ReadOptions,
             "labelled": any(not np.isnan(block.labels).all() for block in blocks),
         }
 
-    blocks, told = together(comm, parse)
+    blocks, told = comm.together(parse)
     lowest, highest = min(each["lowest"] for each in told), max(each["highest"] for each in told)
     values, labelled = sum(each["values"] for each in told), schema is None or any(each["labelled"] for each in told)
     if not sum(each["rows"] for each in told):

@@ -12,15 +12,15 @@ import numpy as np
 import pyarrow as pa
 
 from torchadmm.errors import InputError
-from torchadmm.io.arrays import ArraySource
-from torchadmm.io.columns import Header, Plan, Source, listed, plan_columns
-from torchadmm.io.delimited import DelimitedSource
-from torchadmm.io.levels import remarks, require_categories, require_few_levels
+from torchadmm.io.formats.arrays import ArraySource
+from torchadmm.io.formats.delimited import DelimitedSource
+from torchadmm.io.formats.parquet import ParquetSource
 from torchadmm.io.options import ReadOptions
-from torchadmm.io.parquet import ParquetSource
-from torchadmm.io.rows import Rows
 from torchadmm.io.schema import MISSING_LEVEL, Column, Dataset, Schema
-from torchadmm.io.sources import Part, together
+from torchadmm.io.sources import Part
+from torchadmm.io.table.columns import Header, Plan, Source, listed, plan_columns
+from torchadmm.io.table.levels import remarks, require_categories, require_few_levels
+from torchadmm.io.table.rows import TableRows
 
 if TYPE_CHECKING:
     from torchadmm.transport.communicator import Communicator
@@ -36,11 +36,11 @@ def read_tables(
     sources, headers = _open(parts, comm, options, schema)
     plan = plan_columns(headers, options, schema, labelled)
 
-    def read() -> tuple[Rows, Any]:
-        rows = Rows(sources, plan, missing_values)
+    def read() -> tuple[TableRows, Any]:
+        rows = TableRows(sources, plan, missing_values)
         return rows, {"counts": rows.counts(), "notes": sorted(set().union(*(source.notes for source in sources)))}
 
-    rows, told = together(comm, read)
+    rows, told = comm.together(read)
     notes = [*(note for each in told for note in each["notes"]), *plan.notes]
     counts = dict(zip(plan.names, np.sum([each["counts"] for each in told], axis=0).tolist(), strict=True))
     text = _text_columns(plan, counts, schema)
@@ -81,7 +81,7 @@ def read_tables(
         columns = list(schema.columns) if features and schema.columns else [Column(name) for name in features]
         notes += _unseen(columns, levels)
 
-    X, _ = together(comm, lambda: (rows.matrix(columns), None))
+    X, _ = comm.together(lambda: (rows.matrix(columns), None))
     y, weight, offset = (rows.vector(plan.roles.get(role), text) for role in ("target", "weight", "offset"))
     pa.default_memory_pool().release_unused()
     return Dataset(X=X, y=y, weight=weight, offset=offset, schema=schema, kept=rows.kept, notes=tuple(notes))
@@ -107,7 +107,7 @@ def _open(
         headers = [vars(header) for header in _distinct(each.header for each in sources)]
         return sources, {"headers": headers, "ends_quoted": sources[0].ends_quoted if sources else None}
 
-    sources, told = together(comm, work)
+    sources, told = comm.together(work)
     if sources:  # only a rank's first part can be a share of a file, whose earlier shares are on the ranks before
         for earlier in told[comm.rank - sources[0].part.index : comm.rank]:
             sources[0].starts_quoted = earlier["ends_quoted"][sources[0].starts_quoted]
