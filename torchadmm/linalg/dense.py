@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import column_products, row_products, squared_sums, take, take_columns, total
+from torchadmm.linalg.kernels import large_product, squared_sums, take, take_columns, total
 from torchadmm.linalg.threads import parallel, shares
 
 _CACHE_ENTRIES = 1 << 19  # a block that is converted, or read twice, should stay in the CPU's cache
@@ -23,14 +23,14 @@ class DenseMatrix:
 
     def apply(self, x: Tensor) -> Tensor:
         def product(share: slice) -> list[Tensor]:
-            return [row_products(block, x) for _, block in self._blocks(share, x.dtype)]
+            return [large_product(x, block.T) for _, block in self._blocks(share, x.dtype)]
 
         pieces = [piece for part in parallel(product, self._shares()) for piece in part]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=-1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         def product(share: slice) -> Tensor:
-            return total(column_products(block, y[..., rows]) for rows, block in self._blocks(share, y.dtype))
+            return total(large_product(y[..., rows], block) for rows, block in self._blocks(share, y.dtype))
 
         return total(parallel(product, self._shares()))
 
@@ -38,7 +38,7 @@ class DenseMatrix:
         """Xᵀw and (X∘X)ᵀw, stacked, in one pass."""
 
         def both(rows: slice, block: Tensor) -> Tensor:
-            return torch.stack([column_products(block, weights[..., rows]), squared_sums(weights[..., rows], block)])
+            return torch.stack([large_product(weights[..., rows], block), squared_sums(weights[..., rows], block)])
 
         def product(share: slice) -> Tensor:
             return total(both(*pair) for pair in self._blocks(share, weights.dtype, small=True))

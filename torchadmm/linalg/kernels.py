@@ -41,23 +41,16 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
         return torch.from_numpy(np.asarray(left.numpy() @ right.numpy()))
 
 
-def row_products(matrix: Tensor, x: Tensor) -> Tensor:
-    """x·matrixᵀ for a large matrix. A dot product for each row streams from the cache faster than BLAS's gemv."""
-    if _streams(matrix, x):
-        with np.errstate(all="ignore"):
-            return torch.from_numpy(np.vecdot(matrix.numpy(), x.contiguous().numpy()))
-    return matmul(x, matrix.T)
+def large_product(left: Tensor, right: Tensor) -> Tensor:
+    """`matmul` for a large matrix, on one of several threads: NumPy's matmul can hold the interpreter's lock."""
+    if not (on_host(left) and on_host(right) and _unbroken(left) and _unbroken(right)):
+        return matmul(left, right)
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(np.dot(left.numpy(), right.numpy()))
 
 
-def column_products(matrix: Tensor, y: Tensor) -> Tensor:
-    """y·matrix for a large matrix. NumPy's matmul holds the interpreter's lock when its result is short."""
-    if _streams(matrix, y):
-        return torch.from_numpy(np.einsum("i,ij->j", y.numpy(), matrix.numpy()))
-    return matmul(y, matrix)
-
-
-def _streams(matrix: Tensor, vector: Tensor) -> bool:
-    return vector.ndim == 1 and matrix.shape[1] >= 32 and matrix.is_contiguous() and on_host(matrix) and on_host(vector)
+def _unbroken(tensor: Tensor) -> bool:
+    return tensor.is_contiguous() or tensor.t().is_contiguous()
 
 
 def gram(rows: Tensor) -> Tensor:

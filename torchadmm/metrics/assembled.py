@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import cholesky, cholesky_solve, dot, row_products, take
+from torchadmm.linalg.kernels import cholesky, cholesky_solve, dot, matmul, take
 from torchadmm.linalg.pcg import Map
 from torchadmm.metrics.base import Metric
 
@@ -24,7 +24,7 @@ class Assembled(Metric):
         return self.matrix.diagonal().double()
 
     def apply(self, v: Tensor) -> Tensor:
-        return row_products(self.matrix, v.to(self.matrix.dtype)).to(v.dtype)
+        return matmul(v.to(self.matrix.dtype), self.matrix).to(v.dtype)
 
     def solver(self, shift: Tensor, *, repeated: bool = False) -> Map:
         return partial(solve_factored, self.factor(None, shift))

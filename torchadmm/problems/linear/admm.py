@@ -1,6 +1,7 @@
 """Linear models by inexact ADMM, in a metric that the cost model chooses for each working set."""
 
 import math
+import time
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -45,7 +46,7 @@ class ADMMStrategy(Strategy[ConsensusState]):
         local = [LocalState(z, *loss.value_and_gradient(z)) for loss in problem.losses]
         parts = [-state.gradient for state in local if state.gradient is not None]
         if kept is None or kept.curvature != request:
-            measurement = self._measure(request, problem, local, float(violation.norm()), seed=len(z))
+            measurement = self._measure(request, problem, local, float(violation.norm()), seed=len(z), z=z)
             value, summed, *curvature = self.comm.sum(
                 z.new_tensor(sum(state.value for state in local)), total(parts), *measurement.parts
             )
@@ -64,7 +65,7 @@ class ADMMStrategy(Strategy[ConsensusState]):
     def step(self, stage: Stage[ConsensusState], problem: Restricted, turn: Turn) -> Iteration:
         solver, request, costs, size = stage.solver, stage.request, self.data.costs, len(stage.solver.z)
         error = min(stage.error, stage.forecast.error)
-        measure = partial(self._measure, request, problem, solver.local, error, turn.iteration) if request else None
+        measure = partial(self._measure, request, problem, solver.local, error, turn.iteration, solver.z) if request else None
         row = step(self._splitting(problem), self._variant(stage), solver, turn, measure)
         report = solver.report
         # Where the metric matches the curvature, the messages add up to the negative gradient at z.
@@ -112,7 +113,7 @@ class ADMMStrategy(Strategy[ConsensusState]):
 
     @property
     def smallest_set(self) -> int:
-        size, rough = super().smallest_set, self.options.required_metric in ("scalar", "diagonal")
+        size, rough = T("first",super().smallest_set), self.options.required_metric in ("scalar", "diagonal")
         return min(size, _SMALLEST_DENSE_SET) if rough and not self.data.costs.sparse else size
 
     @cached_property
@@ -147,18 +148,18 @@ class ADMMStrategy(Strategy[ConsensusState]):
         metric = Shares(list(guesses), guesses[0])
         if self._fixed:
             metric = Shares.uniform(z.new_ones(()), len(local), self.data.costs.workers)
-        rho = self.options.tuning.rho or (T("rhod", ROUGH_RHO) if before is None else before.rho)
+        rho = self.options.tuning.rho or (T("rhod", 1.3) if before is None else before.rho)
         solver = ConsensusState(z=z, workers=workers, metric=metric, rho=rho, local=local)
         solver.control = solver.control if old is None else old.solver.control
         solver.forget()
         return Stage(solver, request, None if self._fixed else request)
 
     def _measure(
-        self, request: Request, problem: Restricted, local: list[LocalState], error: float, seed: int
+        self, request: Request, problem: Restricted, local: list[LocalState], error: float, seed: int, z: Tensor
     ) -> Measurement:
         hessians = (loss.hessian(state.x) for loss, state in zip(problem.losses, local, strict=True))
         damping = 0.0 if self.data.loss.quadratic else error / T("radius", _RADIUS)
-        ridge = T("ra", 1.0) * problem.penalty.curvature + damping
+        ridge = T("ra", 1.0) * problem.penalty.curvature + damping + T("l1r",1.0) * problem.penalty.l1 * (z == 0) * (request.fraction < 1)
         return Measurement(request, hessians, seed=seed, linked=self.comm.size > 1, ridge=ridge)
 
     def _request(self, size: int, previous: Request | None, spent: float) -> Request:
@@ -186,7 +187,7 @@ class ADMMStrategy(Strategy[ConsensusState]):
         if not self.options.named_forcing:
             pacing = replace(pacing, forcing=Residual(fraction=self.data.costs.forcing_fraction(len(stage.solver.z))))
         v = self.options.tuning.variant(pacing, close=not self._rough(stage))
-        return replace(v, relaxation=T("ad" if self._rough(stage) else "am", v.relaxation))
+        return replace(v, relaxation=T("ad" if self._rough(stage) else "am", 1.9))
 
     def _rough(self, stage: Stage[ConsensusState]) -> bool:
         return stage.curvature.metric in ("scalar", "diagonal")

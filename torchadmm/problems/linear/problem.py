@@ -124,7 +124,7 @@ class LinearProblem(Generic[SolverState]):
         if not (urgent or self._reduced(state) or (self.certify and finished and expected <= self.options.tol)):
             return None
         sources = self.strategy.sources(stage)
-        certify = self.certify and (urgent or hinged or expected <= T("reach", _WITHIN_REACH) * self.options.tol)
+        certify = self.certify and (urgent or hinged or expected <= T("reach", 3) * self.options.tol and (state.wanted != T("crowded", _CROWDED)))
         found = self._survey(state, stage.solver.z, sources, certify)
         stage.solver.z = found.z[state.coordinates]
         row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if certify else None

@@ -13,6 +13,7 @@ from torchadmm.linalg.operators import Matrix
 from torchadmm.transport.communicator import Communicator
 
 _EXTREME = 1e80  # beyond this, or below its inverse, squares and their products leave the range of float64
+_FEW_EMPTY = 100  # columns that a rank checks alone, which spares a round; more would cost a pass over the data
 _OFF_CENTRE = 1e3  # mean ÷ deviation, above which a column is centred explicitly
 
 
@@ -27,9 +28,14 @@ class Standardised:
 
 
 def moments(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
-    """Each column's weighted sum and sum of squares, and last those of a column of ones."""
+    """Each column's weighted sum and sum of squares, with one more column.
+
+    That holds the total weight, and whether a column whose squares sum to zero may hold values that underflow.
+    """
     sums = total(matrix.moments(w) for matrix, w in zip(matrices, weights, strict=True))
-    return torch.cat([sums, total(w.sum() for w in weights).expand(2, 1)], dim=1)
+    empty = (sums[1] == 0).nonzero()[:, 0]
+    doubt = len(empty) > _FEW_EMPTY or (len(empty) and any(matrix.magnitudes(empty).any() for matrix in matrices))
+    return torch.cat([sums, sums.new_tensor([[sum(float(w.sum()) for w in weights)], [doubt]])], dim=1)
 
 
 def standardise(
@@ -40,7 +46,7 @@ def standardise(
     if not weight > 0:
         raise InputError("there is nothing to fit: no rank has a row with a weight above zero.")
     mean, square = sums[:, :-1] / weight
-    unit = _units(name, matrices, square, comm)
+    unit = _units(name, matrices, square if sums[1, -1] else square.masked_fill(square == 0, 1.0), comm)
     if unit is not None:
         matrices = [matrix.scaled(1 / unit) for matrix in matrices]
         mean, square = comm.sum(total(m.moments(w) for m, w in zip(matrices, weights, strict=True)))[0] / weight
