@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 from sklearn import linear_model, metrics, svm
 from sklearn.base import clone
 from sklearn.datasets import load_iris
-from torchadmm.metrics.curvature import Assembled, LowRank
+from torchadmm.metrics.assembled import Assembled
+from torchadmm.metrics.low_rank import LimitedMemory
 
 from torchadmm import GroupLasso, HuberRegressor, InputError, LinearSVC, PoissonRegressor, QuantileRegressor
 from torchadmm.penalties.grouped import Grouped
@@ -174,7 +175,7 @@ def test_group_lasso_selects_whole_groups_of_wide_sparse_data():
 @pytest.mark.parametrize("kind", ["assembled", "low rank"])
 def test_group_steps_minimise_either_model(kind):
     matrix = torch.from_numpy(X.T @ X / len(X))
-    model = Assembled(matrix) if kind == "assembled" else LowRank(matrix.diagonal().clone())
+    model = Assembled(matrix) if kind == "assembled" else LimitedMemory.of(matrix.diagonal().clone())
     for step in torch.eye(9, dtype=torch.float64)[:3]:
         model = model.corrected(step, matrix @ step)
     gradient, strength = torch.from_numpy(-Y @ X / len(X)), torch.tensor([1.0] * 6 + [30.0] * 3).double() / 4

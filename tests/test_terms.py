@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from scipy.sparse.linalg import aslinearoperator
-from torchadmm.metrics.curvature import Assembled
+from torchadmm.metrics.assembled import Assembled
 
 import torchadmm as ta
 from torchadmm import InputError, LeastSquares, MatrixFree, SmoothFunction

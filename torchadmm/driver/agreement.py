@@ -11,7 +11,7 @@ from torchadmm.transport.communicator import Communicator
 
 Checked = TypeVar("Checked")
 
-_SHOWN = 100  # characters of a value; of a longer list, only the first entry that differs
+_SHOWN = 100  # characters of a value
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def require_same(answers: list[dict[str, Any]]) -> None:
     for rank, answer in enumerate(answers):
         for name, value in answers[0].items():
             if (other := answer.get(name)) != value:
-                if isinstance(value, list) and isinstance(other, list) and len(str(value)) > _SHOWN:
+                if isinstance(value, list) and isinstance(other, list) and value and isinstance(value[0], str):
                     value, other = next(pair for pair in zip_longest(value, other) if pair[0] != pair[1])
                 ours, theirs = (str(text)[:_SHOWN] for text in (value, other))
                 raise InputError(f"the ranks disagree on {name}: rank 0 has {ours}, and rank {rank} has {theirs}.")

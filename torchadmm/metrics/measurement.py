@@ -32,6 +32,10 @@ class Request:
     own: float = 0.0  # how much of a worker's metric is its own curvature, as opposed to a share of the pooled one
     floor: float = 1e-8  # of the diagonal, added for ADMM: norms in P⁻¹ must not magnify the rounding of a singular B
 
+    @property
+    def diagonal(self) -> bool:
+        return self.metric in ("scalar", "diagonal")
+
     def rounding(self, size: int) -> float:
         """The error of a matrix's eigenvalues, relative to its diagonal."""
         return math.sqrt(size) * (1e-15 if self.precise else 4e-7)

@@ -50,9 +50,9 @@ class Grouped(Regulariser):
             return point((self.norms(self.strength * v) - thresholds).clamp(min=0))
         return point(self._shrunk_norms(self.strength * v, thresholds + self.unpenalised))
 
-    @cached_property
-    def kinked(self) -> Tensor:
-        return self.strength > 0
+    @property
+    def threshold(self) -> Tensor:
+        return self.strength
 
     @cached_property
     def unpenalised(self) -> Tensor:

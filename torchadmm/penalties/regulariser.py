@@ -1,6 +1,7 @@
 """What a solver may need of a penalty, beyond the prox: optimality, duality and Newton steps."""
 
 from abc import abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,8 +18,13 @@ class Regulariser(Penalty):
 
     @property
     @abstractmethod
+    def threshold(self) -> Tensor:
+        """The gradient that moves a coordinate from zero, if it acts alone."""
+
+    @cached_property
     def kinked(self) -> Tensor:
         """Which coordinates can rest at exactly zero, and so may stay out of a working set."""
+        return self.threshold > 0
 
     @property
     @abstractmethod
@@ -28,7 +34,7 @@ class Regulariser(Penalty):
     @property
     def curvature(self) -> Tensor:
         """The second derivative that g has everywhere, in each coordinate."""
-        return torch.zeros_like(self.kinked, dtype=torch.float64)
+        return torch.zeros_like(self.threshold)
 
     @abstractmethod
     def restrict(self, indices: Tensor) -> "Regulariser":

@@ -37,9 +37,9 @@ class Separable(Regulariser):
         shrunk = shrink(v, step * l1) if self._sparse else v
         return self.clip(shrunk / (1 + step * l2) if self._curved else shrunk)
 
-    @cached_property
-    def kinked(self) -> Tensor:
-        return self.l1 > 0
+    @property
+    def threshold(self) -> Tensor:
+        return self.l1
 
     @cached_property
     def unpenalised(self) -> Tensor:
@@ -90,7 +90,7 @@ class Separable(Regulariser):
             image = torch.addcmul(model.apply(u - x), shift, u - x)
             if dot(smooth + image / 2, u - x) + dot(self.l1, u.abs() - x.abs()) < 0:
                 x, smooth = u, smooth + image
-                tolerance = max(tolerance, T("enough",_ENOUGH_AFTER_SPLITTING) * float(subgradient.norm()))
+                tolerance = max(tolerance, T("enough", _ENOUGH_AFTER_SPLITTING) * float(subgradient.norm()))
         return self._walk_faces(model, shift, x, smooth, tolerance)
 
     def _walk_faces(self, model: Metric, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:

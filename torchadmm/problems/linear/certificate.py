@@ -29,6 +29,7 @@ _CENTRED = 1e-14  # and the rounding of centred targets, which remains when a re
 class Survey(NamedTuple):
     z: Tensor  # rank 0's, over all coordinates
     model: Tensor  # the same point, as the user's [coefficients, intercept] for each output
+    loss: float
     objective: float
     smoothed: float  # the objective that the iterations see, which differs for a hinged loss
     bound: float  # −∞ if the dual point proves nothing
@@ -79,7 +80,7 @@ def survey(
             candidate = scale * dot(leftover, x[free]) - chord - penalty.conjugate(scale * correlation)
             bound = candidate if candidate > bound else bound
     z, penalised = torch.zeros_like(gradient).index_copy_(0, coordinates, x), float(local.value(x))
-    return Survey(z, model, value + penalised, smoothed + penalised, bound, gradient, slope_size)
+    return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size)
 
 
 def _values(loss: ShardLoss, x: Tensor) -> Tensor:

@@ -61,11 +61,11 @@ class Costs:
 
     def forcing_fraction(self, size: int) -> float:
         gradient = self.iteration(size) - _OVERHEAD - self.latency
-        balance = gradient / (T("ovh",3) * _OVERHEAD + T("latw",2) * self.latency)
-        return T("frac", min(max(0.5 * balance**0.5, T("fmin",0.1)), 0.9))
+        balance = gradient / (T("ovh", 3) * _OVERHEAD + T("latw", 2) * self.latency)
+        return T("frac", min(max(0.5 * balance**0.5, T("fmin", 0.1)), 0.9))
 
     def shared_metric(self, size: int, previous: Request | None, spent: float, metric: str | None) -> Request:
-        request = self.request(size, previous, spent, force=metric == "full", worth=T("worth",3))
+        request = self.request(size, previous, spent, force=metric == "full", worth=T("worth", 3))
         if metric is None:
             metric = "diagonal" if self.hinged else request.metric
             if metric == "diagonal" and not (self.sparse or self.hinged):
@@ -104,13 +104,15 @@ class Costs:
 
     def first_size(self) -> int:
         """The largest working set whose model costs no more than the survey, copy and step of one more stage."""
-        stage = T("stage",3) * (self._product(self.features) + 2 * (_OVERHEAD + self.latency))
+        stage = T("stage", 3) * (self._product(self.features) + 2 * (_OVERHEAD + self.latency))
         size = 16
         while size < self.features * self.outputs and self._model(2 * size) <= stage:
             size *= 2
         return size
 
-    def request(self, size: int, previous: Request | None = None, spent: float = 0.0, force: bool = False, worth: float = 1.0) -> Request:
+    def request(
+        self, size: int, previous: Request | None = None, spent: float = 0.0, force: bool = False, worth: float = 1.0
+    ) -> Request:
         """The curvature to measure for a working set: the diagonal, or a matrix from a sample of the rows.
 
         `spent` is the time that iterations on this set have taken so far. The longer, the better a model it buys.

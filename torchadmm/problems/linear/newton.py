@@ -23,9 +23,9 @@ _WHOLE_ACCURACY, _ROUGH_ACCURACY = 0.01, 0.1
 
 class NewtonStrategy(Strategy[NewtonState]):
     def begin(
-        self, old: Stage[NewtonState] | None, move: Move, problem: Restricted, z: Tensor, gradient: Tensor
+        self, old: Stage[NewtonState] | None, move: Move, problem: Restricted, start: Point
     ) -> Stage[NewtonState]:
-        request = self.data.costs.request(len(z))
+        z, request = start.z, self.data.costs.request(len(start.z))
         if old is None:
             return Stage(NewtonState(z), request, request)
         solver, model = old.solver, old.solver.model

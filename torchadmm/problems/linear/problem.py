@@ -97,16 +97,15 @@ class LinearProblem(Generic[SolverState]):
         `guess` is a point over all coordinates to try first. It is zero outside the working set.
         """
         z, gradient = state.best.z, state.best.gradient
-        state.objective += float(penalty.value(z) - self.penalty.value(z))
-        state.bound, state.error = 0.0, math.inf
+        state.objective, state.bound, state.error = state.best.loss + float(penalty.value(z)), 0.0, math.inf
         self._penalise(penalty)
         violation = self._violation(state.best)
         lost = int(z.count_nonzero()) > int(z[state.coordinates].count_nonzero())
         grow = lost or bool(violation.index_fill(0, state.coordinates, 0.0).any())
         self._go_on(state, state.stage, state.best, grow, changed=True)
         if guess is not None and state.multipliers is None:  # which a guess would have to match
-            guess, z, gradient, violation = (v[state.coordinates] for v in (guess, z, gradient, violation))
-            start = Point(z, gradient, violation, state.objective, float(violation.norm()))
+            guess, z, gradient = (v[state.coordinates] for v in (guess, z, gradient))
+            start = Point.at(self._restrict(state).penalty, z, gradient, state.best.loss)
             self.strategy.try_first(state.stage, guess, start)
 
     def step(self, state: LinearState[SolverState], turn: Turn) -> Iteration:
@@ -124,7 +123,12 @@ class LinearProblem(Generic[SolverState]):
         if not (urgent or self._reduced(state) or (self.certify and finished and expected <= self.options.tol)):
             return None
         sources = self.strategy.sources(stage)
-        certify = self.certify and (urgent or hinged or expected <= T("reach", 3) * self.options.tol and (state.wanted != T("crowded", _CROWDED)))
+        certify = self.certify and (
+            urgent
+            or hinged
+            or expected <= T("reach", 3) * self.options.tol
+            and (state.wanted != T("crowded", _CROWDED))
+        )
         found = self._survey(state, stage.solver.z, sources, certify)
         stage.solver.z = found.z[state.coordinates]
         row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if certify else None
@@ -227,7 +231,8 @@ class LinearProblem(Generic[SolverState]):
         if grow or changed:
             move, problem = working_set.Move(old, state.coordinates), self._restrict(state, changed)
             z, gradient = found.z[state.coordinates], found.gradient[state.coordinates]
-            state.stage, state.optimism = self.strategy.begin(stage, move, problem, z, gradient), 1.0
+            start = Point.at(problem.penalty, z, gradient, found.loss)
+            state.stage, state.optimism = self.strategy.begin(stage, move, problem, start), 1.0
         # New multipliers change the gradient, so there only the next step knows the error.
         state.stage.error = float(violation[state.coordinates].norm()) if state.multipliers is None else 0.0
         complete = len(state.coordinates) >= int(self.usable.sum())

@@ -22,7 +22,7 @@ from torchadmm.solvers.admm.consensus import ConsensusState
 from torchadmm.solvers.newton.state import NewtonState, Point
 from torchadmm.transport.communicator import Communicator
 
-SolverState = TypeVar("SolverState", ConsensusState, NewtonState)
+SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
 _GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
@@ -55,7 +55,6 @@ class Stage(Generic[SolverState]):
     measured_at: float = math.inf  # the objective then
     spent: float = 0.0  # modelled seconds on this working set
     error: float = 0.0  # at the last survey, or 0 until the next step tells
-    latest: float = 0.0  # the error at the last step
     objective: float = math.inf  # the least so far
     stall: Stall = field(default_factory=Stall)
     forecast: Forecast = field(default_factory=Forecast)
@@ -72,7 +71,7 @@ class Strategy(ABC, Generic[SolverState]):
 
     @abstractmethod
     def begin(
-        self, old: Stage[SolverState] | None, move: Move, problem: Restricted, z: Tensor, gradient: Tensor
+        self, old: Stage[SolverState] | None, move: Move, problem: Restricted, start: Point
     ) -> Stage[SolverState]:
         """Collective. Go on from a surveyed point, after the working set or the objective has changed."""
 
@@ -105,7 +104,14 @@ class Strategy(ABC, Generic[SolverState]):
         return self.data.costs.first_size()
 
     def _worth_measuring(
-        self, stage: Stage[SolverState], new: Request, each: float, objective: float, contraction: float, gap: float
+        self,
+        stage: Stage[SolverState],
+        new: Request,
+        each: float,
+        objective: float,
+        contraction: float,
+        gap: float,
+        poor: bool = False,
     ) -> bool:
         """Rent or buy: measure the curvature again once iterations, at `each`, have cost as much as that would."""
         old, price = stage.curvature, self.data.costs.measurement(len(stage.solver.z), new)
@@ -113,7 +119,7 @@ class Strategy(ABC, Generic[SolverState]):
         better = new.metric != old.metric or new.fraction >= 2 * old.fraction or new.precise > old.precise
         nearly_done = gap * min(contraction, 1.0) ** (2 * price / each) < self.options.tol
         stale = not self.data.loss.quadratic and abs(objective - stage.measured_at) > _STALE * abs(objective)
-        return paid and (stale or ((better or new.rank > old.rank) and not nearly_done))
+        return paid and (stale or ((better or poor or new.rank > old.rank) and not nearly_done))
 
 
 def estimate_gap(point: Point, penalty: Regulariser) -> float:

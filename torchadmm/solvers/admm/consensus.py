@@ -73,20 +73,23 @@ class ConsensusState(State):
 
 @dataclass(frozen=True)
 class Consensus:
-    """Σfᵢ(x) + g(x). The extra number that it reports is Σfᵢ(z), to first order about each xᵢ."""
+    """Σfᵢ(x) + g(x). The extra number that it reports is Σfᵢ(z), exactly if `from_z`, or else to first order."""
 
     functions: Sequence[Smooth]
     penalty: Penalty
     solver: InnerSolver
     look_ahead: bool  # a local solve ends with one more step, which is not evaluated
+    from_z: bool = False  # and it first tries z, which is its answer where the metric is its Hessian
     extras: ClassVar[int] = 1
 
     def x_step(self, state: ConsensusState, worker: int, instruction: Instruction) -> Proposal:
         local, metric = state.local[worker], state.metric.local[worker]
         problem = Subproblem(self.functions[worker], state.workers[worker].y, state.z, metric, state.rho)
-        effort = self.solver.solve(problem, local, instruction.limits._replace(look_ahead=self.look_ahead))
+        guess = problem.evaluate(state.z) if self.from_z else None
+        effort = self.solver.solve(problem, local, instruction.limits._replace(look_ahead=self.look_ahead, guess=guess))
         residual = local.x - state.z
         value = 0.0 if local.gradient is None else local.value - dot(local.gradient, residual)
+        value = value if guess is None else guess.value
         return Proposal(residual if effort.rest is None else residual + effort.rest, effort, [value])
 
     def z_step(self, state: ConsensusState, message: Message, iteration: int) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.low_rank import LimitedMemory
+from torchadmm.penalties.regulariser import Regulariser
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,11 @@ class Point:
     violation: Tensor  # the shortest subgradient of the objective
     objective: float
     error: float  # the norm of the violation
+
+    @classmethod
+    def at(cls, penalty: Regulariser, z: Tensor, gradient: Tensor, loss: float) -> "Point":
+        violation = penalty.violation(z, gradient)
+        return cls(z, gradient, violation, loss + float(penalty.value(z)), float(violation.norm()))
 
     @property
     def optimal(self) -> bool:

@@ -49,15 +49,11 @@ class ProximalNewton:
             shared if comm.rank == 0 else torch.zeros_like(shared),
             *(() if measurement is None else measurement.parts),
         )
-        trial = self.point(shared if len(shared) else z, gradient, value)
+        trial = Point.at(self.penalty, shared if len(shared) else z, gradient, value)
         state.z = self._advance(state, trial, None if measurement is None else measurement.pooled(curvature))
         assert state.accepted is not None
         error = state.accepted.error
         return Iteration(iteration=turn.iteration, method="proximal_newton", dual_residual=error, variables=len(z))
-
-    def point(self, z: Tensor, gradient: Tensor, value: float) -> Point:
-        violation = self.penalty.violation(z, gradient)
-        return Point(z, gradient, violation, value + float(self.penalty.value(z)), float(violation.norm()))
 
     @property
     def _quadratic(self) -> bool:

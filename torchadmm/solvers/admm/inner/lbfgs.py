@@ -51,6 +51,11 @@ class LBFGS:
         pairs = state.recall(Pairs) or Pairs.none(problem)
         pairs.reweigh(problem)
         steps = 0
+        if limits.guess is not None:
+            if problem.lower(point, limits.guess) is limits.guess:
+                pairs.add(limits.guess.x - point.x, limits.guess.residual - point.residual)
+                point, accuracy = limits.guess, problem.norm(limits.guess.residual)
+            steps = 1
         while accuracy > 0 and (steps == 0 or (accuracy > target and not limits.exhausted(steps))):
             better, evaluations = line_search(problem, point, pairs.direction(point.residual))
             steps += evaluations

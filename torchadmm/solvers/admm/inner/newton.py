@@ -35,7 +35,12 @@ class NewtonPCG:
         accuracy = problem.norm(point.residual)
         target = limits.target(accuracy, problem.rounding(point))
         factors, steps, rest = state.recall(Factors) or Factors(), 0, None
-        while accuracy > 0 and (steps == 0 or (accuracy > target and not limits.exhausted(steps))):
+        if limits.guess is not None:
+            point, steps = problem.lower(point, limits.guess), 1
+            accuracy = problem.norm(point.residual)
+        while accuracy > 0 and (
+            steps == (limits.guess is not None) or (accuracy > target and not limits.exhausted(steps))
+        ):
             goal = target if problem.function.quadratic else max(target / 2, _NEWTON_REDUCTION * accuracy)
             hessian = problem.function.hessian(point.x)
             precondition, factors, setup = self.preconditioner.prepare(hessian, problem, factors)

@@ -80,6 +80,11 @@ class Subproblem:
     def start(self, state: LocalState) -> Point:
         return self.evaluate(state.x) if state.gradient is None else self.point(state.x, state.value, state.gradient)
 
+    def lower(self, one: Point, other: Point) -> Point:
+        """The better of two points, by the trapezoid rule for the terms added to f, which is exact."""
+        added = dot(one.residual - one.gradient + other.residual - other.gradient, other.x - one.x) / 2
+        return other if other.value - one.value + added <= 1e-13 * abs(one.value) else one
+
     def norm(self, residual: Tensor) -> float:
         """The norm in P⁻¹. For a convex f it bounds ‖x − x*‖_P, and half its square bounds the objective's error."""
         return math.sqrt(abs(dot(residual, self.metric.solve(residual))) / (self.rho or 1.0))
@@ -108,6 +113,7 @@ class Limits(NamedTuple):
     deadline: float = math.inf  # on this rank's time.monotonic()
     reduction: float = 0.1
     look_ahead: bool = False
+    guess: Point | None = None  # a first step, which is already evaluated
 
     def target(self, initial_norm: float, rounding: float = 0.0) -> float:
         if self.tolerance == 0:  # a fixed number of steps
