@@ -8,10 +8,10 @@ from scipy.optimize import minimize
 from sklearn import linear_model, metrics, svm
 from sklearn.base import clone
 from sklearn.datasets import load_iris
-from torchadmm.metrics.assembled import Assembled
-from torchadmm.metrics.low_rank import LimitedMemory
 
 from torchadmm import GroupLasso, HuberRegressor, InputError, LinearSVC, PoissonRegressor, QuantileRegressor
+from torchadmm.metrics.assembled import Assembled
+from torchadmm.metrics.low_rank import LimitedMemory
 from torchadmm.penalties.grouped import Grouped
 
 pytestmark = pytest.mark.filterwarnings("error::torchadmm.ConvergenceWarning")

@@ -5,10 +5,10 @@ import pytest
 import scipy.sparse as sp
 import torch
 from scipy.sparse.linalg import aslinearoperator
-from torchadmm.metrics.assembled import Assembled
 
 import torchadmm as ta
 from torchadmm import InputError, LeastSquares, MatrixFree, SmoothFunction
+from torchadmm.metrics.assembled import Assembled
 from torchadmm.penalties import L1, L2, Box, ElasticNet, GroupL2, NonNegative, Simplex
 from torchadmm.penalties.flat import as_penalty
 from torchadmm.penalties.regulariser import Regulariser

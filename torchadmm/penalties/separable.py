@@ -12,7 +12,6 @@ from torchadmm.metrics.base import Metric
 from torchadmm.penalties.composite import split_quadratic
 from torchadmm.penalties.face import descend_on_face
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.tune import T
 
 _FEW_ENTRANTS = 0.03  # of the support; so few hardly disturb each other, and Newton steps can take them in at once
 _ENOUGH_AFTER_SPLITTING = 0.3  # of the error; while the support changes that much, the model will change too
@@ -90,7 +89,7 @@ class Separable(Regulariser):
             image = torch.addcmul(model.apply(u - x), shift, u - x)
             if dot(smooth + image / 2, u - x) + dot(self.l1, u.abs() - x.abs()) < 0:
                 x, smooth = u, smooth + image
-                tolerance = max(tolerance, T("enough", _ENOUGH_AFTER_SPLITTING) * float(subgradient.norm()))
+                tolerance = max(tolerance, _ENOUGH_AFTER_SPLITTING * float(subgradient.norm()))
         return self._walk_faces(model, shift, x, smooth, tolerance)
 
     def _walk_faces(self, model: Metric, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:

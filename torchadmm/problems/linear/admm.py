@@ -16,20 +16,25 @@ from torchadmm.metrics.base import Diagonal
 from torchadmm.metrics.measurement import Measurement, Request, Shares
 from torchadmm.problems.linear.strategy import Forecast, Restricted, Stage, Strategy, estimate_gap
 from torchadmm.problems.linear.working_set import Move
-from torchadmm.result import Iteration
+from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.consensus import ROUGH_RHO, Consensus, ConsensusState
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.inner.cholesky import LARGEST_FACTOR
 from torchadmm.solvers.admm.inner.subproblem import LocalState
-from torchadmm.solvers.admm.state import Control, Message, Worker
+from torchadmm.solvers.admm.state import Message, Worker
 from torchadmm.solvers.admm.step import step, update
 from torchadmm.solvers.newton.state import Point
-from torchadmm.tune import T
 
 _PATIENCE = 20  # iterations without progress, at the level of rounding error
 _SMALLEST_DENSE_SET = 128  # under a diagonal, local solves make many passes, each in proportion to the set
 _SPARSE_RHO = 1.3  # words that occur together make a few eigenvalues larger than the diagonal
 _LARGEST_RADIUS = 100.0  # in standardised coordinates, where such a coefficient is already extreme
+_DIAGONAL_RADIUS = 10.0  # smaller, because no test of the objective corrects a diagonal's
+_WIDENING, _NARROWING = 3.0, 20.0  # of the radius: a rejection wastes a round and a measurement, so it is made rare
+_OVERDAMPED = 30.0  # the error has fallen so far since the damping was set that it now slows the iterations
+_HARMLESS_DAMPING = 1e-5  # below the curvature of any direction that a standardised design determines
+_RELAXATION_OF_A_GUESS = 1.6  # a step that measures its diagonal runs under an older one, so it may overshoot
+_CROWDED_AFTER_NEWTON = 0.9  # a matrix opens its stage with a Newton step, so one local solve more is enough
 _LEAST_CONTRACTION = 0.03  # the z-step's own accuracy
 
 
@@ -39,7 +44,7 @@ class GuardedState(ConsensusState):
     is worse than the point where B was measured sends the run back to its best point, with a smaller radius."""
 
     best: Point
-    radius: float
+    radius: float = _LARGEST_RADIUS
     damping: float = 0.0  # in the present metric
     error: float = 0.0  # at the latest z, as the messages tell it
 
@@ -51,51 +56,50 @@ class ADMMStrategy(Strategy[GuardedState]):
     def begin(self, old: ADMMStage | None, move: Move, problem: Restricted, start: Point) -> ADMMStage:
         kept = old if move.identity else None
         request = self._request(len(start.z), kept.curvature if kept else None, kept.spent if kept else 0.0)
+        workers, local = [Worker(start.z) for _ in problem.losses], [LocalState(start.z) for _ in problem.losses]
+        rho, unknown = self.options.tuning.rho or 1.0, Shares([], Diagonal(start.z))
+        solver = GuardedState(z=start.z, workers=workers, local=local, metric=unknown, rho=rho, best=start)
+        stage = Stage(solver, request, request, spent=kept.spent if kept else 0.0)
+        if old is not None:
+            solver.control, solver.radius = old.solver.control, old.solver.radius
         if request.diagonal:
-            stage = self._begin_in_place(old, move, problem, start, request)
-        else:
-            stage = self._begin_by_newton(
-                kept, problem, start, request, old.solver.radius if old else T("radius", _LARGEST_RADIUS)
-            )
-        stage.spent, stage.solver.control = kept.spent if kept else 0.0, old.solver.control if old else Control()
-        stage.solver.forget()
+            self._guess_diagonal(stage, old.solver if old and old.curvature.diagonal else None, move, problem)
+        elif kept and kept.curvature == request and self.data.loss.quadratic:
+            solver.metric, stage.request = kept.solver.metric, None
+            self._restart(stage, problem, start.gradient)
+        solver.error = start.error
+        solver.forget()
         return stage
 
     def step(self, stage: ADMMStage, problem: Restricted, turn: Turn) -> Iteration:
+        while stage.request is not None and not stage.request.diagonal:
+            self._renew(stage, stage.request, problem, turn.iteration)
         solver, request, pacing = stage.solver, stage.request, self.options.pacing
         if not self.options.named_forcing:
             pacing = replace(pacing, forcing=Residual(fraction=self.data.costs.forcing_fraction(len(solver.z))))
         variant = self.options.tuning.variant(pacing, close=self._close(stage.curvature))
         measure = partial(self._measure, request, problem, solver, turn.iteration) if request else None
+        if request and self.options.tuning.relaxation is None:
+            variant = replace(variant, relaxation=min(variant.relaxation, _RELAXATION_OF_A_GUESS))
         row = step(self._splitting(problem, stage.curvature), variant, solver, turn, measure)
         # Where the metric matches the curvature, the messages add up to the negative gradient at z.
         report, value = solver.report, solver.report.extras[0] / pacing.participation
         point = Point.at(problem.penalty, report.message.anchor, -report.message.total, value)
         gap = estimate_gap(point, problem.penalty) + report.residual**2 / (abs(point.objective) or 1.0)
         row.gap_estimate = gap if gap < math.inf and not self.data.costs.hinged else None
-        T.log(
-            row,
-            len(point.z),
-            f"{stage.curvature.fraction:.2f} age {stage.age} err {point.error:.1e} res {report.residual:.1e} rho {solver.rho:.1g} damp {solver.damping:.1e} obj {point.objective:.8f}",
-        )
-        guarded = self._guarded(stage.curvature)
-        if guarded and not point.objective <= stage.measured_at + 1e-10 * abs(stage.measured_at):
-            self._retreat(stage, problem, point)
-            turn.stop = None if turn.stop == "diverged" else turn.stop
+        if not self._accept(stage, point):
+            turn.stop = None if turn.stop == Status.DIVERGED else turn.stop
             return row
-        solver.best = point if not guarded or point.objective < solver.best.objective else solver.best
         contraction = min(point.error / (solver.error or point.error or 1.0), 1.0)
         solver.error, stage.error, stage.age = point.error, stage.error or point.error, stage.age + 1
         if request is not None:
             stage.curvature, stage.request, stage.age, stage.measured_at = request, None, 0, point.objective
-            solver.radius = min(T("relax", 3) * solver.radius, T("radius", _LARGEST_RADIUS))
         self._plan(stage, point, contraction, gap, turn.iteration)
         left = report.residual + report.accuracy + report.z_error + point.error
         stalled = left <= report.rounding * (10 if stage.stall.reached(left, _PATIENCE) else 0.01)
         # The local solutions, whose slopes a survey takes under a diagonal, lie half way to the next z.
         expected = 0.5 if stage.curvature.diagonal else max(contraction, _LEAST_CONTRACTION)
-        ceiling = stage.measured_at + 1e-10 * abs(stage.measured_at) if guarded else math.inf
-        stage.forecast = Forecast(expected * point.error, stalled, expected * gap, ceiling)
+        stage.forecast = Forecast(expected * point.error, stalled, expected * gap, self._ceiling(stage))
         return row
 
     def try_first(self, stage: ADMMStage, guess: Tensor, start: Point) -> None:
@@ -117,6 +121,9 @@ class ADMMStrategy(Strategy[GuardedState]):
         both = torch.cat([old, new]).unique() if stage.curvature.diagonal else new
         return both if len(both) <= 2 * len(new) else new
 
+    def crowded(self, stage: ADMMStage) -> float:
+        return super().crowded(stage) if stage.curvature.diagonal else _CROWDED_AFTER_NEWTON
+
     @property
     def smallest_set(self) -> int:
         size, diagonal = super().smallest_set, self.options.required_metric in ("scalar", "diagonal")
@@ -127,82 +134,65 @@ class ADMMStrategy(Strategy[GuardedState]):
         named = self.options.x_solver
         return self.data.costs.local_solver(self.options.required_metric) if named == "auto" else named
 
-    def _begin_by_newton(
-        self, kept: ADMMStage | None, problem: Restricted, start: Point, request: Request, radius: float
-    ) -> ADMMStage:
+    def _renew(self, stage: ADMMStage, request: Request, problem: Restricted, seed: int) -> None:
+        """Collective. Measure a matrix or a sketch at z, and go on from there, unless z is rejected."""
+        solver, z = stage.solver, stage.solver.z
+        solver.local = [LocalState(z, *loss.value_and_gradient(z)) for loss in problem.losses]
+        measurement = self._measure(request, problem, solver, seed)
+        own = [torch.cat([local.gradient, z.new_tensor([local.value])]) for local in solver.local]
+        summed, *curvature = self.comm.sum(total(own), *measurement.parts)
+        point = Point.at(problem.penalty, z, summed[:-1], float(summed[-1]))
+        if z is solver.best.z or self._accept(stage, point):
+            solver.metric, solver.error = measurement.shares(curvature, self.data.costs.workers), point.error
+            solver.best = point if z is solver.best.z else solver.best
+            solver.radius = min(_WIDENING * solver.radius, _LARGEST_RADIUS)
+            stage.curvature, stage.request, stage.age, stage.measured_at = request, None, 0, point.objective
+            self._restart(stage, problem, point.gradient)
+
+    def _restart(self, stage: ADMMStage, problem: Restricted, gradient: Tensor) -> None:
         """With x at z and yᵢ = −∇fᵢ, the messages are known without a solve, and the z-step is a Newton step."""
-        z, evaluations = start.z, [loss.value_and_gradient(start.z) for loss in problem.losses]
-        local, parts = [LocalState(z, *pair) for pair in evaluations], [-gradient for _, gradient in evaluations]
-        solver = GuardedState(
-            z=z,
-            workers=list(map(Worker, parts)),
-            local=local,
-            metric=kept.solver.metric if kept else Shares([], Diagonal(z)),
-            rho=self.options.tuning.rho or 1.0,
-            best=start,
-            radius=radius,
-            error=start.error,
-        )
-        summed = -start.gradient
-        if not (kept and kept.curvature == request and self.data.loss.quadratic):
-            measurement = self._measure(request, problem, solver, seed=len(z))
-            value = z.new_tensor(sum(value for value, _ in evaluations))
-            value, summed, *curvature = self.comm.sum(value, total(parts), *measurement.parts)
-            solver.metric = measurement.shares(curvature, self.data.costs.workers)
-            solver.best = Point.at(problem.penalty, z, -summed, float(value))
-        message = Message(z, parts, summed)
-        update(solver, message, self._splitting(problem, request).z_step(solver, message, 0))
-        return Stage(solver, request, measured_at=solver.best.objective)
+        solver, z = stage.solver, stage.solver.z
+        for worker, local, loss in zip(solver.workers, solver.local, problem.losses, strict=True):
+            if local.gradient is None:
+                local.value, local.gradient = loss.value_and_gradient(z)
+            worker.y = -local.gradient
+        solver.rho, message = self.options.tuning.rho or 1.0, Message(z, [w.y for w in solver.workers], -gradient)
+        update(solver, message, self._splitting(problem, stage.curvature).z_step(solver, message, 0))
+        solver.forget()
 
-    def _begin_in_place(
-        self, old: ADMMStage | None, move: Move, problem: Restricted, start: Point, request: Request
-    ) -> ADMMStage:
+    def _guess_diagonal(self, stage: ADMMStage, old: GuardedState | None, move: Move, problem: Restricted) -> None:
         """Each worker can guess a diagonal, so the first step needs no round before it, and carries the true one."""
-        before, z = old.solver if old is not None and old.curvature.diagonal else None, start.z
-        local, workers, guesses = [], [], []
+        solver, workers = stage.solver, self.data.costs.workers
         for k, loss in enumerate(problem.losses):
-            x, share = z if before is None else move(before.local[k].x), float(loss.shard.weights.sum())
-            value, own = loss.value_and_gradient(x)
-            local.append(LocalState(x, value, own))
+            x, share = solver.z if old is None else move(old.local[k].x), float(loss.shard.weights.sum())
+            value, gradient = loss.value_and_gradient(x)
             # At a solution yᵢ = −∇fᵢ, and Σyᵢ lies in ∂g(z). Share out what the gradients lack of that.
-            y = share * start.violation - own
-            workers.append(Worker(y if before is None else torch.where(move.fresh, y, move(before.workers[k].y))))
-            level = float(loss.hessian(x).rows.diagonal.sum()) / self.data.shape[0] or 1 / self.data.costs.workers
-            guess = level + share * problem.penalty.curvature
-            if before is not None:
-                previous = before.metric.local[k].diagonal
-                guess = (
-                    torch.where(move.fresh, guess.maximum(previous.mean() * T("gf", 0.0)), move(previous))
-                    if previous.ndim
-                    else previous
-                )
-            guesses.append(Diagonal(guess))
-        metric = Shares(list(guesses), guesses[0])
+            y = share * solver.best.violation - gradient
+            level = float(loss.hessian(x).rows.diagonal.sum()) / self.data.shape[0] or 1 / workers
+            guess = level + share * (problem.penalty.curvature + solver.best.error / _DIAGONAL_RADIUS)
+            if old is not None:
+                y, known = torch.where(move.fresh, y, move(old.workers[k].y)), old.metric.local[k].diagonal
+                guess = torch.where(move.fresh, guess, move(known)) if known.ndim else known
+            solver.local[k], solver.workers[k].y = LocalState(x, value, gradient), y
+            solver.metric.local.append(Diagonal(guess))
+        first = _SPARSE_RHO if self._close(stage.curvature) else ROUGH_RHO
+        solver.rho, solver.radius = self.options.tuning.rho or (old.rho if old else first), _DIAGONAL_RADIUS
         if self._textbook:
-            metric = Shares.uniform(z.new_ones(()), len(local), self.data.costs.workers)
-        rho = self.options.tuning.rho or (
-            before.rho if before else T("rhod", _SPARSE_RHO) if self._close(request) else ROUGH_RHO
-        )
-        solver = GuardedState(
-            z=z,
-            workers=workers,
-            local=local,
-            metric=metric,
-            rho=rho,
-            best=start,
-            radius=T("radd", 10),
-            error=start.error,
-        )
-        return Stage(solver, request, None if self._textbook else request)
+            solver.metric, stage.request = Shares.uniform(solver.z.new_ones(()), len(solver.local), workers), None
 
-    def _retreat(self, stage: ADMMStage, problem: Restricted, rejected: Point) -> None:
-        best, old = stage.solver.best, stage.solver
-        radius = min(old.radius, float((rejected.z - best.z).norm().nan_to_num(math.inf))) / T("shrink", 4)
-        fresh = self._begin_by_newton(None, problem, best, stage.request or stage.curvature, max(radius, 1e-12))
-        stage.solver, stage.curvature, stage.measured_at = fresh.solver, fresh.curvature, fresh.measured_at
-        stage.request, stage.age, stage.forecast = None, 0, Forecast(stalled=radius < 1e-12)
-        stage.solver.control, stage.solver.report = old.control, old.report
-        stage.solver.forget()
+    def _accept(self, stage: ADMMStage, point: Point) -> bool:
+        """Keep the point if it is the best so far. If it is above the ceiling, plan a restart from the best."""
+        solver = stage.solver
+        if self._guarded(stage.curvature) and not point.objective <= self._ceiling(stage):
+            solver.z, solver.error, solver.radius = solver.best.z, solver.best.error, solver.radius / _NARROWING
+            stage.request, stage.forecast = stage.request or stage.curvature, Forecast(stalled=solver.radius < 1e-12)
+            return False
+        if point.objective < solver.best.objective:
+            solver.best = point
+        return True
+
+    def _ceiling(self, stage: ADMMStage) -> float:
+        return stage.measured_at + 1e-10 * abs(stage.measured_at) if self._guarded(stage.curvature) else math.inf
 
     def _plan(self, stage: ADMMStage, point: Point, contraction: float, gap: float, iteration: int) -> None:
         """Decide whether the next step measures the curvature again."""
@@ -210,9 +200,9 @@ class ADMMStrategy(Strategy[GuardedState]):
         each = costs.iteration(size, stage.curvature, solver.report.steps / costs.workers)
         stage.spent += each
         request = self._request(size, stage.curvature, stage.spent)
-        overdamped = solver.damping > max(T("od", 30) * point.error / T("radius", _LARGEST_RADIUS), T("odf", 1e-5))
+        overdamped = solver.damping > max(_OVERDAMPED * point.error / _LARGEST_RADIUS, _HARMLESS_DAMPING)
         # Nothing guards a diagonal, so it must settle for the theory of a fixed metric to apply.
-        settling = self._textbook or (request.diagonal and stage.age < T("settle", 0.5) * iteration - 1)
+        settling = self._textbook or (request.diagonal and stage.age < iteration / 2 - 1)
         if not settling and self._worth_measuring(stage, request, each, point.objective, contraction, gap, overdamped):
             stage.request = request
 
@@ -223,7 +213,7 @@ class ADMMStrategy(Strategy[GuardedState]):
         ridge = problem.penalty.curvature + solver.damping
         if request.fraction < 1:
             # A sample understates the curvature of rare features. Those have large thresholds, and mostly rest at zero.
-            ridge += T("l1r", 1.0) * problem.penalty.threshold * (solver.z == 0)
+            ridge += problem.penalty.threshold * (solver.z == 0)
         return Measurement(request, hessians, seed=seed, linked=self.comm.size > 1, ridge=ridge)
 
     def _request(self, size: int, previous: Request | None, spent: float) -> Request:
@@ -253,10 +243,7 @@ class ADMMStrategy(Strategy[GuardedState]):
     def _close(self, request: Request) -> bool:
         """Whether the metric is near the Hessian, as a diagonal is for sparse columns, which overlap little."""
         costs, everyone = self.data.costs, self.options.pacing.participation == 1
-        return T(
-            "close",
-            not request.diagonal or (request.metric == "diagonal" and costs.sparse and everyone and not costs.hinged),
-        )
+        return not request.diagonal or (request.metric == "diagonal" and costs.sparse and everyone and not costs.hinged)
 
     @property
     def _textbook(self) -> bool:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.measurement import Request
-from torchadmm.tune import T
 
 _DENSE_ENTRY = 0.5e-9  # reading one entry in a product
 _SPARSE_ENTRY = 1.5e-9
@@ -27,6 +26,7 @@ _WINDOW = 6e6  # bytes that TCP carries in one latency
 _SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 6
 # The iterations that a matrix is expected to save over a diagonal. Sparse columns overlap little, and dense ones a lot.
 _SAVED_IF_SPARSE, _SAVED_IF_DENSE = 3, 100
+_OWN = 0.9  # the share of a worker's metric that is its own curvature; the pooled rest covers what its rows lack
 _REINVESTED = 0.25  # the share of the time spent on a working set that a better model may cost
 
 
@@ -61,24 +61,20 @@ class Costs:
 
     def forcing_fraction(self, size: int) -> float:
         gradient = self.iteration(size) - _OVERHEAD - self.latency
-        balance = gradient / (T("ovh", 3) * _OVERHEAD + T("latw", 2) * self.latency)
-        return T("frac", min(max(0.5 * balance**0.5, T("fmin", 0.1)), 0.9))
+        balance = gradient / (3 * _OVERHEAD + 2 * self.latency)
+        return min(max(0.5 * balance**0.5, 0.1), 0.9)
 
     def shared_metric(self, size: int, previous: Request | None, spent: float, metric: str | None) -> Request:
-        request = self.request(size, previous, spent, force=metric == "full", worth=T("worth", 3))
+        request = self.request(size, previous, spent, force=metric == "full", worth=4 if self.quadratic else 1.5)
         if metric is None:
             metric = "diagonal" if self.hinged else request.metric
             if metric == "diagonal" and not (self.sparse or self.hinged):
                 metric = "nystrom"
         if metric == "full":
-            return replace(
-                request,
-                own=T("own", 0.9) if request.fraction == 1 else T("owns", 0.0),
-                guarded=request.guarded or (T("guard", 0) and request.fraction < 1),
-            )
+            return replace(request, own=_OWN if request.fraction == 1 else 0.0)
         if metric == "nystrom":
-            return Request(metric=metric, rank=min(size, T("rank", 64)))
-        return Request(metric=metric, own=T("ownd", 0.9))
+            return Request(metric=metric, rank=min(size, 64))
+        return Request(metric=metric, own=_OWN)
 
     def iteration(self, size: int, model: Request | None = None, gradients: float = 1.0) -> float:
         """One iteration on a working set of `size` coordinates, with the z-step if its model is given."""
@@ -96,7 +92,7 @@ class Costs:
         if request.metric == "full":
             return self._assembly(size, int(request.fraction * self.rows))
         # A new diagonal takes several passes, and sets back the secants that corrected the old one.
-        return (T("dprice", 12) + request.rank / 2) * self._product(size)
+        return (12 + request.rank / 2) * self._product(size)
 
     def best_price(self, size: int) -> float:
         """The time spent on a working set that earns it a float64 matrix from all rows."""
@@ -104,9 +100,12 @@ class Costs:
 
     def first_size(self) -> int:
         """The largest working set whose model costs no more than the survey, copy and step of one more stage."""
-        stage = T("stage", 3) * (self._product(self.features) + 2 * (_OVERHEAD + self.latency))
+        stage = 3 * (self._product(self.features) + 2 * (_OVERHEAD + self.latency))
         size = 16
-        while size < self.features * self.outputs and self._model(2 * size) <= stage:
+        while (
+            size < self.features * self.outputs
+            and self._model(2 * size) * (1 if self.quadratic or self.sparse or self.outputs > 1 else 2) <= stage
+        ):
             size *= 2
         return size
 
@@ -119,9 +118,7 @@ class Costs:
         """
         allowance = _REINVESTED * spent
         affordable = int(max(worth * self.iteration(size), allowance) / self._row(size))
-        rows = min(
-            self.rows, max(affordable, (_SAMPLE_IF_SPARSE if self.sparse else T("sample", _SAMPLE_IF_DENSE)) * size)
-        )
+        rows = min(self.rows, max(affordable, (_SAMPLE_IF_SPARSE if self.sparse else _SAMPLE_IF_DENSE) * size))
         price = self._assembly(size, rows) + 3 * self._factorisation(size)
         saving = self.iteration(size) * (_SAVED_IF_SPARSE if self.sparse else _SAVED_IF_DENSE)
         assembled = previous is not None and previous.metric == "full"

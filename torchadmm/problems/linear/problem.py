@@ -25,14 +25,14 @@ from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, S
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
-from torchadmm.tune import T
 
 _MOST_UNPENALISED = 2000  # certifying needs their Gram matrix
 _LONGEST_WAIT = 40  # iterations between surveys, in case the forecasts are wrong
-# The reductions of the error that call for a survey: while violators were left out of the working set; just after it
-# took them all; once a survey found it right; and between updates of a hinged loss's multipliers.
-_CROWDED, _ROOMY, _SETTLED, _SPLIT = 0.2, 0.03, 0.001, 0.03
-_WITHIN_REACH = 30.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
+# The reductions of the error that call for a survey: just after the working set took all violators; once a survey
+# found it right; and between updates of a hinged loss's multipliers.
+_ROOMY, _SETTLED, _SPLIT = 0.03, 0.001, 0.03
+_EAGERNESS = 0.1  # the share of the error that must lie outside the working set before it is chosen anew
+_WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
 _ROUNDING = 1e-14  # of the objective; the gap allows for it
 _FLOOR = 1e-9  # an optimum below this fraction of the first objective counts as this large
 _POLISHING_SECONDS = 0.05  # as modelled: too short to notice
@@ -126,31 +126,17 @@ class LinearProblem(Generic[SolverState]):
         certify = self.certify and (
             urgent
             or hinged
-            or expected <= T("reach", 3) * self.options.tol
-            and (state.wanted != T("crowded", _CROWDED))
+            or (expected <= _WITHIN_REACH * self.options.tol and (state.wanted != self.strategy.crowded(state.stage)))
         )
         found = self._survey(state, stage.solver.z, sources, certify)
         stage.solver.z = found.z[state.coordinates]
         row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if certify else None
-        T.log(
-            "   survey",
-            row.gap,
-            found.objective,
-            int(found.z.count_nonzero()),
-            "rounds",
-            self.comm.rounds,
-            "forecast",
-            forecast,
-        )
         if self._distance(state) <= 1 and (last or finished or forecast.stalled):
             return Status.CONVERGED
         if last or not (forecast.stalled or found.smoothed <= forecast.ceiling):
             return None
         violation = self._violation(found)
-        grow = (
-            violation.index_fill(0, state.coordinates, 0.0).norm()
-            > T("eager", self.strategy.eagerness) * violation.norm()
-        )
+        grow = violation.index_fill(0, state.coordinates, 0.0).norm() > _EAGERNESS * violation.norm()
         if state.multipliers is not None:
             state.multipliers.update(self._restrict(state).losses, sources, iterations)
         elif forecast.stalled and not grow:
@@ -226,7 +212,14 @@ class LinearProblem(Generic[SolverState]):
         """Go on from a surveyed point. `grow` chooses the working set anew; `changed` says that the objective did."""
         old, violation = state.coordinates, self._violation(found)
         if grow:
-            new = working_set.choose(self.penalty, self.usable, found.z, found.gradient, self.strategy.smallest_set)
+            new = working_set.choose(
+                self.penalty,
+                self.usable,
+                found.z,
+                found.gradient,
+                self.strategy.smallest_set,
+                not self.data.costs.sparse and self.data.costs.outputs > 1,
+            )
             state.coordinates = new if stage is None else self.strategy.retain(stage, old, new)
         if grow or changed:
             move, problem = working_set.Move(old, state.coordinates), self._restrict(state, changed)
@@ -240,7 +233,7 @@ class LinearProblem(Generic[SolverState]):
             state.wanted = _SPLIT
         elif grow and not complete and not changed:
             state.wanted = (
-                T("crowded", _CROWDED) if violation.index_fill_(0, state.coordinates, 0.0).any() else T("roomy", _ROOMY)
+                self.strategy.crowded(state.stage) if violation.index_fill_(0, state.coordinates, 0.0).any() else _ROOMY
             )
         elif self.certify:
             state.wanted = 0.0 if complete or changed else _SETTLED

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -25,6 +25,7 @@ from torchadmm.transport.communicator import Communicator
 SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
+_CROWDED = 0.2  # a set that is known to be wrong deserves less than a digit
 _GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
 
 
@@ -66,9 +67,6 @@ class Strategy(ABC, Generic[SolverState]):
     options: Options
     comm: Communicator
 
-    #: The share of the error that must lie outside the working set before it is chosen anew.
-    eagerness: ClassVar[float] = 0.1
-
     @abstractmethod
     def begin(
         self, old: Stage[SolverState] | None, move: Move, problem: Restricted, start: Point
@@ -98,6 +96,10 @@ class Strategy(ABC, Generic[SolverState]):
     def retain(self, stage: Stage[SolverState], old: Tensor, new: Tensor) -> Tensor:
         """The next working set, with whatever should stay of the old one."""
         return new
+
+    def crowded(self, stage: Stage[SolverState]) -> float:
+        """The reduction of the error that calls for a survey, while violators are left out of the working set."""
+        return _CROWDED
 
     @property
     def smallest_set(self) -> int:

@@ -3,12 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchadmm.driver.checkpoint import probe
 from torchadmm.penalties.regulariser import Regulariser
 
 _INFLATION = 1.1
+_JITTER = 3
 
 
-def choose(penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, smallest: int) -> Tensor:
+def choose(
+    penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, smallest: int, correlated: bool
+) -> Tensor:
     """The support of z, those that cannot rest at zero, and as many again of the most promising."""
     chosen = (z != 0) | (usable & ~penalty.kinked)
     room = max(smallest - int(chosen.sum()), int(chosen.sum()))
@@ -20,7 +24,9 @@ def choose(penalty: Regulariser, usable: Tensor, z: Tensor, gradient: Tensor, sm
         candidates = promise.nonzero()[:, 0]
         if len(candidates) > room:
             urgent = penalty.promise(penalty.violation(z, gradient))[candidates]  # true violators come first
-            promise = torch.where(urgent > 0, urgent + promise.max(), promise[candidates])
+            if correlated:
+                urgent = urgent * (probe(urgent) - 1) ** _JITTER
+            promise = torch.where(urgent > 0, urgent, promise[candidates] - promise.max())
             candidates = candidates[promise >= promise.topk(room, sorted=False).values.min()][: 2 * room]
         chosen.index_fill_(0, candidates, True)
     chosen[0] |= ~chosen.any()  # the step needs a variable

@@ -1,6 +1,5 @@
 """The consensus splitting: inexact local solves, and a z-step in the shared metric."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -95,7 +94,7 @@ class Consensus:
     def z_step(self, state: ConsensusState, message: Message, iteration: int) -> Tensor:
         metric = state.metric.total.scaled(state.rho)
         if isinstance(metric, Diagonal):
-            state.z_error, step = 0.0, 1 / metric.diagonal
+            state.z_error, step = None, 1 / metric.diagonal
             return self.penalty.prox(message.anchor.addcmul(step, message.total), step)
         z = state.z
         gradient = -message.total if message.anchor is z else metric.apply(z - message.anchor) - message.total
@@ -103,9 +102,8 @@ class Consensus:
             error = float(self.penalty.violation(z, gradient).norm())
             rounding = 1e-15 * float(gradient.norm())
             new = self.penalty.minimise(metric, 0.0, z, gradient, max(_Z_ACCURACY * error, rounding))
-            left = self.penalty.violation(new, gradient + metric.apply(new - z))
+            state.z_error = self.penalty.violation(new, gradient + metric.apply(new - z))
         else:
             new, subgradient = split_quadratic(metric, 0.0, self.penalty, z, gradient, -gradient)
-            left = subgradient + gradient + metric.apply(new - z)
-        state.z_error = math.sqrt(abs(dot(left, metric.solve(left))))
+            state.z_error = subgradient + gradient + metric.apply(new - z)
         return new

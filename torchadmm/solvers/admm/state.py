@@ -27,7 +27,7 @@ class Report:
     residual: float  # ‖x − z‖, which is zero at a solution
     primal_residual: float  # ‖Δy‖ of the step before
     dual_residual: float  # ‖Δz‖ of the step before
-    z_error: float  # of the z-step before, if that was inexact
+    z_error: float  # a bound on that of the z-step before
     z_norm: float
     y_norm: float
     tolerance: float  # this and the next are root mean squares over the workers that solved
@@ -82,7 +82,7 @@ class State:
     workers: list[Worker]  # this rank's
     metric: Shares
     rho: float = 1.0
-    z_error: float = 0.0  # the gradient that an inexact z-step left, in ΣP⁻¹
+    z_error: Tensor | None = None  # the gradient that an inexact z-step left
     control: Control = field(default_factory=Control)
     acceleration: AndersonMemory | None = None
     report: Report = field(init=False)  # of the latest step

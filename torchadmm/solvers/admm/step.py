@@ -78,6 +78,7 @@ class _Tally(NamedTuple):
     residual: float
     y_move: float
     z_move: float
+    z_error: float
     z: float
     y: float
     tolerance: float
@@ -95,6 +96,7 @@ def _tally(state: State, index: int, proposal: Proposal, weighted: Tensor, instr
         residual=dot(proposal.residual, weighted),
         y_move=worker.y_move,
         z_move=worker.z_move,
+        z_error=0.0 if state.z_error is None else dot(state.z_error, metric.solve(state.z_error)) / state.rho,
         z=dot(state.z, metric.apply(state.z)) * state.rho,
         y=dot(worker.y, metric.solve(worker.y)) / state.rho,
         tolerance=tolerance * tolerance,
@@ -124,8 +126,8 @@ def _all_reduce(
     numbers = [sum(column) for column in zip(*tallies, strict=True)]
     # Machines round a factorisation differently, so rank 0's z rides along and replaces the others.
     shared = state.z if comm.size > 1 and not isinstance(state.metric.total, Diagonal) else state.z[:0]
-    (z_error, *numbers), (summed, shared, products, *curvature) = turn.all_reduce(
-        [state.z_error / comm.size, *numbers],
+    numbers, (summed, shared, products, *curvature) = turn.all_reduce(
+        numbers,
         total(parts),
         shared if comm.rank == 0 else torch.zeros_like(shared),
         anderson.products(state, [proposal.residual for proposal in proposals]),
@@ -140,7 +142,7 @@ def _all_reduce(
         residual=math.sqrt(abs(sums.residual)),
         primal_residual=math.sqrt(abs(sums.y_move)) / variant.relaxation,
         dual_residual=math.sqrt(abs(sums.z_move)),
-        z_error=z_error,
+        z_error=math.sqrt(abs(sums.z_error)) / (len(state.workers) * comm.size),  # as (ΣPᵢ)⁻¹ ⪯ ΣPᵢ⁻¹/N²
         z_norm=math.sqrt(abs(sums.z)),
         y_norm=math.sqrt(abs(sums.y)),
         tolerance=math.sqrt(sums.tolerance / sums.solvers),
