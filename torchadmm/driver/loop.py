@@ -4,7 +4,7 @@ import logging
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypedDict, TypeVar
 
@@ -35,13 +35,16 @@ class Turn:
     iteration: int  # from 1
     deadline: float  # of the whole run, on this rank's time.monotonic()
     stop: Status | None = None  # set it to make this iteration the last
+    cargo: Callable[[], Sequence[Tensor]] = tuple  # more for `all_reduce` to sum, which spares a round of its own
+    delivered: Sequence[Tensor] = ()  # the sums of the cargo
 
     def all_reduce(
         self, numbers: Sequence[float], *tensors: Tensor, failure: Exception | None = None
     ) -> tuple[list[float], list[Tensor]]:
         votes = [failure is not None, interrupts.pending(), time.monotonic() >= self.deadline]
         packed = torch.tensor([*votes, *numbers], dtype=torch.float64, device=self.comm.device)
-        packed, *sums = self.comm.sum(packed, *tensors)
+        packed, *sums = self.comm.sum(packed, *tensors, *self.cargo())
+        sums, self.delivered = sums[: len(tensors)], sums[len(tensors) :]
         failed, interrupted, late, *totals = packed.tolist()
         if failed:
             self.comm.raise_together(failure)

@@ -34,7 +34,6 @@ _WIDENING, _NARROWING = 3.0, 20.0  # of the radius: a rejection wastes a round a
 _OVERDAMPED = 30.0  # the error has fallen so far since the damping was set that it now slows the iterations
 _HARMLESS_DAMPING = 1e-5  # below the curvature of any direction that a standardised design determines
 _RELAXATION_OF_A_GUESS = 1.6  # a step that measures its diagonal runs under an older one, so it may overshoot
-_CROWDED_AFTER_NEWTON = 0.9  # a matrix opens its stage with a Newton step, so one local solve more is enough
 _LEAST_CONTRACTION = 0.03  # the z-step's own accuracy
 
 
@@ -61,7 +60,7 @@ class ADMMStrategy(Strategy[GuardedState]):
         solver = GuardedState(z=start.z, workers=workers, local=local, metric=unknown, rho=rho, best=start)
         stage = Stage(solver, request, request, spent=kept.spent if kept else 0.0)
         if old is not None:
-            solver.control, solver.radius = old.solver.control, old.solver.radius
+            solver.control, solver.radius, stage.measured_at = old.solver.control, old.solver.radius, old.measured_at
         if request.diagonal:
             self._guess_diagonal(stage, old.solver if old and old.curvature.diagonal else None, move, problem)
         elif kept and kept.curvature == request and self.data.loss.quadratic:
@@ -112,17 +111,17 @@ class ADMMStrategy(Strategy[GuardedState]):
     def newest(self, stage: ADMMStage) -> Tensor:
         return stage.solver.best.z if self._guarded(stage.curvature) else stage.solver.z
 
-    def sources(self, stage: ADMMStage) -> list[Tensor]:
+    def sources(self, stage: ADMMStage, latest: bool = False) -> list[Tensor]:
         """A prox in a diagonal metric leaves z rough along the stiff directions, where a local solution is accurate."""
-        return [local.x for local in stage.solver.local] if stage.curvature.diagonal else super().sources(stage)
+        return [local.x for local in stage.solver.local] if latest or stage.curvature.diagonal else super().sources(stage)
 
     def retain(self, stage: ADMMStage, old: Tensor, new: Tensor) -> Tensor:
         """Under a diagonal, dropping a coordinate jolts every local solution, so drop none until most are idle."""
         both = torch.cat([old, new]).unique() if stage.curvature.diagonal else new
         return both if len(both) <= 2 * len(new) else new
 
-    def crowded(self, stage: ADMMStage) -> float:
-        return super().crowded(stage) if stage.curvature.diagonal else _CROWDED_AFTER_NEWTON
+    def opens_with_newton(self, stage: ADMMStage) -> bool:
+        return stage.request is not None and not stage.request.diagonal
 
     @property
     def smallest_set(self) -> int:
@@ -137,9 +136,10 @@ class ADMMStrategy(Strategy[GuardedState]):
     def _renew(self, stage: ADMMStage, request: Request, problem: Restricted, seed: int) -> None:
         """Collective. Measure a matrix or a sketch at z, and go on from there, unless z is rejected."""
         solver, z = stage.solver, stage.solver.z
-        solver.local = [LocalState(z, *loss.value_and_gradient(z)) for loss in problem.losses]
+        evaluated = [loss.value_and_gradient(z) for loss in problem.losses]
+        solver.local = [LocalState(z, *pair) for pair in evaluated]
         measurement = self._measure(request, problem, solver, seed)
-        own = [torch.cat([local.gradient, z.new_tensor([local.value])]) for local in solver.local]
+        own = [torch.cat([gradient, z.new_tensor([value])]) for value, gradient in evaluated]
         summed, *curvature = self.comm.sum(total(own), *measurement.parts)
         point = Point.at(problem.penalty, z, summed[:-1], float(summed[-1]))
         if z is solver.best.z or self._accept(stage, point):

@@ -37,7 +37,7 @@ class Survey(NamedTuple):
     slope_size: float  # the root mean square of θ
 
 
-def survey(
+def observe(
     data: Data,
     losses: Sequence[ShardLoss],
     penalty: Regulariser,
@@ -45,19 +45,18 @@ def survey(
     sources: Sequence[Tensor],
     comm: Communicator,
     *,
-    certify: bool,
-    private: bool,
-) -> Survey:
-    """Collective. `x` holds the working set's coordinates, and the others are zero.
+    certify: bool = False,
+    private: bool = False,
+) -> list[Tensor]:
+    """This rank's part of a survey at `x`, which holds the working set's coordinates. Collective if it certifies.
 
     Each shard takes its slopes at its own point in `sources`. Weak duality does not ask that they agree.
     """
     coordinates = losses[0].layout.coordinates
-    local = penalty.restrict(coordinates)
     values = [_values(loss, x) for loss in losses]
-    free = local.free(x)
     if certify:
-        settled = free if private else free | local.weak(x)
+        local = penalty.restrict(coordinates)
+        settled = local.free(x) if private else local.free(x) | local.weak(x)
         balance = local.violation(x, torch.zeros_like(x))[settled]
         duals = _dual_points(data, losses, sources, x, coordinates[settled], balance, comm)
     else:
@@ -67,13 +66,17 @@ def survey(
     # and end with the same model.
     model = data.to_user(torch.zeros_like(gradients[0]).index_copy_(0, coordinates, x))
     ours = torch.cat([x, model.view(-1)[coordinates], model[:, -1]])
-    gradient, scalars, ours = comm.sum(
-        total(gradients), torch.cat([total(values), total(sums)]), ours if comm.rank == 0 else torch.zeros_like(ours)
-    )
-    x, model.view(-1)[coordinates], model[:, -1] = ours.split([len(x), len(x), len(model)])
-    value, smoothed, square, *conjugates = scalars.tolist()
+    return [total(gradients), torch.cat([total(values), total(sums)]), ours * (comm.rank == 0)]
+
+
+def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence[Tensor]) -> Survey:
+    """From what `observe` gives, summed over the ranks."""
+    gradient, scalars, ours = sums
+    model, local = gradient.new_zeros(data.shape), penalty.restrict(coordinates)
+    x, model.view(-1)[coordinates], model[:, -1] = ours.split([len(coordinates), len(coordinates), len(model)])
+    (value, smoothed, square, *conjugates), free = scalars.tolist(), local.free(x)
     slope_size, bound, leftover = math.sqrt(square), -math.inf, gradient[coordinates[free]]
-    if certify and not (leftover.abs() > _ORTHOGONAL * slope_size + _CENTRED * data.loss.quadratic).any():
+    if conjugates and not (leftover.abs() > _ORTHOGONAL * slope_size + _CENTRED * data.loss.quadratic).any():
         correlation = gradient.neg().index_fill_(0, coordinates[free], 0.0)
         for scale in penalty.dual_scales(correlation):
             chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugates)))

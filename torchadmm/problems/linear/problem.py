@@ -1,7 +1,9 @@
 """A linear model for the driver: iterate on a working set, survey all features, then grow the set or stop."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic
 
 import torch
@@ -13,7 +15,7 @@ from torchadmm.errors import InputError
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear import working_set
 from torchadmm.problems.linear.admm import ADMMStrategy
-from torchadmm.problems.linear.certificate import Survey, survey
+from torchadmm.problems.linear.certificate import Survey, observe, survey
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.fingerprint import fingerprint
 from torchadmm.problems.linear.layout import Layout
@@ -31,6 +33,8 @@ _LONGEST_WAIT = 40  # iterations between surveys, in case the forecasts are wron
 # The reductions of the error that call for a survey: just after the working set took all violators; once a survey
 # found it right; and between updates of a hinged loss's multipliers.
 _ROOMY, _SETTLED, _SPLIT = 0.03, 0.001, 0.03
+# A set that leaves violators out deserves less than a digit; after a Newton step, one local solve and no more.
+_CROWDED, _AT_ONCE = 0.2, 1.0
 _EAGERNESS = 0.1  # the share of the error that must lie outside the working set before it is chosen anew
 _WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
 _ROUNDING = 1e-14  # of the objective; the gap allows for it
@@ -75,6 +79,7 @@ class LinearProblem(Generic[SolverState]):
         self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
         self.start: Tensor | None = None  # a warm start, as the user's [coefficients, intercept] for each output
         self._restricted: Restricted | None = None
+        self._carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
         self._penalise(penalty)
 
     def init(self, consensus: Tensor | None) -> LinearState[SolverState]:
@@ -86,7 +91,7 @@ class LinearProblem(Generic[SolverState]):
         coordinates = self.penalty.complete(support).nonzero()[:, 0]
         state: LinearState[SolverState] = LinearState(coordinates, Multipliers.start(self.data))
         x = z[coordinates]
-        state.best = found = self._survey(state, x, [x] * len(self.data.shards), certify=False)
+        state.best = found = self._survey(state, self._observe(state, x, [x] * len(self.data.shards), certify=False))
         state.slope_size, state.floor = found.slope_size, _FLOOR * min(found.objective, 1.0)
         self._go_on(state, None, found, grow=True)
         return state
@@ -109,7 +114,11 @@ class LinearProblem(Generic[SolverState]):
             self.strategy.try_first(state.stage, guess, start)
 
     def step(self, state: LinearState[SolverState], turn: Turn) -> Iteration:
-        row = self.strategy.step(state.stage, self._restrict(state), turn)
+        stage, problem = state.stage, self._restrict(state)
+        if state.wanted == _AT_ONCE:
+            local = partial(self.strategy.sources, stage, latest=True)
+            turn.cargo = lambda: observe(self.data, problem.losses, self.penalty, stage.solver.z, local(), self.comm)
+        row, self._carried = self.strategy.step(stage, problem, turn), turn.delivered
         row.objective = row.objective and row.objective * self.data.objective_unit
         state.unsurveyed += 1
         return row
@@ -120,30 +129,30 @@ class LinearProblem(Generic[SolverState]):
         expected = math.inf if hinged else state.optimism * forecast.gap
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
         urgent = last or overdue or forecast.stalled
+        if self._carried and not urgent:
+            if forecast.error < math.inf:
+                self._hurry_on(state)
+            return None
         if not (urgent or self._reduced(state) or (self.certify and finished and expected <= self.options.tol)):
             return None
         sources = self.strategy.sources(stage)
-        certify = self.certify and (
-            urgent
-            or hinged
-            or (expected <= _WITHIN_REACH * self.options.tol and (state.wanted != self.strategy.crowded(state.stage)))
-        )
-        found = self._survey(state, stage.solver.z, sources, certify)
+        within_reach = expected <= _WITHIN_REACH * self.options.tol and state.wanted != _CROWDED
+        certify = self.certify and (urgent or hinged or within_reach)
+        found = self._survey(state, self._observe(state, stage.solver.z, sources, certify))
         stage.solver.z = found.z[state.coordinates]
         row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if certify else None
         if self._distance(state) <= 1 and (last or finished or forecast.stalled):
             return Status.CONVERGED
         if last or not (forecast.stalled or found.smoothed <= forecast.ceiling):
             return None
-        violation = self._violation(found)
-        grow = violation.index_fill(0, state.coordinates, 0.0).norm() > _EAGERNESS * violation.norm()
+        grow = self._outgrown(state, found)
         if state.multipliers is not None:
             state.multipliers.update(self._restrict(state).losses, sources, iterations)
         elif forecast.stalled and not grow:
             return Status.STALLED
         elif certify and not grow and forecast.gap > 0:
             state.optimism = max(min(state.gap / forecast.gap, 10 * state.optimism), 1.0)
-        self._go_on(state, stage, found, bool(grow), changed=hinged)
+        self._go_on(state, stage, found, grow, changed=hinged)
         return None
 
     def consensus(self, state: LinearState[SolverState]) -> Tensor:
@@ -190,10 +199,25 @@ class LinearProblem(Generic[SolverState]):
     def _violation(self, found: Survey) -> Tensor:
         return self.penalty.violation(found.z, found.gradient).mul_(self.usable)
 
-    def _survey(self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool) -> Survey:
+    def _outgrown(self, state: LinearState[SolverState], found: Survey) -> bool:
+        violation = self._violation(found)
+        return bool(violation.index_fill(0, state.coordinates, 0.0).norm() > _EAGERNESS * violation.norm())
+
+    def _hurry_on(self, state: LinearState[SolverState]) -> None:
+        """A survey that rode in a step saw the z before it. That chooses the working set, and the newer z goes on."""
+        found, old, z = self._survey(state, self._carried), state.coordinates, state.stage.solver.z
+        self._go_on(state, state.stage, found, self._outgrown(state, found))
+        if state.coordinates is not old and self.strategy.opens_with_newton(state.stage):
+            state.stage.solver.z = working_set.Move(old, state.coordinates)(z)
+
+    def _observe(self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool) -> list[Tensor]:
         losses, private = self._restrict(state).losses, self.options.private
         sources = sources if self.certify else [x] * len(losses)  # without a gap, the gradient at x is the test
-        found = survey(self.data, losses, self.penalty, x, sources, self.comm, certify=certify, private=private)
+        parts = observe(self.data, losses, self.penalty, x, sources, self.comm, certify=certify, private=private)
+        return self.comm.sum(*parts)
+
+    def _survey(self, state: LinearState[SolverState], sums: Sequence[Tensor]) -> Survey:
+        found = survey(self.data, self.penalty, state.coordinates, sums)
         state.unsurveyed, state.bound = 0, max(state.bound, found.bound)
         if found.objective <= state.objective * (1 + _ROUNDING):
             state.best, state.objective = found, found.objective
@@ -232,9 +256,8 @@ class LinearProblem(Generic[SolverState]):
         if state.multipliers is not None:
             state.wanted = _SPLIT
         elif grow and not complete and not changed:
-            state.wanted = (
-                self.strategy.crowded(state.stage) if violation.index_fill_(0, state.coordinates, 0.0).any() else _ROOMY
-            )
+            crowded = _AT_ONCE if self.certify and self.strategy.opens_with_newton(state.stage) else _CROWDED
+            state.wanted = crowded if violation.index_fill_(0, state.coordinates, 0.0).any() else _ROOMY
         elif self.certify:
             state.wanted = 0.0 if complete or changed else _SETTLED
         else:

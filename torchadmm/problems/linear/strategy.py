@@ -25,7 +25,6 @@ from torchadmm.transport.communicator import Communicator
 SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
-_CROWDED = 0.2  # a set that is known to be wrong deserves less than a digit
 _GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
 
 
@@ -89,17 +88,17 @@ class Strategy(ABC, Generic[SolverState]):
         """The latest point that is fit to go on from."""
         return stage.solver.z
 
-    def sources(self, stage: Stage[SolverState]) -> list[Tensor]:
-        """For each shard, the point whose slopes make the best dual point."""
+    def sources(self, stage: Stage[SolverState], latest: bool = False) -> list[Tensor]:
+        """For each shard, the point whose slopes make the best dual point; or the `latest` one that it evaluated."""
         return [stage.solver.z] * len(self.data.shards)
 
     def retain(self, stage: Stage[SolverState], old: Tensor, new: Tensor) -> Tensor:
         """The next working set, with whatever should stay of the old one."""
         return new
 
-    def crowded(self, stage: Stage[SolverState]) -> float:
-        """The reduction of the error that calls for a survey, while violators are left out of the working set."""
-        return _CROWDED
+    def opens_with_newton(self, stage: Stage[SolverState]) -> bool:
+        """Whether the first iteration on a working set takes a Newton step before its own."""
+        return False
 
     @property
     def smallest_set(self) -> int:
