@@ -8,7 +8,7 @@ import pytest
 
 from tests.reading import assert_same, dense, read, read_on_rank, write
 from torchadmm.errors import InputError
-from torchadmm.io.schema import Column, Schema
+from torchadmm.io.schema import Schema
 from torchadmm.io.table import levels
 
 CLEAN = "age,city,income,owner,price\n31,Zürich,1250.5,true,10\n45,New York,-0.25,false,20.5\n28,Zürich,98000,true,30\n"
@@ -108,7 +108,7 @@ def test_missing_words_can_be_replaced(tmp_path):
 def test_new_data_is_read_to_the_models_schema(tmp_path):
     schema = read(write(tmp_path / "fit.csv", GAPS), target="y", weight="w", missing="mean").schema
     path = write(tmp_path / "new.csv", "id,Kind,A,y\nx,v,,\ny,new,2,\n")
-    data = read(path, schema=Schema.from_json(schema.to_json()), labelled=False)
+    data = read(path, schema=schema, labelled=False)
     assert data.X.toarray().tolist() == [[4.5, 0, 0, 1], [2, 0, 0, 0]] and data.y is None and data.weight is None
     assert "'new'" in str(data.notes) and "'id'" in str(data.notes)
     assert read(path, schema=schema, labelled=False, missing="drop").kept.tolist() == [False, True]
@@ -116,20 +116,6 @@ def test_new_data_is_read_to_the_models_schema(tmp_path):
         read(write(tmp_path / "bad.csv", "a,kinds\n1,u\n"), schema=schema)
     by_position = read(write(tmp_path / "bare.csv", "1.5,2\n3,4\n"), schema=Schema(n_features=2))
     assert by_position.X.tolist() == [[1.5, 2], [3, 4]] and by_position.y is None
-
-
-def test_a_version_1_schema_still_opens():
-    stored = (
-        '{"version": 1, "n_features": 3, "columns": [{"name": "a", "levels": null, "mean": 4.5}, {"name": "k", '
-        '"levels": ["", "u"], "mean": null}], "index_base": null, "target": "y", "text_target": true, "weight": null, '
-        '"offset": "o", "missing": "mean", "missing_values": ["-"]}'
-    )
-    columns = (Column("a", mean=4.5), Column("k", ("", "u")))
-    assert Schema.from_json(stored) == Schema(
-        n_features=3, columns=columns, target="y", text_target=True, offset="o", missing="mean", missing_values=("-",)
-    )
-    with pytest.raises(InputError, match="version is 2"):
-        Schema.from_json(stored.replace('"version": 1', '"version": 2'))
 
 
 @pytest.mark.parametrize(

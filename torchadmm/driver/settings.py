@@ -8,7 +8,7 @@ from torchadmm.errors import InputError, require_count, require_number
 from torchadmm.result import Iteration
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Settings:
     max_iter: int
     time_limit: float | None = None

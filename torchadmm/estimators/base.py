@@ -24,7 +24,7 @@ from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_count, require_number
 from torchadmm.estimators import inputs
 from torchadmm.forcing import Forcing, as_forcing
-from torchadmm.linalg.operators import as_matrix, as_tensor
+from torchadmm.linalg.operators import as_matrix, as_tensor, to_host
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data, Rows
@@ -189,17 +189,14 @@ class LinearEstimator(BaseEstimator):
         factors, bounds = (None if a is None else as_tensor(a, data.mean.device) for a in limits)
         return elastic_net(data, alpha, l1_ratio, factors=factors, bounds=bounds, standardize=self.standardize)
 
-    def _on_host(self, result: Result) -> Result:
-        """The result with an ordinary CPU tensor, within the bounds: undoing the scaling may round past one."""
+    def _adopt(self, result: Result) -> None:
+        """Store the result with an ordinary CPU tensor, within the bounds: undoing the scaling may round past one."""
         model = result.x.cpu().numpy().copy()
         if (bounds := self._factors_and_bounds()[1]) is not None:
             model[:, :-1] = model[:, :-1].clip(*bounds)
         with torch.inference_mode(False):
-            return replace(result, x=torch.from_numpy(model))
-
-    def _adopt(self, result: Result) -> None:
-        self.result_: Result = self._on_host(result)
-        self._store(self.result_.x.numpy())
+            self.result_: Result = replace(result, x=torch.from_numpy(model))
+        self._store(model)
 
     def _agree(self, X: Any, y: Any, weights: Any, offset: Any, request: Request, comm: Communicator) -> Task:
         """Check this rank's input, and learn the others' verdicts, options and labels, in one round."""
@@ -238,13 +235,7 @@ class LinearEstimator(BaseEstimator):
             private=self.private,
             pacing=Pacing(forcing=as_forcing(self.forcing), participation=self.participation, deadline=self.deadline),
             tuning=Tuning(rho=self.rho, relaxation=self.relaxation),
-            settings=Settings(
-                max_iter=self.max_iter,
-                time_limit=self.time_limit,
-                checkpoint=self.checkpoint,
-                checkpoint_every=self.checkpoint_every,
-                callback=self.callback,
-            ),
+            settings=Settings(self.max_iter, self.time_limit, self.checkpoint, self.checkpoint_every, self.callback),
         )
 
     def _identity(self) -> dict[str, Any]:
@@ -314,15 +305,12 @@ def stacked(results: Sequence[Result]) -> Result:
 
 def _text(value: Any) -> str:
     """An option as short text, the same for equal values."""
-    value = inputs.to_host(value)
+    value = to_host(value)
     if isinstance(value, np.ndarray | np.generic) or hasattr(value, "to_numpy"):
         value = np.asarray(value).tolist()
     if isinstance(value, dict):
         value = sorted(map(_text, value.items()))
-    if isinstance(value, list | tuple):
-        text = f"[{', '.join(map(_text, value))}]"
-    else:
-        text = repr(float(value) if isinstance(value, int) and not isinstance(value, bool) else value).removesuffix(
-            ".0"
-        )
+    if isinstance(value, int) and not isinstance(value, bool):
+        value = float(value)
+    text = f"[{', '.join(map(_text, value))}]" if isinstance(value, list | tuple) else repr(value).removesuffix(".0")
     return text if len(text) <= 60 else f"{text[:40]}… ({hashlib.sha256(text.encode()).hexdigest()[:12]})"

@@ -13,13 +13,14 @@ from torchadmm.descriptions import documented
 from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
+from torchadmm.linalg.operators import to_host
 from torchadmm.problems.linear.data import Rows
 from torchadmm.terms.losses.base import Loss
 from torchadmm.terms.losses.hinged import Hinge
 from torchadmm.terms.losses.logistic import Logistic
 from torchadmm.terms.losses.multinomial import Multinomial
 
-MOST_CLASSES = 10_000
+MOST_CLASSES = 10_000  # the targets are a dense classes × rows matrix
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -36,7 +37,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Accuracy, on the rows given to this rank."""
-        return super().score(X, inputs.to_host(y), inputs.to_host(sample_weight))
+        return super().score(X, to_host(y), to_host(sample_weight))
 
     def _loss(self, classes: int) -> Loss:
         """The loss of targets ±1 for two classes, and of one-hot targets for more."""

@@ -10,17 +10,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from torchadmm.errors import InputError
-from torchadmm.linalg.operators import as_scipy
+from torchadmm.linalg.operators import to_host
 
-MOST_FEATURES = 1 << 27
-
-
-def to_host(values: Any) -> Any:
-    """A tensor as a NumPy or SciPy array, and anything else as it is."""
-    if not isinstance(values, torch.Tensor):
-        return values
-    values = values.float() if values.dtype in (torch.bfloat16, torch.float16) else values
-    return values.detach().cpu().numpy() if values.layout == torch.strided else as_scipy(values)
+MOST_FEATURES = 1 << 27  # one float64 vector of this length takes 1 GiB
 
 
 def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: bool = False) -> Any:

@@ -16,12 +16,13 @@ from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_count
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import ConvergenceWarning, LinearEstimator, Task, stacked
+from torchadmm.linalg.operators import to_host
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.path import follow, null_model
 from torchadmm.result import Result
 
 _SPAN = 1e-3  # the grid's last alpha, as a share of the largest useful one under a pure L1 penalty
-_RIDGE_SPAN = 1e-5
+_RIDGE_SPAN = 1e-5  # a ridge shrinks gradually, so its grid must reach further
 _LEAST_L1_RATIO = 1e-3  # no alpha makes a ridge's coefficients zero, so its grid starts where this mixture's would
 
 
@@ -96,7 +97,7 @@ def _checked_alphas(alphas: Any) -> int | np.ndarray:
     if isinstance(alphas, Integral):
         require_count("alphas", alphas)
         return int(alphas)
-    if np.ndim(inputs.to_host(alphas)) != 1 or len(alphas) == 0:
+    if np.ndim(to_host(alphas)) != 1 or len(alphas) == 0:
         raise InputError(f"alphas must be a list of numbers, or how many to choose; got {alphas!r}.")
     return np.sort(inputs.numbers("alphas", alphas, len(alphas), negative=False))[::-1].copy()
 

@@ -12,7 +12,7 @@ from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_number
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
-from torchadmm.linalg.operators import as_tensor
+from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.problems.linear.data import Data
 from torchadmm.terms.losses.base import Loss
@@ -28,7 +28,7 @@ class Regressor(RegressorMixin, LinearEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², on the rows given to this rank."""
-        return super().score(X, inputs.to_host(y), inputs.to_host(sample_weight))
+        return super().score(X, to_host(y), to_host(sample_weight))
 
     def _loss(self) -> Loss:
         return Squared()

@@ -10,14 +10,13 @@ from torch import Tensor
 
 from torchadmm.descriptions import documented
 from torchadmm.errors import InputError
-from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator, Task
 from torchadmm.estimators.classification import LogisticModel
 from torchadmm.estimators.folds import Fold, make_folds
 from torchadmm.estimators.path import RegularizationPath, check_request, prepare, trace, warn_of_failures, whole_path
 from torchadmm.estimators.regression import Regressor
 from torchadmm.linalg.kernels import dot
-from torchadmm.linalg.operators import as_tensor
+from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.problems.linear.data import Rows
 from torchadmm.result import Result
 
@@ -60,7 +59,7 @@ def cross_validate(
         rows, comm = task.rows, task.comm
         weights = rows.targets.new_ones(rows.matrix.shape[0]) if rows.weights is None else rows.weights
         rows, strata = replace(rows, weights=weights), estimator._strata(rows)
-        folds = make_folds(cv, X, inputs.to_host(y), weights.cpu().numpy(), strata, random_state, comm)
+        folds = make_folds(cv, X, to_host(y), weights.cpu().numpy(), strata, random_state, comm)
         held_weights = _check_folds(estimator, task, folds, weights)
         path = whole_path(estimator, task, alphas)
         fits = [(f"alpha={alpha:.4g}", result) for alpha, result in zip(path.alphas, path.results, strict=True)]

@@ -1,10 +1,7 @@
 """Read data files into one shard for each rank."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from torchadmm.errors import InputError
 from torchadmm.io.formats.libsvm import read_libsvm
@@ -12,11 +9,7 @@ from torchadmm.io.formats.tables import read_tables
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.io.sources import find_parts
-
-if TYPE_CHECKING:
-    from torchadmm.transport.communicator import Communicator
-
-__all__ = ["Dataset", "ReadOptions", "Schema", "read_dataset"]
+from torchadmm.transport.communicator import Communicator
 
 MAX_NOTES = 20  # about a screenful
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from torchadmm.errors import InputError, require_choice
-from torchadmm.io.text import require_encoding
 
 FORMATS = ("auto", "libsvm", "csv", "tsv", "parquet", "npy", "npz")
 MISSING_POLICIES = ("error", "drop", "mean")
@@ -31,8 +30,11 @@ class ReadOptions:
             require_choice("missing", self.missing, MISSING_POLICIES)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ','; got {self.decimal!r}.")
-        if self.encoding is not None:
-            require_encoding(self.encoding)
+        try:
+            "a".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, UnicodeError) as error:
+            examples = "utf-8, cp1251 and shift_jis"
+            raise InputError(f"encoding {self.encoding!r} is not known; examples are {examples}.") from error
         if self.separator is not None:
             separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.separator.lower(), self.separator)
             if len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import json
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
-
-from torchadmm.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
     from scipy.sparse import csr_matrix
 
-SCHEMA_VERSION = 1
 MAX_FEATURES = 100_000_000  # one float64 vector of this length takes 800 MB
 MISSING_LEVEL = ""  # the level of a text column's missing values
 
@@ -60,26 +57,6 @@ class Schema:
             return [group for group, column in enumerate(self.columns) for _ in column.feature_names]
         return list(range(self.n_features))
 
-    def to_json(self) -> str:
-        return json.dumps({"version": SCHEMA_VERSION, **asdict(self)})
-
-    @classmethod
-    def from_json(cls, text: str) -> Schema:
-        try:
-            fields = json.loads(text, object_hook=_freeze)
-            if (version := fields.pop("version")) != SCHEMA_VERSION:
-                raise ValueError(f"its version is {version}, and this release reads version {SCHEMA_VERSION}")
-            schema = cls(**{**fields, "columns": tuple(Column(**column) for column in fields["columns"])})
-            if schema.columns and len(schema.groups) != schema.n_features:
-                raise ValueError("its columns do not add up to its number of features")
-        except (ValueError, TypeError, KeyError, AttributeError) as error:
-            raise InputError(f"the stored schema cannot be read: {error}.") from error
-        return schema
-
-
-def _freeze(fields: dict[str, object]) -> dict[str, object]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
-
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset:
@@ -91,4 +68,4 @@ class Dataset:
     offset: np.ndarray | None = None
     schema: Schema
     kept: np.ndarray  # for each input row of this rank, whether it is in X
-    notes: tuple[str, ...] = ()  # what the user should be told; the same on every rank
+    notes: Sequence[str] = ()  # what the user should be told; the same on every rank

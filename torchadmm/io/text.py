@@ -9,7 +9,6 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from torchadmm.errors import InputError
@@ -39,13 +38,6 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\xfd7zXZ\x00": lzma.open,
     rb"\x28\xb5\x2f\xfd": _open_zstd,
 }
-
-
-def require_encoding(encoding: str) -> None:
-    try:
-        "a".encode(encoding)
-    except (LookupError, UnicodeError) as error:
-        raise InputError(f"encoding {encoding!r} is not known; examples are utf-8, cp1251 and shift_jis.") from error
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -152,11 +144,8 @@ class TextFile:
     def _seekable(self) -> bool:
         return self._decompress is None and self._encoding is None
 
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        raw: io.RawIOBase = io.FileIO(self.path) if self._seekable else _Stream(self._chunks())
-        with io.BufferedReader(raw) as stream:
-            yield stream
+    def _open(self) -> io.BufferedReader:
+        return io.BufferedReader(io.FileIO(self.path) if self._seekable else _Stream(self._chunks()))
 
     def _chunks(self) -> Iterator[bytes]:
         decoder = None if self._encoding is None else codecs.getincrementaldecoder(self._encoding)()

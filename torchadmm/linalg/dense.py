@@ -9,7 +9,7 @@ from torchadmm.linalg.kernels import large_product, squared_sums, take, take_col
 from torchadmm.linalg.threads import parallel, shares
 
 _CACHE_ENTRIES = 1 << 19  # a block that is converted, or read twice, should stay in the CPU's cache
-_DEVICE_ENTRIES = 1 << 24
+_DEVICE_ENTRIES = 1 << 24  # a GPU needs large blocks to repay each launch
 
 
 class DenseMatrix:

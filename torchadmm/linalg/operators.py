@@ -37,6 +37,14 @@ def as_scipy(matrix: Tensor) -> sp.csr_array:
     return sp.csr_array((entries.values().numpy(), tuple(entries.indices().numpy())), shape=matrix.shape)
 
 
+def to_host(values: Any) -> Any:
+    """A tensor as a NumPy or SciPy array, and anything else as it is."""
+    if not isinstance(values, Tensor):
+        return values
+    values = values.float() if values.dtype in (torch.bfloat16, torch.float16) else values
+    return values.detach().cpu().numpy() if values.layout == torch.strided else as_scipy(values)
+
+
 def as_matrix(values: Any, device: torch.device) -> Matrix:
     """Wrap a NumPy, SciPy or torch matrix. float32 stays float32 in memory; anything else becomes float64."""
     if isinstance(values, Tensor) and values.layout != torch.strided:

@@ -6,6 +6,8 @@ from torch import Tensor
 from torchadmm.linalg.kernels import matmul
 from torchadmm.linalg.pcg import Map
 
+POWER_STEPS = 30  # its users add a margin or backtrack, so a few percent of error is harmless
+
 
 def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
     """Standard normal numbers that depend on the seed alone, and leave torch's global generator as it was."""
@@ -13,9 +15,9 @@ def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
     return torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(like)
 
 
-def largest_eigenvalue(multiply: Map, like: Tensor, *, steps: int = 30, seed: int = 0) -> float:
+def largest_eigenvalue(multiply: Map, like: Tensor, *, steps: int = POWER_STEPS) -> float:
     """Power iteration's estimate, from below, of the norm of a symmetric operator on tensors shaped as `like`."""
-    vector = gaussian(tuple(like.shape), like, seed)
+    vector = gaussian(like.shape, like, seed=0)
     norm = float(vector.norm())
     for _ in range(steps):
         if norm == 0:

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.linalg.operators import as_tensor
+from torchadmm.linalg.operators import as_tensor, to_host
 
 Numbers = float | Tensor | np.ndarray  # one number, or one for each coordinate
 
@@ -45,7 +45,7 @@ def like(numbers: Numbers, x: Tensor) -> Tensor:
 
 
 def as_array(numbers: Any) -> np.ndarray:
-    return np.asarray(numbers.detach().cpu() if isinstance(numbers, Tensor) else numbers, dtype=float)
+    return np.asarray(to_host(numbers), dtype=float)
 
 
 def require_strength(name: str, numbers: Numbers) -> None:

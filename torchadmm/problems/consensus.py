@@ -201,13 +201,7 @@ def solve_consensus(
         chosen = _checked_metric(metric, x_solver, pacing, tuning, flat, start.numel())
         local = "lbfgs" if x_solver == "auto" else x_solver  # a Hessian product by autograd costs two gradients
         accuracy = checked_tol(tol, 1e-8 if start.dtype == torch.float64 else 1e-5)
-        settings = Settings(
-            max_iter=max_iter,
-            time_limit=time_limit,
-            checkpoint=checkpoint,
-            checkpoint_every=checkpoint_every,
-            callback=callback,
-        )
+        settings = Settings(max_iter, time_limit, checkpoint, checkpoint_every, callback)
         functions, solver = _checked_losses(loss, start), SOLVERS[local]()
         problem = UserConsensus(functions, flat, solver, chosen, accuracy, tuning, pacing, comm, start, local)
         options = {

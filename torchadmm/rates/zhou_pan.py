@@ -8,14 +8,13 @@ gives do not satisfy it as printed; the corrected ones here are checked on every
 import math
 from dataclasses import dataclass
 from itertools import accumulate
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
 
 from torchadmm.descriptions import documented
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, require_count
 from torchadmm.rates.constants import curvatures, positive
 
 Array = NDArray[np.float64]
@@ -32,11 +31,9 @@ class _Certificate:
     def _disturbances(self, distance: float, n_iter: int, x_errors: ArrayLike, z_errors: ArrayLike) -> Array:
         if distance != 0:
             positive("distance", distance)
-        if not isinstance(n_iter, Integral) or n_iter < 1:
-            raise InputError(f"n_iter must be a positive integer; got {n_iter!r}.")
-        return self.x_weight * _roots("x_errors", x_errors, n_iter) + self.z_weight * _roots(
-            "z_errors", z_errors, n_iter
-        )
+        require_count("n_iter", n_iter)
+        x_roots, z_roots = _roots("x_errors", x_errors, n_iter), _roots("z_errors", z_errors, n_iter)
+        return self.x_weight * x_roots + self.z_weight * z_roots
 
 
 @documented

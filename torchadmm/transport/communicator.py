@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchadmm.errors import InputError, PeerError
 
-DEFAULT_TIMEOUT = 600.0
+DEFAULT_TIMEOUT = 600.0  # seconds: long enough for a slow rank to read its data
 _SLOT = 2048  # bytes of a gathered message that travel in the first round; an estimator's options fit in it
 _DIRECT_RANKS, _DIRECT_BYTES = 32, 1 << 18  # beyond these, a copy for each peer costs more than a ring's hops
 _POLL_SECONDS = 0.005  # several times a small all-reduce on a local link
@@ -52,7 +52,7 @@ class Communicator:
         else:
             assert self._group is not None
             packed = torch.cat(flat).to(self._wire)
-            self._complete(self._group.allreduce, [packed], options=dist.AllreduceOptions())
+            self._complete(self._group.allreduce, dist.AllreduceOptions(), [packed])
             self._count(packed.nbytes)
             parts = list(packed.split([len(part) for part in flat]))
         return [part.view(like.shape).to(self.device, like.dtype) for part, like in zip(parts, tensors, strict=True)]
@@ -71,49 +71,41 @@ class Communicator:
             slots = self._gather_bytes(message, max(lengths))
         return [json.loads(slot[8:length]) for slot, length in zip(slots, lengths, strict=True)]
 
-    def agree(self, work: Callable[[], Any]) -> list[Any]:
-        """Run `work` here and gather every rank's answer. If it raises on any rank, every rank raises.
+    def together(self, work: Callable[[], tuple[Own, Any]]) -> tuple[Own, list[Any]]:
+        """Run `work`, which returns what stays on this rank and what is gathered. If any rank raises, all do.
 
         A ValueError, TypeError or OSError arrives as an InputError, and anything else as a PeerError.
         """
-        if self.size == 1:
-            return self.gather(work())
-        failure: Exception | None = None
         try:
-            outcome = {"value": work()}
-        except (ValueError, TypeError, OSError) as error:
-            failure, outcome = error, {"input": str(error)}
-        except Exception as error:
-            failure, outcome = error, {"fault": f"{type(error).__name__}: {error}"}
-        outcomes = self.gather(outcome)
-        for kind, exception in (("input", InputError), ("fault", PeerError)):
-            reports = [(rank, outcome[kind]) for rank, outcome in enumerate(outcomes) if kind in outcome]
-            if reports:
-                rank, text = reports[0]
-                everywhere = [text for _, text in reports] == [text] * self.size
-                raise exception(text if everywhere else f"rank {rank}: {text}") from failure
-        return [outcome["value"] for outcome in outcomes]
-
-    def together(self, work: Callable[[], tuple[Own, Any]]) -> tuple[Own, list[Any]]:
-        """As `agree`, for work that returns a pair: what stays on this rank, and what is gathered."""
-        kept: list[Own] = []
-
-        def answer() -> Any:
             own, shared = work()
-            kept.append(own)
-            return shared
+        except Exception as error:
+            self.raise_together(error)  # it never returns, as this rank has failed
+        return own, self._settle({"value": shared})
 
-        answers = self.agree(answer)
-        return kept[0], answers
+    def agree(self, work: Callable[[], Any]) -> list[Any]:
+        """As `together`, for work whose whole answer is gathered."""
+        return self.together(lambda: (None, work()))[1]
 
     def raise_together(self, failure: Exception | None) -> None:
         """Raise on every rank what some ranks hold."""
+        if failure is None:
+            self._settle({"value": None})
+        elif self.size == 1:
+            raise failure
+        elif isinstance(failure, ValueError | TypeError | OSError):
+            self._settle({"input": str(failure)}, failure)
+        else:
+            self._settle({"fault": f"{type(failure).__name__}: {failure}"}, failure)
 
-        def fail() -> None:
-            if failure is not None:
-                raise failure
-
-        self.agree(fail)
+    def _settle(self, outcome: dict[str, Any], failure: Exception | None = None) -> list[Any]:
+        """Every rank's value, unless one reports a failure in place of it."""
+        outcomes = self.gather(outcome)
+        for kind, exception in (("input", InputError), ("fault", PeerError)):
+            if reports := [(rank, each[kind]) for rank, each in enumerate(outcomes) if kind in each]:
+                rank, text = reports[0]
+                everywhere = [text for _, text in reports] == [text] * self.size
+                raise exception(text if everywhere else f"rank {rank}: {text}") from failure
+        return [each["value"] for each in outcomes]
 
     def _gather_bytes(self, message: bytes, width: int) -> list[bytes]:
         if self.size == 1:
@@ -137,13 +129,9 @@ class Communicator:
         assert self._group is not None
         slots = mine.new_empty((self.size, len(mine)))
         if self._goes_directly(mine.nbytes):
-            self._complete(
-                self._group.alltoall_base, slots, mine.repeat(self.size, 1), [], [], options=dist.AllToAllOptions()
-            )
+            self._complete(self._group.alltoall_base, dist.AllToAllOptions(), slots, mine.repeat(self.size, 1), [], [])
         else:
-            self._complete(
-                self._group.allgather, [list(slots)], [mine], options=dist.distributed_c10d.AllgatherOptions()
-            )
+            self._complete(self._group.allgather, dist.distributed_c10d.AllgatherOptions(), [list(slots)], [mine])
         self._count(mine.nbytes)
         return slots
 
@@ -156,7 +144,7 @@ class Communicator:
         self.rounds += 1
         self.bytes_sent += payload
 
-    def _complete(self, collective: Callable[..., Any], *arguments: Any, options: Any) -> None:
+    def _complete(self, collective: Callable[..., Any], options: Any, *arguments: Any) -> None:
         start, options.timeout = time.perf_counter(), timedelta(seconds=self._timeout)
         try:
             work = collective(*arguments, options)

@@ -5,12 +5,11 @@ import os
 import secrets
 import time
 from datetime import timedelta
-from numbers import Real
 
 import torch
 import torch.distributed as dist
 
-from torchadmm.errors import InputError, PeerError
+from torchadmm.errors import InputError, PeerError, require_number
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, stop_group
 
 _LONGEST_TIMEOUT = 2_000_000  # in milliseconds, it fits the 32 bits of a socket's wait
@@ -22,19 +21,12 @@ def connect(
 ) -> Communicator:
     """A fresh communicator: over the caller's process group, over one started from torchrun's environment, or alone."""
     try:
-        return _connect(distributed, device, timeout)
+        require_number("timeout", timeout, above=0, at_most=_LONGEST_TIMEOUT)
+        timeout, resolved = float(timeout), _resolve_device(device, distributed)
     except InputError as error:
         if distributed and dist.is_initialized():  # the other ranks are about to agree on their input, so tell them
             Communicator(torch.device("cpu"), dist.group.WORLD).raise_together(error)
         raise
-
-
-def _connect(distributed: bool, device: str | torch.device | None, timeout: float) -> Communicator:
-    if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout <= _LONGEST_TIMEOUT:
-        raise InputError(
-            f"timeout must be a number of seconds above 0 and at most {_LONGEST_TIMEOUT}; got {timeout!r}."
-        )
-    timeout, resolved = float(timeout), _resolve_device(device, distributed)
     if not distributed:
         return Communicator(resolved)
     if not dist.is_initialized():

@@ -1,12 +1,10 @@
 """LIBSVM text: `label index:value index:value ...`, parsed a block at a time with no loop over lines."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +15,7 @@ from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.text import TextFile, plain_lines
-
-if TYPE_CHECKING:
-    from torchadmm.transport.communicator import Communicator
+from torchadmm.transport.communicator import Communicator
 
 ALWAYS_PLAUSIBLE_WIDTH = 1 << 24  # beyond this, the data must hold at least as many values as features
 
@@ -94,9 +90,7 @@ def read_libsvm(parts: Sequence[Part], comm: Communicator, options: ReadOptions,
     if width > schema.n_features:
         X = X[:, : schema.n_features]
         notes.append(f"the model has no features beyond index {schema.n_features + base - 1}; those were left out.")
-    return Dataset(
-        X=X, y=labels if labelled else None, schema=schema, kept=np.ones(labels.size, bool), notes=tuple(notes)
-    )
+    return Dataset(X=X, y=labels if labelled else None, schema=schema, kept=np.ones(labels.size, bool), notes=notes)
 
 
 def _matrix(blocks: list[_Block], base: int, width: int) -> csr_matrix:

@@ -1,12 +1,10 @@
 """From files with named columns to features. Ranks agree on the columns, then their kinds, then levels and means."""
 
-from __future__ import annotations
-
 import math
 import re
 import shlex
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,9 +19,7 @@ from torchadmm.io.sources import Part
 from torchadmm.io.table.columns import Header, Plan, Source, listed, plan_columns
 from torchadmm.io.table.levels import remarks, require_categories, require_few_levels
 from torchadmm.io.table.rows import TableRows
-
-if TYPE_CHECKING:
-    from torchadmm.transport.communicator import Communicator
+from torchadmm.transport.communicator import Communicator
 
 _ID_NAME = re.compile(r"(?i:(.*[ _.])?id|index)|.*[a-z]I[dD]")
 
@@ -84,7 +80,7 @@ def read_tables(
     X, _ = comm.together(lambda: (rows.matrix(columns), None))
     y, weight, offset = (rows.vector(plan.roles.get(role), text) for role in ("target", "weight", "offset"))
     pa.default_memory_pool().release_unused()
-    return Dataset(X=X, y=y, weight=weight, offset=offset, schema=schema, kept=rows.kept, notes=tuple(notes))
+    return Dataset(X=X, y=y, weight=weight, offset=offset, schema=schema, kept=rows.kept, notes=notes)
 
 
 def _open(

@@ -1,13 +1,13 @@
 """Which of the files' columns play which role. Names match whatever their order, letter case and spacing."""
 
-from __future__ import annotations
-
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from scipy.sparse import csr_matrix
 
 from torchadmm.errors import InputError, suggestion
 from torchadmm.io.options import ReadOptions
@@ -15,12 +15,18 @@ from torchadmm.io.schema import Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.cells import tidy
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_matrix
-
 MAX_COLUMNS = 1_000_000  # each is a Python object; wider data belongs in a sparse format
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # how a data frame's row labels get saved
+
+
+@dataclass(frozen=True)
+class Header:
+    path: str
+    names: list[str]
+    spare: list[str]
+    categories: list[str]
+    sparse_width: int | None
 
 
 class Source(ABC):
@@ -56,15 +62,6 @@ class Source(ABC):
     @property
     def header(self) -> Header:
         return Header(self.part.path, self.names, self.spare, self.categories, self.sparse_width)
-
-
-@dataclass(frozen=True)
-class Header:
-    path: str
-    names: list[str]
-    spare: list[str]
-    categories: list[str]
-    sparse_width: int | None
 
 
 @dataclass(frozen=True)
@@ -148,9 +145,8 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
         categorical.update(align(features, [name for header in headers for name in header.categories]))
     if not labelled:
         roles = {role: name for role, name in roles.items() if role == "offset"}
-    return Plan(
-        features, roles, set(align(categorical, [*features, *roles.values()]).values()), first.sparse_width, notes
-    )
+    categorical = set(align(categorical, [*features, *roles.values()]).values())
+    return Plan(features, roles, categorical, first.sparse_width, notes)
 
 
 def _roles(headers: Sequence[Header], options: ReadOptions, schema: Schema | None) -> dict[str, str]:

@@ -29,7 +29,8 @@ from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
 from torchadmm.transport.rendezvous import connect
 
-_LOCAL_STEPS, _BATCH_SIZE, _ROUNDS, _MAX_ITER = 20, 64, 100, 1000
+_LOCAL_STEPS, _BATCH_SIZE = 20, 64  # enough work to repay a round, and too little for the clients to drift far apart
+_ROUNDS, _MAX_ITER = 100, 1000  # minibatch noise keeps a run from reaching tol, so there the limit is the run's length
 
 
 @documented
@@ -75,16 +76,11 @@ def fit_module(
         forcing = Residual() if steps is None else FixedSteps(steps=int(steps))
         pacing = Pacing(forcing=forcing, participation=participation, deadline=deadline)
         tuning = Tuning(rho=rho, relaxation=relaxation)
-        settings = Settings(
-            max_iter=(_ROUNDS if stochastic else _MAX_ITER) if max_iter is None else max_iter,
-            time_limit=time_limit,
-            checkpoint=checkpoint,
-            checkpoint_every=checkpoint_every,
-            callback=callback,
-        )
+        rounds = (_ROUNDS if stochastic else _MAX_ITER) if max_iter is None else max_iter
+        settings = Settings(rounds, time_limit, checkpoint, checkpoint_every, callback)
         problem: ModuleProblem
         if optimizer is None:
-            solver, metric = ClientSolver(LBFGS(), network), "scalar" if penalties.needs_scalar_step else "diagonal"
+            solver, metric = ClientSolver(LBFGS(), network), "diagonal" if penalties.takes_step_vector else "scalar"
             problem, local = FullBatch([], penalties, solver, metric, accuracy, tuning, pacing, comm), "L-BFGS"
         else:
             inner = TorchOptimizer(optimizer, network.shapes)

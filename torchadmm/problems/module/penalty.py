@@ -22,7 +22,7 @@ class ParameterPenalties(Penalty):
         chosen = _by_parameter(penalty, network)
         self.parts = [as_penalty(chosen.get(p), p.detach().to(network.dtype)) for p in network.parameters]
         self.sizes = [shape.numel() for shape in network.shapes]
-        self.needs_scalar_step = not all(part.takes_step_vector for part in self.parts)
+        self.takes_step_vector = all(part.takes_step_vector for part in self.parts)
         self.description = [describe(Zero() if chosen.get(p) is None else chosen[p]) for p in network.parameters]
 
     def value(self, x: Tensor) -> Tensor:

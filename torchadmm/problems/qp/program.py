@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import torch
-from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.linalg.operators import as_scipy
+from torchadmm.linalg.operators import to_host
 from torchadmm.problems.qp.matrices import Vector, largest, rescaled, symmetric_factors
 
 Pair = tuple[Vector, Vector]  # x and y
@@ -66,9 +64,7 @@ def read_program(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Program:
 
 def _numbers(name: str, values: Any) -> Any:
     """A float64 NumPy or SciPy array, which may share the user's memory."""
-    if isinstance(values, Tensor):
-        values = values.detach() if values.is_complex() else values.detach().double()
-        values = values.cpu().numpy() if values.layout == torch.strided else as_scipy(values)
+    values = to_host(values)
     try:
         values = values if sp.issparse(values) else np.asarray(values)
     except ValueError as error:

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.randomized import POWER_STEPS
 from torchadmm.penalties.base import Penalty
 from torchadmm.solvers.admm.inner.sketch import Majorant
 from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Memory, Point, Subproblem
 
-_POWER_STEPS = 30  # the products that `largest_eigenvalue` takes
 _SLACK = 1.2  # momentum is stable until the curvature is 4/3 of the bound
 _REFRESH = 8  # a changing Hessian is bounded anew once the steps have cost this many times as much
 
@@ -66,7 +66,7 @@ class Descent:
 
     def _bound(self, problem: Subproblem, x: Tensor, bound: Bound | None) -> tuple[Bound, int]:
         rank = min(self.rank, len(x))
-        price = rank + _POWER_STEPS
+        price = rank + POWER_STEPS
         usable = bound is not None and torch.equal(bound.scale, problem.scale)
         if bound is not None and usable and (problem.function.quadratic or bound.steps < _REFRESH * price):
             return bound, 0
