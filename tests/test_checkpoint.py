@@ -1,7 +1,9 @@
+import json
 import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -12,13 +14,12 @@ import torch
 
 import torchadmm
 from torchadmm import InputError, storage
-from torchadmm.driver.checkpoint import tree
+from torchadmm.driver.checkpoint.tree import Tree
 from torchadmm.driver.stall import Stall
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.solvers.admm.inner.subproblem import Effort
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
-CPU = torch.device("cpu")
 FIXTURE = Path(__file__).parent / "fixtures/checkpoint-v1"
 
 
@@ -60,10 +61,13 @@ def crash_after(iteration):
 
 
 VARIANTS = {
-    "hessian": {},
+    "proximal_newton": {},
+    "lbfgs": {"x_solver": "lbfgs", "shards": 2, "tol": 1e-10},
+    "nystrom": {"metric": "nystrom", "shards": 2},
+    "full": {"metric": "full", "x_solver": "pcg", "shards": 2, "tol": 1e-10},
     "diagonal": {"metric": "diagonal", "shards": 3},
     "cholesky": {"x_solver": "cholesky", "shards": 2},
-    "pcg": {"x_solver": "pcg", "shards": 2},
+    "pcg": {"x_solver": "pcg", "shards": 2, "tol": 1e-10},
     "participation": {"participation": 0.5, "shards": 4, "alpha": 0.03},
     "multipliers": {"kind": "QuantileRegressor", "alpha": 0.02},
 }
@@ -74,10 +78,10 @@ def test_a_resumed_run_has_the_iterates_of_an_uninterrupted_one(tmp_path, varian
     whole, options = fit(**VARIANTS[variant]), {"checkpoint": tmp_path, **VARIANTS[variant]}
     with pytest.raises(Crash):
         fit(checkpoint_every=2, callback=crash_after(3), **options)
-    limited = fit(max_iter=5, **options)
+    limited = fit(max_iter=3, **options)
     assert (limited.resumed_from, limited.status) == (2, "max_iter")
     resumed = fit(checkpoint_every=50, **options)
-    assert (whole.resumed_from, resumed.resumed_from) == (None, 5)
+    assert (whole.resumed_from, resumed.resumed_from) == (None, 3)
     assert_follows(resumed, whole)
 
 
@@ -172,7 +176,7 @@ def test_a_state_of_another_layout_gives_way_to_the_consensus(tmp_path):
     stopped = fit(checkpoint=tmp_path, max_iter=7)
     (file,) = tmp_path.iterdir()
     arrays, content = storage.read(file, kind="checkpoint", version=1)
-    del content["exact"]["tree"]["fields"]["state"]["fields"]["rho"]
+    del content["exact"]["state"]["fields"]["bound"]
     storage.write(file, arrays, content, kind="checkpoint", version=1)
     resumed = fit(checkpoint=tmp_path)
     assert [row.iteration for row in resumed.history] == list(range(1, resumed.n_iter + 1))
@@ -215,7 +219,8 @@ def test_an_unusable_folder_is_refused_before_the_first_iteration(tmp_path, name
 def test_a_tree_keeps_its_sharing_strides_and_types():
     matrix = torch.arange(6.0).view(2, 3).T
     root = {"a": [matrix, matrix], 3: (Stall(), Effort(0.5, 1.0, 2), matrix.bfloat16(), torch.tensor(True))}
-    copy = tree.rebuild(*tree.flatten(root, "t"), CPU)
+    tree = Tree()
+    copy = Tree(tree.arrays).decode(json.loads(json.dumps(tree.encode(root, "t"), allow_nan=False)))
     assert repr(copy) == repr(root)
     assert copy["a"][0] is copy["a"][1] and copy["a"][0].stride() == matrix.stride()
 
@@ -224,11 +229,11 @@ def test_a_tree_keeps_its_sharing_strides_and_types():
     "name", ["this:s", "subprocess:Popen", "torchadmm.storage:Path", "torchadmm.transport.communicator:Communicator"]
 )
 def test_a_tree_holds_only_this_packages_records(name):
-    with pytest.raises(tree.LayoutError):
-        tree.rebuild({"class": name, "fields": {}}, {}, CPU)
+    with pytest.raises(ValueError, match="unknown type"):
+        Tree().decode({"type": name, "fields": {}})
     assert "this" not in sys.modules
-    with pytest.raises(NotImplementedError):
-        tree.flatten(dataclass(type("Foreign", (), {}))(), "t")
+    with pytest.raises(InputError, match="cannot hold"):
+        Tree().encode(dataclass(type("Foreign", (), {}))(), "t")
 
 
 def consensus(parts=2, shift=0.0, **options):
@@ -250,6 +255,27 @@ def test_solve_consensus_resumes_and_refuses(tmp_path):
     for options, name in (({"shift": 0.01}, "loss or its data"), ({"penalty": None}, "the penalty")):
         with pytest.raises(InputError, match=name):
             consensus(checkpoint=tmp_path / "a", **options)
+
+
+@pytest.mark.parametrize("x_solver", ["lbfgs", "pcg"])
+def test_solve_consensus_resumes_under_a_named_solver(tmp_path, x_solver):
+    consensus(checkpoint=tmp_path, x_solver=x_solver, max_iter=3)
+    assert_follows(consensus(checkpoint=tmp_path, x_solver=x_solver), consensus(x_solver=x_solver))
+
+
+@pytest.mark.parametrize("change", [{"seed": 1}, {"batch_size": 20}], ids=["seed", "batch_size"])
+def test_fit_module_refuses_another_seed_or_batch_size(tmp_path, change):
+    def train(**options):
+        rows = torch.linspace(0, 1, 60)[:, None]
+        options = {"optimizer": partial(torch.optim.SGD, lr=0.1), "seed": 0, "batch_size": 10} | options
+        return torchadmm.fit_module(
+            torch.nn.Linear(1, 1), torch.nn.MSELoss(), (rows, rows), checkpoint=tmp_path, **options
+        )
+
+    train(max_iter=2)
+    with pytest.raises(InputError, match=f"{next(iter(change))} was"):
+        train(max_iter=3, **change)
+    assert train(max_iter=3).resumed_from == 2
 
 
 def fit_share(rank, size, options):

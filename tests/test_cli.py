@@ -1,6 +1,7 @@
 """fit, predict, score and show, in one process."""
 
 import io
+import re
 import signal
 import sys
 from pathlib import Path
@@ -16,7 +17,6 @@ import torchadmm as package
 from tests.commands import design, houses, torchadmm
 from torchadmm.cli import main
 from torchadmm.cli.console import print_json
-from torchadmm.cli.progress import Progress
 
 MODEL = "model.safetensors"
 FIT = "fit houses.csv --target price"
@@ -212,16 +212,37 @@ def test_a_misspelt_feature_gets_the_nearest():
 
 def test_the_bar_goes_to_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert main(FIT.split()) == 0
+    assert main(f"{FIT} --x-solver lbfgs".split()) == 0
     out, err = capsys.readouterr()
-    assert "%|" in err and "gap" in err and out.count("\n") == 1
+    assert re.search(r"%\|.* admm 1: gap .* local steps, tolerance", err) and out.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "method", "metric"),
+    [
+        ("", "proximal_newton", "hessian"),
+        ("--shards 2 --method proximal_newton", "proximal_newton", "hessian"),
+        ("--shards 2 --metric hessian", "proximal_newton", "hessian"),
+        ("--method admm --metric nystrom", "admm", "nystrom"),
+        ("--shards 2 --metric full --forcing residual:0.2", "admm", "full"),
+        ("--shards 2 --metric hessian --x-solver pcg", "admm", "full"),
+        ("--shards 2 --private", "admm", "diagonal"),
+    ],
+)
+def test_the_report_the_log_and_show_name_the_method(flags, method, metric):
+    fitted = torchadmm(f"{FIT} --alpha 0.1 --verbose {flags}")
+    assert (fitted.code, fitted.json["method"], fitted.json["metric"]) == (0, method, metric)
+    assert fitted.complaints == [str(row) for row in package.load(MODEL).result_.history]
+    for number, line in enumerate(fitted.complaints, 1):
+        assert line.startswith(f"{method} iteration {number}: gap ")
+        assert ("local steps, tolerance" in line) == (method == "admm")
+    assert re.search(rf"^method +{method}\b", torchadmm(f"show {MODEL}").out, re.MULTILINE)
 
 
 @pytest.mark.parametrize(("flags", "code"), [("", 3), ("--cv 2", 143)])
 def test_sigterm_keeps_a_fits_model_and_abandons_cross_validation(capsys, monkeypatch, flags, code):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(Progress, "__call__", lambda self, row: signal.raise_signal(signal.SIGTERM))
-    assert main(f"{FIT} --metric diagonal {flags}".split()) == code
+    monkeypatch.setattr(package.Iteration, "__str__", lambda row: signal.raise_signal(signal.SIGTERM) or "")
+    assert main(f"{FIT} --metric diagonal --verbose {flags}".split()) == code
     assert Path(MODEL).exists() == (code == 3)
 
 

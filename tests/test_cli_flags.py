@@ -8,11 +8,12 @@ import pytest
 
 import torchadmm as package
 from tests.commands import torchadmm
-from torchadmm.cli import estimator
+from torchadmm.cli import rank
 from torchadmm.cli.options import COMMANDS, ESTIMATORS, READING, SOLVER, flag
 from torchadmm.cli.parser import parse
 from torchadmm.io.options import ReadOptions
-from torchadmm.problems.linear.options import METRICS
+from torchadmm.metrics.measurement import METRICS
+from torchadmm.problems.linear.options import METHODS
 from torchadmm.solvers.admm.inner import SOLVERS
 
 ROOT = Path(__file__).parent.parent
@@ -47,7 +48,8 @@ def test_every_option_has_a_flag():
     for name in {*ESTIMATORS.values(), "GroupLasso", "LassoCV"}:
         assert set(getattr(package, name)().get_params()) - set(flags) == {"callback", "distributed"}
     assert set(READING) == set(vars(ReadOptions()))
-    assert SOLVER["metric"].parse.words == METRICS and set(SOLVER["x_solver"].parse.words) == {"auto", *SOLVERS}
+    assert SOLVER["method"].parse.words == METHODS and SOLVER["metric"].parse.words == ("auto", *METRICS, "hessian")
+    assert set(SOLVER["x_solver"].parse.words) == {"auto", *SOLVERS}
 
 
 def test_every_flag_is_in_the_manual():
@@ -98,7 +100,8 @@ def test_values(line, expected):
         ("fit x --offset e", "--offset does not apply"),
         ("fit x --groups columns --l1-ratio 0.5", "--l1-ratio does not apply to --groups"),
         ("fit x --groups columns --loss hinge", "whose loss is squared"),
-        ("fit x --metric hessian --x-solver lbfgs", "cannot honour"),
+        ("fit x --method proximal_newton --x-solver lbfgs", "cannot honour"),
+        ("fit x --metric full --private", "cannot honour"),
         ("fit x --out absent/model", "folder does not exist"),
         ("fit x --out .", "not of a folder"),
         ("fit x --plot p.doc", ".png"),
@@ -162,4 +165,4 @@ def test_a_bad_configuration_is_explained(text, cause):
 @pytest.mark.parametrize("example", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.name)
 def test_the_examples_configure_an_estimator(example):
     given = parse(["fit", "x", "--config", str(example)])[1]
-    assert estimator.build(given, distributed=False).l1_ratio == given["l1_ratio"]
+    assert rank.build(given, distributed=False).l1_ratio == given["l1_ratio"]

@@ -129,6 +129,8 @@ def test_forcing_sequences_keep_their_short_names(release, tmp_path):
 def test_a_model_loads_predicts_and_is_saved_again(release, name, tmp_path):
     expected = dict(stored(release, "models")[name])
     predictions = expected.pop("predictions")
+    if expected["options"]["forcing"] == "residual" and release.name == "release-0.1":  # its name for the default
+        expected["options"] = expected["options"] | {"forcing": "auto"}
     model = torchadmm.load(release / f"models/{name}.safetensors")
     torchadmm.save(model, tmp_path / "again.safetensors")
     for loaded in model, torchadmm.load(tmp_path / "again.safetensors"):
@@ -136,6 +138,18 @@ def test_a_model_loads_predicts_and_is_saved_again(release, name, tmp_path):
         assert_holds(found, expected)
         assert_holds(found["predictions"], predictions, rel=1e-10)
         assert loaded.result_.converged and loaded.result_.status is torchadmm.Status.CONVERGED
+
+
+@pytest.mark.parametrize(("name", "method"), [("lasso", "proximal_newton"), ("forcing-object", "admm")])
+def test_a_model_of_format_1_gains_its_method(name, method, tmp_path):
+    old, new = RELEASES[0] / f"models/{name}.safetensors", tmp_path / "new.safetensors"
+    torchadmm.save(torchadmm.load(old), new)
+    for file, version in (old, "1"), (new, "2"):
+        with safe_open(file, "numpy") as opened:
+            assert opened.metadata()["version"] == version
+        model = torchadmm.load(file)
+        assert {model.result_.method, *(row.method for row in model.result_.history)} == {method}
+        assert model.fit(*recipes.MODELS[name][2:]).result_.method == method
 
 
 @each("models", among=["lasso", "forcing-object"])
@@ -206,6 +220,12 @@ def test_a_linear_fit_resumes(release, name, tmp_path):
     result = recipes.plain(recipes.RUNS[name](copied(release, name, tmp_path)))
     assert_resumed(result, release, name)
     assert_optimal(result, *recipes.LINEAR_RUNS.get(name, recipes.LOGISTIC)[:4])
+
+
+@pytest.mark.parametrize(("name", "method"), [("shards", "proximal_newton"), ("lbfgs", "admm"), ("consensus", "admm")])
+def test_rows_that_name_no_method_gain_the_one_that_ran(name, method, tmp_path):
+    result = recipes.RUNS[name](copied(RELEASES[0], name, tmp_path))
+    assert {row.method for row in result.history[: result.resumed_from]} == {method}
 
 
 @each_release

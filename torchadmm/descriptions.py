@@ -16,6 +16,7 @@ X: The rows: a NumPy array, a SciPy sparse matrix, a data frame or a tensor. Eac
 y: The target of each row.
 sample_weight: The weight of each row. An integer equals that many copies of the row.
 offset: What is added to each row's score, such as the log of its exposure. For the Poisson loss only.
+estimator: Any of this package's estimators. It is left as it was.
 alphas: A list of alphas, or the length of a geometric grid that starts where the first coefficient leaves zero.
 x0: The start, whose shape, device and precision the run takes.
 max_iter: The most iterations.
@@ -40,7 +41,7 @@ strong_convexity: The modulus of f's strong convexity.
 smoothness: The Lipschitz constant of f's gradient.
 singular_values: The smallest and the largest of the constraint's matrix M.
 [LinearEstimator solve_consensus]
-rho: ADMM's penalty parameter. It adapts unless it is given, and a given one keeps the diagonal metric.
+rho: {all} A given one keeps the diagonal metric.
 [LinearEstimator]
 alpha: The strength of the penalty, beside the mean loss.
 l1_ratio: The penalty's L1 share: 1 is the lasso, and 0 is ridge.
@@ -79,12 +80,11 @@ coef_path_: `coef_` on all rows, with alphas on the first axis.
 intercept_path_: `intercept_` likewise.
 cv_losses_: Alphas × folds: the weighted mean loss of the held-out rows.
 cv_converged_: Alphas × folds: whether that fit converged.
-[fit_path]
-estimator: Any of this package's estimators. It is left as it was.
+[solve_consensus fit_module]
+tol: The bound on the scaled residuals: 1e-8 by default, or 1e-5 in float32.
 [solve_consensus]
 loss: A smooth torch function, a `SmoothFunction` or a `LeastSquares`; or a list with one for each worker on this rank.
 penalty: One of `torchadmm.penalties`, the same on all ranks.
-tol: The bound on the scaled residuals: 1e-8 by default, or 1e-5 in float32.
 accelerate: Use Anderson acceleration.
 [solve_two_block solve_sharing]
 f: A smooth torch function, a `SmoothFunction`, a `LeastSquares`, a penalty, a pair (smooth, penalty) for their sum, or
@@ -133,7 +133,6 @@ optimizer: A function such as `lambda parameters: torch.optim.SGD(parameters, lr
     one, clients solve by full-batch L-BFGS.
 local_steps: A client's steps in each iteration: by default 20 with an optimizer, and otherwise as many as it needs.
 batch_size: The rows in a batch of tensors: by default 64 with an optimizer, and otherwise all.
-tol: The bound on the scaled residuals: 1e-8 by default, or 1e-5 in float32.
 max_iter: The most iterations: by default 100 with an optimizer, and otherwise 1,000.
 seed: The seed of the batches' order and of dropout.
 [deng_yin_rate linear_certificate sublinear_certificate SublinearCertificate]
@@ -145,6 +144,8 @@ x_weight: The weight of √εₖ in the bound, where εₖ is the error in the o
 z_weight: The weight of √δₖ, likewise for the z-step.
 rate: The factor τ of each iteration.
 multipliers: λ¹ and λ² of the paper's inequality (19).
+[Result Iteration]
+method: The method that ran: "admm" or "proximal_newton".
 [Result]
 x: The solution. For an estimator: a row of coefficients, then the intercept, for each output.
 status: How the run ended, as a `Status`.
@@ -153,8 +154,7 @@ gap: A bound on (objective − optimum) / optimum, or None where the problem has
 n_iter: The iterations taken.
 rounds: The collectives, set-up included. One process counts those that several would make.
 bytes_sent: This rank's payload over all collectives.
-method: The method that ran: "admm" or "proximal_newton".
-metric: The metric that was used.
+metric: The shared metric at the end of the run, or "hessian" for proximal Newton.
 x_solver: The local solver that was used, or "closed_form" if none was needed.
 resumed_from: The iteration of the checkpoint that the run went on from, or None.
 history: An `Iteration` for each iteration.
@@ -180,7 +180,6 @@ stationarity: Its norm.
 infeasibility: ‖Ax − b‖.
 [Iteration]
 iteration: Its number, from 1.
-method: The method that took it: "admm" or "proximal_newton".
 objective: The objective, or None if this iteration did not compute it.
 gap: The certified relative duality gap, likewise.
 gap_estimate: The gap on the working set alone, which is not certified.

@@ -59,17 +59,13 @@ class Iteration:
     communication_seconds: float = 0.0
 
     def __str__(self) -> str:
-        """A line of the log."""
-        facts = [f"{self.method} iteration {self.iteration}"]
-        if self.inner_steps:
-            facts.append(f"{self.inner_steps} local steps to {self.accuracy:.1e} (tolerance {self.tolerance:.1e})")
-        if self.gap is not None:
-            facts.append(f"gap {self.gap:.1e}")
-        elif self.gap_estimate is not None:
-            facts.append(f"gap {self.gap_estimate:.1e} (estimate)")
-        else:
-            facts.append(f"residual {max(self.primal_residual, self.dual_residual):.1e}")
-        return ", ".join(facts)
+        """A line of the log, in which ~ marks a gap that is not certified."""
+        error = f"residual {max(self.primal_residual, self.dual_residual):.1e}"
+        if self.gap is not None or self.gap_estimate is not None:
+            error = f"gap ~{self.gap_estimate:.1e}" if self.gap is None else f"gap {self.gap:.1e}"
+        asked = f", tolerance {self.tolerance:.1e}" if self.tolerance else ""  # a fixed count of steps has none
+        local = f", {self.inner_steps} local steps{asked}, reached {self.accuracy:.1e}" if self.inner_steps else ""
+        return f"{self.method} iteration {self.iteration}: {error}{local}"
 
 
 @documented
@@ -82,8 +78,8 @@ class Result:
     objective: float
     gap: float | None = None
     n_iter: int = 0
-    rounds: int = 0  # collectives, set-up included; one process counts those that several would make
-    bytes_sent: int = 0  # this rank's payload over all collectives
+    rounds: int = 0
+    bytes_sent: int = 0
     method: str = "admm"
     metric: str = "scalar"
     x_solver: str = "closed_form"

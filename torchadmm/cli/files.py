@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from importlib.util import find_spec
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
+from torchadmm import storage
 from torchadmm.cli import console
 from torchadmm.cli.options import READING, Given, flag
 from torchadmm.errors import InputError
@@ -15,6 +18,8 @@ from torchadmm.io.sources import companion, find_parts, list_files
 if TYPE_CHECKING:
     from torchadmm.io.schema import Dataset
     from torchadmm.transport.communicator import Communicator
+
+_OUTPUTS, _PLOT_FORMATS = ("out", "plot"), (".png", ".svg", ".pdf")
 
 
 def read_options(given: Given) -> ReadOptions:
@@ -32,21 +37,34 @@ def read(given: Given, comm: Communicator, **how: Any) -> Dataset:
 
     options = read_options(given)
     paths = [part.path for part in find_parts(given["data"], comm, options)[0]]
-    comm.agree(lambda: protect([*paths, *filter(None, map(companion, paths))], given))
+    comm.agree(lambda: _protect([*paths, *filter(None, map(companion, paths))], given))
     dataset = read_dataset(given["data"], comm, options, **how)
     for note in dataset.notes:
         console.tell("note", note)
     return dataset
 
 
-def protect(inputs: Iterable[str], given: Given) -> None:
-    for path in inputs:
-        for output in ("out", "plot"):
-            if output in given and same_file(given[output], path):
-                raise InputError(f"{flag(output)} {given[output]} would overwrite the input {path}.")
+def check_outputs(given: Given) -> None:
+    """Refuse now what could not be written at the end."""
+    _protect([given[name] for name in ("config", "model") if name in given], given)
+    if "plot" in given:
+        if not given["plot"].lower().endswith(_PLOT_FORMATS):
+            raise InputError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}; got {given['plot']}.")
+        if _same_file(given["plot"], given["out"]):
+            raise InputError("--plot and --out name the same file.")
+        if find_spec("matplotlib") is None:
+            raise InputError("--plot needs matplotlib: pip install matplotlib.")
+    for output in filter(given.get, _OUTPUTS):
+        storage.require_writable(given[output])
 
 
-def same_file(first: str, second: str) -> bool:
+def _protect(inputs: Iterable[str], given: Given) -> None:
+    for path, output in product(inputs, _OUTPUTS):
+        if output in given and _same_file(given[output], path):
+            raise InputError(f"{flag(output)} {given[output]} would overwrite the input {path}.")
+
+
+def _same_file(first: str, second: str) -> bool:
     if os.path.exists(first) and os.path.exists(second):
         return os.path.samefile(first, second)
     return os.path.realpath(first) == os.path.realpath(second)

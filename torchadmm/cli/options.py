@@ -37,6 +37,7 @@ FILES = {
     "out": Option(path, "FILE", "where to write the model (default: model.safetensors)"),
     "plot": Option(path, "FILE", "draw the convergence, and any cross-validation, as .png, .svg or .pdf"),
     "config": Option(path, "FILE", "a TOML file of these options; a flag wins over it"),
+    "verbose": Option(switch, "", "print a line for each iteration on standard error"),
 }
 MODEL = {
     "loss": _choice(ESTIMATORS, "the loss, by default the first of"),
@@ -75,9 +76,12 @@ SOLVER = {
     "tol": Option(number, "GAP", "the relative duality gap to reach (default: 1e-6)"),
     "max_iter": Option(whole(1), "N", "the most iterations"),
     "time_limit": Option(values.seconds, "SECONDS", "then end with the best model so far"),
-    "metric": _choice(("auto", "scalar", "diagonal", "hessian"), "the penalty metric"),
-    "x_solver": _choice(("auto", "lbfgs", "pcg", "cholesky", "sketch", "gradient"), "the local solver"),
-    "forcing": Option(word, "RULE", "the accuracy of local solves: residual, power:2, geometric:0.8 or steps:7"),
+    "method": _choice(("auto", "admm", "proximal_newton"), "the method, by default chosen by cost"),
+    "metric": _choice(("auto", "scalar", "diagonal", "nystrom", "full", "hessian"), "the curvature that workers share"),
+    "x_solver": _choice(
+        ("auto", "lbfgs", "pcg", "cholesky", "sketch", "gradient"), "ADMM's local solver, by default L-BFGS or PCG"
+    ),
+    "forcing": Option(word, "RULE", "local solves' accuracy: auto, residual:0.2, power:2, geometric:0.8 or steps:7"),
     "rho": Option(number, "RHO", "the ADMM penalty parameter (default: adaptive)"),
     "relaxation": Option(number, "A", "over-relaxation, between 0 and 2"),
     "warm_start": Option(path, "MODEL", "start from this model's coefficients"),
@@ -86,7 +90,7 @@ CLUSTER = {
     "workers": Option(whole(1), "N", "start N ranks on this machine; on a cluster, use torchrun"),
     "shards": Option(whole(1), "N", "split each rank's rows among N simulated workers"),
     "device": Option(word, "DEVICE", "cpu or cuda"),
-    "private": Option(switch, "", "let no Gram matrix or Hessian product leave a worker"),
+    "private": Option(switch, "", "let no Gram matrix, sketch of one or Hessian product leave a worker"),
     "participation": Option(number, "SHARE", "the share of workers that solve in each iteration"),
     "deadline": Option(values.seconds, "SECONDS", "then a local solve hands in what it has"),
     "timeout": Option(values.seconds, "SECONDS", "how long to wait for another rank (default: 600)"),
@@ -115,7 +119,7 @@ COMMANDS = {
         "fit a model to data files, and print the outcome as JSON",
         ("data",),
         {
-            "files": FILES,
+            "files and output": FILES,
             "the model": MODEL,
             "cross-validation": VALIDATION,
             "reading data": READING,

@@ -1,7 +1,7 @@
 """`--plot`: how a fit converged, and how cross-validation chose its alpha."""
 
 import warnings
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from torchadmm import storage
 from torchadmm.cli.console import printable, say
 from torchadmm.io.model_file import schema_of
-from torchadmm.result import Iteration
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a name such as "$ spent ($)" is not a formula
@@ -26,6 +25,12 @@ _STYLE: dict[Any, Any] = {
     "grid.alpha": 0.25,
     "legend.fontsize": "small",
     "lines.markersize": 3,
+}
+# A panel's title: the fields of the history that it draws, with their labels, and what it says if they are empty.
+_HISTORY = {
+    "Relative duality gap": ({"gap_estimate": "estimate", "gap": "certified"}, "This fit has no duality gap."),
+    "Residuals": ({"primal_residual": "primal", "dual_residual": "dual"}, "The residuals are zero."),
+    "Local solves": ({"tolerance": "forcing tolerance", "accuracy": "accuracy reached"}, "This method has none."),
 }
 _NAMED, _DRAWN = 8, 300  # curves of a path
 _LONGEST_NAME = 32
@@ -40,32 +45,13 @@ def draw(model: Any, path: str) -> None:
 
 
 def _compose(model: Any) -> Figure:
-    panels = [_path, _validation] if hasattr(model, "cv_losses_") else []
-    panels += [_gap, _residuals, _forcing, _time]
+    panels: list[Any] = [_path, _validation] if hasattr(model, "cv_losses_") else []
+    panels += [*(partial(_curves, title) for title in _HISTORY), _time]
     figure = Figure(figsize=(11, 1.7 * len(panels) + 0.4), layout="constrained")
     figure.suptitle(f"{type(model).__name__}, alpha {model.alpha:.4g}. {model.result_.message}", wrap=True)
     for panel, axes in zip(panels, figure.subplots(len(panels) // 2, 2).flat, strict=True):
         panel(axes, model)
     return figure
-
-
-def _gap(axes: Axes, model: Any) -> None:
-    curves = {"gap_estimate": "estimate, on the working set", "gap": "certified"}
-    if _curves(axes, "Relative duality gap", model.result_.history, curves, "This fit has no duality gap."):
-        if model.tol > 0:
-            axes.axhline(model.tol, color="gray", linestyle=":", label="tol")
-        axes.legend()
-
-
-def _residuals(axes: Axes, model: Any) -> None:
-    curves = {"primal_residual": "primal", "dual_residual": "dual"}
-    _curves(axes, "Residuals", model.result_.history, curves, "The residuals are zero.")
-
-
-def _forcing(axes: Axes, model: Any) -> None:
-    history = [] if model.result_.x_solver == "closed_form" else model.result_.history
-    curves = {"tolerance": "forcing tolerance", "accuracy": "accuracy reached"}
-    _curves(axes, "Local solves", history, curves, "Every local step was exact,\nso no forcing sequence was needed.")
 
 
 def _time(axes: Axes, model: Any) -> None:
@@ -77,8 +63,9 @@ def _time(axes: Axes, model: Any) -> None:
     axes.legend(loc="upper left")
 
 
-def _curves(axes: Axes, title: str, history: Sequence[Iteration], curves: dict[str, str], otherwise: str) -> bool:
-    """Draw fields of the history on a logarithmic scale, and say whether there was anything to draw."""
+def _curves(title: str, axes: Axes, model: Any) -> None:
+    """Draw fields of the history on a logarithmic scale."""
+    history, (curves, otherwise) = model.result_.history, _HISTORY[title]
     axes.set_title(title)
     for colour, (field, label) in enumerate(curves.items()):
         values = np.array([getattr(row, field) for row in history], dtype=float)
@@ -89,12 +76,13 @@ def _curves(axes: Axes, title: str, history: Sequence[Iteration], curves: dict[s
     if not axes.lines:
         axes.text(0.5, 0.5, otherwise, ha="center", va="center", color="gray", transform=axes.transAxes)
         axes.set_axis_off()
-        return False
+        return
+    if "gap" in curves and model.tol > 0:
+        axes.axhline(model.tol, color="gray", linestyle=":", label="tol")
     axes.set(xlabel="iteration", xlim=(0, len(history) * 1.02 + 0.5), yscale="log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     _plain_powers(axes.yaxis)
     axes.legend()
-    return True
 
 
 def _path(axes: Axes, model: Any) -> None:

@@ -19,9 +19,7 @@ _BATCH = 1 << 14  # rows turned into Python objects at once
 
 def run(given: Given) -> int:
     files.require_present(given["data"])
-    files.protect([given["model"]], given)
-    if "out" in given:
-        storage.require_writable(given["out"])
+    files.check_outputs(given)
     model, dataset = model_and_data(given, labelled=False)
     columns = {"prediction": predictions(model, dataset)}
     if hasattr(model, "predict_proba"):

@@ -1,35 +1,35 @@
-"""The progress bar."""
+"""The progress bar, and the lines of `--verbose` above it."""
 
 import math
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from torchadmm.cli.options import Given
 from torchadmm.result import Iteration
 
+_SHAPE = "{percentage:3.0f}%|{bar:10}| {elapsed} {desc}"
 
-class Progress:
+
+@contextmanager
+def progress(given: Given, tol: float, shown: bool) -> Iterator[Callable[[Iteration], None] | None]:
     """A fit's callback. The bar fills with the digits of the gap that are won, or with the fits of a path."""
+    alphas, digits, begun = given.get("alphas", 100), -math.log10(min(max(tol, 1e-16), 0.1)), 0
+    fits = (given["cv"] + 1) * (alphas if isinstance(alphas, int) else len(alphas)) if "cv" in given else 1
 
-    def __init__(self, tol: float, fits: int = 1) -> None:
-        self._digits = -math.log10(min(max(tol, 1e-16), 0.1))
-        self._fits, self._begun, self._gap = fits, 0, ""
-        shape = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
-        self._bar = tqdm(total=1.0, bar_format=shape, file=sys.stderr, leave=False, miniters=0, dynamic_ncols=True)
-
-    def __call__(self, row: Iteration) -> None:
-        self._begun += row.iteration == 1
+    def show(row: Iteration) -> None:
+        nonlocal begun
+        begun += row.iteration == 1
         gap = row.gap_estimate if row.gap is None else row.gap
-        done = self._begun / self._fits if self._fits > 1 else 0.0
-        if gap is not None and math.isfinite(gap):
-            self._gap = f", gap {gap:.1e}" + (" (estimate)" if row.gap is None else "")
-            done = done or -math.log10(max(gap, 1e-300)) / self._digits
-        which = f"fit {self._begun}, " if self._begun > 1 else ""
-        detail = self._gap or f", residual {row.primal_residual:.1e}"
-        self._bar.set_description_str(
-            f"{which}iteration {row.iteration}{detail}", refresh=row.iteration == self._begun == 1
-        )
-        self._bar.update(max(min(done, 0.99) - self._bar.n, 0.0))
+        won = -math.log10(max(gap, 1e-300)) / digits if gap is not None and math.isfinite(gap) else 0.0
+        line = f"fit {begun}, {row}" if begun > 1 else str(row)
+        bar.set_description_str(line.replace(" iteration", ""), refresh=row.iteration == begun == 1)
+        if given.get("verbose"):
+            bar.write(line, file=sys.stderr)
+        bar.update(max(min(begun / fits if fits > 1 else won, 0.99) - bar.n, 0.0))
 
-    def close(self) -> None:
-        self._bar.close()
+    hidden = not (shown and sys.stderr.isatty())
+    with tqdm(total=1.0, bar_format=_SHAPE, leave=False, miniters=0, dynamic_ncols=True, disable=hidden) as bar:
+        yield show if shown else None

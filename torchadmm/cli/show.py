@@ -10,7 +10,7 @@ from torchadmm.cli.console import Exit, cell, printable
 from torchadmm.cli.options import Given
 from torchadmm.io.model_file import load, schema_of
 
-_OUTCOME = ("status", "objective", "gap", "n_iter", "rounds", "bytes_sent", "resumed_from", "metric", "x_solver")
+_OUTCOME = ("status", "objective", "gap", "n_iter", "rounds", "bytes_sent", "resumed_from", "method")
 
 
 def run(given: Given) -> int:
@@ -31,7 +31,7 @@ def run(given: Given) -> int:
 
 def summary(model: Any) -> dict[str, Any]:
     """The outcome of a fit, and the model's size."""
-    facts = {name: getattr(model.result_, name) for name in _OUTCOME} | {
+    facts = {name: getattr(model.result_, name) for name in (*_OUTCOME, "metric", "x_solver")} | {
         "estimator": type(model).__name__,
         "alpha": model.alpha if "alpha" in model.get_params() else model.alpha_,
         "l1_ratio": model.l1_ratio,
@@ -49,12 +49,10 @@ def summary(model: Any) -> dict[str, Any]:
 
 
 def _description(model: Any) -> dict[str, str]:
-    facts, result = summary(model), model.result_
+    facts, result, local = summary(model), model.result_, model.result_.method == "admm"
     lines = {"model": "{estimator}, alpha {alpha:.6g}, l1_ratio {l1_ratio:g}".format_map(facts)}
     if "cv" in facts:
-        lines["validation"] = "alpha was chosen on {cv} folds, with a mean held-out loss of {cv_loss:.6g}".format_map(
-            facts
-        )
+        lines["validation"] = "alpha was chosen on {cv} folds, at a mean held-out loss of {cv_loss:.6g}".format(**facts)
     if (target := schema_of(model).target) is not None:
         lines["target"] = target
     if hasattr(model, "classes_"):
@@ -62,6 +60,7 @@ def _description(model: Any) -> dict[str, str]:
         lines["classes"] = ", ".join(labels) + (f"; a positive coefficient favours {labels[1]}" * (len(labels) == 2))
     bound = None if result.gap is None else f"at most {result.gap:.1e} above the optimum, relative to it"
     return lines | {
+        "method": ("{method}, metric {metric}, x_solver {x_solver}" if local else "{method}").format_map(facts),
         "outcome": result.message,
         "objective": f"{result.objective:.12g}",
         "certificate": bound or "none: this fit has no duality gap",

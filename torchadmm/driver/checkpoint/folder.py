@@ -10,49 +10,38 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Generic
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchadmm import __version__, storage
-from torchadmm.driver.checkpoint import tree
-from torchadmm.driver.checkpoint.identity import Identity
-from torchadmm.driver.loop import State
+from torchadmm.driver.checkpoint.identity import Fingerprint
+from torchadmm.driver.checkpoint.tree import Tree
 from torchadmm.errors import InputError
 from torchadmm.result import Iteration
 
 VERSION = 1
+_ROW = [field.name for field in fields(Iteration)]  # a later release may store more
 _NAME = re.compile(r"iteration-(\d+)\.rank-(\d+)\.safetensors")
-
-
-@dataclass
-class Moment(Generic[State]):
-    """A run just after a step, when the solver has yet to test whether it ends."""
-
-    state: State
-    ended: bool  # the test has been made after all, and it ended the run
 
 
 @dataclass(frozen=True)
 class Saved:
     iteration: int
     consensus: np.ndarray
-    history: list[dict[str, Any]]
+    history: list[Iteration]
     run: str | None = None  # the same in all files of one save
-    moment: Moment[Any] | None = None  # None unless this rank can go on from it exactly
-
-    def rows(self) -> list[Iteration]:
-        known = {field.name for field in fields(Iteration)}
-        return [Iteration(**{name: value for name, value in row.items() if name in known}) for row in self.history]
+    state: Any = None  # the solver's, just after a step; None unless this rank can go on from it exactly
+    ended: bool = False  # the test that follows a step has been made, and it ended the run
 
 
 class Folder:
-    def __init__(self, path: str, identity: Identity, rank: int, size: int, device: torch.device) -> None:
+    def __init__(self, path: str, identity: Fingerprint, rank: int, size: int, device: torch.device) -> None:
         self.path = Path(path.replace("{rank}", str(rank))).expanduser()
         self.identity, self.rank, self.device = identity, rank, device
-        self._layout = json.dumps([__version__, rank, size, identity.data.local])
+        self._layout = json.dumps([__version__, rank, size, identity.local])
 
     def open(self) -> list[Saved]:
         """This rank's intact saves and the newest of any rank, newest first. Refuses a folder that cannot serve."""
@@ -78,18 +67,17 @@ class Folder:
                 partial.unlink()
         storage.require_writable(self.path / f"write-test.rank-{self.rank}")
 
-    def write(self, moment: Moment[Any], consensus: Tensor, history: list[Iteration], run: str) -> None:
-        nodes, arrays = tree.flatten(moment, "exact.")
+    def write(self, state: object, ended: bool, consensus: Tensor, history: list[Iteration], run: str) -> None:
+        tree = Tree({"consensus": consensus.double().numpy(force=True)})
         content = {
             "iteration": len(history),
-            "settings": self.identity.settings,
-            "measures": self.identity.data.measures,
+            "settings": self.identity.facts,
+            "measures": self.identity.measures,
             "history": [vars(row) for row in history],
-            "exact": {"layout": self._layout, "run": run, "tree": nodes},
+            "exact": {"layout": self._layout, "run": run, "ended": ended, "state": tree.encode(state, "exact")},
         }
-        arrays["consensus"] = consensus.double().numpy(force=True)
         file = self.path / f"iteration-{len(history):06d}.rank-{self.rank}.safetensors"
-        storage.write(file, arrays, content, kind="checkpoint", version=VERSION)
+        storage.write(file, tree.arrays, content, kind="checkpoint", version=VERSION)
 
     def prune(self, keep: set[int | None], *, all_ranks: bool) -> None:
         for iteration, rank, file in self._files():
@@ -108,8 +96,13 @@ class Folder:
                 f"the checkpoint in {self.path} belongs to another run: {difference}. "
                 "Choose another folder, or empty this one to start afresh."
             )
-        saved, exact = Saved(content["iteration"], arrays["consensus"], content["history"]), content["exact"]
+        exact = content["exact"]
+        # The rows of release 0.1 name no method. Its layout names the metric, where "hessian" was proximal Newton.
+        method = {"method": "proximal_newton" if '"hessian"' in exact["layout"] else "admm"}
+        rows = [Iteration(**method | {name: row[name] for name in _ROW if name in row}) for row in content["history"]]
+        saved = Saved(content["iteration"], arrays["consensus"], rows)
         if exact["layout"] == self._layout:
-            with suppress(tree.LayoutError):
-                return replace(saved, run=exact["run"], moment=tree.rebuild(exact["tree"], arrays, self.device))
+            with suppress(ValueError, KeyError):
+                state = Tree(arrays, device=self.device).decode(exact["state"])
+                return replace(saved, run=exact["run"], state=state, ended=exact["ended"])
         return saved

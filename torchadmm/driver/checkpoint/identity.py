@@ -19,25 +19,13 @@ class Fingerprint:
     local: Any  # a checkpoint that differs in this alone is of the same problem, so its consensus is used
     rounding: float = 1e-8
 
-
-@dataclass(frozen=True)
-class Identity:
-    """A checkpoint that differs in an option, a fact or a measure is refused, by the entry's name."""
-
-    options: dict[str, Any]
-    data: Fingerprint
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self.data.facts | self.options
-
     def difference(self, settings: dict[str, Any], measures: dict[str, list[float]]) -> str | None:
-        """The first way in which a stored identity differs. An entry that only one side has does not count."""
-        for name, ours in self.settings.items():
+        """The first entry in which a stored fingerprint differs. An entry that only one side has does not count."""
+        for name, ours in self.facts.items():
             if settings.get(name, ours) != ours:
                 return f"{name} was {str(settings[name])[:200]}, and is now {str(ours)[:200]}"
-        for name, numbers in self.data.measures.items():
-            allowed = self.data.rounding * max(map(abs, numbers))
+        for name, numbers in self.measures.items():
+            allowed = self.rounding * max(map(abs, numbers))
             if not all(
                 math.isclose(a, b, abs_tol=allowed) for a, b in zip(numbers, measures.get(name, numbers), strict=True)
             ):

@@ -7,7 +7,7 @@ A save comes between a step and the test that may end the run. The resumed run b
 import math
 import os
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol
 
 import torch
@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchadmm.driver import interrupts
 from torchadmm.driver.agreement import Call
-from torchadmm.driver.checkpoint.folder import Folder, Moment, Saved
-from torchadmm.driver.checkpoint.identity import Fingerprint, Identity
+from torchadmm.driver.checkpoint.folder import Folder, Saved
+from torchadmm.driver.checkpoint.identity import Fingerprint
 from torchadmm.driver.loop import Run, Solver, State, Turn
 from torchadmm.result import Iteration, Status
 from torchadmm.transport.communicator import Communicator
@@ -38,19 +38,20 @@ def run_resumably(solver: Resumable[State], call: Call[Any], comm: Communicator)
     settings = call.settings
     if settings.checkpoint is None:
         return Run(solver.init(None), comm).iterate(solver, settings)
-    identity = Identity(call.options, solver.fingerprint())
+    identity = solver.fingerprint()
+    identity = replace(identity, facts=identity.facts | call.options)
     folder = Folder(os.fspath(settings.checkpoint), identity, comm.rank, comm.size, comm.device)
     name, saved = _choose(folder, comm)
     comm.agree(folder.prepare)
     run: Run[State]
     if saved is None:
         run = Run(solver.init(None), comm)
-    elif saved.moment is None:
-        run = Run(solver.init(torch.from_numpy(saved.consensus).to(comm.device)), comm, saved.rows(), saved.iteration)
+    elif saved.state is None:
+        run = Run(solver.init(torch.from_numpy(saved.consensus).to(comm.device)), comm, saved.history, saved.iteration)
     else:
-        run = Run(saved.moment.state, comm, saved.rows(), saved.iteration)
+        run = Run(saved.state, comm, saved.history, saved.iteration)
         limit = Status.MAX_ITER if saved.iteration >= settings.max_iter else None
-        run.status = solver.terminate(run.state, run.history[-1], saved.moment.ended or limit is not None) or limit
+        run.status = solver.terminate(run.state, run.history[-1], saved.ended or limit is not None) or limit
     with interrupts.postponed() as must_raise:
         run.iterate(_Saving(solver, run, folder, settings.checkpoint_every, name, run.resumed_from), settings)
     if must_raise and run.status == Status.INTERRUPTED:  # the signal may have reached another rank alone
@@ -75,16 +76,16 @@ class _Saving(Generic[State]):
 
     def terminate(self, state: State, row: Iteration, last: bool) -> Status | None:
         if math.isfinite(row.primal_residual + row.dual_residual) and (last or row.iteration % self.every == 0):
-            self._save(Moment(state, ended=False))
+            self._save(state, ended=False)
         status = self.solver.terminate(state, row, last)
         if status not in (None, Status.DIVERGED) and self.latest != row.iteration:
-            self._save(Moment(state, ended=True))
+            self._save(state, ended=True)
         return status
 
-    def _save(self, moment: Moment[State]) -> None:
+    def _save(self, state: State, ended: bool) -> None:
         """Nothing is deleted until every rank has its file, and the save before stays in case this one is damaged."""
         history = self.run.history
-        self.run.comm.agree(lambda: self.folder.write(moment, self.solver.consensus(moment.state), history, self.name))
+        self.run.comm.agree(lambda: self.folder.write(state, ended, self.solver.consensus(state), history, self.name))
         # The first two saves displace those of earlier runs, which may have had other ranks.
         self.folder.prune({self.latest, len(history)}, all_ranks=self.count < 2)
         self.latest, self.count = len(history), self.count + 1
@@ -98,7 +99,7 @@ def _choose(folder: Folder, comm: Communicator) -> tuple[str, Saved | None]:
         saves.extend(folder.open())
         return {
             "name": secrets.token_hex(8),
-            "exact": [[saved.iteration, saved.run] for saved in saves if saved.moment is not None],
+            "exact": [[saved.iteration, saved.run] for saved in saves if saved.state is not None],
             "newest": [saves[0].iteration, saves[0].consensus.shape] if saves else [0, []],
         }
 
@@ -113,5 +114,6 @@ def _choose(folder: Folder, comm: Communicator) -> tuple[str, Saved | None]:
         return name, None
     x, history = torch.zeros(shape, dtype=torch.float64, device=comm.device), None
     if comm.rank == source:
-        x, history = torch.from_numpy(saves[0].consensus).to(comm.device), saves[0].history
-    return name, Saved(iteration, comm.sum(x)[0].numpy(force=True), comm.gather(history)[source])
+        x, history = torch.from_numpy(saves[0].consensus).to(comm.device), list(map(vars, saves[0].history))
+    consensus = comm.sum(x)[0].numpy(force=True)
+    return name, Saved(iteration, consensus, [Iteration(**row) for row in comm.gather(history)[source]])

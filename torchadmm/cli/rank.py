@@ -1,20 +1,83 @@
-"""From options to an estimator: first those that stand alone, and then those that name features or labels."""
+"""One rank's part in `torchadmm fit`: from options to an estimator, and from there to the files and the report."""
 
 import math
+import time
+import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 
 import torchadmm
-from torchadmm.cli import values
-from torchadmm.cli.options import CLUSTER, ESTIMATORS, MODEL, SOLVER, Given, flag
-from torchadmm.errors import InputError, suggestion
+from torchadmm.cli import console, files, values
+from torchadmm.cli.console import Exit
+from torchadmm.cli.options import CLUSTER, ESTIMATORS, MODEL, SOLVER, VALIDATION, Given, flag
+from torchadmm.cli.progress import progress
+from torchadmm.cli.show import summary
+from torchadmm.driver import interrupts
+from torchadmm.driver.agreement import require_same
+from torchadmm.errors import ConvergenceWarning, InputError, suggestion
 from torchadmm.estimators.path import check_request
-from torchadmm.io.model_file import load, schema_of
+from torchadmm.estimators.validation import cross_validate
+from torchadmm.io.model_file import attach_schema, load, save, schema_of
 from torchadmm.io.schema import Dataset, Schema
+from torchadmm.transport.rendezvous import connect
 
 _NEED_DATA = ("groups", "group_weights", "penalty_factors", "bounds", "class_weight")
+# The estimator compares its own options between ranks. These are the others on which they must agree.
+_SHARED = ("target", "weight", "offset", "ignore", "categorical", "missing", "missing_values", "cv")
+
+
+def fit(given: Given, distributed: bool) -> int:
+    """Collective. Returns the exit code."""
+    comm = connect(distributed=distributed, **{name: given[name] for name in ("device", "timeout") if name in given})
+
+    def prepare() -> tuple[tuple[Any, Any], dict[str, Any]]:
+        if distributed and comm.rank == 0:
+            files.check_outputs(given)
+        previous = load(given["warm_start"]) if "warm_start" in given and comm.rank == 0 else None
+        return (build(given, distributed), previous), {flag(name): given.get(name) for name in _SHARED}
+
+    (model, previous), shared = comm.together(prepare)
+    require_same(shared)
+    dataset = files.read(given, comm)
+    y, counts = comm.together(lambda: (_complete(model, given, dataset, previous), dataset.X.shape[0]))
+    with interrupts.catching() as caught:
+        start = time.perf_counter()
+        try:
+            _fit(model, dataset, y, given, shown=comm.rank == 0)
+        except KeyboardInterrupt:  # cross-validation has no model until it ends
+            return console.interrupted(caught.number)
+        if previous is not None and previous.coef_.shape[:-1] != model.coef_.shape[:-1]:
+            console.tell("note", "the model of --warm-start has other classes, so the fit may have started from zero.")
+        attach_schema(model, dataset.schema)
+        facts = {"rows": sum(counts), "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
+        # No rank leaves before the files are written, as a launcher would then end rank 0.
+        comm.agree(lambda: _deliver(model, given, facts) if comm.rank == 0 else None)
+    return Exit.OK if model.result_.converged else Exit.NOT_CONVERGED
+
+
+def _fit(model: Any, dataset: Dataset, y: np.ndarray, given: Given, shown: bool) -> None:
+    rows = {"sample_weight": dataset.weight} | ({} if dataset.offset is None else {"offset": dataset.offset})
+    with progress(given, model.tol, shown) as callback:
+        model.set_params(callback=callback)
+        warnings.simplefilter("always", ConvergenceWarning)
+        if "cv" not in given:
+            model.fit(dataset.X, y, **rows)
+            return
+        found = cross_validate(model, dataset.X, y, **rows, **{n: given[n] for n in VALIDATION if n in given})
+    found.record(model)
+    if len(found.path.alphas) > 1 and found.best == len(found.path.alphas) - 1:
+        console.tell("note", "the smallest alpha tried was the best; --alphas can name smaller ones.")
+
+
+def _deliver(model: Any, given: Given, facts: dict[str, Any]) -> None:
+    save(model, given["out"])
+    if "plot" in given:
+        from torchadmm.cli.plot import draw
+
+        draw(model, given["plot"])
+    console.print_json(summary(model) | facts | {"model": given["out"]})
 
 
 def build(given: Given, distributed: bool) -> Any:
@@ -38,11 +101,7 @@ def build(given: Given, distributed: bool) -> Any:
     return model
 
 
-def previous_model(given: Given) -> Any:
-    return load(given["warm_start"]) if "warm_start" in given else None
-
-
-def complete(model: Any, given: Given, dataset: Dataset, previous: Any) -> np.ndarray:
+def _complete(model: Any, given: Given, dataset: Dataset, previous: Any) -> np.ndarray:
     """Set the options that depend on the data, and return y as the estimator should see it."""
     schema, y = dataset.schema, dataset.y
     if y is None:
