@@ -113,7 +113,9 @@ class ADMMStrategy(Strategy[GuardedState]):
 
     def sources(self, stage: ADMMStage, latest: bool = False) -> list[Tensor]:
         """A prox in a diagonal metric leaves z rough along the stiff directions, where a local solution is accurate."""
-        return [local.x for local in stage.solver.local] if latest or stage.curvature.diagonal else super().sources(stage)
+        return (
+            [local.x for local in stage.solver.local] if latest or stage.curvature.diagonal else super().sources(stage)
+        )
 
     def retain(self, stage: ADMMStage, old: Tensor, new: Tensor) -> Tensor:
         """Under a diagonal, dropping a coordinate jolts every local solution, so drop none until most are idle."""

@@ -210,7 +210,9 @@ class LinearProblem(Generic[SolverState]):
         if state.coordinates is not old and self.strategy.opens_with_newton(state.stage):
             state.stage.solver.z = working_set.Move(old, state.coordinates)(z)
 
-    def _observe(self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool) -> list[Tensor]:
+    def _observe(
+        self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool
+    ) -> list[Tensor]:
         losses, private = self._restrict(state).losses, self.options.private
         sources = sources if self.certify else [x] * len(losses)  # without a gap, the gradient at x is the test
         parts = observe(self.data, losses, self.penalty, x, sources, self.comm, certify=certify, private=private)
