@@ -28,6 +28,13 @@ _SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 6
 _SAVED_IF_SPARSE, _SAVED_IF_DENSE = 3, 100
 _OWN = 0.9  # the share of a worker's metric that is its own curvature; the pooled rest covers what its rows lack
 _REINVESTED = 0.25  # the share of the time spent on a working set that a better model may cost
+_LEAST_RANK, _MOST_RANK = 64, 512  # of a sketch: fewer probes save no time, and more slow the z-step
+
+_NEWTON_MARGIN = 1.5  # how many times as fast proximal Newton must be, to take ADMM's place on several workers
+_LOCAL_GRADIENTS = 2  # in an ADMM iteration under a close metric; Newton's has one
+# ADMM's iterations for each of Newton's. A local solve improves on the shared model, unless that model is corrected
+# into conjugate gradients, as for sparse least squares, or the curvature jumps at a kink and so differs by worker.
+_ITERATIONS_IF_SMOOTH, _ITERATIONS_BESIDE_CG, _ITERATIONS_IF_KINKED = 0.7, 1.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,8 @@ class Costs:
     workers: int
     latency: float
     quadratic: bool
-    hinged: bool
+    hinged: bool  # the loss has a kink
+    huber: bool  # its slope has one
 
     @staticmethod
     def rounded(wait: float) -> float:
@@ -54,17 +62,31 @@ class Costs:
         return self.latency == 0 and self._product(self.features) * self.ranks < _OVERHEAD / 100
 
     def method(self) -> str:
-        return "admm" if self.workers > 1 and not self.hinged else "proximal_newton"
+        iterations = _ITERATIONS_BESIDE_CG if self.quadratic and self.sparse else _ITERATIONS_IF_SMOOTH
+        iterations = _ITERATIONS_IF_KINKED if self.hinged or self.huber else iterations
+        admm = iterations * self.iteration(self.features, gradients=_LOCAL_GRADIENTS)
+        return (
+            "admm" if self.workers > 1 and admm < _NEWTON_MARGIN * self.iteration(self.features) else "proximal_newton"
+        )
 
     def local_solver(self, metric: str | None) -> str:
+        """PCG's own sketch pays where a diagonal leaves long solves, and a batch of products costs little more than one.
+
+        Elsewhere a solve is a step or two, and PCG would pay for each with a product and a gradient.
+        """
         return "pcg" if metric in ("scalar", "diagonal") and not self.sparse else "lbfgs"
 
     def forcing_fraction(self, size: int) -> float:
+        """The cheaper a gradient is beside a round, the further a local solve goes.
+
+        Below 0.1 the metric limits what an iteration gains, and above 0.9 a solve takes its one step anyway.
+        """
         gradient = self.iteration(size) - _OVERHEAD - self.latency
-        balance = gradient / (3 * _OVERHEAD + 2 * self.latency)
-        return min(max(0.5 * balance**0.5, 0.1), 0.9)
+        return min(max(0.5 * math.sqrt(gradient / (3 * _OVERHEAD + 2 * self.latency)), 0.1), 0.9)
 
     def shared_metric(self, size: int, previous: Request | None, spent: float, metric: str | None) -> Request:
+        """ADMM's curvature for a working set, of the given kind or else of the cheapest."""
+        # A quadratic's matrix is measured once, so it deserves more rows.
         request = self.request(size, previous, spent, force=metric == "full", worth=4 if self.quadratic else 1.5)
         if metric is None:
             metric = "diagonal" if self.hinged else request.metric
@@ -73,7 +95,10 @@ class Costs:
         if metric == "full":
             return replace(request, own=_OWN if request.fraction == 1 else 0.0)
         if metric == "nystrom":
-            return Request(metric=metric, rank=min(size, 64))
+            rank = _LEAST_RANK
+            while rank < _MOST_RANK and self.measurement(size, Request(rank=2 * rank)) <= _REINVESTED * spent:
+                rank *= 2
+            return Request(metric=metric, rank=min(size, rank))
         return Request(metric=metric, own=_OWN)
 
     def iteration(self, size: int, model: Request | None = None, gradients: float = 1.0) -> float:
@@ -101,11 +126,9 @@ class Costs:
     def first_size(self) -> int:
         """The largest working set whose model costs no more than the survey, copy and step of one more stage."""
         stage = 3 * (self._product(self.features) + 2 * (_OVERHEAD + self.latency))
-        size = 16
-        while (
-            size < self.features * self.outputs
-            and self._model(2 * size) * (1 if self.quadratic or self.sparse or self.outputs > 1 else 2) <= stage
-        ):
+        # A loss that bends is measured twice. With many outputs, stages are dear enough to make up for that.
+        models, size = 1 if self.quadratic or self.sparse or self.outputs > 1 else 2, 16
+        while size < self.features * self.outputs and models * self._model(2 * size) <= stage:
             size *= 2
         return size
 
@@ -115,6 +138,7 @@ class Costs:
         """The curvature to measure for a working set: the diagonal, or a matrix from a sample of the rows.
 
         `spent` is the time that iterations on this set have taken so far. The longer, the better a model it buys.
+        A first sample may cost `worth` iterations.
         """
         allowance = _REINVESTED * spent
         affordable = int(max(worth * self.iteration(size), allowance) / self._row(size))

@@ -13,6 +13,7 @@ from torchadmm.problems.linear.shard import Shard
 from torchadmm.problems.linear.statistics import moments, standardise
 from torchadmm.terms.losses.base import Loss
 from torchadmm.terms.losses.hinged import Hinged
+from torchadmm.terms.losses.huber import Huber
 from torchadmm.transport.communicator import Communicator
 
 
@@ -86,6 +87,7 @@ class Data:
             latency=Costs.rounded(float(waits.min())),
             quadratic=loss.quadratic,
             hinged=isinstance(loss, Hinged),
+            huber=isinstance(loss, Huber),
         )
         return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, costs)
 

@@ -30,6 +30,8 @@ class Options:
         require_choice("metric", self.metric, ["auto", *METRICS, "hessian"])
         if (asked := self._asking_for_admm) and self.method == "proximal_newton":
             raise InputError(f"method='proximal_newton' has no local solves, so it cannot honour {asked[0]}.")
+        if self.metric == "hessian" and self.tuning.rho is not None:
+            raise InputError("metric='hessian' sets its own scale, so it cannot honour rho. Use metric='full'.")
 
     @property
     def required_method(self) -> str | None:

@@ -40,6 +40,7 @@ class _PathCosts(Costs):
         return False
 
     def method(self) -> str:
+        """From a warm start, one or two Newton steps finish an alpha, and ADMM would begin with one of them."""
         return "proximal_newton"
 
     def first_size(self) -> int:

@@ -6,8 +6,8 @@ from torch import Tensor
 from torchadmm.driver.checkpoint import probe
 from torchadmm.penalties.regulariser import Regulariser
 
-_INFLATION = 1.1
-_JITTER = 3
+_INFLATION = 1.1  # of the gradient: it brings in the coordinates that nearly violate, which spares later surveys
+_JITTER = 3  # the worst violators among correlated columns are near copies, so a random factor to this power mixes them
 
 
 def choose(
@@ -19,7 +19,6 @@ def choose(
     if int((usable & ~chosen).sum()) <= 2 * room:
         chosen |= usable
     else:
-        # An inflated gradient also brings in the coordinates that nearly violate, which spares later surveys.
         promise = penalty.promise(penalty.violation(z, _INFLATION * gradient)).masked_fill_(chosen | ~usable, 0.0)
         candidates = promise.nonzero()[:, 0]
         if len(candidates) > room:
