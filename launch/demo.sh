@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Set up an environment, and fit the Wisconsin breast cancer data (Wolberg, Street and Mangasarian), which
-# scikit-learn ships, on two torchrun ranks. Each solves its subproblems by L-BFGS, only as accurately as the forcing
-# sequence asks. The files are left in build/demo.
+# scikit-learn ships, by inexact ADMM on two torchrun ranks. Each solves its subproblems by L-BFGS, only as accurately
+# as the forcing sequence asks, and every iteration prints a line. The files are left in build/demo.
 set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 
@@ -18,7 +18,11 @@ table.drop(table.index[::5]).to_csv(f"{sys.argv[1]}/train.csv", index=False)
 table[::5].to_csv(f"{sys.argv[1]}/test.csv", index=False)
 PYTHON
 
-echo "Fitting on two ranks:" >&2
+cat >&2 <<'TEXT'
+Fitting a sparse logistic model on two ranks. Each line gives the duality gap (~ marks an estimate), the ranks'
+L-BFGS steps, the tolerance that they were asked for and the accuracy that they reached.
+
+TEXT
 OMP_NUM_THREADS=1 torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 2 -m torchadmm \
     fit $demo/train.csv --target diagnosis --config configs/inexact-lbfgs.toml \
     --out $demo/model.safetensors --plot $demo/convergence.png
