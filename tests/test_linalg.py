@@ -5,10 +5,9 @@ import pytest
 import scipy.sparse as sp
 import torch
 
+from torchadmm.linalg.iterative import largest_eigenvalue, nystrom, pcg
 from torchadmm.linalg.kernels import fold, unfold
 from torchadmm.linalg.operators import as_matrix
-from torchadmm.linalg.pcg import pcg
-from torchadmm.linalg.randomized import largest_eigenvalue, nystrom
 from torchadmm.linalg.threads import one_pool
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.low_rank import LimitedMemory

@@ -10,8 +10,8 @@ import torchadmm as ta
 from torchadmm import InputError, LeastSquares, MatrixFree, SmoothFunction
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.penalties import L1, L2, Box, ElasticNet, GroupL2, NonNegative, Simplex
-from torchadmm.penalties.flat import as_penalty
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.penalties.standard import as_penalty
 from torchadmm.terms.functions import as_smooth
 
 RANDOM = np.random.default_rng(0)

@@ -26,8 +26,8 @@ from torchadmm.problems.consensus import solve_consensus as solve_consensus
 from torchadmm.problems.module.fit import fit_module as fit_module
 from torchadmm.problems.nonconvex import NonconvexResult as NonconvexResult
 from torchadmm.problems.nonconvex import solve_nonconvex as solve_nonconvex
-from torchadmm.problems.qp import QPResult as QPResult
-from torchadmm.problems.qp import solve_qp as solve_qp
+from torchadmm.problems.qp.solve import QPResult as QPResult
+from torchadmm.problems.qp.solve import solve_qp as solve_qp
 from torchadmm.problems.sharing import SharingResult as SharingResult
 from torchadmm.problems.sharing import solve_sharing as solve_sharing
 from torchadmm.problems.two_block.solve import Iterate as Iterate

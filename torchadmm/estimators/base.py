@@ -34,7 +34,7 @@ from torchadmm.problems.linear.problem import linear_problem
 from torchadmm.result import Iteration, Result
 from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.parts import Pacing
-from torchadmm.terms.losses.base import Loss
+from torchadmm.terms.losses import Loss
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
 from torchadmm.transport.rendezvous import connect
 

@@ -15,10 +15,7 @@ from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator
 from torchadmm.linalg.operators import to_host
 from torchadmm.problems.linear.data import Rows
-from torchadmm.terms.losses.base import Loss
-from torchadmm.terms.losses.hinged import Hinge
-from torchadmm.terms.losses.logistic import Logistic
-from torchadmm.terms.losses.multinomial import Multinomial
+from torchadmm.terms.losses import Hinge, Logistic, Loss, Multinomial
 
 MOST_CLASSES = 10_000  # the targets are a dense classes × rows matrix
 

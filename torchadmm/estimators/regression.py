@@ -15,11 +15,7 @@ from torchadmm.estimators.base import LinearEstimator
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.problems.linear.data import Data
-from torchadmm.terms.losses.base import Loss
-from torchadmm.terms.losses.hinged import Pinball
-from torchadmm.terms.losses.huber import Huber
-from torchadmm.terms.losses.poisson import Poisson
-from torchadmm.terms.losses.squared import Squared
+from torchadmm.terms.losses import Huber, Loss, Pinball, Poisson, Squared
 
 
 class Regressor(RegressorMixin, LinearEstimator):

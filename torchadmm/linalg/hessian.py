@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.randomized import gaussian
+from torchadmm.linalg.iterative import gaussian
 
 
 class Hessian:

@@ -31,6 +31,12 @@ def as_tensor(values: Any, device: torch.device, dtype: torch.dtype | None = tor
     return values.detach().to(device=device, dtype=dtype)
 
 
+def as_floats(values: Any, device: torch.device) -> Tensor:
+    """`as_tensor` in a precision that the solvers work in: float32 stays, and anything else becomes float64."""
+    tensor = as_tensor(values, device, dtype=None)
+    return tensor if tensor.dtype == torch.float32 else tensor.double()
+
+
 def as_scipy(matrix: Tensor) -> sp.csr_array:
     """A sparse tensor, of any layout, as a SciPy matrix."""
     entries = matrix.detach().cpu().to_sparse_coo().coalesce()
@@ -46,12 +52,12 @@ def to_host(values: Any) -> Any:
 
 
 def as_matrix(values: Any, device: torch.device) -> Matrix:
-    """Wrap a NumPy, SciPy or torch matrix. float32 stays float32 in memory; anything else becomes float64."""
+    """Wrap a NumPy, SciPy or torch matrix."""
     if isinstance(values, Tensor) and values.layout != torch.strided:
         values = as_scipy(values)
     if sp.issparse(values):
         return SparseMatrix.of(values, device)
-    dense = as_tensor(values, device, dtype=None)
+    dense = as_floats(values, device)
     if dense.ndim != 2:
         raise InputError(f"expected a matrix, and got an array of shape {tuple(dense.shape)}.")
-    return DenseMatrix(dense if dense.dtype == torch.float32 else dense.double())
+    return DenseMatrix(dense)

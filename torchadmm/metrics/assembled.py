@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.iterative import Map
 from torchadmm.linalg.kernels import cholesky, cholesky_solve, dot, matmul, take
-from torchadmm.linalg.pcg import Map
 from torchadmm.metrics.base import Metric
 
 LARGEST_MATRIX = 6000  # rows and columns; 144 MB in float32, of which a step holds a few copies

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.pcg import Map
+from torchadmm.linalg.iterative import Map
 
 
 class Metric(ABC):

@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.iterative import Map
 from torchadmm.linalg.kernels import dot, matmul
-from torchadmm.linalg.pcg import Map
 from torchadmm.metrics.base import Diagonal, Metric
 from torchadmm.metrics.secants import Secants
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.iterative import gaussian, nystrom_root
 from torchadmm.linalg.kernels import fold, unfold
-from torchadmm.linalg.randomized import gaussian, nystrom_root
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.base import Diagonal, Metric
 from torchadmm.metrics.low_rank import Sketched

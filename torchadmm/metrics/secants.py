@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchadmm.linalg.iterative import Map
 from torchadmm.linalg.kernels import matmul
-from torchadmm.linalg.pcg import Map
 
 
 @dataclass

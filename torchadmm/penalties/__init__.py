@@ -1,9 +1,7 @@
 """Proximable functions: penalties and the indicators of constraint sets."""
 
 from torchadmm.penalties.base import Penalty
-from torchadmm.penalties.custom import Custom
-from torchadmm.penalties.nuclear import NuclearNorm
-from torchadmm.penalties.sets import L2Ball, Simplex
+from torchadmm.penalties.prox_only import Custom, L2Ball, NuclearNorm, Simplex
 from torchadmm.penalties.standard import L1, L2, Box, ElasticNet, GroupL2, NonNegative
 
 __all__ = [

@@ -29,11 +29,15 @@ class Penalty(ABC):
         """argmin over x of g(x) + ‖x − v‖² / (2·step)."""
 
 
-class Zero(Penalty):
-    takes_step_vector = True
+class Indicator(Penalty):
+    """That of a convex set, whose prox is the projection on it."""
 
     def value(self, x: Tensor) -> Tensor:
         return x.new_zeros(())
+
+
+class Zero(Indicator):
+    takes_step_vector = True
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
         return v

@@ -8,12 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.iterative import pcg
 from torchadmm.linalg.kernels import cholesky_solve, dot, take
-from torchadmm.linalg.pcg import pcg
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.base import Metric
-from torchadmm.penalties.composite import split_quadratic
-from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.penalties.regulariser import Regulariser, split_quadratic
 
 _FEW = 50  # entering coordinates; for more, splitting finds the active groups faster than Newton steps do
 _STEPS = 100  # a guard against cycling on rounding error: Newton's method needs far fewer

@@ -3,20 +3,20 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Metric
-from torchadmm.penalties.composite import split_quadratic
-from torchadmm.penalties.face import descend_on_face
-from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.penalties.regulariser import Regulariser, split_quadratic
 
 _FEW_ENTRANTS = 0.03  # of the support; so few hardly disturb each other, and Newton steps can take them in at once
 _ENOUGH_AFTER_SPLITTING = 0.3  # of the error; while the support changes that much, the model will change too
 _FACES = 200  # a guard against cycling on rounding error
 _WEAK, _MOST_WEAK = 0.01, 32  # of the mean strength; the certificate forms their Gram matrix, so they must be few
+_PINNINGS = 3  # each costs a factorisation; after that, more damping is the cheaper remedy
 
 
 @dataclass(frozen=True)
@@ -142,3 +142,49 @@ class Separable(Regulariser):
 def shrink(v: Tensor, threshold: Tensor) -> Tensor:
     """Soft thresholding."""
     return v - v.clamp(-threshold, threshold)
+
+
+class FaceStep(NamedTuple):
+    x: Tensor
+    image: Tensor  # (model + shift)·(x − start)
+    gain: float
+    ideal: float  # the gain that the step would have had without the box
+
+
+def descend_on_face(
+    model: Metric,
+    shift: Tensor,
+    damping: float,
+    start: Tensor,
+    gradient: Tensor,
+    free: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+) -> FaceStep:
+    """Lower gradientᵀd + ½·dᵀ(model + shift)·d by a Newton step in the `free` coordinates, with `damping` added.
+
+    Clipping the step is enough when the coordinates are nearly independent. When it is not, those that left the box
+    are pinned to its walls and the rest are solved again. The gain may be negative: then more damping is needed.
+    """
+
+    def clipped(target: Tensor) -> FaceStep:
+        x = target.clamp(lower, upper)
+        step = x - start
+        image = torch.addcmul(model.apply(step), shift, step)
+        return FaceStep(x, image, -dot(torch.add(gradient, image, alpha=0.5), step), ideal)
+
+    damped = shift + damping
+    newton = model.solve_free(free, damped, -gradient)
+    ideal = -dot(gradient, newton) / 2
+    target = start + newton
+    best = move = clipped(target)
+    for _ in range(_PINNINGS):
+        outside = move.x != target
+        if best.gain >= 0.5 * ideal or not outside.any():
+            break
+        free = free & ~outside
+        right = -gradient - model.apply((move.x - start).masked_fill_(free, 0.0))
+        target = torch.where(free, start + model.solve_free(free, damped, right), move.x)
+        move = clipped(target)
+        best = move if move.gain > best.gain else best
+    return best

@@ -21,24 +21,23 @@ from torchadmm.linalg.operators import as_tensor
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.measurement import METRICS, Measurement, Request, Shares
 from torchadmm.penalties.base import Penalty, Zero
-from torchadmm.penalties.flat import as_penalty
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.penalties.standard import as_penalty
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.consensus import ROUGH_RHO, Consensus, ConsensusState, Tuning, diagonal_reasons
 from torchadmm.solvers.admm.inner import SOLVERS
+from torchadmm.solvers.admm.inner.preconditioners import LARGEST_SKETCH
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState
 from torchadmm.solvers.admm.parts import Pacing, Variant
 from torchadmm.solvers.admm.state import Worker
 from torchadmm.solvers.admm.step import step
 from torchadmm.solvers.admm.stopping import ResidualTest
-from torchadmm.terms.functions import Function, as_smooth
-from torchadmm.terms.smooth import Smooth
+from torchadmm.terms.functions import Function, Smooth, as_smooth
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
 from torchadmm.transport.rendezvous import connect
 
 _FIRST_RENEWAL = 8  # the metric is measured again at this iteration, and at 4, 16, 64, ... times it
 _FREE_PRODUCTS = 128  # Hessian products that a metric may take before any local step has earned it: a short run's work
-_LARGEST_SKETCH = 1 << 23  # numbers: 64 MB
 
 
 @dataclass(kw_only=True)
@@ -98,7 +97,7 @@ class ResidualConsensus(Generic[Tested]):
         if metric == "auto":
             whole = len(z) <= min(products, LARGEST_MATRIX)
             metric = "full" if whole else "nystrom" if products > _FREE_PRODUCTS else "diagonal"
-        rank = max(1, min(products, _LARGEST_SKETCH // len(z))) if metric == "nystrom" else 0
+        rank = max(1, min(products, LARGEST_SKETCH // len(z))) if metric == "nystrom" else 0
         # The curvature elsewhere is unknown, so no direction may look flatter than this.
         return Request(metric=metric, rank=rank, precise=z.dtype == torch.float64, own=0.9, floor=1e-4)
 

@@ -18,13 +18,12 @@ from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.loop import Run, Turn, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_number
+from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import total
-from torchadmm.linalg.randomized import gaussian
 from torchadmm.metrics.measurement import Shares
-from torchadmm.problems.two_block.inputs import as_side, as_start, default_tol, first_penalty
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
-from torchadmm.problems.two_block.solve import DEFAULT
+from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, default_tol, first_penalty
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.inner.subproblem import LocalState
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
@@ -80,11 +79,9 @@ class Sharing:
         """x = argmin f(x) + wᵀAx + (ρ/2)‖Ax − y‖²"""
         side, block, y, price = self.sides[worker], state.blocks[worker], state.workers[worker].y, state.z
         side.solve(block, price, y, 1 / state.rho, instruction.iteration, instruction.limits)
-        excess, defect = (
-            block.image - y,
-            math.hypot(side.defect(block, price), self.shared.defect(state.shared, -price)),
-        )
-        norms = float(excess.norm()), float(block.image.norm()), defect, float(price.norm())
+        excess = block.image - y
+        stationarity = math.hypot(side.stationarity(block, price), self.shared.stationarity(state.shared, -price))
+        norms = float(excess.norm()), float(block.image.norm()), stationarity, float(price.norm())
         return Proposal(excess / state.rho, block.effort, [norm * norm for norm in norms])
 
     def z_step(self, state: SharingState, message: Message, iteration: int) -> Tensor:
@@ -96,9 +93,9 @@ class Sharing:
         return torch.add(message.anchor, message.total - state.shared.x, alpha=weight)
 
     def terminate(self, state: SharingState, row: Iteration, last: bool) -> Status | None:
-        violation, size, defect, price = map(math.sqrt, state.report.extras)
+        violation, size, stationarity, price = map(math.sqrt, state.report.extras)
         row.rho = 1 / state.rho
-        status = state.test.verdict(violation, size, defect, price, row.rho, row.iteration)
+        status = state.test.verdict(violation, size, stationarity, price, row.rho, row.iteration)
         if status == Status.CONVERGED:
             curvatures = self._curvatures(state.shared, state.blocks)
             # In the first iteration no z-step had yet put g's point in its domain.

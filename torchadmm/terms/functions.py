@@ -1,10 +1,11 @@
-"""The forms in which users give a smooth function, and the one converter from them to a `Smooth`."""
+"""The functions that solvers take, the forms in which users give them, and the converters between the two."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -12,11 +13,38 @@ from torch import Tensor
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.iterative import Map, gaussian
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import as_tensor
+from torchadmm.penalties.base import Penalty
+from torchadmm.penalties.standard import as_penalty
 from torchadmm.terms.operators import as_linear, as_symmetric, require_adjoint
-from torchadmm.terms.smooth import Smooth, finite_differences
-from torchadmm.terms.tracing import is_detached, trace
+
+_DISTANCES = (1e-1, 1e-3, 1e-5)  # from the start, in units of 1 + |x|; the short ones suit a small or steep domain
+_STEPS = (0.25, 0.067, 0.019)  # of the distance; in no whole ratio, so that rounding cannot err alike in all three
+_TOLERANCE = 1e-4  # of a derivative; it leaves room for a backward pass that is itself an iterative solve
+
+
+class Smooth(Protocol):
+    @property
+    def quadratic(self) -> bool:
+        """Whether the Hessian is the same everywhere."""
+
+    def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]: ...
+
+    def hessian(self, x: Tensor) -> Hessian: ...
+
+
+def finite_differences(function: Smooth, x: Tensor) -> Map:
+    """H·v ≈ (∇f(x + t·v) − ∇f(x)) / t. A move of √ε balances rounding against truncation, where there is any."""
+    reach = torch.finfo(x.dtype).eps ** (0 if function.quadratic else 0.5)
+    gradient = cache(lambda: function.value_and_gradient(x)[1])
+
+    def product(v: Tensor) -> Tensor:
+        step = reach * (1 + x.norm()) / v.norm().clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
+        return (function.value_and_gradient(x + step * v)[1] - gradient()) / step
+
+    return product
 
 
 @dataclass(frozen=True)
@@ -121,3 +149,72 @@ class _General:
                 if gradient is not None and product(torch.ones_like(x)).isfinite().all():
                     return Hessian(product, x)
         return Hessian(finite_differences(self, x), x)
+
+
+def trace(function: Callable[[Tensor], Tensor], x: Tensor, twice: bool = False) -> tuple[Tensor, float, Tensor | None]:
+    """A flat leaf that holds x, the value there, and the gradient, which is None if no path leads back to the leaf."""
+    leaf = x.detach().reshape(-1).requires_grad_()
+    with torch.enable_grad():
+        value = function(leaf.view(x.shape))
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise InputError(f"the loss must return a tensor that holds one number; it returned {found}.")
+        if not value.requires_grad:
+            return leaf, float(value), None
+        return leaf, float(value.detach()), torch.autograd.grad(value, leaf, create_graph=twice, allow_unused=True)[0]
+
+
+def is_detached(function: Callable[[Tensor], Tensor], x: Tensor, flat: bool) -> bool:
+    """Whether the values near x change otherwise than autograd says. A constant, as of a worker with no rows, does not.
+
+    `flat` says that the gradient at x is zero. The error of a central difference depends on its step, be it from
+    curvature, kinks or rounding. One that is the same at every step, and is found at two points, is the gradient's.
+    """
+
+    def at(point: Tensor) -> tuple[float, Tensor | None]:
+        try:
+            return trace(function, point)[1:]
+        except Exception:  # the point is of our choosing, and may lie outside the function's domain
+            return math.nan, None
+
+    directions = [(1 + x.abs()) * gaussian(x.shape, x, seed).abs() for seed in range(2)]
+    if flat and (start := at(x))[1] is None:  # large moves too, as rounding may hide a small one
+        probes = (at(x + size * directions[0]) for size in (*_DISTANCES, -1.0, 1e3, 1e9))
+        if any(traced is None and math.isfinite(value) and value != start[0] for value, traced in probes):
+            return True
+    tolerance, faults = max(_TOLERANCE, 10 * torch.finfo(x.dtype).eps ** 0.5), 0
+    for move in (distance * direction for distance in _DISTANCES for direction in directions):
+        gradient = at(x + move)[1]
+        terms = torch.zeros_like(move) if gradient is None else gradient * move.reshape(-1)
+        errors = []
+        for step in _STEPS:
+            difference = (at(x + (1 + step) * move)[0] - at(x + (1 - step) * move)[0]) / (2 * step)
+            error = difference - float(terms.sum())
+            if abs(error) <= tolerance * float(terms.norm()) < math.inf:
+                return False
+            errors.append(error if difference else math.nan)  # values that rounding has made equal say nothing
+        faults += all(abs(error - errors[-1]) < 0.1 * abs(errors[-1]) for error in errors)
+        if faults == 2:
+            return True
+    return False
+
+
+class Term(NamedTuple):
+    """A smooth part, a proximable part, or both."""
+
+    smooth: Smooth | None
+    penalty: Penalty | None
+
+    def value(self, x: Tensor) -> float:
+        smooth = 0.0 if self.smooth is None else self.smooth.value_and_gradient(x)[0]
+        return smooth + (0.0 if self.penalty is None else float(self.penalty.value(x)))
+
+
+def as_term(name: str, given: Any, variable: Tensor) -> Term:
+    """Sort None, a smooth function, a penalty, or a pair of the two, into its parts."""
+    parts = [part for part in (given if isinstance(given, tuple | list) else [given]) if part is not None]
+    penalties = [as_penalty(part, variable) for part in parts if hasattr(part, "prox")]
+    smooth = [as_smooth(name, p, variable, start="the starting point") for p in parts if not hasattr(p, "prox")]
+    if len(penalties) > 1 or len(smooth) > 1:
+        raise InputError(f"{name} may hold one smooth function and one penalty, and no more.")
+    return Term(smooth[0] if smooth else None, penalties[0] if penalties else None)

@@ -14,10 +14,9 @@ from torch import Tensor
 from torchadmm.errors import InputError
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.iterative import Map, gaussian, largest_eigenvalue
 from torchadmm.linalg.kernels import dot, gram, total
 from torchadmm.linalg.operators import Matrix, as_matrix, as_tensor
-from torchadmm.linalg.pcg import Map
-from torchadmm.linalg.randomized import gaussian, largest_eigenvalue
 
 _ROWS_AT_ONCE = 4096  # enough for an efficient matrix product, without a dense copy of a whole tall matrix
 

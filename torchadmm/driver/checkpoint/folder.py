@@ -98,7 +98,7 @@ class Folder:
             )
         exact = content["exact"]
         # The rows of release 0.1 name no method. Its layout names the metric, where "hessian" was proximal Newton.
-        method = {"method": "proximal_newton" if '"hessian"' in exact["layout"] else "admm"}
+        method: dict[str, Any] = {"method": "proximal_newton" if '"hessian"' in exact["layout"] else "admm"}
         rows = [Iteration(**method | {name: row[name] for name in _ROW if name in row}) for row in content["history"]]
         saved = Saved(content["iteration"], arrays["consensus"], rows)
         if exact["layout"] == self._layout:

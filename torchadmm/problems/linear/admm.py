@@ -19,7 +19,7 @@ from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.consensus import ROUGH_RHO, Consensus, ConsensusState
 from torchadmm.solvers.admm.inner import SOLVERS
-from torchadmm.solvers.admm.inner.cholesky import LARGEST_FACTOR
+from torchadmm.solvers.admm.inner.preconditioners import LARGEST_FACTOR
 from torchadmm.solvers.admm.inner.subproblem import LocalState
 from torchadmm.solvers.admm.state import Message, Worker
 from torchadmm.solvers.admm.step import step, update

@@ -14,7 +14,7 @@ from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.gram import weighted_gram
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import Shard
-from torchadmm.terms.losses.base import Curvature
+from torchadmm.terms.losses import Curvature
 
 _MOST_FEATURES = 4000  # the Gram matrix and its eigenvectors take 128 MB each
 _ITERATIONS = 3  # of one solve along a path

@@ -11,9 +11,7 @@ from torchadmm.linalg.operators import Matrix
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.problems.linear.statistics import moments, standardise
-from torchadmm.terms.losses.base import Loss
-from torchadmm.terms.losses.hinged import Hinged
-from torchadmm.terms.losses.huber import Huber
+from torchadmm.terms.losses import Hinged, Huber, Loss
 from torchadmm.transport.communicator import Communicator
 
 

@@ -9,7 +9,7 @@ from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import gram, take, total
 from torchadmm.linalg.threads import parallel, shares
 from torchadmm.problems.linear.layout import Layout
-from torchadmm.terms.losses.base import Curvature
+from torchadmm.terms.losses import Curvature
 
 _FEWEST_ROWS = 64
 

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.shard import ShardLoss
-from torchadmm.terms.losses.base import Loss
-from torchadmm.terms.losses.hinged import Hinged
+from torchadmm.terms.losses import Hinged, Loss
 
 _EASY, _HARD = 8, 25  # iterations
 _STIFFEST = 1e6  # beyond it, rounding in the scores spoils the multipliers

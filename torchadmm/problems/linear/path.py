@@ -17,7 +17,7 @@ from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.problem import linear_problem
 from torchadmm.result import Result, Status
-from torchadmm.terms.losses.hinged import Hinged
+from torchadmm.terms.losses import Hinged
 from torchadmm.transport.communicator import Communicator
 
 Family = Callable[[float], Regulariser]  # the penalty at each alpha

@@ -13,7 +13,7 @@ from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import gram
 from torchadmm.problems.linear.gram import sample_rows, weighted_gram
 from torchadmm.problems.linear.layout import Layout
-from torchadmm.terms.losses.base import Curvature, Loss
+from torchadmm.terms.losses import Curvature, Loss
 
 
 @dataclass(frozen=True)

@@ -4,18 +4,18 @@ import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import count
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import grad
 
+from torchadmm.driver.checkpoint import probe
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.problems.module.data import Batch, count_rows, map_tensors
+from torchadmm.problems.module.data import Batch, TensorBatches, count_rows, map_tensors
 from torchadmm.problems.module.network import Network
-from torchadmm.terms.smooth import finite_differences
+from torchadmm.terms.functions import finite_differences
 
 LossFunction = Callable[[Any, Any], Tensor]
 
@@ -57,7 +57,12 @@ class Client:
                 return
 
     def value(self) -> float:
-        """f at the parameters that the module holds."""
+        """f at the published parameters."""
+        with self.network.lent(dropout=False):
+            return self.forward()
+
+    def forward(self) -> float:
+        """f at the parameters that the lent module holds. The pass may change its buffers."""
         with self._seeded(), torch.no_grad():
             return sum(float(loss) for loss in self._losses())
 
@@ -98,6 +103,16 @@ class Client:
             loss = self._loss(self._batch) * self.share
             return float(loss.detach()), self.network.gradient(loss)
 
+    def row_sum(self) -> float:
+        """A sum over rows, and so the same however they are dealt. A loader may draw its rows anew, and adds 0."""
+        if not (isinstance(self.origin, TensorBatches) and self.rows):
+            return 0.0
+        value = 0.0
+        for batch in TensorBatches(self.origin.tensors, batch_size=1024, shuffle=False):
+            rows = torch.cat([t.to_dense().reshape(len(t), -1).to(batch[0].device, torch.float64) for t in batch], 1)
+            value += float((rows @ probe(rows[0])).sin().sum())
+        return value
+
     def _losses(self) -> Iterator[Tensor]:
         return (self._loss(batch) * (rows / self.pooled_rows) for rows, batch in self._batches())
 
@@ -121,7 +136,7 @@ class Client:
         return ((rows, map_tensors(place, batch)) for batch in self.source if (rows := count_rows(batch)))
 
     def _endless(self) -> Iterator[Any]:
-        for _ in count():
+        while True:
             batch = None
             for _, batch in self._batches():
                 yield batch

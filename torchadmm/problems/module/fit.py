@@ -26,7 +26,7 @@ from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.optimizer import Factory, TorchOptimizer
 from torchadmm.solvers.admm.parts import Pacing
-from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT
 from torchadmm.transport.rendezvous import connect
 
 _LOCAL_STEPS, _BATCH_SIZE = 20, 64  # enough work to repay a round, and too little for the clients to drift far apart
@@ -105,15 +105,30 @@ def fit_module(
     network, counts = problem.solver.network, [own.pop("clients") for own in told]
     call.options.update(told[0])  # these may differ between ranks, but not between the runs of a checkpoint
     network.broadcast(comm)
-    problem.functions = _clients(network, loss_fn, batches, counts, seed, comm, hold=not stochastic)
+
+    def read() -> tuple[list[Client], int]:
+        """This rank's clients. The coordinator needs as many on each rank, so empty ones make up the number."""
+        clients = []
+        for number, source in enumerate(batches + [()] * (max(counts) - len(batches)), sum(counts[: comm.rank])):
+            clients.append(Client(network, loss_fn, source, (int(seed), number), hold=not stochastic))
+            clients[-1].check()
+        return clients, sum(client.rows for client in clients)
+
+    problem.functions, rows_by_rank = comm.together(read)
+    if not any(rows_by_rank):
+        raise InputError("the data has no rows on any client.")
+    for client in problem.functions:
+        client.pooled_rows = sum(rows_by_rank)
     try:
         run = run_resumably(problem, call, comm)
     finally:
         network.restore()  # the callback may have changed the module's mode
     network.publish(comm.first(network.x), network.buffers)  # unlike processors may round the z-step differently
+    objective = sum(comm.agree(lambda: sum(map(Client.value, problem.functions))))
+    objective += float(problem.penalty.value(network.x))
     metric = "diagonal" if run.state.metric.total.diagonal.ndim else "scalar"
     x_solver = "optimizer" if stochastic else "lbfgs"
-    result = Result(x=network.x, objective=_objective(problem), metric=metric, x_solver=x_solver, **run.facts())
+    result = Result(x=network.x, objective=objective, metric=metric, x_solver=x_solver, **run.facts())
     warn_unless_converged(result)
     return result
 
@@ -128,40 +143,3 @@ def _check_options(loss_fn: LossFunction, local_steps: int | None, batch_size: i
             require_count(name, value)
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed must be an integer of 0 or more; got {seed!r}.")
-
-
-def _clients(
-    network: Network,
-    loss_fn: LossFunction,
-    batches: list[Any],
-    counts: list[int],
-    seed: int,
-    comm: Communicator,
-    *,
-    hold: bool,
-) -> list[Client]:
-    """This rank's clients. The coordinator needs as many on each rank, so empty ones make up the number."""
-    clients: list[Client] = []
-
-    def read() -> int:
-        for number, source in enumerate(batches + [()] * (max(counts) - len(batches)), sum(counts[: comm.rank])):
-            clients.append(Client(network, loss_fn, source, (int(seed), number), hold=hold))
-            clients[-1].check()
-        return sum(client.rows for client in clients)
-
-    pooled_rows = sum(comm.agree(read))
-    if pooled_rows == 0:
-        raise InputError("the data has no rows on any client.")
-    for client in clients:
-        client.pooled_rows = pooled_rows
-    return clients
-
-
-def _objective(problem: ModuleProblem) -> float:
-    network = problem.solver.network
-
-    def loss(client: Client) -> float:
-        with network.lent(dropout=False):
-            return client.value()
-
-    return sum(problem.comm.agree(lambda: sum(map(loss, problem.functions)))) + float(problem.penalty.value(network.x))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import reduce
 
 import torch
@@ -33,6 +34,13 @@ class Network:
         """Set what the module holds whenever no client is using it."""
         self.x, self.buffers = x, buffers
         self.restore()
+
+    def publish_joined(self, saved: Tensor) -> None:
+        """Publish what `joined` made."""
+        x, *buffers = (tensor.clone() for tensor in (self.x, *self.buffers))
+        targets = [x, *map(real, buffers)]
+        _copy(targets, unflatten(saved, [target.shape for target in targets]))
+        self.publish(x, buffers)
 
     def restore(self) -> None:
         self.load(self.x)
@@ -84,7 +92,7 @@ class Network:
 
     def layout(self) -> list[str]:
         """A line for each tensor, which ranks can compare."""
-        parameters = [("" if p.requires_grad else "frozen ", *(n, p)) for n, p in self.module.named_parameters()]
+        parameters = [("" if p.requires_grad else "frozen ", n, p) for n, p in self.module.named_parameters()]
         buffers = [("buffer ", *named) for named in zip(self._buffer_names, self.buffers, strict=True)]
         return [f"{kind}{name} {tuple(t.shape)} {t.dtype}" for kind, name, t in parameters + buffers]
 
@@ -120,3 +128,44 @@ def _trainable(module: nn.Module) -> list[Tensor]:
         if (owner := owners.setdefault(parameter.data_ptr(), name)) != name:
             raise InputError(f"{owner} and {name} are two parameters in the same memory: to tie them, use one twice.")
     return list(trainable.values())
+
+
+@dataclass
+class Buffers:
+    """The consensus of a module's buffers, such as batch norm's running statistics.
+
+    It holds their agreed values, and the weighted sum of the changes that this rank's clients have made since.
+    Averaging the changes keeps a constant buffer exact, even where it is infinite. Integers are rounded.
+    """
+
+    values: list[Tensor]
+    changes: list[Tensor]
+    weight: float = 0.0
+
+    @classmethod
+    def of(cls, network: Network) -> "Buffers":
+        return cls(network.buffers, [network.x.new_zeros(real(b).shape, dtype=torch.float64) for b in network.buffers])
+
+    def add(self, changed: list[Tensor], weight: float) -> None:
+        for change, new, old in zip(self.changes, map(real, changed), map(real, self.values), strict=True):
+            change += torch.where(new == old, 0.0, new.double() - old.double()).to(change.device) * weight
+        self.weight += weight
+
+    def average(self, comm: Communicator) -> None:
+        if not self.values:
+            return
+        weight, *changes = comm.sum(self.changes[0].new_tensor(self.weight), *self.changes)
+        self.values = [buffer.clone() for buffer in self.values]
+        for buffer, change in zip(map(real, self.values), changes, strict=True):
+            mean = change.to(buffer.device) / (float(weight) or 1.0)
+            buffer.copy_(buffer + (mean if buffer.is_floating_point() else mean.round().long()))
+        self.changes, self.weight = [torch.zeros_like(change) for change in changes], 0.0
+
+
+def joined(x: Tensor, buffers: Sequence[Tensor]) -> Tensor:
+    """The part of a checkpoint that any number of ranks can resume."""
+    return torch.cat([tensor.reshape(-1).to(x.device, torch.float64) for tensor in (x, *map(real, buffers))])
+
+
+def real(buffer: Tensor) -> Tensor:
+    return torch.view_as_real(buffer) if buffer.is_complex() else buffer

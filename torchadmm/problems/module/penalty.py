@@ -8,7 +8,7 @@ from torch import Tensor
 from torchadmm.driver.checkpoint import describe
 from torchadmm.errors import InputError, suggestion
 from torchadmm.penalties.base import Penalty, Zero
-from torchadmm.penalties.flat import as_penalty
+from torchadmm.penalties.standard import as_penalty
 from torchadmm.problems.module.network import Network
 
 

@@ -8,24 +8,22 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchadmm.driver.checkpoint import Fingerprint
+from torchadmm.driver.checkpoint import Fingerprint, sketch
 from torchadmm.driver.loop import Turn
 from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
-from torchadmm.linalg.randomized import gaussian
 from torchadmm.metrics.base import Diagonal
 from torchadmm.metrics.measurement import Request, Shares
 from torchadmm.problems.consensus import ResidualConsensus, ResidualState
-from torchadmm.problems.module import resume
-from torchadmm.problems.module.buffers import Buffers
 from torchadmm.problems.module.client import Client
-from torchadmm.problems.module.network import Network
+from torchadmm.problems.module.network import Buffers, Network, joined, real
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.inner.optimizer import TorchOptimizer
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
 from torchadmm.solvers.admm.parts import Variant
 
-_STIFFNESS = 0.2  # rho·τ; see `Minibatch`
+_RHO_TAU = 0.2  # well below 1, for the reason that `Minibatch` gives
 _NOISY_RELAXATION = 1.4  # more would amplify the minibatches' noise
 _LANCZOS_STEPS = 10  # enough to show an extreme eigenvalue's sign
 _RHO_RISE, _RHO_FALL = 2.0, 0.9  # too low a rho diverges, and too high a one is only slow
@@ -67,7 +65,7 @@ class ModuleProblem(ResidualConsensus[ModuleState]):
     def init(self, consensus: Tensor | None) -> ModuleState:
         network = self.solver.network
         if consensus is not None:
-            resume.restore(network, consensus)
+            network.publish_joined(consensus)
         return ModuleState(**vars(self.first_state(network.x)), buffers=Buffers.of(network))
 
     def step(self, state: ModuleState, turn: Turn) -> Iteration:
@@ -84,10 +82,15 @@ class ModuleProblem(ResidualConsensus[ModuleState]):
         return super().terminate(state, row, last)
 
     def consensus(self, state: ModuleState) -> Tensor:
-        return resume.joined(state.z, state.buffers.values)
+        return joined(state.z, state.buffers.values)
 
     def fingerprint(self) -> Fingerprint:
-        return resume.fingerprint(self.solver.network, self.functions, self.comm)
+        network, local = self.solver.network, [[client.rows, client.row_sum()] for client in self.functions]
+        (pooled,) = self.comm.sum(network.x.new_tensor(local, dtype=torch.float64).sum(0))
+        sketches = [sketch(real(p.detach())).tolist() for p in network.module.parameters() if not p.requires_grad]
+        frozen = [math.fsum(pair[index] for pair in sketches) for index in (0, 1)]
+        measures = {"the data": pooled.tolist(), "a frozen parameter": frozen}
+        return Fingerprint({}, measures, [f"{rows} {value:.6g}" for rows, value in local])
 
     def measure(self, request: Request, z: Tensor) -> Shares:
         """Each client's share of the rows. An empty client weighs as one row, because a metric must be positive."""
@@ -143,8 +146,8 @@ class FullBatch(ModuleProblem):
         elif not state.convex and self.tuning.rho is None:
             rounding = 10 * torch.finfo(state.z.dtype).eps * abs(objective)
             # A lower rho takes longer steps, which helps only while the clients keep up with the consensus.
-            hurry = change < -rounding and state.report.primal_residual < _LAG * state.report.dual_residual
-            factor = _RHO_FALL if hurry else 1.0 if change <= rounding else _RHO_RISE
+            can_lower = change < -rounding and state.report.primal_residual < _LAG * state.report.dual_residual
+            factor = _RHO_FALL if can_lower else 1.0 if change <= rounding else _RHO_RISE
             state.rho = min(max(state.rho * factor, 1e-12), 1e12)
 
     def _evaluate(self, state: ModuleState) -> tuple[float, bool]:
@@ -155,7 +158,7 @@ class FullBatch(ModuleProblem):
         network, loss, nonconvex = self.solver.network, 0.0, False
         for client, local in zip(self.functions, state.local, strict=True):
             with network.lent(dropout=False), network.averaging():
-                value = client.value()
+                value = client.forward()
                 state.buffers.add(network.live_buffers(), client.share)
             loss += value
             if local.gradient is not None:
@@ -179,7 +182,7 @@ class Minibatch(ModuleProblem):
     steps: int
 
     def first_rho(self, request: Request) -> float:
-        return self.tuning.rho or _STIFFNESS / (self.steps * self.learning_rate)
+        return self.tuning.rho or _RHO_TAU / (self.steps * self.learning_rate)
 
     def variant(self, state: ModuleState) -> Variant:
         return Variant(pacing=self.pacing, relaxation=self.tuning.relaxation or _NOISY_RELAXATION)
@@ -187,7 +190,7 @@ class Minibatch(ModuleProblem):
     def _adapt(self, state: ModuleState, row: Iteration) -> None:
         if self.tuning.rho is None and 0 < row.accuracy < math.inf and state.control.residual:
             # The accuracy is the mean gradient in P⁻¹ and the residual is the move in P, so their ratio is 1/(rho·τ).
-            rho = state.rho * _STIFFNESS * row.accuracy / state.control.residual
+            rho = state.rho * _RHO_TAU * row.accuracy / state.control.residual
             state.rho = min(rho, 0.5 / self.learning_rate)  # a stiffer proximal term would make the steps overshoot
 
 

@@ -4,6 +4,7 @@ The splitting is that of OSQP (Stellato et al., 2020): z = (Ax, x), with a box o
 second. The second part's small weight σ keeps the x-step well posed when P and A share a null space.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -14,25 +15,56 @@ from torch import Tensor
 from torchadmm.driver.loop import Turn
 from torchadmm.errors import InputError
 from torchadmm.metrics.measurement import Shares
-from torchadmm.penalties.flat import as_penalty
-from torchadmm.penalties.standard import Box
-from torchadmm.problems.qp.certificates import Certificate, find_certificate
-from torchadmm.problems.qp.kkt import KKT
-from torchadmm.problems.qp.matrices import Vector
-from torchadmm.problems.qp.optimality import OptimalityTest
-from torchadmm.problems.qp.polish import active_sides, polished
-from torchadmm.problems.qp.program import Program
+from torchadmm.penalties.standard import Box, as_penalty
+from torchadmm.problems.qp.kkt import KKT, active_sides, polished
+from torchadmm.problems.qp.optimality import Certificate, OptimalityTest, find_certificate
+from torchadmm.problems.qp.program import Program, Vector
 from torchadmm.problems.qp.scaling import Scaling
-from torchadmm.problems.qp.weights import RowWeights
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
 
+_FIRST_RHO = 1.0  # equilibration has brought x and y near 1
+_FIRST_EQUALITY = 1e3  # times rho, as in OSQP: an equality is sure to be active
+_SPREAD = 1e6  # of the weights about rho, either way; it bounds the KKT matrix's condition number
+_SIGMA = 1e-6  # times rho: enough to keep the KKT matrix quasi-definite, and too little to slow x
+_RHO_RANGE = 1e18  # it only keeps rho finite when y or z is zero
+_LARGEST_CHANGE = 30.0  # of a weight in one review, so that one wrong guess of a row's side is soon undone
 _VARIANT = Variant(relaxation=1.6)  # as in OSQP
 # The wait between reviews grows with the run, so that the theory for a fixed metric applies ever longer.
 _FIRST_WAIT, _WAIT_GROWTH = 3, 0.05
 _SETTLED = 0.02  # polishing is worth a try once no more than this share of the rows change sides between reviews
+
+
+@dataclass(frozen=True)
+class RowWeights:
+    """The metric: a penalty for each row of A. An active row wants an infinite one, and any other row wants none.
+
+    So each gets |yᵢ| ÷ slackᵢ, the weight of an interior-point method, with both shifted by the present residual.
+    Rows in doubt stay near the common rho, and the metric sharpens as the residual falls.
+    """
+
+    rho: float
+    rows: Vector
+
+    @classmethod
+    def first(cls, program: Program) -> "RowWeights":
+        return cls(_FIRST_RHO, _FIRST_RHO * np.where(program.lower == program.upper, _FIRST_EQUALITY, 1.0))
+
+    @property
+    def sigma(self) -> float:
+        return self.rho * _SIGMA
+
+    def adapted(self, program: Program, z: Vector, y: Vector, residual: float) -> "RowWeights":
+        # rho converts z's unit to y's, so it moves halfway to the ratio of their sizes.
+        balance = (np.linalg.norm(y) + 1 / _RHO_RANGE) / (np.linalg.norm(z) + 1 / _RHO_RANGE)
+        rho = float(np.clip(math.sqrt(self.rho * balance), 1 / _RHO_RANGE, _RHO_RANGE))
+        shift = residual * math.sqrt(rho / max(len(z), 1)) + np.finfo(float).eps  # one row's share, in y's unit
+        slack = np.minimum(z - program.lower, program.upper - z)
+        wanted = np.where(program.lower == program.upper, np.inf, rho * (abs(y) + shift) / (rho * slack + shift))
+        rows = wanted.clip(self.rows / _LARGEST_CHANGE, self.rows * _LARGEST_CHANGE)
+        return RowWeights(rho, rows.clip(rho / _SPREAD, rho * _SPREAD))
 
 
 @dataclass(kw_only=True)

@@ -1,4 +1,4 @@
-"""A quadratic program, read from the arrays that users hold and checked."""
+"""A quadratic program, read from users' arrays and checked, and sparse operations without SciPy's usual overhead."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.linalg import SuperLU, splu
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.operators import to_host
-from torchadmm.problems.qp.matrices import Vector, largest, rescaled, symmetric_factors
 
+Vector = NDArray[np.float64]
+Indices = NDArray[np.intp]
 Pair = tuple[Vector, Vector]  # x and y
 
 _NOT_CONVEX = "P is not positive semidefinite, so the problem is not convex"
@@ -134,3 +137,29 @@ def _semidefinite(matrix: sp.csr_array, rounding: float) -> bool:
     # By Sylvester's law of inertia, the pivots have the signs of the eigenvalues.
     factors = symmetric_factors((matrix + shift * sp.eye_array(len(sums), format="csr")).T)
     return factors is not None and bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
+
+
+def largest(values: Vector) -> float:
+    return float(abs(values).max(initial=0.0))
+
+
+def row_numbers(matrix: sp.csr_array) -> Indices:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+
+
+def rescaled(matrix: sp.csr_array, rows: Vector, columns: Vector) -> sp.csr_array:
+    """diag(rows)·matrix·diag(columns)."""
+    values = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def symmetric_factors(matrix: sp.csc_array, *, ordered: bool = False) -> SuperLU | None:
+    """LU factors with pivots on the diagonal, which makes them LDLᵀ, or None if the matrix is singular."""
+    # Panels of columns only repay their set-up where the columns are long.
+    panel = 8 if matrix.nnz > 30 * matrix.shape[0] else 1
+    ordering = "NATURAL" if ordered else "MMD_AT_PLUS_A"
+    try:
+        return splu(matrix, ordering, diag_pivot_thresh=0, relax=1, panel_size=panel, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None

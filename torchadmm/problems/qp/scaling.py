@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchadmm.problems.qp.matrices import Indices, Vector, largest, rescaled, row_numbers
-from torchadmm.problems.qp.program import Program
+from torchadmm.problems.qp.program import Indices, Program, Vector, largest, rescaled, row_numbers
 
 _SINKHORN_SWEEPS, _RUIZ_SWEEPS = 10, 4  # only the orders of magnitude matter, and they settle early
 _NEGLIGIBLE = 1e-7  # smaller entries are taken for stand-ins for zero, which must not set a unit

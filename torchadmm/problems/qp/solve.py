@@ -12,9 +12,8 @@ from torchadmm.driver.loop import Run, warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import require_number
 from torchadmm.linalg.threads import one_pool
-from torchadmm.problems.qp.matrices import Vector, largest
 from torchadmm.problems.qp.problem import Quadratic
-from torchadmm.problems.qp.program import read_program
+from torchadmm.problems.qp.program import Vector, largest, read_program
 from torchadmm.problems.qp.scaling import equilibrate
 from torchadmm.result import Result, Status
 from torchadmm.transport.rendezvous import connect

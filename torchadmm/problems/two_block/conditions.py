@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.pcg import Map
-from torchadmm.linalg.randomized import largest_eigenvalue
+from torchadmm.linalg.iterative import Map, largest_eigenvalue
 from torchadmm.problems.two_block.side import Side
 from torchadmm.terms.operators import Linear, require_adjoint
 

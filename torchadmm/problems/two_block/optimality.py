@@ -9,25 +9,25 @@ from torchadmm.solvers.admm.coordinator import balance
 from torchadmm.solvers.admm.inner.subproblem import Effort
 from torchadmm.solvers.admm.state import State
 
-_OPENING = 3  # iterations that set the scales of a run
-_PATIENCE = 200
-_BLOW_UP = 1e12
-_RHO_REACH = 30
+_FIRST_ITERATIONS = 3  # they set the scales of a run; after only one, a residual may still be zero
+_PATIENCE = 200  # iterations; rho may change several times in fewer
+_BLOW_UP = 1e12  # times the first scales; no convergent run grows so much, and it is still far from overflow
+_RHO_REACH = 30  # the ratio ‖y‖/‖z‖ gives only rho's order of magnitude
 
 
 @dataclass
 class RelativeError:
-    """An error relative to a size. A size that tends to zero counts once both are negligible beside the opening's."""
+    """An error relative to a size. A size that tends to zero counts once both are negligible beside the first ones."""
 
-    opening: float = 0.0
+    initial: float = 0.0
     latest: float = 0.0
     relative: float = math.inf
 
     def measure(self, error: float, size: float, noise: float, floor: float, iteration: int) -> None:
         self.latest = max(error, size)
-        if iteration <= _OPENING or not self.opening:
-            self.opening = max(self.opening, self.latest)
-        reference = max(size, noise, floor * self.opening * error / self.latest) if error else 1.0
+        if iteration <= _FIRST_ITERATIONS or not self.initial:
+            self.initial = max(self.initial, self.latest)
+        reference = max(size, noise, floor * self.initial * error / self.latest) if error else 1.0
         self.relative = error / reference if reference else math.inf
 
 
@@ -41,18 +41,18 @@ class Optimality:
     stall: Stall = field(default_factory=Stall)
 
     def verdict(
-        self, violation: float, size: float, defect: float, y_norm: float, rho: float, iteration: int
+        self, violation: float, size: float, stationarity: float, y_norm: float, rho: float, iteration: int
     ) -> Status | None:
-        """Judge the constraint's `violation` beside its terms' `size`, and stationarity's `defect` beside ‖y‖."""
-        if not math.isfinite(violation + defect):
+        """Judge the constraint's `violation` beside its terms' `size`, and the `stationarity` error beside ‖y‖."""
+        if not math.isfinite(violation + stationarity):
             self.primal.relative = self.dual.relative = math.inf
             return Status.DIVERGED
         rounding = 100 * self.eps / max(self.tol, 100 * self.eps)
         floor = max(self.tol, rounding)
         # Each side's rounding error reaches the other through rho. The curvature keeps a wild rho from excusing more.
         self.primal.measure(violation, size, rounding * y_norm / max(rho, self.curvature), floor, iteration)
-        self.dual.measure(defect, y_norm, rounding * size * min(rho, self.curvature), floor, iteration)
-        if violation > _BLOW_UP * self.primal.opening or defect > _BLOW_UP * self.dual.opening:
+        self.dual.measure(stationarity, y_norm, rounding * size * min(rho, self.curvature), floor, iteration)
+        if violation > _BLOW_UP * self.primal.initial or stationarity > _BLOW_UP * self.dual.initial:
             return Status.DIVERGED
         error = max(self.primal.relative, self.dual.relative)
         if error <= self.tol:
@@ -61,10 +61,10 @@ class Optimality:
         return Status.STALLED if stalled and error <= 1e3 * self.eps else None
 
     def confirm(self, curvature: float) -> Status | None:
-        """Accept a pass, unless the function is now so much flatter that the opening's gradients were no measure."""
+        """Accept a pass, unless the function is now so much flatter that the first gradients were no measure."""
         if curvature >= self.curvature / 10:
             return Status.CONVERGED
-        self.dual.opening = max(self.dual.opening * curvature / self.curvature, self.dual.latest)
+        self.dual.initial = max(self.dual.initial * curvature / self.curvature, self.dual.latest)
         self.curvature = curvature
         return None
 

@@ -9,23 +9,21 @@ from torch import Tensor
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.iterative import gaussian, largest_eigenvalue, nystrom
 from torchadmm.linalg.kernels import dot
-from torchadmm.linalg.randomized import gaussian, largest_eigenvalue, nystrom
 from torchadmm.metrics.base import Diagonal
 from torchadmm.penalties.base import Zero
 from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
-from torchadmm.problems.two_block.terms import Term
 from torchadmm.solvers.admm.inner import SOLVERS
-from torchadmm.solvers.admm.inner.gradient import Bound, Descent, prox_step
+from torchadmm.solvers.admm.inner.gradient import MARGIN, Bound, Descent, correction, prox_step
 from torchadmm.solvers.admm.inner.newton import NewtonPCG
-from torchadmm.solvers.admm.inner.nystrom import Nystrom
-from torchadmm.solvers.admm.inner.sketch import MARGIN, correction
+from torchadmm.solvers.admm.inner.preconditioners import Nystrom
 from torchadmm.solvers.admm.inner.subproblem import EXACT, Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.terms.functions import Smooth, Term
 from torchadmm.terms.operators import Combination, Gram, Linear, as_linear, as_symmetric, is_number
-from torchadmm.terms.smooth import Smooth
 
-_LARGEST_FACTORED = 2000  # variables
-_DRIFT_ITERATIONS = 16
+_LARGEST_FACTORED = 2000  # variables; beyond this, the cubic cost of a factor is more than PCG usually spends
+_DRIFT_ITERATIONS = 16  # between fresh gradients: few enough to bound the drift, and enough to hide their cost
 
 
 @dataclass(kw_only=True)
@@ -45,7 +43,7 @@ class Proximal:
     """A smooth function, or none, plus ½‖x − center‖²_W."""
 
     function: Smooth | None
-    stiffness: Combination
+    weight: Combination
     center: Tensor
 
     @property
@@ -54,12 +52,12 @@ class Proximal:
 
     def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
         value, gradient = (0.0, 0.0) if self.function is None else self.function.value_and_gradient(x)
-        force = self.stiffness.apply(x - self.center)
-        return value + dot(force, x - self.center) / 2, force + gradient
+        image = self.weight.apply(x - self.center)
+        return value + dot(image, x - self.center) / 2, image + gradient
 
     def hessian(self, x: Tensor) -> Hessian:
         own = [] if self.function is None else [(1.0, self.function.hessian(x))]
-        return Combination(self.stiffness.level, [*self.stiffness.terms, *own])
+        return Combination(self.weight.level, [*self.weight.terms, *own])
 
 
 @dataclass(frozen=True)
@@ -92,22 +90,22 @@ class Side:
         linear_term = self.linear.adjoint(torch.add(multiplier, state.image - target, alpha=rho))
         if self._kept is None:
             linear_term = linear_term + gradient
-        level, matrices = self._stiffness(state, rho, iteration)
+        level, matrices = self._proximal_weight(state, rho, iteration)
         if matrices or self._kept is not None:
-            force = self._iterate(state, linear_term, level, matrices, rho, limits)
+            subgradient = self._iterate(state, linear_term, level, matrices, rho, limits)
         else:
-            state.x, force = prox_step(self.term.penalty or Zero(), x, linear_term, level)
+            state.x, subgradient = prox_step(self.term.penalty or Zero(), x, linear_term, level)
         # Otherwise the inner solver has left them in the state, though its recurrences drift.
         if matrices or self._kept is None or iteration % _DRIFT_ITERATIONS == 0:
             state.value, state.gradient = self._evaluate(state.x)
-        state.image, state.subgradient = self.linear.apply(state.x), state.gradient + force
+        state.image, state.subgradient = self.linear.apply(state.x), state.gradient + subgradient
         if self.step.model == "gradient" and not (self.step.sized or self.step.eta):
             # A smoothness constant that was found at the start may be too small elsewhere.
             move = state.x - x
             if move.norm() > torch.finfo(x.dtype).eps ** 0.5 * x.norm():
                 state.level = max(state.level, dot(state.gradient - gradient, move) / dot(move, move))
 
-    def defect(self, state: SideState, y: Tensor) -> float:
+    def stationarity(self, state: SideState, y: Tensor) -> float:
         """‖∂h(x) + Kᵀy‖, with each entry divided by its column's norm so that it compares with ‖y‖."""
         return float(((state.subgradient + self.linear.adjoint(y)) * self._columns.rsqrt()).norm())
 
@@ -145,7 +143,9 @@ class Side:
             return self._fixed_proximal
         return self._as_proximal(self.step.proximal(iteration, x.view(self.origin.shape)))
 
-    def _stiffness(self, state: SideState, rho: float, iteration: int) -> tuple[float, list[tuple[float, Hessian]]]:
+    def _proximal_weight(
+        self, state: SideState, rho: float, iteration: int
+    ) -> tuple[float, list[tuple[float, Hessian]]]:
         """W, as a multiple of the identity and a list of weighted matrices."""
         self._refresh_model(state, iteration)
         level, matrices = state.level, []

@@ -1,8 +1,8 @@
-"""The two-block problem as a splitting for the common step."""
+"""The two-block problem as a splitting for the common step, and the checks that sharing has in common with it."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
@@ -12,9 +12,9 @@ from torchadmm.descriptions import documented
 from torchadmm.driver.loop import Run, Turn, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_number
+from torchadmm.linalg.operators import as_floats
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.conditions import require_convergence
-from torchadmm.problems.two_block.inputs import as_side, as_start, default_tol, first_penalty
 from torchadmm.problems.two_block.method import Method, Step
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
@@ -22,7 +22,8 @@ from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.parts import Instruction, Pacing, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
-from torchadmm.terms.operators import as_linear, source_shape
+from torchadmm.terms.functions import as_term
+from torchadmm.terms.operators import as_linear, require_adjoint, source_shape
 from torchadmm.transport.rendezvous import connect
 
 DEFAULT = Method(x=Step(forcing="residual"), z=Step(forcing="residual"), relaxation=1.6)
@@ -72,7 +73,7 @@ class TwoBlock:
     def init(self, y: Tensor, rho: float, tol: float, ergodic: bool) -> TwoBlockState:
         earlier, later = self.earlier.start(), self.later.start()
         test = Optimality(tol, torch.finfo(y.dtype).eps, max(self.earlier.natural_rho(), self.later.natural_rho()))
-        test.dual.opening = math.hypot(self.earlier.defect(earlier, y), self.later.defect(later, y))
+        test.dual.initial = math.hypot(self.earlier.stationarity(earlier, y), self.later.stationarity(later, y))
         return TwoBlockState(
             z=self.c - later.image,
             workers=[Worker(y)],
@@ -105,8 +106,8 @@ class TwoBlock:
         earlier, later, y, test = state.earlier, state.later, state.workers[0].y, state.test
         terms = torch.stack([earlier.image + later.image - self.c, earlier.image, later.image])
         violation, *sizes = terms.norm(dim=1).tolist()
-        defect = math.hypot(self.earlier.defect(earlier, y), self.later.defect(later, y))
-        status = test.verdict(violation, max(sizes), defect, float(y.norm()), state.rho, row.iteration)
+        stationarity = math.hypot(self.earlier.stationarity(earlier, y), self.later.stationarity(later, y))
+        status = test.verdict(violation, max(sizes), stationarity, float(y.norm()), state.rho, row.iteration)
         if status == Status.CONVERGED:
             status = test.confirm(max(self.earlier.natural_rho(earlier.x), self.later.natural_rho(later.x)))
         test.record(row, later.effort)
@@ -195,3 +196,36 @@ def _z_start(z0: Tensor | None, N: Any, remainder: Tensor) -> Tensor:
     zeros = remainder.new_zeros(source_shape("N", N, remainder))
     multiple = as_linear("N", N, zeros).multiple
     return remainder / multiple if multiple else zeros
+
+
+def as_start(name: str, given: Any, device: torch.device) -> Tensor:
+    start = as_floats(given, device)
+    if start.numel() == 0 or not start.isfinite().all():
+        raise InputError(f"{name} must hold one or more numbers, all finite.")
+    return start.contiguous()
+
+
+def as_side(
+    name: str, function: Any, matrix_name: str, matrix: Any, start: Tensor, step: Step, dual_step: float = 1.0
+) -> Side:
+    linear = as_linear(matrix_name, matrix, start)
+    require_adjoint(matrix_name, linear)
+    if linear.shape.numel() == 0:
+        raise InputError(f"{matrix_name} has no rows.")
+    if linear.multiple == 0:
+        raise InputError(f"{matrix_name} must not be 0: to fix the other side of the constraint, use Box(b, b).")
+    term = as_term(name, function, start)
+    if term.penalty is not None and step.solver not in ("auto", "gradient"):
+        raise InputError(f"{name} holds a penalty, which the solver {step.solver!r} cannot take: use 'auto'.")
+    if term.smooth and term.smooth.quadratic and (step.model, step.eta or 1, step.correction or 0) == ("hessian", 1, 0):
+        step = replace(step, model="exact", eta=None, correction=None)  # the same step, less one gradient
+    return Side(term, linear, start, step, dual_step)
+
+
+def default_tol(like: Tensor) -> float:
+    return 1e-6 if like.dtype == torch.float64 else 1e-4
+
+
+def first_penalty(rho: float | None, *curvatures: float) -> float:
+    """The given rho, or else the first curvature that is not zero, within the range in which rho can adapt."""
+    return float(rho or min(max(next(filter(None, curvatures), 1.0), 1e-11), 1e11))

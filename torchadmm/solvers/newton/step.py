@@ -20,7 +20,7 @@ from torchadmm.metrics.measurement import Measurement
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.result import Iteration
 from torchadmm.solvers.newton.state import NewtonState, Point
-from torchadmm.terms.smooth import Smooth
+from torchadmm.terms.functions import Smooth
 
 _DECREASE = 1e-4  # Armijo's constant
 _RESOLUTION = 1e-11  # relative changes of the objective below this are judged by derivatives

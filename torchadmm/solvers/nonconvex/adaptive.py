@@ -9,55 +9,39 @@ from torch import Tensor
 
 from torchadmm.driver.loop import Turn
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.nonconvex.blocks import Block, NoDescent, Point, Subproblem
+from torchadmm.solvers.nonconvex.blocks import Block, BlockStep, Evaluation, NoDescent
 
-UPDATES = 30  # of y in one stage, when no α is given
+UPDATES = 30  # of y in one phase, when no α is given; the analysis only needs their number to be bounded
 PATIENCE = 60  # sweeps in a row that leave x unchanged; enough for ρ to double past 1/ε
 
 
-@dataclass(frozen=True, kw_only=True)
-class Rules:
-    tol: float  # the paper's ρ
-    feasibility_tol: float  # η
-    adapt_rho: bool  # A-ADMM rather than S-ADMM
-    accelerated: bool
-    update_threshold: float  # C
-    update_delay: float | None  # α
-
-
 @dataclass
-class Stage:
+class StaticPhase:
     """One call of S-ADMM: the sweeps between two stationary points."""
 
     sweeps: int = 0  # i
     epoch: int = 1  # k
     decrease: float = 0.0  # T, the sum of the sweeps' decreases in the augmented Lagrangian
 
-    def may_update(self, rules: Rules) -> bool:
-        """Line 15 of Algorithm 2, whose purpose is to bound the updates of y in a stage, or else a plain bound."""
-        if rules.update_delay is None:
-            return self.epoch <= UPDATES
-        return self.sweeps * rules.tol**2 >= self.epoch * rules.update_delay * self.decrease
-
 
 @dataclass(kw_only=True)
 class SweepState:
-    point: Point
+    point: Evaluation
     multiplier: Tensor  # q = y + ρ(Ax − b): what y would become if it were updated now
     subgradient: Tensor  # in ∂h(x)
     violation: Tensor  # Ax − b
     rho: float  # the paper's c
-    stage: Stage = field(default_factory=Stage)
+    phase: StaticPhase = field(default_factory=StaticPhase)
     idle: int = 0  # sweeps in a row that left x unchanged
 
 
 @dataclass(frozen=True)
 class Problem:
-    evaluate: Callable[[Tensor], Point]
+    evaluate: Callable[[Tensor], Evaluation]
     blocks: list[Block]
     b: Tensor
 
-    def objective(self, point: Point) -> float:
+    def objective(self, point: Evaluation) -> float:
         return point.value + sum(float(block.penalty.value(point.x[block.span])) for block in self.blocks)
 
     def violation(self, x: Tensor) -> Tensor:
@@ -69,31 +53,36 @@ class Problem:
         return state.point.gradient + correlation + state.subgradient
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AdaptiveADMM:
     problem: Problem
-    rules: Rules
+    tol: float  # the paper's ρ
+    feasibility_tol: float  # η
+    adapt_rho: bool  # A-ADMM rather than S-ADMM
+    accelerated: bool
+    update_threshold: float  # C
+    update_delay: float | None  # α
 
     def step(self, state: SweepState, turn: Turn) -> Iteration:
         """Move each block in turn."""
         problem, before = self.problem, state.point.x
         row = Iteration(iteration=turn.iteration, rho=state.rho, variables=len(before))
-        floor = self.rules.tol / (100 * math.sqrt(len(problem.blocks)))
+        floor = self.tol / (100 * math.sqrt(len(problem.blocks)))
         turn.all_reduce([])  # there is one rank, so this only counts its vote to stop
         for block in problem.blocks:
-            arguments = state.point, state.multiplier, state.rho, self.rules.accelerated, floor
+            arguments = state.point, state.multiplier, state.rho, self.accelerated, floor
             try:
-                update = Subproblem(problem.evaluate, block, *arguments).solve()
+                update = BlockStep(problem.evaluate, block, *arguments).solve()
             except NoDescent:
                 turn.stop = Status.STALLED
                 break
             state.point = update.trial.point
             state.multiplier = state.multiplier.add(update.trial.image, alpha=state.rho)
             state.subgradient[block.span] = update.subgradient
-            state.stage.decrease += update.decrease
+            state.phase.decrease += update.decrease
             row.inner_steps += update.steps
             row.misses += not update.accurate
-        state.stage.sweeps += 1
+        state.phase.sweeps += 1
         unchanged = (state.point.x - before).abs() <= 4 * torch.finfo(before.dtype).eps * before.abs()
         state.idle, state.violation = state.idle + 1 if unchanged.all() else 0, problem.violation(state.point.x)
         row.objective = problem.objective(state.point)
@@ -101,10 +90,9 @@ class AdaptiveADMM:
         return row
 
     def terminate(self, state: SweepState, row: Iteration, last: bool) -> Status | None:
-        rules = self.rules
         # The paper prints this test inside the one for updating y, where it may never be reached.
-        stationary = row.dual_residual <= rules.tol
-        if stationary and row.primal_residual <= rules.feasibility_tol:
+        stationary = row.dual_residual <= self.tol
+        if stationary and row.primal_residual <= self.feasibility_tol:
             return Status.CONVERGED
         if last:
             return None
@@ -114,11 +102,17 @@ class AdaptiveADMM:
         if state.idle == PATIENCE:
             return Status.STALLED
         if stationary:  # Algorithm 3, line 7
-            state.stage = Stage()
-            state.rho *= 2 if rules.adapt_rho else 1
-        elif row.dual_residual <= rules.update_threshold and state.stage.may_update(rules):
-            state.stage.epoch += 1
+            state.phase = StaticPhase()
+            state.rho *= 2 if self.adapt_rho else 1
+        elif row.dual_residual <= self.update_threshold and self._may_update(state.phase):
+            state.phase.epoch += 1
         else:
             return None
         state.multiplier = state.multiplier + state.rho * state.violation  # y ← q
         return None
+
+    def _may_update(self, phase: StaticPhase) -> bool:
+        """Line 15 of Algorithm 2, whose purpose is to bound the updates of y in a phase, or else a plain bound."""
+        if self.update_delay is None:
+            return phase.epoch <= UPDATES
+        return phase.sweeps * self.tol**2 >= phase.epoch * self.update_delay * phase.decrease

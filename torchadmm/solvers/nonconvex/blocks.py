@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.base import Penalty
 from torchadmm.terms.operators import Operator
 
@@ -27,7 +28,7 @@ class NoDescent(ArithmeticError):
     """No step, however short, lowers the augmented Lagrangian as a smooth f would."""
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     x: Tensor
     value: float  # f(x)
     gradient: Tensor
@@ -45,7 +46,7 @@ class Block:
 class Trial(NamedTuple):
     """The subproblem at one move."""
 
-    point: Point
+    point: Evaluation
     move: Tensor  # d
     image: Tensor  # Aₜd
     gradient: Tensor  # of all terms but hₜ
@@ -60,10 +61,10 @@ class Update(NamedTuple):
 
 
 @dataclass
-class Subproblem:
-    evaluate: Callable[[Tensor], Point]
+class BlockStep:
+    evaluate: Callable[[Tensor], Evaluation]
     block: Block
-    origin: Point
+    origin: Evaluation
     multiplier: Tensor  # q
     rho: float
     accelerated: bool
@@ -105,11 +106,11 @@ class Subproblem:
             if residual <= max(allowed, negligible):
                 return Update(current, subgradient, decrease, steps, True)
             if self.accelerated:  # momentum restarts when the step turns against it
-                against = _dot(current.move - base.move, current.move - previous.move) < 0
+                against = dot(current.move - base.move, current.move - previous.move) < 0
                 streak = 0 if against else streak + 1
             base = self._extrapolate(previous, current, (streak - 1) / (streak + 2)) if streak > 1 else current
         # A move that is merely slow is kept. One that is still running down a concave stretch needs a shorter λ.
-        convex = 0 < _dot(current.gradient - start.gradient, current.move) < math.inf
+        convex = 0 < dot(current.gradient - start.gradient, current.move) < math.inf
         return Update(current, subgradient, decrease if convex else -math.inf, steps, False)
 
     def _proximal_step(self, base: Trial) -> tuple[Trial, Tensor]:
@@ -123,7 +124,7 @@ class Subproblem:
             if (length := _square(shift)) == 0:
                 return base, subgradient
             trial = self._trial(landed, base.move + shift)
-            met = (_dot(trial.gradient - base.gradient, shift) + 2 * self._remainder(base.point, trial.point)) / length
+            met = (dot(trial.gradient - base.gradient, shift) + 2 * self._remainder(base.point, trial.point)) / length
             if -math.inf < met <= 1.5 * curvature:  # any factor under 2 ensures descent
                 block.curvature = max(met, curvature * (0.9 if self.accelerated else 0.1), 0.1 / block.step)
                 return trial, subgradient
@@ -145,13 +146,13 @@ class Subproblem:
 
     def _rise(self, old: Trial, new: Trial) -> float:
         """The change in all terms but hₜ, by the trapezoid rule, which subtracts no large values."""
-        return _dot(old.gradient + new.gradient, new.move - old.move) / 2 + self._remainder(old.point, new.point)
+        return dot(old.gradient + new.gradient, new.move - old.move) / 2 + self._remainder(old.point, new.point)
 
-    def _remainder(self, old: Point, new: Point) -> float:
+    def _remainder(self, old: Evaluation, new: Evaluation) -> float:
         """What the trapezoid rule misses of f's change: zero for a quadratic, or if f's values cannot resolve it."""
         span, epsilon = self.block.span, torch.finfo(old.x.dtype).eps
         shift = new.x[span] - old.x[span]
-        remainder = new.value - old.value - _dot(old.gradient[span] + new.gradient[span], shift) / 2
+        remainder = new.value - old.value - dot(old.gradient[span] + new.gradient[span], shift) / 2
         if not math.isfinite(remainder):
             return math.nan
         if abs(remainder) <= 64 * epsilon * (abs(old.value) + abs(new.value)):
@@ -162,12 +163,8 @@ class Subproblem:
     def _penalty_rise(self, trial: Trial, subgradient: Tensor) -> float:
         """The change in hₜ. Convexity bounds it from above, which holds even when the values are all rounding."""
         span, value = self.block.span, self.block.penalty.value
-        return min(_dot(subgradient, trial.move), float(value(trial.point.x[span]) - value(self.origin.x[span])))
-
-
-def _dot(a: Tensor, b: Tensor) -> float:
-    return torch.dot(a, b).item()
+        return min(dot(subgradient, trial.move), float(value(trial.point.x[span]) - value(self.origin.x[span])))
 
 
 def _square(a: Tensor) -> float:
-    return torch.dot(a, a).item()
+    return dot(a, a)

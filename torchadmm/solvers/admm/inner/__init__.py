@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 
-from torchadmm.solvers.admm.inner.cholesky import Cholesky
 from torchadmm.solvers.admm.inner.gradient import Descent
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.newton import NewtonPCG
-from torchadmm.solvers.admm.inner.nystrom import Nystrom
+from torchadmm.solvers.admm.inner.preconditioners import Cholesky, Nystrom
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver
 
 SOLVERS: dict[str, Callable[[], InnerSolver]] = {

@@ -10,14 +10,48 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import dot
-from torchadmm.linalg.randomized import POWER_STEPS
+from torchadmm.linalg.iterative import POWER_STEPS, Map, largest_eigenvalue, nystrom
+from torchadmm.linalg.kernels import dot, matmul
 from torchadmm.penalties.base import Penalty
-from torchadmm.solvers.admm.inner.sketch import Majorant
-from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Memory, Point, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Memory, Subproblem
 
+MARGIN = 1.02  # power iteration approaches a norm from below
 _SLACK = 1.2  # momentum is stable until the curvature is 4/3 of the bound
 _REFRESH = 8  # a changing Hessian is bounded anew once the steps have cost this many times as much
+
+
+def correction(multiply: Map, root: Tensor) -> float:
+    """γ = ‖H − rootᵀ·root‖, by power iteration. It makes the sketch an upper bound on H."""
+    like = root.new_zeros(root.shape[1])
+    return MARGIN * largest_eigenvalue(lambda v: multiply(v) - matmul(matmul(root, v), root), like)
+
+
+@dataclass
+class Majorant:
+    """Uᵀ·diag(λ)·U + level·I, for orthonormal rows U: the Θ = Ĥ + γI of sketch-and-solve ADMM (Frangella et al.)."""
+
+    eigenvalues: Tensor
+    vectors: Tensor
+    level: float
+
+    @classmethod
+    def of(cls, multiply: Map, like: Tensor, rank: int) -> "Majorant":
+        """A Nyström sketch and its correction. Rank 0 leaves the largest eigenvalue alone."""
+        empty = like.new_zeros(0), like.new_zeros((0, len(like)))
+        eigenvalues, vectors = nystrom(multiply, like, rank) if rank else empty
+        return cls(eigenvalues, vectors, correction(multiply, eigenvalues.sqrt()[:, None] * vectors))
+
+    def solve(self, v: Tensor, shift: float) -> Tensor:
+        """(Θ + shift·I)⁻¹·v"""
+        level = self.level + shift
+        if len(self.eigenvalues):
+            v = v - matmul(self.eigenvalues / (self.eigenvalues + level) * matmul(self.vectors, v), self.vectors)
+        return v / level
+
+    def level_for(self, move: Tensor, curvature: float) -> float:
+        """The level at which moveᵀ·Θ·move equals `curvature`."""
+        captured = dot(self.eigenvalues, matmul(self.vectors, move).square()) if len(self.eigenvalues) else 0.0
+        return (curvature - captured) / dot(move, move)
 
 
 @dataclass
@@ -78,7 +112,7 @@ class Descent:
         subgradient = bound.subgradient if bound is not None and usable else torch.zeros_like(x)
         return Bound(majorant, problem.scale, subgradient), price
 
-    def _step(self, problem: Subproblem, start: Point, bound: Bound) -> tuple[Tensor, Tensor]:
+    def _step(self, problem: Subproblem, start: Candidate, bound: Bound) -> tuple[Tensor, Tensor]:
         """The minimiser of the bound, and the penalty's subgradient there."""
         if self.penalty is None:
             root = problem.scale.rsqrt()
@@ -93,7 +127,7 @@ def prox_step(penalty: Penalty, x: Tensor, gradient: Tensor, weight: float | Ten
     return answer, weight * (unpenalised - answer)
 
 
-def _bounded(problem: Subproblem, start: Point, end: Point, majorant: Majorant) -> bool:
+def _bounded(problem: Subproblem, start: Candidate, end: Candidate, majorant: Majorant) -> bool:
     """Whether f curved no more along a step than the bound allows. If it did, the bound is raised."""
     move, root = end.x - start.x, problem.scale.sqrt()
     curvature, level = dot(end.gradient - start.gradient, move), majorant.level + problem.rho
@@ -107,7 +141,7 @@ def _bounded(problem: Subproblem, start: Point, end: Point, majorant: Majorant) 
     return False
 
 
-def _extrapolate(problem: Subproblem, previous: Point, point: Point, momentum: float) -> tuple[Point, int]:
+def _extrapolate(problem: Subproblem, previous: Candidate, point: Candidate, momentum: float) -> tuple[Candidate, int]:
     if momentum == 0:
         return point, 0
     x = torch.lerp(previous.x, point.x, 1 + momentum)

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
-from torchadmm.solvers.admm.inner.subproblem import Point, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Candidate, Subproblem
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # the usual ones for quasi-Newton methods (Nocedal and Wright, 2006)
 _TRIALS = 60  # enough to shrink a step to rounding error
 
 
-def line_search(problem: Subproblem, start: Point, direction: Tensor) -> tuple[Point | None, int]:
+def line_search(problem: Subproblem, start: Candidate, direction: Tensor) -> tuple[Candidate | None, int]:
     """A better point along `direction`, or None if there is none, and the number of evaluations made.
 
     Once values no longer resolve a decrease, the derivative decides: on a quadratic, φ'(t) ≤ (2c − 1)·φ'(0) is Armijo's
@@ -30,7 +30,7 @@ def line_search(problem: Subproblem, start: Point, direction: Tensor) -> tuple[P
     for trials in range(1, _TRIALS + 1):
         x = torch.add(start.x, direction, alpha=step)
         value, gradient = problem.function.value_and_gradient(x)
-        trial = Point(x, value, gradient, (gradient - start.gradient).add_(image, alpha=step).add_(start.residual))
+        trial = Candidate(x, value, gradient, (gradient - start.gradient).add_(image, alpha=step).add_(start.residual))
         trial_derivative = dot(trial.residual, direction)
         if problem.function.quadratic and trial_derivative > derivative:
             return _interpolate(start, trial, derivative / (derivative - trial_derivative)), trials
@@ -52,8 +52,8 @@ def line_search(problem: Subproblem, start: Point, direction: Tensor) -> tuple[P
     return best, trials
 
 
-def _interpolate(start: Point, end: Point, fraction: float) -> Point:
+def _interpolate(start: Candidate, end: Candidate, fraction: float) -> Candidate:
     """On a quadratic the gradient is linear along the line, so the exact minimiser costs no evaluation."""
     x, gradient = torch.lerp(start.x, end.x, fraction), torch.lerp(start.gradient, end.gradient, fraction)
     value = start.value + dot(start.gradient + gradient, x - start.x) / 2
-    return Point(x, value, gradient, torch.lerp(start.residual, end.residual, fraction))
+    return Candidate(x, value, gradient, torch.lerp(start.residual, end.residual, fraction))

@@ -6,10 +6,10 @@ from typing import Protocol
 from torch import Tensor
 
 from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.iterative import Map, pcg
 from torchadmm.linalg.kernels import dot
-from torchadmm.linalg.pcg import Map, pcg
 from torchadmm.solvers.admm.inner.line_search import line_search
-from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Memory, Point, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Memory, Subproblem
 
 _NEWTON_REDUCTION = 0.01  # the quadratic model of a curved f is not worth solving further
 
@@ -56,8 +56,8 @@ class NewtonPCG:
 
 
 def _newton_step(
-    problem: Subproblem, point: Point, hessian: Hessian, precondition: Map, goal: float, limits: Limits
-) -> tuple[Point | None, int, int, float]:
+    problem: Subproblem, point: Candidate, hessian: Hessian, precondition: Map, goal: float, limits: Limits
+) -> tuple[Candidate | None, int, int, float]:
     """The new point or None, the products and the gradients spent, and the length of PCG's last step."""
 
     def done(residual: Tensor, products: int) -> bool:
@@ -73,4 +73,4 @@ def _newton_step(
         return better, products, evaluations, length
     change = -point.residual - left - problem.proximal(move)  # H·move, which PCG has already paid for
     value = point.value + dot(point.gradient + change / 2, move)
-    return Point(point.x + move, value, point.gradient + change, -left), products, 0, length
+    return Candidate(point.x + move, value, point.gradient + change, -left), products, 0, length

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Metric
-from torchadmm.terms.smooth import Smooth
+from torchadmm.terms.functions import Smooth
 
 
 class Memory:
@@ -21,7 +21,7 @@ class Memory:
 Recalled = TypeVar("Recalled", bound=Memory)
 
 
-class Point(NamedTuple):
+class Candidate(NamedTuple):
     x: Tensor
     value: float  # of f alone
     gradient: Tensor  # of f alone
@@ -40,7 +40,7 @@ class LocalState:
     def recall(self, kind: type[Recalled]) -> Recalled | None:
         return self.memory if isinstance(self.memory, kind) else None
 
-    def keep(self, point: Point, memory: Memory | None) -> None:
+    def keep(self, point: Candidate, memory: Memory | None) -> None:
         self.x, self.value, self.gradient, self.memory = point.x, point.value, point.gradient, memory
 
 
@@ -70,17 +70,17 @@ class Subproblem:
         """P·v"""
         return self.rho * self.metric.apply(v)
 
-    def point(self, x: Tensor, value: float, gradient: Tensor) -> Point:
+    def point(self, x: Tensor, value: float, gradient: Tensor) -> Candidate:
         residual = torch.add(gradient + self.linear, self.metric.apply(x - self.center), alpha=self.rho)
-        return Point(x, value, gradient, residual)
+        return Candidate(x, value, gradient, residual)
 
-    def evaluate(self, x: Tensor) -> Point:
+    def evaluate(self, x: Tensor) -> Candidate:
         return self.point(x, *self.function.value_and_gradient(x))
 
-    def start(self, state: LocalState) -> Point:
+    def start(self, state: LocalState) -> Candidate:
         return self.evaluate(state.x) if state.gradient is None else self.point(state.x, state.value, state.gradient)
 
-    def lower(self, one: Point, other: Point) -> Point:
+    def lower(self, one: Candidate, other: Candidate) -> Candidate:
         """The better of two points, by the trapezoid rule for the terms added to f, which is exact."""
         added = dot(one.residual - one.gradient + other.residual - other.gradient, other.x - one.x) / 2
         return other if other.value - one.value + added <= 1e-13 * abs(one.value) else one
@@ -89,7 +89,7 @@ class Subproblem:
         """The norm in P⁻¹. For a convex f it bounds ‖x − x*‖_P, and half its square bounds the objective's error."""
         return math.sqrt(abs(dot(residual, self.metric.solve(residual))) / (self.rho or 1.0))
 
-    def rounding(self, point: Point) -> float:
+    def rounding(self, point: Candidate) -> float:
         """The norm below which a residual is only the rounding error of its terms."""
         terms = torch.addcmul(point.gradient.abs(), self.weight, point.x.abs())
         return 4 * torch.finfo(terms.dtype).eps * self.norm(terms)
@@ -113,7 +113,7 @@ class Limits(NamedTuple):
     deadline: float = math.inf  # on this rank's time.monotonic()
     reduction: float = 0.1
     look_ahead: bool = False
-    guess: Point | None = None  # a first step, which is already evaluated
+    guess: Candidate | None = None  # a first step, which is already evaluated
 
     def target(self, initial_norm: float, rounding: float = 0.0) -> float:
         if self.tolerance == 0:  # a fixed number of steps

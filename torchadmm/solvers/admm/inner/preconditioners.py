@@ -1,4 +1,4 @@
-"""The randomised Nyström preconditioner (Frangella, Tropp and Udell, 2023), with a rank that it picks itself."""
+"""The preconditioners of `NewtonPCG`."""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +7,54 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.kernels import matmul
-from torchadmm.linalg.pcg import Map
-from torchadmm.linalg.randomized import nystrom
+from torchadmm.linalg.iterative import Map, nystrom
+from torchadmm.linalg.kernels import cholesky, cholesky_solve, matmul
 from torchadmm.metrics.base import Diagonal
 from torchadmm.solvers.admm.inner.newton import Factors
 from torchadmm.solvers.admm.inner.subproblem import Subproblem
 
+LARGEST_FACTOR = 1 << 28  # numbers, in the matrix that is factored or in the root of a wide Hessian: 2 GiB
 _FIRST_RANK = 8  # conjugate gradients remove fewer eigenvalues than this as fast as a sketch would
-_LARGEST_SKETCH = 1 << 23  # numbers: 64 MB for each worker
+LARGEST_SKETCH = 1 << 23  # numbers: 64 MB for each worker
+
+
+@dataclass
+class Factor(Factors):
+    lower: Tensor | None
+    root: Tensor | None  # R·P⁻¹, where the factor is that of I + R·P⁻¹·Rᵀ
+    weight: Tensor
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    """A Cholesky factor. While it is exact, PCG ends after one product."""
+
+    def prepare(self, hessian: Hessian, problem: Subproblem, factor: Factors) -> tuple[Map, Factors, int]:
+        size = len(problem.center)
+        price = min(size, hessian.root_rows or size) * hessian.batch_cost / 4
+        stale = not problem.function.quadratic and factor.waste >= price
+        if not isinstance(factor, Factor) or stale or not torch.equal(factor.weight, problem.weight):
+            factor = _factorise(hessian, problem)
+        lower, root = factor.lower, factor.root
+        if lower is None:
+            return lambda residual: residual / problem.scale, factor, 0
+        if root is None:
+            return lambda residual: cholesky_solve(lower, residual), factor, 0
+        # The matrix inversion lemma: (P + RᵀR)⁻¹ = P⁻¹ − P⁻¹Rᵀ(I + R·P⁻¹·Rᵀ)⁻¹R·P⁻¹
+        return lambda r: r / problem.weight - matmul(cholesky_solve(lower, matmul(root, r)), root), factor, 0
+
+
+def _factorise(hessian: Hessian, problem: Subproblem) -> Factor:
+    rows = hessian.root_rows
+    if rows is not None and rows < len(problem.center) and problem.rho > 0:
+        root = hessian.root()
+        weighted = root / problem.weight
+        kernel = matmul(weighted, root.T)
+        kernel.diagonal().add_(1)
+        return Factor(cholesky(kernel) if rows else None, weighted, problem.weight)
+    matrix = hessian.matrix()
+    matrix.diagonal().mul_(1 + 100 * torch.finfo(matrix.dtype).eps).add_(problem.weight)
+    return Factor(cholesky(matrix), None, problem.weight)
 
 
 @dataclass
@@ -30,8 +69,9 @@ class Spectrum(Factors):
 
 @dataclass(frozen=True)
 class Nystrom:
-    """With `rank=None`, each sketch is the largest that the products wasted since the last would have paid for.
+    """The randomised Nyström preconditioner (Frangella, Tropp and Udell, 2023), with a rank that it picks itself.
 
+    With `rank=None`, each sketch is the largest that the products wasted since the last would have paid for.
     The rank at least doubles each time, and stops growing once the captured spectrum reaches down to rho. `rank=0`
     is plain diagonal preconditioning. A metric that holds more than a diagonal preconditions by itself.
     """
@@ -64,7 +104,7 @@ class Nystrom:
         size = len(problem.center)
         if isinstance(spectrum, Spectrum) and not torch.equal(spectrum.scale, problem.scale):
             return spectrum.rank
-        affordable, largest = int(spectrum.waste / hessian.batch_cost), min(size, _LARGEST_SKETCH // size)
+        affordable, largest = int(spectrum.waste / hessian.batch_cost), min(size, LARGEST_SKETCH // size)
         if not isinstance(spectrum, Spectrum):
             if self.rank is not None:
                 return min(size, self.rank)

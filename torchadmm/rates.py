@@ -1,5 +1,8 @@
-"""Zhou and Pan, "Convergence analysis of inexact over-relaxed ADMM via dissipativity theory".
+"""Worst-case convergence rates of ADMM with a fixed scalar penalty, on f(x) + g(z) subject to Mx + Nz = c.
 
+Both functions are convex, and f is smooth.
+
+The certificates follow Zhou and Pan, "Convergence analysis of inexact over-relaxed ADMM via dissipativity theory".
 ADMM is a linear system with the state ξ = (Nz, −y/ρ), driven by the gradients of f and g. A Lyapunov function
 V(ξ) = (ξ − ξ*)ᵀ(P ⊗ I)(ξ − ξ*) that satisfies a 4 × 4 matrix inequality proves a rate. The points that the paper
 gives do not satisfy it as printed; the corrected ones here are checked on every call. Equation numbers are the paper's.
@@ -8,6 +11,7 @@ gives do not satisfy it as printed; the corrected ones here are checked on every
 import math
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,11 +19,40 @@ from scipy.linalg import block_diag
 
 from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_count
-from torchadmm.rates.constants import curvatures, positive
+
+__all__ = [
+    "LinearCertificate",
+    "SublinearCertificate",
+    "best_rho",
+    "deng_yin_rate",
+    "linear_certificate",
+    "sublinear_certificate",
+]
 
 Array = NDArray[np.float64]
 
 _MONOTONE = np.array([[0.0, -1.0], [-1.0, 0.0]])  # all that is known of g: −2⟨Δs, Δγ⟩ ≤ 0
+
+
+@documented
+def deng_yin_rate(
+    *, strong_convexity: float, smoothness: float, rho: float, singular_values: tuple[float, float] = (1.0, 1.0)
+) -> float:
+    """The factor 1 / (1 + δ) by which each iteration shrinks ρ‖M(x − x*)‖² + ‖y − y*‖² / ρ, at the least.
+
+    It holds for exact ADMM without relaxation, with M of full row rank, when g's variable is updated first. It is
+    Corollary 3.6 of Deng and Yin, "On the global and linear convergence of the generalized ADMM".
+    """
+    least, greatest = _curvatures(strong_convexity, smoothness, singular_values)
+    rho = _positive("rho", rho)
+    return 1 / (1 + 2 / (rho / least + greatest / rho))
+
+
+@documented
+def best_rho(*, strong_convexity: float, smoothness: float, singular_values: tuple[float, float] = (1.0, 1.0)) -> float:
+    """The penalty that minimises both Deng and Yin's rate and Zhou and Pan's."""
+    least, greatest = _curvatures(strong_convexity, smoothness, singular_values)
+    return math.sqrt(least) * math.sqrt(greatest)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,7 +63,7 @@ class _Certificate:
 
     def _disturbances(self, distance: float, n_iter: int, x_errors: ArrayLike, z_errors: ArrayLike) -> Array:
         if distance != 0:
-            positive("distance", distance)
+            _positive("distance", distance)
         require_count("n_iter", n_iter)
         x_roots, z_roots = _roots("x_errors", x_errors, n_iter), _roots("z_errors", z_errors, n_iter)
         return self.x_weight * x_roots + self.z_weight * z_roots
@@ -77,8 +110,8 @@ def linear_certificate(
     singular_values: tuple[float, float] = (1.0, 1.0),
 ) -> LinearCertificate:
     """The best rate that inequality (19) can prove, for M invertible and N of full column rank."""
-    rho, a = positive("rho", rho), _relaxation(relaxation)
-    low, high = (curvature / rho for curvature in curvatures(strong_convexity, smoothness, singular_values))
+    rho, a = _positive("rho", rho), _relaxation(relaxation)
+    low, high = (curvature / rho for curvature in _curvatures(strong_convexity, smoothness, singular_values))
     high = max(high, low * 1.001)  # P is singular at a condition number of 1; a wider class still contains f
 
     # Lemma 6, after França and Bento, with the sign of P's off-diagonal changed to suit the state −y/ρ.
@@ -108,8 +141,8 @@ def sublinear_certificate(
     *, smoothness: float, rho: float, relaxation: float = 1.0, singular_values: tuple[float, float] = (1.0, 1.0)
 ) -> SublinearCertificate:
     """A point of inequality (27), for an f that need not be strongly convex. M and N as in `linear_certificate`."""
-    rho, a = positive("rho", rho), _relaxation(relaxation)
-    high = curvatures(positive("smoothness", smoothness), smoothness, singular_values)[1] / rho
+    rho, a = _positive("rho", rho), _relaxation(relaxation)
+    high = _curvatures(_positive("smoothness", smoothness), smoothness, singular_values)[1] / rho
 
     # Lemma 6 in the limit of an infinite condition number. It is Theorem 11's I/2 only at a = 1.
     lyapunov = np.array([[1, 1 - a], [1 - a, 1]]) / (2 * a)
@@ -137,7 +170,7 @@ def _verify(lyapunov: Array, rate: float, a: float, f_supply: Array, g_supply: A
 
 
 def _relaxation(value: float) -> float:
-    if positive("relaxation", value) >= 2:
+    if _positive("relaxation", value) >= 2:
         raise InputError(f"relaxation must be below 2, or ADMM can fail to converge; got {value!r}.")
     return float(value)
 
@@ -150,3 +183,29 @@ def _roots(name: str, errors: ArrayLike, n_iter: int) -> Array:
     if not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"{name} must be finite and not negative.")
     return np.sqrt(values)
+
+
+def _positive(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{name} must be a positive, finite number; got {value!r}.")
+    return number
+
+
+def _curvatures(
+    strong_convexity: float, smoothness: float, singular_values: tuple[float, float]
+) -> tuple[float, float]:
+    """The least and greatest curvature of f as a function of Mx: m / σ_max² and L / σ_min²."""
+    least, greatest = _positive("strong_convexity", strong_convexity), _positive("smoothness", smoothness)
+    if least > greatest:
+        raise InputError(f"strong_convexity ({least:g}) cannot exceed smoothness ({greatest:g}).")
+    try:
+        smallest, largest = sorted(_positive("Each of singular_values", value) for value in singular_values)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"singular_values must be two positive numbers, M's smallest and largest; got {singular_values!r}."
+        ) from None
+    return least / largest**2, greatest / smallest**2

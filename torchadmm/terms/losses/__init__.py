@@ -1,1 +1,0 @@
-"""Losses of a linear model's scores: value, derivatives and conjugate."""
