@@ -148,7 +148,7 @@ class Costs:
         assembled = previous is not None and previous.metric == "full"
         if size > LARGEST_MATRIX or (price > saving + allowance and not (assembled or force)):
             return Request()
-        rows = self.rows if 2 * rows > self.rows else rows
+        rows = self.rows if self._assembly(size, self.rows) < min(2 * price, price + 2 * self.iteration(size)) else rows
         precise = self._assembly(size, self.rows) <= max(_OVERHEAD + self.latency, allowance / 4)
         # The exact diagonal guards a sample against rare features. On dense data it waits until a model has failed.
         guarded = rows < self.rows and (self.sparse or self.quadratic or (assembled and allowance > price))
