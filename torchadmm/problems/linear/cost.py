@@ -23,7 +23,7 @@ _BYTE = 2e-9  # packing and sending one on a local link
 _WINDOW = 6e6  # bytes that TCP carries in one latency
 
 # Rows for each coordinate. A smaller sample is too poor a model to be worth assembling.
-_SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 6
+_SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 4
 # The iterations that a matrix is expected to save over a diagonal. Sparse columns overlap little, and dense ones a lot.
 _SAVED_IF_SPARSE, _SAVED_IF_DENSE = 3, 100
 _OWN = 0.9  # the share of a worker's metric that is its own curvature; the pooled rest covers what its rows lack
@@ -33,8 +33,8 @@ _LEAST_RANK, _MOST_RANK = 64, 512  # of a sketch: fewer probes save no time, and
 _NEWTON_MARGIN = 1.5  # how many times as fast proximal Newton must be, to take ADMM's place on several workers
 _LOCAL_GRADIENTS = 2  # in an ADMM iteration under a close metric; Newton's has one
 # ADMM's iterations for each of Newton's. A local solve improves on the shared model, unless that model is corrected
-# into conjugate gradients, as for sparse least squares, or the curvature jumps at a kink and so differs by worker.
-_ITERATIONS_IF_SMOOTH, _ITERATIONS_BESIDE_CG, _ITERATIONS_IF_KINKED = 0.7, 1.0, 2.0
+# into conjugate gradients, as for sparse least squares. Where the workers' Hessians are unlike, it pulls them apart.
+_ITERATIONS_IF_ALIKE, _ITERATIONS_BESIDE_CG, _ITERATIONS_IF_UNLIKE = 0.7, 1.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,11 @@ class Costs:
         return self.latency == 0 and self._product(self.features) * self.ranks < _OVERHEAD / 100
 
     def method(self) -> str:
-        iterations = _ITERATIONS_BESIDE_CG if self.quadratic and self.sparse else _ITERATIONS_IF_SMOOTH
-        iterations = _ITERATIONS_IF_KINKED if self.hinged or self.huber else iterations
+        # Hessians differ where the curvature jumps at a kink, and where a worker has fewer rows than coefficients. The
+        # latter matters for least squares, which Newton solves in one step.
+        singular = self.quadratic and self.rows / self.workers < min(self.features, self.first_size())
+        iterations = _ITERATIONS_BESIDE_CG if self.quadratic and self.sparse else _ITERATIONS_IF_ALIKE
+        iterations = _ITERATIONS_IF_UNLIKE if self.hinged or self.huber or singular else iterations
         admm = iterations * self.iteration(self.features, gradients=_LOCAL_GRADIENTS)
         return (
             "admm" if self.workers > 1 and admm < _NEWTON_MARGIN * self.iteration(self.features) else "proximal_newton"
