@@ -9,7 +9,7 @@ import pytest
 from tests.reading import assert_same, dense, read, read_on_rank, write
 from torchadmm.errors import InputError
 from torchadmm.io.schema import Schema
-from torchadmm.io.table import levels
+from torchadmm.io.table import cells
 
 CLEAN = "age,city,income,owner,price\n31,Zürich,1250.5,true,10\n45,New York,-0.25,false,20.5\n28,Zürich,98000,true,30\n"
 NAMES = ["age", "city=New York", "city=Zürich", "income", "owner"]
@@ -185,7 +185,7 @@ def test_files_with_other_columns_are_refused_unless_ignored(tmp_path):
 
 
 def test_the_limit_on_levels_holds_for_a_forced_column(tmp_path, monkeypatch):
-    monkeypatch.setattr(levels, "MAX_LEVELS", 2)
+    monkeypatch.setattr(cells, "MAX_LEVELS", 2)
     with pytest.raises(InputError, match="over the limit"):
         read(write(tmp_path / "data.csv", CLEAN), target="price", categorical=["age"])
 

@@ -9,8 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold, StratifiedKFold
 
 import torchadmm as ta
-from torchadmm.estimators.folds import make_folds
-from torchadmm.estimators.validation import cross_validate
+from torchadmm.estimators.validation import cross_validate, make_folds
 from torchadmm.problems.linear import compression
 from torchadmm.transport.rendezvous import connect
 

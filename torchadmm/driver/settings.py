@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
+
 from torchadmm.errors import InputError, require_count, require_number
 from torchadmm.result import Iteration
 
@@ -25,7 +27,9 @@ class Settings:
             raise InputError(f"checkpoint must be the path of a folder; got {self.checkpoint!r}.")
 
 
-def checked_tol(tol: float | None, default: float) -> float:
-    if tol is not None:
-        require_number("tol", tol, at_least=0)
-    return default if tol is None else float(tol)
+def checked_tol(tol: float | None, dtype: torch.dtype, defaults: tuple[float, float] = (1e-6, 1e-4)) -> float:
+    """The given tolerance, or else the default for float64 or for float32, which is well above its rounding error."""
+    if tol is None:
+        return defaults[0] if dtype == torch.float64 else defaults[1]
+    require_number("tol", tol, at_least=0)
+    return float(tol)

@@ -44,6 +44,7 @@ _LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "ti
 _ADJUSTABLE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start")
 _BLOCK = 1 << 18  # entries, which stay in the cache
 
+Encoded = tuple[Loss, np.ndarray, np.ndarray | None]  # the loss, its outputs × rows targets, and the rows' weights
 Request = Callable[[], dict[str, Any]]  # checks a call's further arguments, and returns those that ranks must share
 
 
@@ -60,7 +61,7 @@ class Task(NamedTuple):
         return self.call.checked
 
 
-class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
+class EstimatorConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
     """Either library's filter catches it."""
 
 
@@ -123,10 +124,8 @@ class LinearEstimator(BaseEstimator):
         """This rank's y, checked, and what the other ranks need to know of it, as JSON."""
         return inputs.numbers("y", y, len(y)), None
 
-    def _encode(
-        self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]
-    ) -> tuple[Loss, np.ndarray, np.ndarray | None]:
-        """The loss, its outputs × rows targets and the rows' weights, given what every rank said of its y."""
+    def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
+        """This rank's y as the loss takes it, given what every rank said of its own."""
         raise NotImplementedError
 
     def _check_options(self) -> None:
@@ -140,9 +139,9 @@ class LinearEstimator(BaseEstimator):
         """The independent problems whose solutions, stacked, make the model."""
         return [rows]
 
-    def _strata(self, rows: Rows) -> np.ndarray | None:
+    def _strata(self, rows: Rows) -> np.ndarray:
         """For each row, a number from 0 of which every fold should get its share."""
-        return None
+        return np.zeros(rows.matrix.shape[0], dtype=int)
 
     def _solve(self, task: Task, alpha: float) -> Result:
         if len(problems := self._problems(task.rows)) > 1 and self.checkpoint is not None:
@@ -166,7 +165,7 @@ class LinearEstimator(BaseEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Any:
         with self._task(X, y, sample_weight, offset) as task:
             self._adopt(self._solve(task, self.alpha))
-        warn_unless_converged(self.result_, ConvergenceWarning, stacklevel=4)
+        warn_unless_converged(self.result_, EstimatorConvergenceWarning, stacklevel=4)
         return self
 
     @contextmanager

@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import type_of_target
 from torchadmm.descriptions import documented
 from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
-from torchadmm.estimators.base import LinearEstimator
+from torchadmm.estimators.base import Encoded, LinearEstimator
 from torchadmm.linalg.operators import to_host
 from torchadmm.problems.linear.data import Rows
 from torchadmm.terms.losses import Hinge, Logistic, Loss, Multinomial
@@ -58,9 +58,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
         names = labels.astype(str) if y.dtype.kind in "SMm" else labels
         return y, {"dtype": y.dtype.str, "labels": names.tolist(), "weights": totals.tolist()}
 
-    def _encode(
-        self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]
-    ) -> tuple[Loss, np.ndarray, np.ndarray | None]:
+    def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
         self.classes_, totals = _pool_classes(summaries)
         factors = self._class_factors(totals)
         if np.count_nonzero(totals * factors) < 2:

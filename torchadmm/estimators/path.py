@@ -15,7 +15,7 @@ from torch import Tensor
 from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_count
 from torchadmm.estimators import inputs
-from torchadmm.estimators.base import ConvergenceWarning, LinearEstimator, Task, stacked
+from torchadmm.estimators.base import EstimatorConvergenceWarning, LinearEstimator, Task, stacked
 from torchadmm.linalg.operators import to_host
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.path import follow, null_model
@@ -90,7 +90,7 @@ def warn_of_failures(fits: Sequence[tuple[str, Result]], stacklevel: int = 3) ->
     if failures := [(name, result) for name, result in fits if not result.converged]:
         name, result = failures[0]
         text = f"{len(failures)} of {len(fits)} fits did not converge. The first is at {name}. {result.message}"
-        warnings.warn(text, ConvergenceWarning, stacklevel=stacklevel)
+        warnings.warn(text, EstimatorConvergenceWarning, stacklevel=stacklevel)
 
 
 def _checked_alphas(alphas: Any) -> int | np.ndarray:

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_number
 from torchadmm.estimators import inputs
-from torchadmm.estimators.base import LinearEstimator
+from torchadmm.estimators.base import Encoded, LinearEstimator
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.problems.linear.data import Data
@@ -26,12 +26,14 @@ class Regressor(RegressorMixin, LinearEstimator):
         """R², on the rows given to this rank."""
         return super().score(X, to_host(y), to_host(sample_weight))
 
+    def _check_options(self) -> None:
+        super()._check_options()
+        self._loss()  # it checks its own parameters
+
     def _loss(self) -> Loss:
         return Squared()
 
-    def _encode(
-        self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]
-    ) -> tuple[Loss, np.ndarray, np.ndarray | None]:
+    def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
         return self._loss(), y[None], weights
 
 
@@ -98,11 +100,8 @@ class HuberRegressor(Regressor):
     l1_ratio: float = 0.0
     delta: float = 1.0
 
-    def _check_options(self) -> None:
-        super()._check_options()
-        require_number("delta", self.delta, above=0)
-
     def _loss(self) -> Loss:
+        require_number("delta", self.delta, above=0)
         return Huber(float(self.delta))
 
 
@@ -115,11 +114,8 @@ class QuantileRegressor(Regressor):
     l1_ratio: float = 1.0
     quantile: float = 0.5
 
-    def _check_options(self) -> None:
-        super()._check_options()
-        require_number("quantile", self.quantile, above=0, below=1)
-
     def _loss(self) -> Loss:
+        require_number("quantile", self.quantile, above=0, below=1)
         return Pinball(float(self.quantile))
 
 
@@ -161,9 +157,7 @@ class PoissonRegressor(Regressor):
         counted = y if weights is None else y[weights > 0]
         return y, float(counted.max()) if len(counted) else None
 
-    def _encode(
-        self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]
-    ) -> tuple[Loss, np.ndarray, np.ndarray | None]:
+    def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
         if self.fit_intercept and set(summaries) - {None} == {0.0}:
             raise InputError("y is zero in every row, so a Poisson model has no finite intercept.")
         return Poisson(), y[None], weights

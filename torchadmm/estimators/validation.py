@@ -1,26 +1,85 @@
-"""Choosing alpha by cross-validation."""
+"""Choosing alpha by cross-validation. Rows never leave their rank: a fold is a share of every shard."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from numbers import Integral
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from sklearn.utils import check_random_state
 from torch import Tensor
 
 from torchadmm.descriptions import documented
+from torchadmm.driver.agreement import require_same
 from torchadmm.errors import InputError
 from torchadmm.estimators.base import LinearEstimator, Task
-from torchadmm.estimators.classification import LogisticModel
-from torchadmm.estimators.folds import Fold, make_folds
+from torchadmm.estimators.classification import Classifier, LogisticModel
 from torchadmm.estimators.path import RegularizationPath, check_request, prepare, trace, warn_of_failures, whole_path
 from torchadmm.estimators.regression import Regressor
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.problems.linear.data import Rows
 from torchadmm.result import Result
+from torchadmm.transport.communicator import Communicator
 
-_SCORES = 1 << 22  # held-out scores computed at once
+_SCORES = 1 << 22  # held-out scores computed at once: 32 MB
+
+
+class Fold(NamedTuple):
+    """Indices of this rank's rows."""
+
+    training: np.ndarray
+    held_out: np.ndarray
+
+
+def make_folds(
+    cv: Any, X: Any, y: Any, weights: np.ndarray, classes: np.ndarray, random_state: Any, comm: Communicator
+) -> list[Fold]:
+    """Collective. `cv` is a number of folds, a scikit-learn splitter, or pairs of indices of this rank's rows."""
+    folds: list[Fold] = []
+    counted = np.flatnonzero(weights)
+
+    def describe() -> dict[str, Any]:
+        nonlocal counted
+        if isinstance(cv, Integral) and int(cv) >= 2:
+            counted = check_random_state(random_state).permutation(counted)
+            return {"same": {"cv": int(cv)}, "sizes": np.bincount(classes[counted]).tolist()}
+        if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
+            raise InputError(f"cv must be 2 folds or more, a splitter, or (train, test) pairs; got {cv!r}.")
+        pairs = cv.split(X, y) if hasattr(cv, "split") else cv
+        folds.extend(Fold(_indices(train, len(weights)), _indices(test, len(weights))) for train, test in pairs)
+        if not folds:
+            raise InputError("cv yields no folds. A generator can be used only once: pass a list.")
+        return {"same": {"cv": f"{len(folds)} given folds"}}
+
+    answers = comm.agree(describe)
+    require_same([answer["same"] for answer in answers])
+    return folds or _deal(int(cv), counted, classes[counted], [answer["sizes"] for answer in answers], comm.rank)
+
+
+def _deal(count: int, rows: np.ndarray, classes: np.ndarray, by_rank: list[list[int]], rank: int) -> list[Fold]:
+    """Deal the rows of all ranks like cards, class after class, so that folds differ by at most a row of each."""
+    width = max(map(len, by_rank))
+    sizes = np.array([row + [0] * (width - len(row)) for row in by_rank], dtype=int)
+    totals = sizes.sum(0)
+    if totals.sum() < count:
+        raise InputError(f"cv={count} needs as many rows with a weight above zero; got n_samples={totals.sum()}.")
+    sizes *= totals > 1  # the only row of a class is never held out, as no model could then predict it
+    order = classes.argsort(kind="stable")
+    order = order[totals[classes[order]] > 1]
+    before = sizes.sum(0).cumsum() - sizes.sum(0) + sizes[:rank].sum(0) - (sizes[rank].cumsum() - sizes[rank])
+    places = np.full(len(rows), -1)
+    places[order] = (np.arange(len(order)) + before[classes[order]]) % count
+    return [Fold(rows[places != k], np.sort(rows[places == k])) for k in range(count)]
+
+
+def _indices(rows: Any, count: int) -> np.ndarray:
+    try:
+        return np.sort(np.arange(count)[np.asarray(rows)]) if len(rows) else np.arange(0)
+    except IndexError as error:
+        raise InputError(f"cv must give indices of this rank's {count} rows: {error}.") from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +188,7 @@ def _only(indices: np.ndarray, weights: Tensor) -> Tensor:
 
 def _check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weights: Tensor) -> Tensor:
     """Refuse a fold that cannot be fitted or judged, before any long work. Return each fold's held-out weight."""
-    strata = estimator._strata(task.rows)
-    classes = np.zeros(len(weights), dtype=int) if strata is None else strata
+    classes = estimator._strata(task.rows)
     host, width = weights.cpu().numpy(), max(len(task.rows.targets), 2)
     totals = np.array([[np.bincount(classes[side], host[side], width) for side in fold] for fold in folds])
     (pooled,) = task.comm.sum(as_tensor(totals, weights.device))
@@ -138,7 +196,7 @@ def _check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weig
         if not (training.any() and held_out.any()):
             side = "held-out" if training.any() else "training"
             raise InputError(f"fold {number} has no {side} row with a weight above zero: use fewer folds.")
-        if strata is not None and training.count_nonzero() < 2:
+        if isinstance(estimator, Classifier) and training.count_nonzero() < 2:
             raise InputError(f"the training rows of fold {number} have only one class.")
     return pooled[:, 1].sum(1)
 

@@ -36,6 +36,7 @@ from torchadmm.terms.functions import Function, Smooth, as_smooth
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
 from torchadmm.transport.rendezvous import connect
 
+RESIDUAL_TOLS = (1e-8, 1e-5)  # for float64 and float32; strict, as a small residual is no certificate
 _FIRST_RENEWAL = 8  # the metric is measured again at this iteration, and at 4, 16, 64, ... times it
 _FREE_PRODUCTS = 128  # Hessian products that a metric may take before any local step has earned it: a short run's work
 
@@ -199,7 +200,7 @@ def solve_consensus(
         tuning = Tuning(rho=rho, relaxation=relaxation, accelerate=accelerate)
         chosen = _checked_metric(metric, x_solver, pacing, tuning, flat, start.numel())
         local = "lbfgs" if x_solver == "auto" else x_solver  # a Hessian product by autograd costs two gradients
-        accuracy = checked_tol(tol, 1e-8 if start.dtype == torch.float64 else 1e-5)
+        accuracy = checked_tol(tol, start.dtype, RESIDUAL_TOLS)
         settings = Settings(max_iter, time_limit, checkpoint, checkpoint_every, callback)
         functions, solver = _checked_losses(loss, start), SOLVERS[local]()
         problem = UserConsensus(functions, flat, solver, chosen, accuracy, tuning, pacing, comm, start, local)

@@ -12,12 +12,11 @@ from torch import Tensor
 
 from torchadmm.descriptions import documented
 from torchadmm.driver.loop import Run, warn_unless_converged
-from torchadmm.driver.settings import Settings
+from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_choice, require_count, require_number
 from torchadmm.linalg.operators import as_floats, as_tensor
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.standard import as_penalty
-from torchadmm.problems.two_block.solve import default_tol
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.nonconvex.adaptive import AdaptiveADMM, Problem, SweepState
 from torchadmm.solvers.nonconvex.blocks import Block, Evaluation
@@ -87,7 +86,7 @@ def solve_nonconvex(
 
     with torch.no_grad():
         problem, start = _checked_problem(f, gradient, x0, A, b, blocks, penalty, float(prox_step))
-        tol = tol or default_tol(start.x)
+        tol = checked_tol(tol, start.x.dtype)
         solver = AdaptiveADMM(
             problem=problem,
             tol=tol,

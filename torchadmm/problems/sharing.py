@@ -23,7 +23,7 @@ from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.optimality import Optimality, steer_rho
 from torchadmm.problems.two_block.side import Side, SideState
-from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, default_tol, first_penalty
+from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, first_penalty
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.inner.subproblem import LocalState
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
@@ -151,7 +151,7 @@ def solve_sharing(
             "the dtype of x0": str(sides[0].origin.dtype),
             "the number of blocks": count,
             "rho": rho and float(rho),
-            "tol": checked_tol(tol, default_tol(sides[0].origin)),
+            "tol": checked_tol(tol, sides[0].origin.dtype),
         }
         return Call(sides, settings, options)
 

@@ -73,6 +73,7 @@ class Gram(Hessian):
     def __init__(self, factor: Linear) -> None:
         self.at, self.factor = factor.source, factor
         if factor.stored is not None:
+            # A dense batch runs at the speed of arithmetic, and a lone product at that of memory.
             self.batch_cost = 0.1 if isinstance(factor.stored, DenseMatrix) else 0.5
 
     def apply(self, v: Tensor) -> Tensor:

@@ -12,11 +12,11 @@ import pyarrow as pa
 from numpy.lib import format as npy
 from scipy.sparse import csr_matrix
 
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, listed
 from torchadmm.io.schema import MAX_FEATURES
 from torchadmm.io.sources import Part, companion
 from torchadmm.io.table.cells import tidy
-from torchadmm.io.table.columns import Source, listed
+from torchadmm.io.table.columns import Source
 from torchadmm.io.text import BLOCK_BYTES
 
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, listed
 from torchadmm.io.formats.arrays import ArraySource
 from torchadmm.io.formats.delimited import DelimitedSource
 from torchadmm.io.formats.parquet import ParquetSource
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import MISSING_LEVEL, Column, Dataset, Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import Header, Plan, Source, listed, plan_columns
-from torchadmm.io.table.levels import remarks, require_categories, require_few_levels
+from torchadmm.io.table.cells import remarks, require_categories, require_few_levels
+from torchadmm.io.table.columns import Header, Plan, Source, plan_columns
 from torchadmm.io.table.rows import TableRows
 from torchadmm.transport.communicator import Communicator
 

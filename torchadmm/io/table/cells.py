@@ -1,7 +1,12 @@
-"""A column's cells, seen as numbers or as text. Each cell is judged alone, so any split of the rows reads alike."""
+"""A column's cells, seen as numbers or as text, and checks that catch text which should not be one-hot encoded.
+
+Each cell is judged alone, so any split of the rows reads alike.
+"""
 
 import re
+import shlex
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cache, cached_property
 
@@ -9,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchadmm.errors import InputError, listed
 from torchadmm.io.schema import MISSING_LEVEL
 
 MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
@@ -23,6 +29,12 @@ _EXPONENT = r"([eE][-+]?[0-9]+)?"
 _POINT_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((,|{_GROUP_MARK})[0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
 _COMMA_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((\.|{_GROUP_MARK})[0-9]{{3}})+)(,[0-9]+)?|,[0-9]+){_EXPONENT}$"
 _POINT, _COMMA = re.compile(_POINT_STYLE), re.compile(_COMMA_STYLE)
+MAX_LEVELS = 1_000_000  # every rank gathers all the levels of a column
+MANY_LEVELS = 20  # fewer distinct values may well be categories, whatever they look like
+
+# A number with something around it: 12.5 kg, $1,200, 7% or (3.5). Codes such as A12 and ranges such as 20-29 are not.
+_DRESSED_NUMBER = re.compile(r"(?:[^\w\s]{1,2} ?|[A-Z]{3} )?\d[\d ']*(?P<fraction>[.,]\d+){0,2} ?[^\d]{0,10}")
+_DATE = re.compile(r"\d{1,4}([-./ ])(\d{1,2}|[A-Za-z]{3})\1\d{2,4}\b")
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -148,3 +160,48 @@ class Cells:
             truth = pc.index_in(pc.utf8_lower(text), _arrow(("false", "true")))
             numbers = np.where(np.isnan(numbers), truth.to_numpy(zero_copy_only=False), numbers)
         return numbers
+
+
+def ways_out(name: str) -> str:
+    word = shlex.quote(name)
+    return f"--ignore {word} leaves the column out, and --categorical {word} makes each value a level."
+
+
+def require_few_levels(name: str, count: int) -> None:
+    if count > MAX_LEVELS:
+        raise InputError(
+            f"column {name!r} looks like an identifier: it is over the limit of {MAX_LEVELS:,} different values. "
+            f"--ignore {shlex.quote(name)} leaves it out."
+        )
+
+
+def require_categories(name: str, levels: Sequence[str], rows: int) -> None:
+    """Refuse a column that is text only by accident: numbers with their units, or an identifier."""
+    if all(map(is_number, levels)) and (grouped := [level for level in levels if "," in level]):
+        raise InputError(f"column {name!r}: {grouped[0]!r} {AMBIGUOUS_NUMBER}")
+    numbers = [found for level in levels if (found := _DRESSED_NUMBER.fullmatch(level)) and not _DATE.match(level)]
+    fractions = sum(found["fraction"] is not None for found in numbers)
+    if 2 * len(numbers) > len(levels) and (len(numbers) >= MANY_LEVELS or 2 * fractions > len(levels)):
+        examples = listed(sorted(levels, key=lambda level: (is_number(level), level)), 3)
+        raise InputError(
+            f"column {name!r} holds numbers mixed with text, such as {examples}. "
+            f"Remove the units, signs or words. Otherwise {ways_out(name)}"
+        )
+    if len(levels) >= MANY_LEVELS and 2 * len(levels) > rows:
+        raise InputError(
+            f"column {name!r} looks like an identifier: it has {len(levels):,} different values in {rows:,} rows, "
+            f"such as {levels[-1][:40]!r}. {ways_out(name)}"
+        )
+
+
+def remarks(name: str, levels: Sequence[str]) -> list[str]:
+    """What looks like a slip in the data, though it may be meant."""
+    spellings = Counter(level.casefold() for level in levels)
+    notes = []
+    if alike := [level for level in levels if spellings[level.casefold()] > 1]:
+        notes.append(f"column {name!r} has separate levels that differ only in letter case: {listed(alike, 4)}.")
+    if totals := [level for level in levels if level.casefold().rstrip(":") in ("total", "totals", "grand total")]:
+        notes.append(f"column {name!r} has the value {totals[0]!r}; if that row sums the others, delete it.")
+    if 2 * sum(bool(_DATE.match(level)) for level in levels) > len(levels):
+        notes.append(f"column {name!r} holds dates, and each is a level as it is spelt; their order is not used.")
+    return notes

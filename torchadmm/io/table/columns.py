@@ -9,7 +9,7 @@ from typing import Any
 
 from scipy.sparse import csr_matrix
 
-from torchadmm.errors import InputError, suggestion
+from torchadmm.errors import InputError, listed, suggestion
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
 from torchadmm.io.sources import Part
@@ -91,11 +91,6 @@ def align(wanted: Iterable[str], names: Iterable[str]) -> dict[str, str]:
         loose = {name_key(name): name for name in present if name not in found}
         found |= {name: loose.pop(key) for name in wanted if name not in found and (key := name_key(name)) in loose}
     return found
-
-
-def listed(names: Sequence[str], most: int = 8) -> str:
-    shown = ", ".join(repr(name[:40]) for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema | None, labelled: bool) -> Plan:

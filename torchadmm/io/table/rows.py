@@ -8,9 +8,8 @@ from scipy.sparse import csr_matrix, vstack
 
 from torchadmm.errors import InputError
 from torchadmm.io.schema import MISSING_LEVEL, Column
-from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, Cells, is_number
+from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, Cells, is_number, require_few_levels, ways_out
 from torchadmm.io.table.columns import Plan, Source, align
-from torchadmm.io.table.levels import require_few_levels, ways_out
 
 
 class TableRows:

@@ -16,6 +16,7 @@ from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_count
 from torchadmm.forcing import FixedSteps, Residual
 from torchadmm.penalties.base import Penalty
+from torchadmm.problems.consensus import RESIDUAL_TOLS
 from torchadmm.problems.module.client import Client, LossFunction
 from torchadmm.problems.module.data import Batch, sources
 from torchadmm.problems.module.network import Network
@@ -72,7 +73,7 @@ def fit_module(
         network = Network(module)
         _check_options(loss_fn, steps, rows, seed)
         batches, penalties = sources(data, rows, shuffle=stochastic), ParameterPenalties(penalty, network)
-        accuracy = checked_tol(tol, 1e-8 if network.dtype == torch.float64 else 1e-5)
+        accuracy = checked_tol(tol, network.dtype, RESIDUAL_TOLS)
         forcing = Residual() if steps is None else FixedSteps(steps=int(steps))
         pacing = Pacing(forcing=forcing, participation=participation, deadline=deadline)
         tuning = Tuning(rho=rho, relaxation=relaxation)

@@ -166,7 +166,7 @@ def solve_two_block(
 
     earlier, later = (z, x) if chosen.z_first else (x, z)
     problem = TwoBlock(earlier, later, right.reshape(-1), chosen, method is None, method is None and rho is None)
-    state = problem.init(y.reshape(-1), first_rho, checked_tol(tol, default_tol(start)), ergodic)
+    state = problem.init(y.reshape(-1), first_rho, checked_tol(tol, start.dtype), ergodic)
     shown = None if callback is None else lambda row: callback(Iterate(**vars(row), **problem.point(state)))
     run = Run(state, comm).iterate(problem, Settings(max_iter=max_iter, time_limit=time_limit, callback=shown))
     point = problem.point(state)
@@ -220,10 +220,6 @@ def as_side(
     if term.smooth and term.smooth.quadratic and (step.model, step.eta or 1, step.correction or 0) == ("hessian", 1, 0):
         step = replace(step, model="exact", eta=None, correction=None)  # the same step, less one gradient
     return Side(term, linear, start, step, dual_step)
-
-
-def default_tol(like: Tensor) -> float:
-    return 1e-6 if like.dtype == torch.float64 else 1e-4
 
 
 def first_penalty(rho: float | None, *curvatures: float) -> float:
