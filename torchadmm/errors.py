@@ -49,8 +49,11 @@ def require_number(
     at_least: float = -math.inf,
     below: float = math.inf,
     at_most: float = math.inf,
+    optional: bool = False,
 ) -> None:
-    """Refuse anything but a finite number within the given limits."""
+    """Refuse anything but a finite number within the given limits. An `optional` value may also be None."""
+    if optional and value is None:
+        return
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (above < number < below and at_least <= number <= at_most):
         limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}

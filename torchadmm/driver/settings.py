@@ -21,8 +21,7 @@ class Settings:
     def __post_init__(self) -> None:
         require_count("max_iter", self.max_iter)
         require_count("checkpoint_every", self.checkpoint_every)
-        if self.time_limit is not None:
-            require_number("time_limit", self.time_limit, above=0)
+        require_number("time_limit", self.time_limit, above=0, optional=True)
         if self.checkpoint is not None and not (isinstance(self.checkpoint, str | os.PathLike) and self.checkpoint):
             raise InputError(f"checkpoint must be the path of a folder; got {self.checkpoint!r}.")
 

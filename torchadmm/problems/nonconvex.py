@@ -79,10 +79,8 @@ def solve_nonconvex(
     settings = Settings(max_iter=max_iter, time_limit=time_limit, callback=callback)
     for name, value in {"rho": rho, "prox_step": prox_step, "update_threshold": update_threshold}.items():
         require_number(name, value, above=0)
-    optional = {"tol": tol, "feasibility_tol": feasibility_tol, "update_delay": update_delay}
-    for name, given in optional.items():
-        if given is not None:
-            require_number(name, given, above=0)
+    for name, given in {"tol": tol, "feasibility_tol": feasibility_tol, "update_delay": update_delay}.items():
+        require_number(name, given, above=0, optional=True)
 
     with torch.no_grad():
         problem, start = _checked_problem(f, gradient, x0, A, b, blocks, penalty, float(prox_step))

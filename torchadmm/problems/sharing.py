@@ -143,8 +143,7 @@ def solve_sharing(
         sides = [as_side("f", own, "A", a, as_start("x0", x, comm.device), DEFAULT.x) for own, a, x in blocks]
         if len({(side.linear.shape, side.origin.dtype) for side in sides}) != 1:
             raise InputError("there must be at least one block, and every block's A·x must have one shape and dtype.")
-        if rho is not None:
-            require_number("rho", rho, above=0)
+        require_number("rho", rho, above=0, optional=True)
         settings = Settings(max_iter=max_iter, time_limit=time_limit, callback=callback)
         options = {
             "the shape of A·x": list(sides[0].linear.shape),

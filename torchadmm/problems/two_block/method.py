@@ -50,10 +50,8 @@ class Step:
         if self.forcing != "exact":
             as_forcing(self.forcing)
         for name in ("eta", "size", "tau"):
-            if getattr(self, name) is not None:
-                require_number(name, getattr(self, name), above=0)
-        if self.correction is not None:
-            require_number("correction", self.correction, at_least=0)
+            require_number(name, getattr(self, name), above=0, optional=True)
+        require_number("correction", self.correction, at_least=0, optional=True)
         if self.model in SKETCHES or self.rank not in (None, 0):
             require_count("rank", self.rank)
         require_count("refresh", self.refresh)

@@ -158,8 +158,7 @@ def solve_two_block(
     z = as_side("g", g, "N", N, _z_start(z0, N, right - image), chosen.z, z_dual)
     if z.linear.shape.numel() != image.numel():
         raise InputError(f"M·x has {image.numel()} entries, and N·z has {z.linear.shape.numel()}.")
-    if rho is not None:
-        require_number("rho", rho, above=0)
+    require_number("rho", rho, above=0, optional=True)
     first_rho = first_penalty(rho, x.natural_rho(), z.natural_rho())
     require_convergence(x, first_rho, block="x", matrix="M", later=chosen.z_first)
     require_convergence(z, first_rho, block="z", matrix="N", later=not chosen.z_first)
