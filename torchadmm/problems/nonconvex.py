@@ -19,7 +19,7 @@ from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.standard import as_penalty
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.nonconvex.adaptive import AdaptiveADMM, Problem, SweepState
-from torchadmm.solvers.nonconvex.blocks import Block, Evaluation
+from torchadmm.solvers.nonconvex.blocks import Block, EvaluatedPoint
 from torchadmm.terms.functions import Function, LeastSquares, SmoothFunction, as_smooth
 from torchadmm.terms.operators import Linear, Operator, as_linear, require_adjoint
 from torchadmm.transport.communicator import Communicator
@@ -123,7 +123,7 @@ def _checked_problem(
     blocks: Sequence[Shape] | None,
     penalty: Penalty | Sequence[Penalty | None] | None,
     prox_step: float,
-) -> tuple[Problem, Evaluation]:
+) -> tuple[Problem, EvaluatedPoint]:
     """The problem, and its starting point: x0, moved into the penalties' domains."""
     x = as_floats(x0, x0.device if isinstance(x0, Tensor) else torch.device("cpu"))
     right = torch.atleast_1d(as_tensor(b, x.device, x.dtype))
@@ -147,7 +147,7 @@ def _checked_problem(
             raise InputError("f, and gradient if it is given, must be functions of x.")
         f = SmoothFunction(f, gradient=gradient)
     function = as_smooth("f", f, start)
-    problem = Problem(lambda x: Evaluation(x, *function.value_and_gradient(x)), parts, right)
+    problem = Problem(lambda x: EvaluatedPoint(x, *function.value_and_gradient(x)), parts, right)
     return problem, problem.evaluate(start)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchadmm.driver.loop import Turn
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.nonconvex.blocks import Block, BlockStep, Evaluation, NoDescent
+from torchadmm.solvers.nonconvex.blocks import Block, BlockStep, EvaluatedPoint, NoDescent
 
 UPDATES = 30  # of y in one phase, when no α is given; the analysis only needs their number to be bounded
 PATIENCE = 60  # sweeps in a row that leave x unchanged; enough for ρ to double past 1/ε
@@ -26,7 +26,7 @@ class StaticPhase:
 
 @dataclass(kw_only=True)
 class SweepState:
-    point: Evaluation
+    point: EvaluatedPoint
     multiplier: Tensor  # q = y + ρ(Ax − b): what y would become if it were updated now
     subgradient: Tensor  # in ∂h(x)
     violation: Tensor  # Ax − b
@@ -37,11 +37,11 @@ class SweepState:
 
 @dataclass(frozen=True)
 class Problem:
-    evaluate: Callable[[Tensor], Evaluation]
+    evaluate: Callable[[Tensor], EvaluatedPoint]
     blocks: list[Block]
     b: Tensor
 
-    def objective(self, point: Evaluation) -> float:
+    def objective(self, point: EvaluatedPoint) -> float:
         return point.value + sum(float(block.penalty.value(point.x[block.span])) for block in self.blocks)
 
     def violation(self, x: Tensor) -> Tensor:

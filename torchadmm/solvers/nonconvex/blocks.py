@@ -28,9 +28,11 @@ class NoDescent(ArithmeticError):
     """No step, however short, lowers the augmented Lagrangian as a smooth f would."""
 
 
-class Evaluation(NamedTuple):
+class EvaluatedPoint(NamedTuple):
+    """A point, with f and its gradient there."""
+
     x: Tensor
-    value: float  # f(x)
+    value: float
     gradient: Tensor
 
 
@@ -46,7 +48,7 @@ class Block:
 class Trial(NamedTuple):
     """The subproblem at one move."""
 
-    point: Evaluation
+    point: EvaluatedPoint
     move: Tensor  # d
     image: Tensor  # Aₜd
     gradient: Tensor  # of all terms but hₜ
@@ -62,9 +64,9 @@ class Update(NamedTuple):
 
 @dataclass
 class BlockStep:
-    evaluate: Callable[[Tensor], Evaluation]
+    evaluate: Callable[[Tensor], EvaluatedPoint]
     block: Block
-    origin: Evaluation
+    origin: EvaluatedPoint
     multiplier: Tensor  # q
     rho: float
     accelerated: bool
@@ -148,7 +150,7 @@ class BlockStep:
         """The change in all terms but hₜ, by the trapezoid rule, which subtracts no large values."""
         return dot(old.gradient + new.gradient, new.move - old.move) / 2 + self._remainder(old.point, new.point)
 
-    def _remainder(self, old: Evaluation, new: Evaluation) -> float:
+    def _remainder(self, old: EvaluatedPoint, new: EvaluatedPoint) -> float:
         """What the trapezoid rule misses of f's change: zero for a quadratic, or if f's values cannot resolve it."""
         span, epsilon = self.block.span, torch.finfo(old.x.dtype).eps
         shift = new.x[span] - old.x[span]
