@@ -210,6 +210,15 @@ def test_a_misspelt_feature_gets_the_nearest():
     torchadmm(f"{FIT} --bounds aera=0:1").refuses("Did you mean 'area'?")
 
 
+def test_the_demos_configuration_shows_local_solves_under_a_shared_matrix():
+    config = Path(__file__).parent.parent / "configs/inexact-lbfgs.toml"
+    fitted = torchadmm(f"{FIT} --loss squared --shards 2 --config", config)
+    assert [fitted.json[key] for key in ("status", "method", "metric")] == ["converged", "admm", "full"]
+    assert (
+        len(re.findall(r"^admm iteration .* gap .* local steps, tolerance", fitted.err, re.M)) == fitted.json["n_iter"]
+    )
+
+
 def test_the_bar_goes_to_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(f"{FIT} --x-solver lbfgs".split()) == 0

@@ -48,8 +48,10 @@ def test_every_option_has_a_flag():
     for name in {*ESTIMATORS.values(), "GroupLasso", "LassoCV"}:
         assert set(getattr(package, name)().get_params()) - set(flags) == {"callback", "distributed"}
     assert set(READING) == set(vars(ReadOptions()))
-    assert SOLVER["method"].parse.words == METHODS and SOLVER["metric"].parse.words == ("auto", *METRICS, "hessian")
-    assert set(SOLVER["x_solver"].parse.words) == {"auto", *SOLVERS}
+    choices = {"method": METHODS, "metric": ("auto", *METRICS, "hessian"), "x_solver": ("auto", *SOLVERS)}
+    for name, words in choices.items():
+        assert SOLVER[name].help.endswith(f": {', '.join(words)}")
+        assert all(SOLVER[name].parse(name, word) == word for word in words)
 
 
 def test_every_flag_is_in_the_manual():

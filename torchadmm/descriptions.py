@@ -21,13 +21,6 @@ alphas: A list of alphas, or the length of a geometric grid that starts where th
 x0: The start, whose shape, device and precision the run takes.
 max_iter: The most iterations.
 time_limit: The seconds after which the run ends with what it has.
-x_solver: What solves each worker's x-subproblem: "lbfgs", "pcg", "cholesky", "sketch" or "gradient". "auto" chooses
-    L-BFGS or PCG by cost. Naming one always gives local solves.
-metric: The curvature that ADMM's workers share: "scalar", "diagonal", "nystrom" (a diagonal plus a Nyström sketch) or
-    "full" (the whole matrix). "auto" chooses by cost.
-forcing: The accuracy asked of the local solves: a sequence from `torchadmm.forcing`, or a name such as "residual:0.2",
-    "power:2", "geometric:0.8" or "steps:7". "auto" is a fraction of the residual, smaller on a slow link. Naming one
-    always gives local solves.
 rho: ADMM's penalty parameter. It adapts unless it is given.
 relaxation: The over-relaxation, between 0 and 2. None leaves it to the solver.
 participation: The share of the workers that solve in each iteration. Below 1, it keeps the diagonal metric.
@@ -41,7 +34,13 @@ strong_convexity: The modulus of f's strong convexity.
 smoothness: The Lipschitz constant of f's gradient.
 singular_values: The smallest and the largest of the constraint's matrix M.
 [LinearEstimator solve_consensus]
-rho: {all} A given one keeps the diagonal metric.
+x_solver: What solves each worker's x-subproblem: "lbfgs", "pcg", "cholesky", "sketch" or "gradient". "auto" is L-BFGS,
+    or for an estimator PCG where that is cheaper. Naming one always gives local solves.
+metric: The curvature that ADMM's workers share: "scalar", "diagonal", "nystrom" (a diagonal plus a Nyström sketch) or
+    "full" (the whole matrix). "auto" chooses by cost, but keeps the diagonal beside a given `rho`.
+forcing: The accuracy asked of the local solves: a sequence from `torchadmm.forcing`, or a name such as "residual:0.2",
+    "power:2", "geometric:0.8" or "steps:7". "auto" is a fraction of the residual, which an estimator lowers on a slow
+    link. Naming one always gives local solves.
 [LinearEstimator]
 alpha: The strength of the penalty, beside the mean loss.
 l1_ratio: The penalty's L1 share: 1 is the lasso, and 0 is ridge.
@@ -60,8 +59,7 @@ bounds: (lower, upper) for `coef_`. Each is None, a number, or one for each feat
 warm_start: Start from the last `coef_`, if its shape still fits.
 tol: The relative duality gap to reach.
 method: "admm" or "proximal_newton". "auto" is proximal Newton for one worker. For several it is inexact ADMM, unless
-    the cost model expects proximal Newton to be 1.5 times as fast.
-metric: {all} "hessian" alone means proximal Newton.
+    the cost model expects proximal Newton to be 1.5 times as fast. metric="hessian" alone means proximal Newton too.
 shards: The workers in this process, each with a contiguous share of its rows.
 device: "cpu", "cuda" or "cuda:N"; by default X's. Under torchrun, "cuda" is the device of LOCAL_RANK.
 private: Let no Gram matrix, sketch of one or Hessian product leave a worker. It keeps the diagonal metric.
@@ -182,7 +180,7 @@ infeasibility: ‖Ax − b‖.
 iteration: Its number, from 1.
 objective: The objective, or None if this iteration did not compute it.
 gap: The certified relative duality gap, likewise.
-gap_estimate: The gap on the working set alone, which is not certified.
+gap_estimate: An estimate of the gap on the working set, which is not certified.
 primal_residual: The error in the constraints, in the solver's own measure.
 dual_residual: The error in stationarity, likewise.
 tolerance: What the forcing sequence asked of the local solves.
@@ -230,12 +228,10 @@ def _own_fields_first(kind: Any) -> None:
 
 @cache
 def _entries() -> dict[str, dict[str, str]]:
-    """For each name in a heading, its entries, wrapped and indented. "{all}" in one stands for the general entry."""
+    """For each name in a heading, its entries, wrapped and indented."""
     entries: dict[str, dict[str, str]] = {}
-    general: dict[str, str] = {}
     for heading, body in re.findall(r"^\[(.*)\]\n((?:\w.*\n)*)", _SOURCE.replace("\n    ", " "), re.MULTILINE):
         for name, text in (line.split(": ", 1) for line in body.splitlines()):
-            text = text.replace("{all}", general.setdefault(name, text))
             for owner in heading.split():
                 entries.setdefault(owner, {})[name] = textwrap.indent(textwrap.fill(text, 84), "    ")
     return entries

@@ -26,11 +26,6 @@ def read_options(given: Given) -> ReadOptions:
     return ReadOptions(**{name: given[name] for name in READING if name in given})
 
 
-def require_present(paths: list[str]) -> None:
-    """Refuse a missing file without waiting for torch to load."""
-    list_files([path for path in paths if "{rank}" not in path])
-
-
 def read(given: Given, comm: Communicator, **how: Any) -> Dataset:
     """Collective. This rank's rows, once it is sure that no output would overwrite a file that holds them."""
     from torchadmm.io.dataset import read_dataset
@@ -44,8 +39,8 @@ def read(given: Given, comm: Communicator, **how: Any) -> Dataset:
     return dataset
 
 
-def check_outputs(given: Given) -> None:
-    """Refuse now what could not be written at the end."""
+def check(given: Given) -> None:
+    """Refuse missing data, and what could not be written at the end, without waiting for torch to load."""
     _protect([given[name] for name in ("config", "model") if name in given], given)
     if "plot" in given:
         if not given["plot"].lower().endswith(_PLOT_FORMATS):
@@ -56,6 +51,7 @@ def check_outputs(given: Given) -> None:
             raise InputError("--plot needs matplotlib: pip install matplotlib.")
     for output in filter(given.get, _OUTPUTS):
         storage.require_writable(given[output])
+    list_files([path for path in given["data"] if "{rank}" not in path])
 
 
 def _protect(inputs: Iterable[str], given: Given) -> None:

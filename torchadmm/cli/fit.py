@@ -14,8 +14,7 @@ def run(given: Given) -> int:
     _check_flags(given)
     distributed = "RANK" in os.environ and "WORLD_SIZE" in os.environ
     if not distributed:
-        files.check_outputs(given)
-        files.require_present(given["data"])
+        files.check(given)
         if given.get("workers", 1) > 1:
             return workers.launch(given["workers"], given["words"])
     elif "workers" in given and str(given["workers"]) != os.environ["WORLD_SIZE"]:

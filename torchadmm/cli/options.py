@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 from torchadmm.cli import values
-from torchadmm.cli.values import Choice, by_name, names, number, numbers, path, switch, text, whole, word
+from torchadmm.cli.values import by_name, choice, names, number, numbers, path, switch, text, whole, word
 from torchadmm.io.options import FORMATS, MISSING_POLICIES
 
 Given = dict[str, Any]  # the options that were set; the others keep the defaults of whatever they configure
 
+_LOCAL_SOLVERS = ("auto", "lbfgs", "pcg", "cholesky", "sketch", "gradient")
+_RULES = "auto, residual:0.2, power:2, geometric:0.8 or steps:7"
 ESTIMATORS = {
     "squared": "ElasticNet",
     "logistic": "LogisticRegression",
@@ -30,7 +32,7 @@ def flag(name: str) -> str:
 
 
 def _choice(words: Any, help: str) -> Option:
-    return Option(Choice(tuple(words)), "NAME", f"{help}: {', '.join(words)}")
+    return Option(choice(*words), "NAME", f"{help}: {', '.join(words)}")
 
 
 FILES = {
@@ -47,7 +49,7 @@ MODEL = {
     "group_weights": Option(numbers, "W,...", "each group's weight (default: the root of its size)"),
     "delta": Option(number, "D", "where the Huber loss turns linear"),
     "quantile": Option(number, "Q", "the quantile to predict"),
-    "class_weight": Option(by_name(number, Choice(("balanced",))), "WEIGHTS", "'balanced', or LABEL=W,..."),
+    "class_weight": Option(by_name(number, choice("balanced")), "WEIGHTS", "'balanced', or LABEL=W,..."),
     "fit_intercept": Option(switch, "", "fit an unpenalised intercept (default: yes)"),
     "standardize": Option(switch, "", "penalise as if every feature had unit variance"),
     "penalty_factors": Option(by_name(number, numbers), "FACTORS", "NAME=F,..., or one factor for each feature"),
@@ -78,10 +80,8 @@ SOLVER = {
     "time_limit": Option(values.seconds, "SECONDS", "then end with the best model so far"),
     "method": _choice(("auto", "admm", "proximal_newton"), "the method, by default chosen by cost"),
     "metric": _choice(("auto", "scalar", "diagonal", "nystrom", "full", "hessian"), "the curvature that workers share"),
-    "x_solver": _choice(
-        ("auto", "lbfgs", "pcg", "cholesky", "sketch", "gradient"), "ADMM's local solver, by default L-BFGS or PCG"
-    ),
-    "forcing": Option(word, "RULE", "local solves' accuracy: auto, residual:0.2, power:2, geometric:0.8 or steps:7"),
+    "x_solver": _choice(_LOCAL_SOLVERS, "the local solver; naming one selects ADMM"),
+    "forcing": Option(word, "RULE", f"the local solves' accuracy; naming a rule selects ADMM: {_RULES}"),
     "rho": Option(number, "RHO", "the ADMM penalty parameter (default: adaptive)"),
     "relaxation": Option(number, "A", "over-relaxation, between 0 and 2"),
     "warm_start": Option(path, "MODEL", "start from this model's coefficients"),

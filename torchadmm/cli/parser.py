@@ -1,7 +1,6 @@
 """From the words of a command line, and any configuration file, to a command and its options."""
 
 import argparse
-import os
 import re
 from typing import Any, NoReturn
 
@@ -45,10 +44,9 @@ def parse(words: list[str]) -> tuple[str, Given]:
             given[key] = parsers[key](flag(key) if key in options else key.upper(), value)
     if "config" in given:
         keys = {key: parse for key, parse in parsers.items() if key not in ("config", "model")}
-        given = _overruled(read_config(os.path.expanduser(given["config"]), keys), given)
+        given = _overruled(read_config(given["config"], keys), given)
     if "data" in COMMANDS[name].operands and not given.get("data"):
         raise InputError(f"no data file was given. See torchadmm {name} --help.")
-    given |= {key: os.path.expanduser(value) for key, value in given.items() if parsers[key] is values.path}
     return name, given | {"words": words}
 
 

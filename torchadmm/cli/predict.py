@@ -18,8 +18,7 @@ _BATCH = 1 << 14  # rows turned into Python objects at once
 
 
 def run(given: Given) -> int:
-    files.require_present(given["data"])
-    files.check_outputs(given)
+    files.check(given)
     model, dataset = model_and_data(given, labelled=False)
     columns = {"prediction": predictions(model, dataset)}
     if hasattr(model, "predict_proba"):

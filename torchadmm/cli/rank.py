@@ -34,7 +34,7 @@ def fit(given: Given, distributed: bool) -> int:
 
     def prepare() -> tuple[tuple[Any, Any], dict[str, Any]]:
         if distributed and comm.rank == 0:
-            files.check_outputs(given)
+            files.check(given)
         previous = load(given["warm_start"]) if "warm_start" in given and comm.rank == 0 else None
         return (build(given, distributed), previous), {flag(name): given.get(name) for name in _SHARED}
 

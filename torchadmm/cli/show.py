@@ -40,11 +40,7 @@ def summary(model: Any) -> dict[str, Any]:
     }
     if getattr(model, "alpha_", None) == facts["alpha"]:
         held_out = model.cv_losses_[np.argmax(model.alphas_ == model.alpha_)]
-        facts |= {
-            "cv": len(held_out),
-            "cv_loss": float(held_out.mean()),
-            "cv_converged": bool(model.cv_converged_.all()),
-        }
+        facts.update(cv=len(held_out), cv_loss=float(held_out.mean()), cv_converged=bool(model.cv_converged_.all()))
     return facts
 
 

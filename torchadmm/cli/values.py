@@ -2,12 +2,12 @@
 
 import csv
 import math
+import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
-from torchadmm.errors import InputError, require_choice
+from torchadmm.errors import InputError, require_choice, require_number
 
 Parse = Callable[[str, Any], Any]
 
@@ -27,7 +27,7 @@ def path(name: str, value: Any) -> str:
         raise InputError(f"{name} must be a path; got {value!r}.")
     if any(letter < " " for letter in value):
         raise InputError(f"{name} holds a control character: {value!r}. In TOML, put a Windows path in single quotes.")
-    return value
+    return os.path.expanduser(value)
 
 
 def paths(name: str, value: Any) -> list[str]:
@@ -48,8 +48,7 @@ def number(name: str, value: Any) -> float:
 
 
 def seconds(name: str, value: Any) -> float:
-    if not 0 < (found := number(name, value)) < math.inf:
-        raise InputError(f"{name} must be a finite number above 0; got {value!r}.")
+    require_number(name, found := number(name, value), above=0)
     return found
 
 
@@ -63,13 +62,12 @@ def whole(least: int) -> Parse:
     return parse
 
 
-@dataclass(frozen=True)
-class Choice:
-    words: tuple[str, ...]
-
-    def __call__(self, name: str, value: Any) -> str:
-        require_choice(name, chosen := word(name, value), self.words)
+def choice(*words: str) -> Parse:
+    def parse(name: str, value: Any) -> str:
+        require_choice(name, chosen := word(name, value), words)
         return chosen
+
+    return parse
 
 
 def names(name: str, value: Any) -> tuple[str, ...]:
@@ -91,7 +89,7 @@ def alphas(name: str, value: Any) -> int | list[float]:
 def groups(name: str, value: Any) -> str | int | tuple[str, ...]:
     if len(labels := names(name, value)) != 1 or isinstance(value, list):
         return labels
-    return int(labels[0]) if labels[0].isdecimal() else Choice(("columns",))(name, value)
+    return int(labels[0]) if labels[0].isdecimal() else choice("columns")(name, value)
 
 
 def interval(name: str, value: Any) -> tuple[float, float]:
