@@ -1,5 +1,7 @@
 """solve_consensus, against closed forms and scikit-learn."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -30,16 +32,31 @@ def test_lasso_on_three_ranks(ranks, options):
     np.testing.assert_allclose(outcomes[0][1], LASSO, atol=1e-6)
 
 
-@pytest.mark.parametrize("metric", ["scalar", "diagonal"])
-@pytest.mark.parametrize("solver", ["lbfgs", "pcg", "cholesky"])
+@pytest.mark.parametrize(
+    ("solver", "metric"),
+    [
+        *product(["lbfgs", "pcg"], ["scalar", "diagonal", "nystrom", "full"]),
+        *product(["cholesky"], ["scalar", "diagonal"]),
+    ],
+)
 def test_each_solver_on_pure_torch_kernels(monkeypatch, solver, metric):
     monkeypatch.setattr(kernels, "PURE_TORCH", True)
     with torch.device("meta"):
         result = solve_consensus(
             [squares(0, 2), squares(1, 2)], ZERO, penalty=penalties.L1(0.1), x_solver=solver, metric=metric
         )
-    assert (result.status, result.gap, result.x_solver) == ("converged", None, solver)
+    assert (result.status, result.gap, result.x_solver, result.metric) == ("converged", None, solver, metric)
     np.testing.assert_allclose(result.x, LASSO, atol=1e-6)
+
+
+def test_a_richer_metric_needs_fewer_local_steps():
+    design = X + 5 * X[:, :1]
+    losses = [lambda w, k=k: (design[k::2] @ w - Y[k::2]).square().mean() for k in range(2)]
+    results = [solve_consensus(losses, ZERO, metric=metric) for metric in ("diagonal", "nystrom", "full")]
+    diagonal, *richer = (sum(row.inner_steps for row in result.history) for result in results)
+    assert max(richer) < diagonal / 2
+    for result in results:
+        np.testing.assert_allclose(result.x, np.linalg.lstsq(design, Y)[0], atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])

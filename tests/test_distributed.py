@@ -126,9 +126,8 @@ def test_bad_input_raises_on_every_rank(ranks, fault, message):
 
 def test_half_participation_reaches_the_pooled_optimum(ranks):
     history = check(ranks(4), "logistic", {}, "sorted", {"participation": 0.5})[0].result_.history
-    everyone = check(ranks(4), "logistic", {}, "sorted", {"participation": 0.5, "forcing": "steps:1"})[
-        0
-    ].result_.history
+    one_step = {"participation": 0.5, "forcing": "steps:1", "x_solver": "lbfgs"}
+    everyone = check(ranks(4), "logistic", {}, "sorted", one_step)[0].result_.history
     assert len(history) > 1 and np.median([row.inner_steps for row in everyone]) == 2  # of four workers
 
 
@@ -157,7 +156,7 @@ def test_a_private_fit_shares_no_matrix_of_features(monkeypatch, private):
     problem = task("logistic")
     model = problem.but(X=problem.X * np.logspace(6, 0, 30)).fit(private=private, shards=2)
     assert model.result_.converged
-    assert any(len(shape) == 2 and shape[0] == shape[1] > 1 for shape in shapes) != private
+    assert any(len(shape) == 2 and min(shape) > 2 for shape in shapes) != private
 
 
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")

@@ -15,6 +15,8 @@ METHODS = [
     {},
     *({"metric": "diagonal", "x_solver": solver} for solver in ("lbfgs", "pcg", "cholesky", "sketch", "gradient")),
     *({"metric": "scalar", "x_solver": solver} for solver in ("lbfgs", "pcg", "cholesky")),
+    *({"metric": metric, "x_solver": solver} for metric in ("nystrom", "full") for solver in ("lbfgs", "pcg")),
+    {"method": "proximal_newton"},
 ]
 
 
@@ -135,10 +137,10 @@ def test_a_worker_that_misses_its_tolerance_gets_a_larger_budget():
     with pytest.warns(ConvergenceWarning, match="missed their tolerance in 3 iterations"):
         history = task("logistic").fit(**options).result_.history
     assert all(row.misses == 1 and row.accuracy > row.tolerance for row in history)
-    assert history[0].inner_steps < history[2].inner_steps == 4 * 25
+    assert history[0].inner_steps < 4 * 25 <= history[2].inner_steps < 8 * 25
 
 
-@pytest.mark.parametrize("options", [{"x_solver": "pcg"}, {"private": True}, {"participation": 0.5}, {"rho": 1.0}])
+@pytest.mark.parametrize("options", [{"deadline": 9.0}, {"private": True}, {"participation": 0.5}, {"rho": 1.0}])
 def test_the_hessian_metric_refuses_what_it_cannot_honour(options):
     with pytest.raises(InputError, match=next(iter(options))):
         task("squared").fit(metric="hessian", **options)

@@ -68,12 +68,11 @@ class Costs:
         iterations = _ITERATIONS_BESIDE_CG if self.quadratic and self.sparse else _ITERATIONS_IF_ALIKE
         iterations = _ITERATIONS_IF_UNLIKE if self.hinged or self.huber or singular else iterations
         admm = iterations * self.iteration(self.features, gradients=_LOCAL_GRADIENTS)
-        return (
-            "admm" if self.workers > 1 and admm < _NEWTON_MARGIN * self.iteration(self.features) else "proximal_newton"
-        )
+        level = admm < _NEWTON_MARGIN * self.iteration(self.features)
+        return "admm" if self.workers > 1 and level else "proximal_newton"
 
     def local_solver(self, metric: str | None) -> str:
-        """PCG's own sketch pays where a diagonal leaves long solves, and a batch of products costs little more than one.
+        """PCG's own sketch pays where a diagonal leaves long solves, and a batch of products is nearly free.
 
         Elsewhere a solve is a step or two, and PCG would pay for each with a product and a gradient.
         """

@@ -33,10 +33,8 @@ class Tuning:
     accelerate: bool = True
 
     def __post_init__(self) -> None:
-        if self.rho is not None:
-            require_number("rho", self.rho, above=0)
-        if self.relaxation is not None:
-            require_number("relaxation", self.relaxation, above=0, below=2)
+        require_number("rho", self.rho, above=0, optional=True)
+        require_number("relaxation", self.relaxation, above=0, below=2, optional=True)
 
     def variant(self, pacing: Pacing, *, close: bool) -> Variant:
         """`close` says that the metric is near the workers' Hessians."""

@@ -24,8 +24,7 @@ class Pacing:
 
     def __post_init__(self) -> None:
         require_number("participation", self.participation, above=0, at_most=1)
-        if self.deadline is not None:
-            require_number("deadline", self.deadline, above=0)
+        require_number("deadline", self.deadline, above=0, optional=True)
 
 
 @dataclass(frozen=True, kw_only=True)
