@@ -13,7 +13,7 @@ import warnings
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 
 import numpy as np
 
@@ -27,20 +27,21 @@ OURS = {
     "one process": (0, 0, {}),
     "two ranks": (2, 1, {}),
     "one thread": (0, 1, {}),
-    "lbfgs": (2, 1, {"metric": "diagonal", "x_solver": "lbfgs"}),
-    "pcg": (2, 1, {"metric": "diagonal", "x_solver": "pcg"}),
+    "lbfgs": (2, 1, {"x_solver": "lbfgs"}),
+    "pcg": (2, 1, {"x_solver": "pcg"}),
+    "newton": (2, 1, {"method": "proximal_newton"}),
 }
 
 
 def timed_fit(solver: str, whole: cases.Case):
-    """A function from a tolerance to (seconds, coef, intercept, rounds)."""
+    """A function from a tolerance to (seconds, coef, intercept, facts about the run)."""
     if solver in PEERS:
         case = PEERS[solver].arrange(whole)
 
         def peer(tol):
             start = time.perf_counter()
             model = PEERS[solver].solve(case, tol)
-            return time.perf_counter() - start, *model, None
+            return time.perf_counter() - start, *model, {}
 
         return peer
 
@@ -55,7 +56,8 @@ def timed_fit(solver: str, whole: cases.Case):
         comm.gather(None)
         start = time.perf_counter()
         model.fit(case.X, case.y)
-        return max(comm.gather(time.perf_counter() - start)), model.coef_, model.intercept_, model.result_.rounds
+        seconds, facts = time.perf_counter() - start, {"rounds": model.result_.rounds, "method": model.result_.method}
+        return max(comm.gather(seconds)), model.coef_, model.intercept_, facts
 
     return ours
 
@@ -66,9 +68,9 @@ def child(solver: str, case: cases.Case, optimum: float, budget: float) -> None:
 
     def attempt(tol, kind):
         report(limit=budget)
-        seconds, coef, intercept, rounds = fit(tol)
+        seconds, coef, intercept, facts = fit(tol)
         error = case.objective(coef, intercept) / optimum - 1
-        report(kind=kind, seconds=seconds, error=error, rounds=rounds)
+        report(kind=kind, seconds=seconds, error=error, **facts)
         return seconds, error
 
     def repeat(tol, kind, seconds):
@@ -89,7 +91,7 @@ def measure(solver: str, name: str, optimum: float, arguments: argparse.Namespac
     words = [name, "--child", solver, "--optimum", repr(optimum), "--budget", str(arguments.budget)]
     words += ["--data", arguments.data] if arguments.data else []
     runs = list(reports("benchmarks.race", words, ranks=ranks, threads=threads))
-    best = {"seconds": arguments.budget, "error": min((run["error"] for run in runs), default=np.inf), "rounds": None}
+    best = {"seconds": arguments.budget, "error": min((run["error"] for run in runs), default=np.inf)}
     for kind in ("race", "certified"):
         if good := [run for run in runs if run["kind"] == kind and run["error"] <= ACCURACY]:
             fastest = min(good, key=lambda run: run["seconds"])
@@ -124,12 +126,12 @@ def race(name: str, arguments: argparse.Namespace) -> dict:
     return row
 
 
-def cell(run: dict | None, rounds: bool = True) -> str:
+def cell(run: dict | None) -> str:
     if run is None:
         return ""
     if run["error"] > ACCURACY:
         return f"over {run['seconds']:g}"
-    return f"{run['seconds']:.3g}" + (f" ({run['rounds']})" if rounds and run["rounds"] else "")
+    return f"{run['seconds']:.3g}" + (f" ({run['rounds']})" if "rounds" in run else "")
 
 
 def fastest_peer(row: dict) -> str | None:
@@ -142,22 +144,22 @@ def speedups(table: dict, solver: str) -> dict[str, float]:
 
 
 def print_tables(table: dict) -> None:
-    print("\nSeconds (rounds)\n\n| case | fastest peer | its time | one process | two ranks | inexact, two ranks |")
-    print("|---|---|--:|--:|--:|--:|")
+    solvers = ("one process", "two ranks", "lbfgs", "pcg", "newton")
+    print(f"\nSeconds (rounds)\n\n| case | fastest peer | its time | {' | '.join(solvers)} | two ranks ran |")
+    print("|---|---|" + "--:|" * (1 + len(solvers)) + "---|")
     for name, row in table.items():
-        peer = fastest_peer(row)
-        inner = min((s for s in ("lbfgs", "pcg") if s in row), key=lambda s: row[s]["seconds"], default="")
-        cells = [cell(row.get(solver)) for solver in (peer, "one process", "two ranks")]
-        print(f"| {name} | {peer or ''} | {' | '.join(cells)} | {cell(row.get(inner))} {inner} |")
+        peer, method = fastest_peer(row), row.get("two ranks", {}).get("method", "")
+        print(f"| {name} | {peer or ''} | {' | '.join(cell(row.get(each)) for each in (peer, *solvers))} | {method} |")
     print("\n| case | certified, one process | certified, two ranks | one thread | two ranks' gain | passes |")
     print("|---|--:|--:|--:|--:|--:|")
     for name, row in table.items():
         cells = [cell(row.get(solver, {}).get("certified")) for solver in ("one process", "two ranks")]
         single, double = (row.get(solver, {}).get("seconds", np.nan) for solver in ("one thread", "two ranks"))
         print(f"| {name} | {' | '.join(cells)} | {single:.3g} | {single / double:.2f} | {single / row['pass']:.0f} |")
-    for solver in ("one process", "two ranks"):
+    print("\n| the peer's time ÷ ours | geometric mean | median | worst |\n|---|--:|--:|--:|")
+    for solver in solvers:
         if ratios := speedups(table, solver).values():
-            print(f"\n{solver}: {geometric_mean(ratios):.1f} times the peer's speed; {min(ratios):.2f} at worst")
+            print(f"| {solver} | {geometric_mean(ratios):.2f} | {median(ratios):.2f} | {min(ratios):.2f} |")
 
 
 def draw(table: dict, path: str) -> None:

@@ -1,4 +1,4 @@
-"""Iterations and traffic for 2 to 64 shards of the same rows, and a model's projection to 1,000 workers.
+"""Iterations and traffic for 2 to 64 shards, shuffled or sorted by label, and a model's projection to 1,000 workers.
 
     python -m benchmarks.scaling [--data DIR] [--cases a9a-logistic imdb-logistic]
 
@@ -6,6 +6,7 @@ The shards run in one process, which counts the collectives and the bytes that e
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,18 +33,20 @@ def main() -> None:
     parser.add_argument("--data", type=Path)
     parser.add_argument("--cases", nargs="+", default=["a9a-logistic", "imdb-logistic"])
     arguments = parser.parse_args()
-    print(f"| case | metric | | {' | '.join(map(str, SHARDS))} | {WORKERS:,} (model) |")
+    print(f"| case | rows | | {' | '.join(map(str, SHARDS))} | {WORKERS:,} (model) |")
     print("|---" * (len(SHARDS) + 4) + "|")
     for name in arguments.cases:
-        case = load(name, arguments.data)
-        for metric in ("hessian", "diagonal"):
-            results = [case.estimator(shards=count, metric=metric).fit(case.X, case.y).result_ for count in SHARDS]
+        shuffled = load(name, arguments.data)
+        rows = np.argsort(shuffled.y, kind="stable")
+        by_label = replace(shuffled, X=shuffled.X[rows], y=shuffled.y[rows])
+        for order, case in (("shuffled", shuffled), ("sorted", by_label)):
+            results = [case.estimator(shards=count).fit(case.X, case.y).result_ for count in SHARDS]
             if not all(result.converged for result in results):
-                raise SystemExit(f"{name} did not converge under the {metric} metric.")
+                raise SystemExit(f"{name} did not converge on {order} rows.")
             counts = np.array([[r.n_iter, r.rounds, r.bytes_sent / 1e3] for r in results]).T
             far = [projected(row) for row in counts]
             for k, label in enumerate(("iterations", "collectives", "kB from each worker")):
-                lead = f"{name} | {metric}" if k == 0 else "|"
+                lead = f"{name} | {order}" if k == 0 else "|"
                 print(f"| {lead} | {label} |", " | ".join(f"{count:,.0f}" for count in (*counts[k], far[k])), "|")
             print(f"| | | seconds on the network {'| ' * len(SHARDS)}| {ring_seconds(far[1], 1e3 * far[2]):.1f} |")
 
