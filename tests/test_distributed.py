@@ -99,7 +99,8 @@ def fit_spoilt(rank, size, fault):
         X[3, 4] = {"nan": np.nan, "inf": np.inf}.get(fault, 0.0)
         X = X[:, 1:] if fault == "width" else X
         y = {"length": y[1:], "text": y.astype(str), "nan label": y * np.nan}.get(fault, y)
-        options = {"alpha": {"alpha": 0.5}, "tol": {"tol": -1}, "device": {"device": "gpu"}}.get(fault, {})
+        spoilt = {"alpha": 0.5, "tol": -1, "device": "gpu", "deadline": 1.0}
+        options = {fault: spoilt[fault]} if fault in spoilt else {}
     LogisticRegression(distributed=True, **options).fit(X, y)
 
 
@@ -113,6 +114,7 @@ def fit_spoilt(rank, size, fault):
         ("length", "rank 1: X and y have inconsistent numbers of samples"),
         ("text", "text labels"),
         ("alpha", "disagree on alpha"),
+        ("deadline", "disagree on the m"),
         ("tol", "rank 1: tol must be"),
         ("device", "rank 1: device 'gpu'"),
         ("one class", "only one class"),

@@ -210,9 +210,11 @@ class LinearEstimator(BaseEstimator):
             offset = None if offset is None else inputs.numbers("offset", offset, count)
             y, summary = self._check_targets(inputs.targets(self, y, count), weights)
             self._factors_and_bounds()
+            # Each rank may have its own deadline, as long as all end up with the same method and metric.
+            implied = {"the method": options.required_method, "the metric": options.required_metric}
             lasting, adjustable = self._identity(), {**request(), "a named forcing": options.named_forcing}
             adjustable = {name: _text(value) for name, value in adjustable.items()}
-            adjustable |= {name: lasting.pop(name) for name in _ADJUSTABLE}
+            adjustable |= {name: lasting.pop(name) for name in _ADJUSTABLE} | implied
             return Call(options, options.settings, lasting, adjustable, summary)
 
         call, summaries = agree(comm, check)

@@ -88,7 +88,8 @@ class Measurement:
             matrix = sums[1] if sums[1].shape[0] == sums[1].shape[1] else unfold(sums[1])
             lack = diagonal - matrix.diagonal()  # a step would overshoot along the features that a sample missed
             margin = diagonal * max(floor, request.rounding(len(matrix)))
-            matrix.diagonal().add_(lack * (lack > _MISSED * diagonal) + margin + self.ridge)
+            self.added = lack * (lack > _MISSED * diagonal) + margin + self.ridge
+            matrix.diagonal().add_(self.added)
             return Assembled(matrix)
         if request.metric == "nystrom":
             root = nystrom_root(self._probes(diagonal), sums[1])
@@ -111,9 +112,8 @@ class Measurement:
             rest = total.diagonal - own * diagonal
             return Shares([Diagonal(own * d + w * rest) for d, w in zip(self.diagonals, weights, strict=True)], total)
         if own and isinstance(total, Assembled):
-            added = total.diagonal - diagonal
             for matrix, weight in zip(matrices, weights, strict=True):
-                matrix.mul_(own).add_(total.matrix, alpha=weight * (1 - own)).diagonal().add_(added, alpha=weight * own)
+                matrix.mul_(own).add_(total.matrix, alpha=weight * (1 - own)).diagonal().add_(weight * own * self.added)
             return Shares(list(map(Assembled, matrices)), total)
         return Shares(list(map(total.scaled, weights)), total)
 

@@ -177,7 +177,8 @@ class ADMMStrategy(Strategy[GuardedState]):
                 guess = torch.where(move.fresh, guess, move(known)) if known.ndim else known
             solver.local[k], solver.workers[k].y = LocalState(x, value, gradient), y
             solver.metric.local.append(Diagonal(guess))
-        first = _SPARSE_RHO if self._close(stage.curvature) else ROUGH_RHO
+        first = _SPARSE_RHO if self.data.costs.latency == 0 else 1.0  # on a slow link, local solves deal with them
+        first = first if self._close(stage.curvature) else ROUGH_RHO
         solver.rho, solver.radius = self.options.tuning.rho or (old.rho if old else first), _DIAGONAL_RADIUS
         if self._textbook:
             solver.metric, stage.request = Shares.uniform(solver.z.new_ones(()), len(solver.local), workers), None
@@ -231,7 +232,7 @@ class ADMMStrategy(Strategy[GuardedState]):
                 f"metric='full' would need a matrix for {size:,} coefficients, above the limit of "
                 f"{LARGEST_MATRIX:,}. Use 'nystrom' or 'auto'."
             )
-        wanted = "full" if self.options.metric == "hessian" and size <= LARGEST_MATRIX else metric
+        wanted = "full" if self.options.metric == "hessian" and metric is None and size <= LARGEST_MATRIX else metric
         return costs.shared_metric(size, previous, spent, wanted)
 
     def _splitting(self, problem: Restricted, request: Request) -> Consensus:

@@ -27,6 +27,7 @@ _SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 4
 # The iterations that a matrix is expected to save over a diagonal. Sparse columns overlap little, and dense ones a lot.
 _SAVED_IF_SPARSE, _SAVED_IF_DENSE = 3, 100
 _OWN = 0.9  # the share of a worker's metric that is its own curvature; the pooled rest covers what its rows lack
+_OWN_IF_SAMPLED = 0.4  # a worker's part of a sample is small, and so noisy
 _REINVESTED = 0.25  # the share of the time spent on a working set that a better model may cost
 _LEAST_RANK, _MOST_RANK = 64, 512  # of a sketch: fewer probes save no time, and more slow the z-step
 
@@ -88,14 +89,16 @@ class Costs:
 
     def shared_metric(self, size: int, previous: Request | None, spent: float, metric: str | None) -> Request:
         """ADMM's curvature for a working set, of the given kind or else of the cheapest."""
-        # A quadratic's matrix is measured once, so it deserves more rows.
-        request = self.request(size, previous, spent, force=metric == "full", worth=4 if self.quadratic else 1.5)
+        # A quadratic's matrix is measured once, so it deserves more rows, and more again if many workers divide them.
+        worth = 4 * math.log2(max(self.workers, 2)) if self.quadratic else 1.5
+        request = self.request(size, previous, spent, force=metric == "full", worth=worth)
         if metric is None:
             metric = "diagonal" if self.hinged else request.metric
             if metric == "diagonal" and not (self.sparse or self.hinged):
                 metric = "nystrom"
         if metric == "full":
-            return replace(request, own=_OWN if request.fraction == 1 else 0.0)
+            # Of two workers neither has over twice its share of curvature, which does not repay another factorisation.
+            return replace(request, own=_OWN if request.fraction == 1 else _OWN_IF_SAMPLED * (self.workers > 2))
         if metric == "nystrom":
             rank = _LEAST_RANK
             while rank < _MOST_RANK and self.measurement(size, Request(rank=2 * rank)) <= _REINVESTED * spent:
