@@ -134,6 +134,8 @@ def node(rank: int, head: str, case: Case, tuned: dict, cap: float, report: Path
     os.environ.update(RANK=str(rank), WORLD_SIZE=str(NODES), MASTER_ADDR=head, MASTER_PORT="29500")
     dist.init_process_group("gloo")
     case.estimator().fit(case.X, case.y)  # so that no import is timed
+    for _ in range(5):  # and no contender pays for TCP's slow start
+        _all_reduce(np.zeros(case.X.shape[1]))
     start = _synchronised_clock()
     model = case.estimator(distributed=True).fit(case.X, case.y)
     seconds, result = time.perf_counter() - start, model.result_
