@@ -244,6 +244,16 @@ def consensus(parts=2, shift=0.0, **options):
     return torchadmm.solve_consensus(losses, **options)
 
 
+@pytest.mark.parametrize("iteration", [1, 2])
+def test_a_survey_that_rode_in_the_step_is_saved_with_it(tmp_path, iteration):
+    X, y = data(rows=100, columns=3000)
+    options = {"X": X, "y": y, "shards": 2, "l1_ratio": 1.0}
+    whole = fit(**options)
+    assert whole.history[iteration - 1].objective is None  # no survey had a round of its own
+    fit(checkpoint=tmp_path, max_iter=iteration, **options)
+    assert_follows(fit(checkpoint=tmp_path, **options), whole)
+
+
 def test_solve_consensus_resumes_and_refuses(tmp_path):
     whole = consensus()
     consensus(checkpoint=tmp_path / "a", max_iter=8)

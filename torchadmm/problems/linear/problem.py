@@ -57,6 +57,7 @@ class LinearState(Generic[SolverState]):
     wanted: float = 0.0  # the reduction of the error that calls for the next survey
     optimism: float = 1.0  # how many times the forecasts have understated the gap
     unsurveyed: int = 0  # iterations since the last survey
+    carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
 
     @property
     def gap(self) -> float:
@@ -79,7 +80,6 @@ class LinearProblem(Generic[SolverState]):
         self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
         self.start: Tensor | None = None  # a warm start, as the user's [coefficients, intercept] for each output
         self._restricted: Restricted | None = None
-        self._carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
         self._penalise(penalty)
 
     def init(self, consensus: Tensor | None) -> LinearState[SolverState]:
@@ -118,7 +118,7 @@ class LinearProblem(Generic[SolverState]):
         if state.wanted == _AT_ONCE:
             local = partial(self.strategy.sources, stage, latest=True)
             turn.cargo = lambda: observe(self.data, problem.losses, self.penalty, stage.solver.z, local(), self.comm)
-        row, self._carried = self.strategy.step(stage, problem, turn), turn.delivered
+        row, state.carried = self.strategy.step(stage, problem, turn), turn.delivered
         row.objective = row.objective and row.objective * self.data.objective_unit
         state.unsurveyed += 1
         return row
@@ -129,7 +129,7 @@ class LinearProblem(Generic[SolverState]):
         expected = math.inf if hinged else state.optimism * forecast.gap
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
         urgent = last or overdue or forecast.stalled
-        if self._carried and not urgent:
+        if state.carried and not urgent:
             if forecast.error < math.inf:
                 self._hurry_on(state)
             return None
@@ -205,7 +205,7 @@ class LinearProblem(Generic[SolverState]):
 
     def _hurry_on(self, state: LinearState[SolverState]) -> None:
         """A survey that rode in a step saw the z before it. That chooses the working set, and the newer z goes on."""
-        found, old, z = self._survey(state, self._carried), state.coordinates, state.stage.solver.z
+        found, old, z = self._survey(state, state.carried), state.coordinates, state.stage.solver.z
         self._go_on(state, state.stage, found, self._outgrown(state, found))
         if state.coordinates is not old and self.strategy.opens_with_newton(state.stage):
             state.stage.solver.z = working_set.Move(old, state.coordinates)(z)
