@@ -158,7 +158,8 @@ def test_a_private_fit_shares_no_matrix_of_features(monkeypatch, private):
     problem = task("logistic")
     model = problem.but(X=problem.X * np.logspace(6, 0, 30)).fit(private=private, shards=2)
     assert model.result_.converged
-    assert any(len(shape) == 2 and min(shape) > 2 for shape in shapes) != private
+    harmless = {(2, 31), (2, 2), (1, 1)}  # two moments of X's columns and of y, and the intercept's curvature
+    assert any(len(shape) > 1 for shape in shapes - harmless) != private
 
 
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")

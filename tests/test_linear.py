@@ -9,6 +9,7 @@ import torchadmm
 from tests.oracle import assert_certified, optimum, task
 from torchadmm import ConvergenceWarning, InputError, forcing
 from torchadmm.linalg import kernels
+from torchadmm.linalg.iterative import POWER_STEPS
 
 LOSSES = ["squared", "logistic", "multinomial"]
 METHODS = [
@@ -137,7 +138,7 @@ def test_a_worker_that_misses_its_tolerance_gets_a_larger_budget():
     with pytest.warns(ConvergenceWarning, match="missed their tolerance in 3 iterations"):
         history = task("logistic").fit(**options).result_.history
     assert all(row.misses == 1 and row.accuracy > row.tolerance for row in history)
-    assert history[0].inner_steps < 4 * 25 <= history[2].inner_steps < 8 * 25
+    assert history[0].inner_steps < history[2].inner_steps == 4 * 25 + POWER_STEPS  # a new diagonal needs a new bound
 
 
 @pytest.mark.parametrize("options", [{"deadline": 9.0}, {"private": True}, {"participation": 0.5}, {"rho": 1.0}])
