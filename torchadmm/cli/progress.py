@@ -30,6 +30,6 @@ def progress(given: Given, tol: float, shown: bool) -> Iterator[Callable[[Iterat
             bar.write(line, file=sys.stderr)
         bar.update(max(min(begun / fits if fits > 1 else won, 0.99) - bar.n, 0.0))
 
-    hidden = not (shown and sys.stderr.isatty())
-    with tqdm(total=1.0, bar_format=_SHAPE, leave=False, miniters=0, dynamic_ncols=True, disable=hidden) as bar:
-        yield show if shown else None
+    drawn = shown and sys.stderr.isatty()
+    with tqdm(total=1.0, bar_format=_SHAPE, leave=False, miniters=0, dynamic_ncols=True, disable=not drawn) as bar:
+        yield show if drawn or (shown and given.get("verbose")) else None

@@ -59,7 +59,11 @@ class Communicator:
 
     def first(self, tensor: Tensor) -> Tensor:
         """Rank 0's copy of a tensor."""
-        return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))[0]
+        return self.sum(self.from_first(tensor))[0]
+
+    def from_first(self, tensor: Tensor) -> Tensor:
+        """This rank's term of a sum that comes to rank 0's copy, so that the copy can ride in another all-reduce."""
+        return tensor if self.rank == 0 else torch.zeros_like(tensor)
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's `value`, which travels as JSON. It takes one round, or two if any value is long."""

@@ -232,8 +232,8 @@ class ADMMStrategy(Strategy[GuardedState]):
                 f"metric='full' would need a matrix for {size:,} coefficients, above the limit of "
                 f"{LARGEST_MATRIX:,}. Use 'nystrom' or 'auto'."
             )
-        wanted = "full" if self.options.metric == "hessian" and metric is None and size <= LARGEST_MATRIX else metric
-        return costs.shared_metric(size, previous, spent, wanted)
+        preferred = "full" if self.options.metric == "hessian" and size <= LARGEST_MATRIX else None
+        return costs.shared_metric(size, previous, spent, metric or preferred)
 
     def _splitting(self, problem: Restricted, request: Request) -> Consensus:
         look_ahead = self.options.pacing.participation == 1

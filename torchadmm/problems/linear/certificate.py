@@ -66,7 +66,7 @@ def observe(
     # and end with the same model.
     model = data.to_user(torch.zeros_like(gradients[0]).index_copy_(0, coordinates, x))
     ours = torch.cat([x, model.view(-1)[coordinates], model[:, -1]])
-    return [total(gradients), torch.cat([total(values), total(sums)]), ours * (comm.rank == 0)]
+    return [total(gradients), torch.cat([total(values), total(sums)]), comm.from_first(ours)]
 
 
 def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence[Tensor]) -> Survey:

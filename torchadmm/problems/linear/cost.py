@@ -63,14 +63,15 @@ class Costs:
         return self.latency == 0 and self._product(self.features) * self.ranks < _OVERHEAD / 100
 
     def method(self) -> str:
+        if self.workers == 1:
+            return "proximal_newton"
         # Hessians differ where the curvature jumps at a kink, and where a worker has fewer rows than coefficients. The
         # latter matters for least squares, which Newton solves in one step.
         singular = self.quadratic and self.rows / self.workers < min(self.features, self.first_size())
         iterations = _ITERATIONS_BESIDE_CG if self.quadratic and self.sparse else _ITERATIONS_IF_ALIKE
         iterations = _ITERATIONS_IF_UNLIKE if self.hinged or self.huber or singular else iterations
         admm = iterations * self.iteration(self.features, gradients=_LOCAL_GRADIENTS)
-        level = admm < _NEWTON_MARGIN * self.iteration(self.features)
-        return "admm" if self.workers > 1 and level else "proximal_newton"
+        return "admm" if admm < _NEWTON_MARGIN * self.iteration(self.features) else "proximal_newton"
 
     def local_solver(self, metric: str | None) -> str:
         """PCG's own sketch pays where a diagonal leaves long solves, and a batch of products is nearly free.

@@ -129,7 +129,7 @@ def _all_reduce(
     numbers, (summed, shared, products, *curvature) = turn.all_reduce(
         numbers,
         total(parts),
-        shared if comm.rank == 0 else torch.zeros_like(shared),
+        comm.from_first(shared),
         anderson.products(state, [proposal.residual for proposal in proposals]),
         *(() if measurement is None else measurement.parts),
         failure=failure,

@@ -46,7 +46,7 @@ class ProximalNewton:
         (value,), (gradient, shared, *curvature) = turn.all_reduce(
             [sum(values)],
             total(gradients),
-            shared if comm.rank == 0 else torch.zeros_like(shared),
+            comm.from_first(shared),
             *(() if measurement is None else measurement.parts),
         )
         trial = Point.at(self.penalty, shared if len(shared) else z, gradient, value)
