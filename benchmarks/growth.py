@@ -1,6 +1,6 @@
 """How a fit's time and memory grow with the data, and how much memory it adds to a large shard. Linux only.
 
-    python -m benchmarks.growth [--data DIR]
+    python -m benchmarks.growth [--heavy] [--data DIR]
 
 Each fit runs in a fresh process. The memory that it adds is the peak resident size during the fit, less the resident
 size just before it.
@@ -46,7 +46,7 @@ def child(name: str, penalty: str, data: str | None) -> None:
     ctypes.CDLL("libc.so.6").malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, times = kilobytes("VmRSS"), []
-    for _ in range(3):
+    while len(times) < 3 and max(times, default=0) < 5:
         start = time.perf_counter()
         result = case.estimator().fit(case.X, case.y).result_
         times.append(time.perf_counter() - start)
@@ -54,6 +54,7 @@ def child(name: str, penalty: str, data: str | None) -> None:
             peak = kilobytes("VmHWM")
     size = case.X.data.nbytes + case.X.indices.nbytes if sp.issparse(case.X) else case.X.nbytes
     report(
+        penalty="L1" if case.l1_ratio else "L2",
         size=size / 1e6,
         added=(peak - before) * 1.024e-3,
         peak=peak * 1.024e-3,
@@ -65,6 +66,7 @@ def child(name: str, penalty: str, data: str | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", help="the folder of data sets, to measure real cases as well")
+    parser.add_argument("--heavy", action="store_true", help="measure the heavy race's cases instead")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
@@ -72,6 +74,8 @@ def main() -> None:
         return
     jobs = [(name, "L1") for name in GENERATED] + [(name, "L2") for name in GENERATED if "sparse" in name]
     jobs += [(name, "L1") for name in REAL if arguments.data]
+    if arguments.heavy:
+        jobs = [(name, "its own") for name in cases.HEAVY]
     print("| data | penalty | seconds | shard, MB | added, MB | added ÷ shard | whole process, MB |")
     print("|---|---|--:|--:|--:|--:|--:|")
     for name, penalty in jobs:
@@ -79,7 +83,7 @@ def main() -> None:
         (run,) = reports("benchmarks.growth", words)
         seconds = f"{run['seconds']:.3g}" + ("" if run["status"] == "converged" else f" ({run['status']})")
         memory = f"{run['size']:.0f} | {run['added']:.0f} | {run['added'] / run['size']:.2f} | {run['peak']:.0f}"
-        print(f"| {name} | {penalty} | {seconds} | {memory} |", flush=True)
+        print(f"| {name} | {run['penalty']} | {seconds} | {memory} |", flush=True)
 
 
 if __name__ == "__main__":
