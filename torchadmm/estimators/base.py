@@ -220,7 +220,7 @@ class LinearEstimator(BaseEstimator):
         call, summaries = agree(comm, check)
         loss, targets, weights = self._encode(y, weights, summaries)
         weights, offset = (None if a is None else as_tensor(a, comm.device) for a in (weights, offset))
-        return Task(Rows(X, as_tensor(targets, comm.device), weights, offset), loss, call, comm)
+        return Task(Rows(X, as_tensor(targets, comm.device, None), weights, offset), loss, call, comm)
 
     def _options(self) -> Options:
         require_count("shards", self.shards)
@@ -272,7 +272,7 @@ class LinearEstimator(BaseEstimator):
         count = len(self._problems(task.rows))
         if not self.warm_start:
             return [None] * count
-        model = task.rows.targets.new_zeros((len(task.rows.targets), self.n_features_in_ + 1))
+        model = task.rows.targets.new_zeros((len(task.rows.targets), self.n_features_in_ + 1), dtype=torch.float64)
         if hasattr(self, "coef_"):
             previous = np.column_stack([np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)])
             model = as_tensor(previous, task.comm.device) if previous.shape == model.shape else model

@@ -72,7 +72,8 @@ class Classifier(ClassifierMixin, LinearEstimator):
         if self.class_weight is not None:
             weights = factors[codes] * (1.0 if weights is None else weights)
         count = len(self.classes_)
-        return self._loss(count), 2.0 * codes[None] - 1 if count == 2 else np.arange(count)[:, None] == codes, weights
+        targets = 2.0 * codes[None] - 1 if count == 2 else (np.arange(count)[:, None] == codes).view(np.int8)
+        return self._loss(count), targets, weights
 
     def _strata(self, rows: Rows) -> np.ndarray:
         return (rows.targets[0] > 0 if len(rows.targets) == 1 else rows.targets.argmax(0)).long().cpu().numpy()
@@ -131,7 +132,7 @@ class LinearSVC(Classifier):
     def _problems(self, rows: Rows) -> list[Rows]:
         if len(rows.targets) == 1:
             return [rows]
-        return [replace(rows, targets=2 * members[None] - 1) for members in rows.targets]
+        return [replace(rows, targets=2 * members[None].double() - 1) for members in rows.targets]
 
 
 def _pool_classes(summaries: list[Any]) -> tuple[np.ndarray, np.ndarray]:

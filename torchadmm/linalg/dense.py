@@ -1,55 +1,60 @@
-"""A dense matrix, multiplied in blocks of rows."""
+"""A dense matrix."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import large_product, squared_sums, take, take_columns, total
-from torchadmm.linalg.threads import parallel, shares
+from torchadmm.linalg.kernels import large_product, squared_sums, take, take_columns
+from torchadmm.linalg.matrix import BLOCK_SCORES, Matrix
+from torchadmm.linalg.threads import even_cuts, shares
 
-_CACHE_ENTRIES = 1 << 19  # a block that is converted, or read twice, should stay in the CPU's cache
+_CACHE_ENTRIES = 1 << 20  # a block that is converted, or read twice, should stay in the CPU's cache
 _DEVICE_ENTRIES = 1 << 24  # a GPU needs large blocks to repay each launch
+_ROWS_PER_OUTPUT = 8  # so that reading a block outweighs summing its product
+_COLUMN_RUN = 1024  # rows of a block of a matrix that is stored by column; shorter runs defeat the prefetcher
 
 
-class DenseMatrix:
-    """Products take the precision of the vector, whatever that of `values`."""
+class _Block(NamedTuple):
+    values: Tensor
+
+    def apply(self, x: Tensor) -> Tensor:
+        return large_product(x, self.values.T)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return large_product(y, self.values)
+
+    def moments(self, weights: Tensor) -> Tensor:
+        return torch.stack([self.adjoint(weights), squared_sums(weights, self.values)])
+
+
+class DenseMatrix(Matrix):
+    batch_cost = 0.1  # one product waits for memory
 
     def __init__(self, values: Tensor) -> None:
-        self.values = values
-        self.device = values.device
+        self.values, self.device, self.dtype = values, values.device, values.dtype
         self.shape = (values.shape[0], values.shape[1])
         self.entries = values.numel()
 
-    def apply(self, x: Tensor) -> Tensor:
-        def product(share: slice) -> list[Tensor]:
-            return [large_product(x, block.T) for _, block in self._blocks(share, x.dtype)]
+    def cuts(self, outputs: int, dtype: torch.dtype, reread: bool = True) -> list[slice]:
+        height, width = self.shape
+        threads = shares(height, self.entries)
+        if dtype == self.dtype and not reread:
+            return threads
+        entries, scores = (_CACHE_ENTRIES, BLOCK_SCORES) if self.values.is_cpu else (_DEVICE_ENTRIES, _DEVICE_ENTRIES)
+        fewest = _COLUMN_RUN if dtype == self.dtype and self.values.stride(0) == 1 else 1
+        rows = max(min(max(entries // max(width, 1), fewest), scores // outputs), min(_ROWS_PER_OUTPUT * outputs, 512))
+        return even_cuts(height, len(threads) * -(-height // (rows * len(threads))))
 
-        pieces = [piece for part in parallel(product, self._shares()) for piece in part]
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=-1)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        def product(share: slice) -> Tensor:
-            return total(large_product(y[..., rows], block) for rows, block in self._blocks(share, y.dtype))
-
-        return total(parallel(product, self._shares()))
-
-    def moments(self, weights: Tensor) -> Tensor:
-        """Xᵀw and (X∘X)ᵀw, stacked, in one pass."""
-
-        def both(rows: slice, block: Tensor) -> Tensor:
-            return torch.stack([large_product(weights[..., rows], block), squared_sums(weights[..., rows], block)])
-
-        def product(share: slice) -> Tensor:
-            return total(both(*pair) for pair in self._blocks(share, weights.dtype, small=True))
-
-        return total(parallel(product, self._shares()))
+    def block(self, rows: slice, dtype: torch.dtype) -> _Block:
+        values = self.values if rows.stop - rows.start == self.shape[0] else self.values[rows]
+        return _Block(values if dtype == self.dtype else values.to(dtype))
 
     def magnitudes(self, columns: Tensor) -> Tensor:
-        """The largest absolute value in each of the given columns, or NaN."""
         largest = self.values.new_zeros(len(columns))
-        for _, block in self._blocks(slice(0, self.shape[0]), self.values.dtype, small=True):
-            largest = torch.maximum(largest, take(block, columns, 1).abs().amax(0)) if len(block) else largest
+        for rows in self.cuts(1, self.dtype) if self.shape[0] else ():
+            largest = torch.maximum(largest, take(self.values[rows], columns, 1).abs().amax(0))
         return largest.double()
 
     def columns(self, indices: Tensor) -> "DenseMatrix":
@@ -62,19 +67,5 @@ class DenseMatrix:
         return DenseMatrix(self.values * factors)
 
     def dense_rows(self, indices: Tensor, count: int) -> Iterator[Tensor]:
-        """Fresh copies of the given rows, `count` at a time."""
         for part in indices.split(count):
             yield take(self.values, part, 0)
-
-    def _shares(self) -> list[slice]:
-        return shares(self.shape[0], self.entries)
-
-    def _blocks(self, share: slice, dtype: torch.dtype, small: bool = False) -> Iterator[tuple[slice, Tensor]]:
-        """The rows of a share in the given precision: whole if that needs no copy, or else in small blocks."""
-        if share.start == share.stop or (dtype == self.values.dtype and not small):
-            yield share, self.values[share].to(dtype)
-            return
-        count = max(8, (_CACHE_ENTRIES if self.values.is_cpu else _DEVICE_ENTRIES) // max(1, self.shape[1]))
-        for start in range(share.start, share.stop, count):
-            rows = slice(start, min(start + count, share.stop))
-            yield rows, self.values[rows].to(dtype)

@@ -1,15 +1,20 @@
 """A data matrix, centred and scaled implicitly, so that it is never copied and sparse stays sparse."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import matmul
-from torchadmm.linalg.operators import Matrix
+from torchadmm.linalg.matrix import Block, Matrix
+from torchadmm.linalg.threads import parallel, parallel_sums
 
 _PIECE = 1 << 17  # entries that are standardised at once, within the cache
+
+Answer = TypeVar("Answer")
+Rowwise = Callable[[slice, Tensor], Answer]  # from some rows and their scores, which it may overwrite
 
 
 @dataclass(frozen=True)
@@ -17,7 +22,8 @@ class Design:
     """[(X − mean)·inverse, 1]: the standardised columns, then a column of ones for the intercept.
 
     Implicit centring cancels badly in a column whose mean dwarfs its spread. Those few columns are `patched`: their
-    `inverse` is zero, and the rows of `patch` hold them standardised. Products act on the last dimension.
+    `inverse` is zero, and the rows of `patch` hold them standardised. Products take a matrix, with a row for each
+    output. They run in `dtype`, which scores keep; sums over the rows are in float64.
     """
 
     matrix: Matrix
@@ -26,32 +32,35 @@ class Design:
     patched: Tensor
     patch: Tensor
     constant: float = 1.0  # the last column; 0 for a model without an intercept
+    dtype: torch.dtype = torch.float64
 
     def apply(self, coefficients: Tensor) -> Tensor:
-        batch = coefficients.flatten(0, -2).squeeze(0)
-        raw = batch[..., :-1] * self.inverse
-        height = self.matrix.shape[0]
-        scores = self.matrix.apply(raw) if raw.any() else raw.new_zeros((*raw.shape[:-1], height))
-        scores.add_((self.constant * batch[..., -1] - raw @ self.mean)[..., None])
-        if len(self.patched):
-            scores += matmul(batch[..., self.patched], self.patch)
-        return scores.reshape(*coefficients.shape[:-1], height)
+        pieces = self.scan(coefficients, lambda rows, scores: scores)
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=-1)
 
     def adjoint(self, slopes: Tensor) -> Tensor:
-        batch = slopes.flatten(0, -2).squeeze(0)
-        total = batch.sum(-1, keepdim=True)
-        products = torch.addcmul(self.matrix.adjoint(batch), total, self.mean, value=-1).mul_(self.inverse)
-        if len(self.patched):
-            products[..., self.patched] = matmul(batch, self.patch.T)
-        return torch.cat([products, self.constant * total], dim=-1).view(*slopes.shape[:-1], len(self.mean) + 1)
+        cuts = self.matrix.cuts(len(slopes), self.dtype, reread=False)
+        return self._adjoint(lambda rows, block: slopes[:, rows], cuts)
+
+    def scan(self, coefficients: Tensor, rowwise: Rowwise[Answer]) -> list[Answer]:
+        """`rowwise` of each block's scores."""
+        scores, count = self._scorer(coefficients), len(coefficients)
+        cuts = self.matrix.cuts(count, self.dtype, reread=count > 1)
+        return parallel(lambda rows: rowwise(rows, scores(rows, None)), cuts)
+
+    def sweep(self, coefficients: Tensor, rowwise: Rowwise[Tensor]) -> Tensor:
+        """adjoint(rowwise(apply(coefficients))), a block at a time: the data is read once, and no scores are kept."""
+        scores, cuts = self._scorer(coefficients), self.matrix.cuts(len(coefficients), self.dtype)
+        return self._adjoint(lambda rows, block: rowwise(rows, scores(rows, block)), cuts)
 
     def squared_adjoint(self, weights: Tensor) -> Tensor:
         """For each row w of `weights`, the diagonal of the Gram matrix weighted by w."""
-        total = weights.sum(-1, keepdim=True)
-        first, second = self.matrix.moments(weights.squeeze(0)).view(2, len(weights), len(self.mean))
-        squares = (second - self.mean * (2 * first - self.mean * total)).clamp_(min=0) * self.inverse**2
+        total = weights.sum(-1, keepdim=True).double()
+        first, second = self.matrix.moments(weights.squeeze(0).to(self.dtype)).view(2, len(weights), len(self.mean))
+        squares = first.double().mul_(-2).addcmul_(self.mean, total).mul_(self.mean).add_(second)
+        squares.clamp_(min=0).mul_(self.inverse**2)
         if len(self.patched):
-            squares[:, self.patched] = matmul(weights, self.patch.T.square())
+            squares[:, self.patched] = matmul(weights.double(), self.patch.T.square())
         return torch.cat([squares, self.constant * total], dim=-1)
 
     def columns(self, features: Tensor) -> "Design":
@@ -59,24 +68,63 @@ class Design:
         if len(features) == len(self.mean):
             return self
         kept = torch.isin(self.patched, features)
-        patched = torch.searchsorted(features, self.patched[kept])
+        patched, patch = torch.searchsorted(features, self.patched[kept]), self.patch[kept]
         mean, inverse = self.mean[features], self.inverse[features]
-        return Design(self.matrix.columns(features), mean, inverse, patched, self.patch[kept], self.constant)
+        return Design(self.matrix.columns(features), mean, inverse, patched, patch, self.constant, self.dtype)
+
+    def rows(self, rows: slice | Tensor) -> "Design":
+        return replace(self, matrix=self.matrix.rows(rows), patch=self.patch[:, rows])
 
     def dense_rows(self, rows: Tensor, count: int, dtype: torch.dtype) -> Iterator[Tensor]:
         """The given rows, standardised, at most `count` at a time. Each block overwrites the one before."""
         buffer = self.mean.new_empty((min(count, len(rows)), len(self.mean) + 1), dtype=dtype)
         buffer_rows, filled, start = len(buffer), 0, 0
-        shift = -self.mean * self.inverse
+        working = torch.promote_types(self.dtype, dtype)
+        shift, inverse = (-self.mean * self.inverse).to(working), self.inverse.to(working)
         for raw in self.matrix.dense_rows(rows, max(1, min(count, _PIECE // buffer.shape[1]))):
             if filled + len(raw) > buffer_rows:
                 yield buffer[:filled]
                 filled = 0
-            piece, raw = buffer[filled : filled + len(raw)], raw.double()
-            piece[:, :-1] = torch.addcmul(shift, raw, self.inverse, out=raw)
+            piece, raw = buffer[filled : filled + len(raw)], raw.to(working)
+            torch.addcmul(shift, raw, inverse, out=piece[:, :-1])
             piece[:, -1] = self.constant
             if len(self.patched):
                 piece[:, self.patched] = self.patch[:, rows[start : start + len(raw)]].T.to(dtype)
             filled, start = filled + len(raw), start + len(raw)
         if filled:
             yield buffer[:filled]
+
+    def _scorer(self, coefficients: Tensor) -> Callable[[slice, Block | None], Tensor]:
+        raw = coefficients[:, :-1] * self.inverse
+        offset = (self.constant * coefficients[:, -1] - matmul(raw, self.mean)).to(self.dtype)[:, None]
+        idle = not raw.count_nonzero()
+        raw = self.matrix.arranged(raw, self.dtype).squeeze(0)
+
+        def scores(rows: slice, block: Block | None) -> Tensor:
+            if idle:
+                found = offset.repeat(1, rows.stop - rows.start)
+            else:
+                found = torch.atleast_2d((block or self.matrix.block(rows, self.dtype)).apply(raw)).add_(offset)
+            return (
+                found.add_(matmul(coefficients[:, self.patched], self.patch[:, rows])) if len(self.patched) else found
+            )
+
+        return scores
+
+    def _adjoint(self, slopes_of: Callable[[slice, Block], Tensor], cuts: list[slice]) -> Tensor:
+        def product(rows: slice) -> tuple[Tensor, Tensor]:
+            """With the matrix; and with the patched columns and the column of ones."""
+            block = self.matrix.block(rows, self.dtype)
+            slopes = slopes_of(rows, block)
+            own = slopes.sum(-1, keepdim=True)
+            if len(self.patched):
+                own = torch.cat([matmul(slopes.double(), self.patch[:, rows].T), own], dim=-1)
+            return block.adjoint(slopes.squeeze(0).to(self.dtype)), own.double()
+
+        products, rest = parallel_sums(product, cuts)
+        result = rest.new_empty((len(rest), len(self.mean) + 1))
+        result[:, :-1].copy_(products).addcmul_(rest[:, -1:], self.mean, value=-1).mul_(self.inverse)
+        result[:, -1] = self.constant * rest[:, -1]
+        if len(self.patched):
+            result[:, self.patched] = rest[:, :-1]
+        return result

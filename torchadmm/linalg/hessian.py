@@ -36,6 +36,14 @@ class Hessian:
         root = scale[:, None] * vectors * eigenvalues.abs().sqrt()
         return (root @ root.T).masked_fill_(~matrix.any(0) | ~matrix.any(1, keepdim=True), 0.0)
 
+    def blocks(self, fraction: float, seed: int, dtype: torch.dtype, shared: bool) -> Tensor:
+        """`sampled` for the diagonal block of each of a model's outputs, or for their mean if `shared`."""
+        raise NotImplementedError
+
+    def levels(self) -> Tensor:
+        """The relative size of each of those blocks."""
+        raise NotImplementedError
+
     def pooled_diagonal(self) -> Tensor:
         """Any vector that has the sum over the workers that `diagonal` has."""
         return self.diagonal()

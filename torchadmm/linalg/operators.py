@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.matrix import Matrix
 from torchadmm.linalg.sparse import SparseMatrix
-
-Matrix = DenseMatrix | SparseMatrix
 
 
 def as_tensor(values: Any, device: torch.device, dtype: torch.dtype | None = torch.float64) -> Tensor:

@@ -7,7 +7,7 @@ that torch had been given. That also parallelises SciPy's sparse kernels, which 
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -16,6 +16,7 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 import torch
 from threadpoolctl import ThreadpoolController
+from torch import Tensor
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -67,25 +68,49 @@ def one_pool() -> Iterator[None]:
                 _Claim.release.close()
 
 
-def shares(rows: int, work: float) -> list[slice]:
-    """Split `rows` among as many threads as `work`, in entries touched, keeps busy."""
-    count = max(1, min(getattr(_caller, "threads", 1), int(work // _SMALLEST_SHARE), rows))
+def even_cuts(rows: int, count: int) -> list[slice]:
+    count = max(1, min(count, rows))
     return [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
 
 
+def shares(rows: int, work: float) -> list[slice]:
+    """Split `rows` among as many threads as `work`, in entries touched, keeps busy."""
+    return even_cuts(rows, min(getattr(_caller, "threads", 1), int(work // _SMALLEST_SHARE)))
+
+
 def parallel(function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
-    """`function` of each item, in order. The calling thread takes its share."""
+    """`function` of each item, in order."""
+    return [answer for batch in _batches(lambda batch: list(map(function, batch)), items) for answer in batch]
+
+
+def parallel_sums(function: Callable[[Item], Sequence[Tensor]], items: Sequence[Item]) -> Sequence[Tensor]:
+    """The sums over the items of the fresh tensors that `function` returns, in float64 if there are several items."""
+    return _sums(_batches(lambda batch: _sums(map(function, batch)), items))
+
+
+def _sums(terms: Iterable[Sequence[Tensor]]) -> Sequence[Tensor]:
+    iterator = iter(terms)
+    sums = next(iterator)
+    for more in iterator:
+        sums = [old.double().add_(new) for old, new in zip(sums, more, strict=True)]
+    return sums
+
+
+def _batches(work: Callable[[Sequence[Item]], Answer], items: Sequence[Item]) -> list[Answer]:
+    """A batch for each thread. The calling thread takes the first, and within it works alone."""
     threads = getattr(_caller, "threads", 1)
     if threads == 1 or len(items) < 2:
-        return [function(item) for item in items]
+        return [work(items)]
     inference = torch.is_inference_mode_enabled()
 
-    def work(batch: Sequence[Item]) -> list[Answer]:
+    def elsewhere(batch: slice) -> Answer:
         with torch.inference_mode(inference):
-            return [function(item) for item in batch]
+            return work(items[batch])
 
-    size = -(-len(items) // threads)
-    executor = _executor(threads - 1, os.getpid())
-    futures = [executor.submit(work, items[start : start + size]) for start in range(size, len(items), size)]
-    answers = [function(item) for item in items[:size]]
-    return answers + [answer for future in futures for answer in future.result()]
+    first, *others = even_cuts(len(items), threads)
+    futures = [_executor(threads - 1, os.getpid()).submit(elsewhere, batch) for batch in others]
+    _caller.threads = 1
+    try:
+        return [work(items[first]), *(future.result() for future in futures)]
+    finally:
+        _caller.threads = threads

@@ -36,6 +36,14 @@ class Request:
     def diagonal(self) -> bool:
         return self.metric in ("scalar", "diagonal")
 
+    @property
+    def by_output(self) -> bool:
+        return self.metric in ("kronecker", "blocks")
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64 if self.precise else torch.float32
+
     def rounding(self, size: int) -> float:
         """The error of a matrix's eigenvalues, relative to its diagonal."""
         return math.sqrt(size) * (1e-15 if self.precise else 4e-7)
@@ -70,6 +78,7 @@ class Measurement:
         ridge: Tensor | float = 0.0,
     ) -> None:
         self.request, self.seed, self.scale, self.ridge = request, seed, scale, ridge
+        self.divisible = request.metric == "diagonal"  # each part has its numbers in the order of the coordinates
         self.diagonals: list[Tensor] = []
         self.matrices: list[Tensor] = []
         self.parts: list[Tensor] = []
@@ -120,7 +129,7 @@ class Measurement:
     def _measure(self, hessian: Hessian) -> list[Tensor]:
         request = self.request
         if request.metric == "full":
-            matrix = hessian.sampled(request.fraction, self.seed, torch.float64 if request.precise else torch.float32)
+            matrix = hessian.sampled(request.fraction, self.seed, request.dtype)
             return [hessian.pooled_diagonal() if request.guarded else matrix.diagonal().to(hessian.at.dtype), matrix]
         diagonal = (hessian.diagonal() if request.own else hessian.pooled_diagonal()).clamp(min=0)
         return [diagonal, hessian.apply(self._probes(diagonal))] if request.metric == "nystrom" else [diagonal]

@@ -10,9 +10,16 @@ from torchadmm.linalg.iterative import Map
 from torchadmm.linalg.kernels import matmul
 
 
+def _alone(products: Tensor) -> Tensor:
+    return products
+
+
 @dataclass
 class Secants:
-    """The latest steps S and changes of gradient Y, one in each row. The rows form a ring, so none is ever moved."""
+    """The latest steps S and changes of gradient Y, one in each row. The rows form a ring, so none is ever moved.
+
+    Where they are one rank's slices, `total` sums their products over the ranks.
+    """
 
     capacity: int
     steps: Tensor
@@ -23,6 +30,12 @@ class Secants:
     @classmethod
     def none(cls, like: Tensor, capacity: int) -> "Secants":
         return cls(capacity, like.new_zeros((0, len(like))), like.new_zeros((0, len(like))), like.new_zeros((0, 0)))
+
+    @classmethod
+    def reserved(cls, like: Tensor, capacity: int, dtype: torch.dtype) -> "Secants":
+        """With all its room at once, where vectors are too long to copy."""
+        steps, changes = (like.new_zeros((capacity, len(like)), dtype=dtype) for _ in range(2))
+        return cls(capacity, steps, changes, steps.new_zeros((0, 0)))
 
     def __len__(self) -> int:
         return len(self.inverse)
@@ -35,7 +48,7 @@ class Secants:
     def oldest(self) -> int:
         return self.added % max(len(self), 1)
 
-    def add(self, step: Tensor, change: Tensor) -> None:
+    def add(self, step: Tensor, change: Tensor, total: Map = _alone) -> None:
         """Their product must be positive."""
         row = self.added % self.capacity
         if row == len(self.steps):  # doubling the room spares a copy at every step
@@ -46,7 +59,7 @@ class Secants:
         else:
             self.inverse[row] = 0  # the inverse of a triangle's trailing block is the inverse's trailing block
         self.steps[row], self.changes[row], self.added = step, change, self.added + 1
-        products = matmul(self.pairs[0], change)
+        products = total(matmul(self.pairs[0], change))
         column = self.inverse @ products
         column[row] = -1
         self.inverse[:, row] = column / -products[row]
@@ -60,12 +73,12 @@ class Secants:
         inverse = torch.linalg.solve_triangular(triangle, identity, upper=True).roll((first, first), (0, 1))
         return replace(self, steps=steps, changes=changes, inverse=inverse)
 
-    def solve(self, right: Tensor, initial: Map) -> Tensor:
+    def solve(self, right: Tensor, initial: Map, total: Map = _alone) -> Tensor:
         """The two-loop recursion, from the inverse Hessian `initial`."""
         if len(self) == 0:
             return initial(right)
         steps, changes = self.pairs
-        forward = self.inverse @ matmul(steps, right)
-        estimate = initial(right - matmul(forward, changes))
-        backward = (forward / self.inverse.diagonal() - matmul(changes, estimate)) @ self.inverse
-        return estimate + matmul(backward, steps)
+        forward = self.inverse @ total(matmul(steps, right))
+        estimate = initial(matmul(-forward, changes).add_(right))
+        backward = (forward / self.inverse.diagonal() - total(matmul(changes, estimate))) @ self.inverse
+        return matmul(backward, steps).add_(estimate)

@@ -57,7 +57,7 @@ class Grouped(Regulariser):
     def unpenalised(self) -> Tensor:
         return ~self.kinked
 
-    def restrict(self, indices: Tensor) -> "Grouped":
+    def restrict(self, indices: Tensor | slice) -> "Grouped":
         labels = self.labels[indices].unique(return_inverse=True)[1]
         return Grouped(self.strength[indices], labels, None if self.bounds is None else self.bounds[:, indices])
 

@@ -31,6 +31,11 @@ class Regulariser(Penalty):
         """Which coordinates can rest at exactly zero, and so may stay out of a working set."""
         return self.threshold > 0
 
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether g is its `curvature` and nothing else."""
+        return self.bounds is None and not self.threshold.count_nonzero()
+
     @property
     @abstractmethod
     def unpenalised(self) -> Tensor:
@@ -41,8 +46,13 @@ class Regulariser(Penalty):
         """The second derivative that g has everywhere, in each coordinate."""
         return torch.zeros_like(self.threshold)
 
+    @cached_property
+    def inverse_curvature(self) -> Tensor:
+        """Zero where there is no curvature."""
+        return self.curvature.reciprocal().nan_to_num_(posinf=0.0)
+
     @abstractmethod
-    def restrict(self, indices: Tensor) -> "Regulariser":
+    def restrict(self, indices: Tensor | slice) -> "Regulariser":
         """The penalty on these coordinates, the others being zero."""
 
     def complete(self, chosen: Tensor) -> Tensor:

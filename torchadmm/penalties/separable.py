@@ -48,11 +48,11 @@ class Separable(Regulariser):
     def curvature(self) -> Tensor:
         return self.l2
 
-    def restrict(self, indices: Tensor) -> "Separable":
+    def restrict(self, indices: Tensor | slice) -> "Separable":
         return Separable(self.l1[indices], self.l2[indices], None if self.bounds is None else self.bounds[:, indices])
 
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return self._steepest(x, torch.addcmul(gradient, self.l2, x) if self._curved else gradient)
+        return self._steepest(x, torch.addcmul(gradient, self.l2, x) if self._curved or self.smooth else gradient)
 
     def weak(self, x: Tensor) -> Tensor:
         active = self.kinked & (x != 0)
@@ -81,7 +81,7 @@ class Separable(Regulariser):
         """Splitting finds the support while many coordinates want to enter it, and Newton steps on its face finish."""
         shift = self.l2 + damping
         smooth = torch.addcmul(gradient, self.l2, x)
-        if self.bounds is None and not self.kinked.any():
+        if self.smooth:
             return x - model.solver(shift)(smooth)
         subgradient = self._steepest(x, smooth)
         if int(((x == 0) & (subgradient != 0)).sum()) > 2 + _FEW_ENTRANTS * int(x.count_nonzero()):
@@ -120,11 +120,11 @@ class Separable(Regulariser):
 
     @cached_property
     def _sparse(self) -> bool:
-        return bool(self.l1.any())
+        return bool(self.l1.count_nonzero())
 
     @cached_property
     def _curved(self) -> bool:
-        return bool(self.l2.any())
+        return bool(self.l2.count_nonzero())
 
     @cached_property
     def _walls(self) -> tuple[Tensor, Tensor]:
@@ -134,6 +134,8 @@ class Separable(Regulariser):
 
     def _steepest(self, x: Tensor, smooth: Tensor) -> Tensor:
         """The shortest subgradient of the objective, given the gradient of its smooth part."""
+        if self.smooth:
+            return smooth
         subgradient = self.l1 * x.sign()
         slack = self.l1 - subgradient.abs()  # at zero, the L1 term can cancel this much either way
         return self.projected(x, shrink(subgradient.add_(smooth), slack))

@@ -35,6 +35,11 @@ class Smooth(Protocol):
     def hessian(self, x: Tensor) -> Hessian: ...
 
 
+def rounding(function: Smooth, x: Tensor) -> float:
+    """A relative change of the value below this may be rounding. A function may declare more `noise` than x has."""
+    return max(torch.finfo(x.dtype).eps ** (2 / 3), getattr(function, "noise", 0.0))
+
+
 def finite_differences(function: Smooth, x: Tensor) -> Map:
     """H·v ≈ (∇f(x + t·v) − ∇f(x)) / t. A move of √ε balances rounding against truncation, where there is any."""
     reach = torch.finfo(x.dtype).eps ** (0 if function.quadratic else 0.5)

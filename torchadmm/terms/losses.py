@@ -5,13 +5,15 @@ Scores s, targets y and slopes have one row for each output and one column for e
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 _LARGEST_SCORE = 300.0  # a trial step that overshoots must stay finite, so that the line search can reject it
+_TINY = 1e-300  # it stands for zero under a logarithm, as infinities are slow
+_FAR = 50.0  # a mean that is exp(this) times its count is all of the loss
 _NARROW = 0.01  # of the targets' deviation; a Huber loss with a smaller delta is as good as kinked
 
 
@@ -30,7 +32,7 @@ class Curvature(NamedTuple):
     def weighted(self, weights: Tensor) -> "Curvature":
         return Curvature(self.diagonal * weights, None if self.coupling is None else self.coupling * weights.sqrt())
 
-    def take(self, samples: Tensor) -> "Curvature":
+    def take(self, samples: Tensor | slice) -> "Curvature":
         return Curvature(self.diagonal[:, samples], None if self.coupling is None else self.coupling[:, samples])
 
 
@@ -52,6 +54,10 @@ class Loss(ABC):
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         """Each sample's sup over s of dual·s − loss(s), which is infinite outside its domain."""
 
+    def on(self, rows: slice) -> "Loss":
+        """The loss of some of the rows, which matters to one that has a parameter for each."""
+        return self
+
     def constant_score(self, mean: Tensor) -> Tensor:
         """A good intercept for targets with this mean."""
         return torch.zeros_like(mean)
@@ -63,7 +69,7 @@ class Loss(ABC):
 
 def plogp(p: Tensor) -> Tensor:
     """p·log(p), and infinity where p is negative by more than rounding."""
-    return (p * p.clamp(min=1e-300).log()).masked_fill_(p < -1e-15, math.inf)
+    return (p * p.clamp(min=_TINY).log()).masked_fill_(p < -1e-15, math.inf)
 
 
 class Squared(Loss):
@@ -108,9 +114,11 @@ class Multinomial(Loss):
 
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         shifted = scores - scores.amax(0)
-        odds = shifted.exp()
+        own = (shifted * targets).sum(0)
+        # Smaller odds are lost in rounding, and their products would be subnormal numbers, which are slow.
+        odds = shifted.clamp_(min=math.log(torch.finfo(scores.dtype).tiny) / 2).exp_()
         total = odds.sum(0)
-        return total.log() - (shifted * targets).sum(0), odds.div_(total).sub_(targets)
+        return total.log().sub_(own), odds.div_(total).sub_(targets)
 
     def curvature(self, scores: Tensor, targets: Tensor, slope: Tensor) -> Curvature:
         probability = slope + targets
@@ -130,21 +138,23 @@ class Poisson(Loss):
 
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         scores = scores.clamp(max=_LARGEST_SCORE)
-        mean, excess = scores.exp(), scores - targets.log()
+        mean, excess = scores.exp(), scores.sub_(targets.clamp(min=_TINY).log_())
+        far = excess.sub(_FAR).sign_().clamp_(min=0)  # 1 or 0, which is faster than a mask
         # Near the fit, the terms of the plain formula are about y·log y and cancel.
-        values = torch.where(excess < 50, targets * (excess.expm1() - excess), mean)
-        return values[0], mean - targets
+        near = excess.clamp_(max=_FAR).expm1().sub_(excess).mul_(targets)
+        return near.lerp_(mean, far)[0], mean - targets
 
     def curvature(self, scores: Tensor, targets: Tensor, slope: Tensor) -> Curvature:
         return Curvature(scores.clamp(max=_LARGEST_SCORE).exp())
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
-        mean, change = dual + targets, dual / targets
-        near = mean * change.log1p() + dual * targets.log()
+        mean, positive = dual + targets, targets.clamp(min=_TINY)
+        change = dual / positive
+        near = mean * change.clamp(-0.5, 0.5).log1p_() + dual * positive.log()
         return (torch.where(change.abs() < 0.5, near, plogp(mean) - plogp(targets)) - dual)[0]
 
     def constant_score(self, mean: Tensor) -> Tensor:
-        return mean.clamp(min=1e-300).log()
+        return mean.clamp(min=_TINY).log()
 
 
 class Hinged(Loss):
@@ -159,8 +169,8 @@ class Hinged(Loss):
     def slopes(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """low and high."""
 
-    def augmented(self, targets: Tensor, multiplier: Tensor, stiffness: float) -> Loss:
-        return Augmented(self, targets, multiplier, stiffness)
+    def augmented(self, multiplier: Tensor, stiffness: float) -> Loss:
+        return Augmented(self, multiplier, stiffness)
 
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self.slopes(targets)
@@ -196,20 +206,25 @@ class Hinge(Hinged):
         return (-targets).clamp_(max=0), (-targets).clamp_(min=0)
 
 
+@dataclass(frozen=True)
 class Augmented(Loss):
     """min over u of loss(u) + multiplier·(s − u) + stiffness·(s − u)²/2, for one shard's rows."""
 
-    def __init__(self, loss: Hinged, targets: Tensor, multiplier: Tensor, stiffness: float) -> None:
-        self.loss, self.multiplier, self.stiffness = loss, multiplier, stiffness
-        self.low, self.high = loss.slopes(targets)
+    loss: Hinged
+    multiplier: Tensor
+    stiffness: float
+
+    def on(self, rows: slice) -> Loss:
+        return Augmented(self.loss, self.multiplier[:, rows], self.stiffness)
 
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         residual = scores - targets
-        slope = torch.add(self.multiplier, residual, alpha=self.stiffness).clamp_(self.low, self.high)
+        slope = torch.add(self.multiplier, residual, alpha=self.stiffness).clamp_(*self.loss.slopes(targets))
         return (slope * residual).sub_((slope - self.multiplier).square_(), alpha=0.5 / self.stiffness)[0], slope
 
     def curvature(self, scores: Tensor, targets: Tensor, slope: Tensor) -> Curvature:
-        return Curvature(((self.low < slope) & (slope < self.high)).to(slope.dtype).mul_(self.stiffness))
+        low, high = self.loss.slopes(targets)
+        return Curvature(((low < slope) & (slope < high)).to(slope.dtype).mul_(self.stiffness))
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         return self.loss.conjugate(dual, targets) + (dual - self.multiplier)[0].square() / (2 * self.stiffness)
@@ -241,6 +256,9 @@ class Huber(Loss):
             dual.abs() > self.delta * (1 + 1e-15), math.inf
         )[0]
 
+    def on(self, rows: slice) -> Loss:
+        return replace(self, multiplier=self.multiplier[:, rows]) if isinstance(self.multiplier, Tensor) else self
+
     def in_units(self, unit: float) -> "Huber":
         return (NarrowHuber if self.delta < _NARROW * unit else Huber)(self.delta / unit)
 
@@ -258,5 +276,5 @@ class NarrowHuber(Huber, Hinged):
     def curvature(self, scores: Tensor, targets: Tensor, slope: Tensor) -> Curvature:
         return Hinged.curvature(self, scores, targets, slope)
 
-    def augmented(self, targets: Tensor, multiplier: Tensor, stiffness: float) -> Loss:
+    def augmented(self, multiplier: Tensor, stiffness: float) -> Loss:
         return Huber(self.delta, multiplier, 1 / (stiffness * self.delta))

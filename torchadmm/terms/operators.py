@@ -16,7 +16,8 @@ from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, gaussian, largest_eigenvalue
 from torchadmm.linalg.kernels import dot, gram, total
-from torchadmm.linalg.operators import Matrix, as_matrix, as_tensor
+from torchadmm.linalg.matrix import Matrix
+from torchadmm.linalg.operators import as_matrix, as_tensor
 
 _ROWS_AT_ONCE = 4096  # enough for an efficient matrix product, without a dense copy of a whole tall matrix
 
@@ -74,7 +75,7 @@ class Gram(Hessian):
         self.at, self.factor = factor.source, factor
         if factor.stored is not None:
             # A dense batch runs at the speed of arithmetic, and a lone product at that of memory.
-            self.batch_cost = 0.1 if isinstance(factor.stored, DenseMatrix) else 0.5
+            self.batch_cost = factor.stored.batch_cost
 
     def apply(self, v: Tensor) -> Tensor:
         return self.factor.adjoint(self.factor.apply(v))

@@ -5,7 +5,7 @@ import ctypes
 import json
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import reduce
 from typing import Any, TypeVar
@@ -60,6 +60,20 @@ class Communicator:
     def first(self, tensor: Tensor) -> Tensor:
         """Rank 0's copy of a tensor."""
         return self.sum(self.from_first(tensor))[0]
+
+    def agreed(self, decision: bool) -> bool:
+        """Rank 0's decision."""
+        return decision if self.size == 1 else bool(self.first(torch.tensor(float(decision), device=self.device)))
+
+    def reduce_scatter(self, vector: Tensor, sizes: list[int]) -> Tensor:
+        """The sum over the ranks of this rank's part of `vector`. The parts have these sizes, in the ranks' order."""
+        own = sizes[self.rank]
+        terms = self._exchange(vector, sizes, [own] * self.size).view(self.size, own)
+        return reduce(torch.add, terms)
+
+    def all_gather(self, part: Tensor, sizes: list[int]) -> Tensor:
+        """The ranks' parts, which have these sizes, end to end."""
+        return self._exchange(part.repeat(self.size), [len(part)] * self.size, sizes)
 
     def from_first(self, tensor: Tensor) -> Tensor:
         """This rank's term of a sum that comes to rank 0's copy, so that the copy can ride in another all-reduce."""
@@ -116,7 +130,7 @@ class Communicator:
             self._count(width)
             return [message]
         mine = torch.frombuffer(bytearray(message.ljust(width)), dtype=torch.uint8).to(self._wire)
-        return [slot.cpu().numpy().tobytes() for slot in self._all_gather(mine)]
+        return [slot.cpu().numpy().tobytes() for slot in self._slots(mine)]
 
     def _sum_directly(self, vectors: list[Tensor]) -> list[Tensor]:
         """Each travels in its own precision, the widest first so that all stay aligned."""
@@ -126,18 +140,32 @@ class Communicator:
         mine = torch.zeros(end + -end % 8, dtype=torch.uint8, device=self._wire)
         for k, vector in enumerate(vectors):
             mine[spans[k]].view(vector.dtype).copy_(vector)
-        slots = self._all_gather(mine)  # summed in the order of the ranks, for the same bits on all
-        return [reduce(torch.add, slots[:, spans[k]].view(vector.dtype)) for k, vector in enumerate(vectors)]
+        slots = self._slots(mine)  # summed in the order of the ranks, for the same bits on all
+        return [reduce(torch.add, (slot[spans[k]].view(v.dtype) for slot in slots)) for k, v in enumerate(vectors)]
 
-    def _all_gather(self, mine: Tensor) -> Tensor:
+    def _exchange(self, parts: Tensor, sent: list[int], received: list[int]) -> Tensor:
+        """Each rank sends a part of its own to each other."""
         assert self._group is not None
+        arrived = parts.new_empty(sum(received), device=self._wire)
+        self._complete(self._group.alltoall_base, dist.AllToAllOptions(), arrived, parts.to(self._wire), received, sent)
+        self._count(parts.nbytes - sent[self.rank] * parts.element_size())
+        return arrived.to(self.device)
+
+    def _slots(self, mine: Tensor) -> Sequence[Tensor]:
+        """Every rank's `mine`."""
+        assert self._group is not None
+        if self.size == 2 and self._goes_directly(mine.nbytes):  # with no copy for this rank
+            theirs, sizes = torch.empty_like(mine), [len(mine) * self.rank, len(mine) * (1 - self.rank)]
+            self._complete(self._group.alltoall_base, dist.AllToAllOptions(), theirs, mine, sizes, sizes)
+            self._count(mine.nbytes)
+            return [theirs, mine] if self.rank else [mine, theirs]
         slots = mine.new_empty((self.size, len(mine)))
         if self._goes_directly(mine.nbytes):
             self._complete(self._group.alltoall_base, dist.AllToAllOptions(), slots, mine.repeat(self.size, 1), [], [])
         else:
             self._complete(self._group.allgather, dist.distributed_c10d.AllgatherOptions(), [list(slots)], [mine])
         self._count(mine.nbytes)
-        return slots
+        return list(slots)
 
     def _goes_directly(self, payload: int) -> bool:
         """Straight to each peer in one hop, where gloo's ring takes 2(N − 1). For two ranks that is no more traffic."""

@@ -14,6 +14,7 @@ from torchadmm.linalg.kernels import total
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.base import Diagonal
 from torchadmm.metrics.measurement import Measurement, Request, Shares
+from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.strategy import Forecast, Restricted, Stage, Strategy, estimate_gap
 from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration, Status
@@ -101,7 +102,7 @@ class ADMMStrategy(Strategy[GuardedState]):
         stage.forecast = Forecast(expected * point.error, stalled, expected * gap, self._ceiling(stage))
         return row
 
-    def try_first(self, stage: ADMMStage, guess: Tensor, start: Point) -> None:
+    def try_first(self, stage: ADMMStage, guess: Tensor, start: Point, penalty: Regulariser) -> None:
         if stage.curvature.diagonal:  # a matrix has already given a Newton step
             stage.solver.z = guess
 
@@ -195,7 +196,8 @@ class ADMMStrategy(Strategy[GuardedState]):
         return True
 
     def _ceiling(self, stage: ADMMStage) -> float:
-        return stage.measured_at + 1e-10 * abs(stage.measured_at) if self._guarded(stage.curvature) else math.inf
+        slack = max(1e-10, self.data.noise) * abs(stage.measured_at)  # for rounding
+        return stage.measured_at + slack if self._guarded(stage.curvature) else math.inf
 
     def _plan(self, stage: ADMMStage, point: Point, contraction: float, gap: float, iteration: int) -> None:
         """Decide whether the next step measures the curvature again."""

@@ -5,7 +5,9 @@ the curvature until they are orthogonal to every unpenalised column, then scaled
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +15,13 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot, total
+from torchadmm.linalg.threads import parallel_sums
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.hessian import ShardHessian
 from torchadmm.problems.linear.layout import Layout
-from torchadmm.problems.linear.shard import Shard, ShardHessian, ShardLoss
+from torchadmm.problems.linear.shard import Evaluation, Shard, ShardLoss
+from torchadmm.terms.losses import Curvature
 from torchadmm.transport.communicator import Communicator
 
 # The scale is known only after the all-reduce. Σℓ*(s·θ) is convex in s and zero at s = 0, so chords between these
@@ -44,29 +49,34 @@ def observe(
     x: Tensor,
     sources: Sequence[Tensor],
     comm: Communicator,
-    *,
-    certify: bool = False,
-    private: bool = False,
+    certify: bool,
+    private: bool,
+    dtype: torch.dtype,
 ) -> list[Tensor]:
     """This rank's part of a survey at `x`, which holds the working set's coordinates. Collective if it certifies.
 
-    Each shard takes its slopes at its own point in `sources`. Weak duality does not ask that they agree.
+    Each shard takes its slopes at its own point in `sources`. Weak duality does not ask that they agree. `dtype` is
+    the precision of the gradient, which only float64 can certify.
     """
-    coordinates = losses[0].layout.coordinates
-    values = [_values(loss, x) for loss in losses]
+    layout, move = losses[0].layout, None
     if certify:
-        local = penalty.restrict(coordinates)
-        settled = local.free(x) if private else local.free(x) | local.weak(x)
+        local = penalty.restrict(layout.coordinates)
+        settled = (local.free(x) if private else local.free(x) | local.weak(x)).nonzero()[:, 0]
         balance = local.violation(x, torch.zeros_like(x))[settled]
-        duals = _dual_points(data, losses, sources, x, coordinates[settled], balance, comm)
-    else:
-        duals = [loss.evaluate(source).slope for loss, source in zip(losses, sources, strict=True)]
-    gradients, sums = zip(*(_dual_sums(*pair, certify) for pair in zip(data.shards, duals, strict=True)), strict=True)
+        move = _settle(data, losses, sources, x, layout.coordinates[settled], balance, comm)
+
+    def sums(shard: int, rows: slice | None) -> list[Tensor]:
+        piece = losses[shard].piece(rows)
+        at = piece.evaluate(sources[shard])
+        dual = at.slope if move is None else at.slope - move(shard, rows, at)
+        gradient, scalars = _dual_sums(piece.shard, dual, certify, dtype)
+        return [gradient, torch.cat([_values(piece, x), scalars])]
+
+    gradient, scalars = _over_pieces(sums, losses)
     # Rank 0's point rides along, so that ranks whose arithmetic differs in the last bit choose the same working set,
     # and end with the same model.
-    model = data.to_user(torch.zeros_like(gradients[0]).index_copy_(0, coordinates, x))
-    ours = torch.cat([x, model.view(-1)[coordinates], model[:, -1]])
-    return [total(gradients), torch.cat([total(values), total(sums)]), comm.from_first(ours)]
+    model = data.to_user(torch.zeros_like(gradient).index_copy_(0, layout.coordinates, x))
+    return [gradient, scalars, comm.from_first(torch.cat([x, model.view(-1)[layout.coordinates], model[:, -1]]))]
 
 
 def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence[Tensor]) -> Survey:
@@ -93,7 +103,7 @@ def _values(loss: ShardLoss, x: Tensor) -> Tensor:
     return x.new_tensor([true, at.value])
 
 
-def _dual_sums(shard: Shard, dual: Tensor, certify: bool) -> tuple[Tensor, Tensor]:
+def _dual_sums(shard: Shard, dual: Tensor, certify: bool, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The shard's part of Xᵀ(wθ); and of Σwθ², followed by the conjugate at each scale if a bound is wanted."""
     weighted = dual * shard.weights
     offset = 0.0 if shard.offset is None else dot(weighted.sum(0), shard.offset)
@@ -103,10 +113,16 @@ def _dual_sums(shard: Shard, dual: Tensor, certify: bool) -> tuple[Tensor, Tenso
         if shard.weightless is not None:
             conjugate.masked_fill_(shard.weightless, 0.0)
         sums.append(dot(conjugate, shard.weights) - scale * offset)
-    return shard.design.adjoint(weighted).reshape(-1), dual.new_tensor(sums)
+    design = shard.design if dtype == shard.design.dtype else replace(shard.design, dtype=dtype)
+    return design.adjoint(weighted).reshape(-1), dual.new_tensor(sums)
 
 
-def _dual_points(
+def _over_pieces(work: Callable[[int, slice | None], list[Tensor]], losses: Sequence[ShardLoss]) -> list[Tensor]:
+    sums = [parallel_sums(partial(work, shard), loss.pieces) for shard, loss in enumerate(losses)]
+    return [total(terms) for terms in zip(*sums, strict=True)]
+
+
+def _settle(
     data: Data,
     losses: Sequence[ShardLoss],
     sources: Sequence[Tensor],
@@ -114,23 +130,29 @@ def _dual_points(
     settled: Tensor,
     balance: Tensor,
     comm: Communicator,
-) -> list[Tensor]:
-    """θ = r − C·U·(UᵀCU)⁺·(Uᵀr + balance), for the slopes r, their curvature C and the `settled` columns U."""
-    points = [loss.evaluate(source) for loss, source in zip(losses, sources, strict=True)]
+) -> Callable[[int, slice | None, Evaluation], Tensor] | None:
+    """For a piece of a shard, C·U·(UᵀCU)⁺·(Uᵀr + balance), with slopes r, curvature C and `settled` columns U."""
     if len(settled) == 0:
-        return [point.slope for point in points]
+        return None
     if data.loss.quadratic and data.fit_intercept and len(settled) == 1 and sources[0] is x:
-        return [point.slope - x[-1] for point in points]  # with centred data, the mean slope is the intercept
+        return lambda *_: x[-1]  # with centred data, the mean slope is the intercept
     layout = Layout(settled, data.shape)
     columns = torch.searchsorted(losses[0].layout.features, layout.features)
-    hessians, curvatures, gradients = [], [], []
-    for loss, point in zip(losses, points, strict=True):
-        shard = loss.shard
-        narrow = ShardLoss(shard, layout, loss.design.columns(columns))
-        curvatures.append(shard.loss.curvature(point.scores, shard.targets, point.slope))
-        hessians.append(ShardHessian(narrow, balance, curvatures[-1].weighted(shard.weights)))
-        gradients.append(narrow.adjoint(point.slope * shard.weights))
-    matrix, gradient = comm.sum(total(hessian.matrix() for hessian in hessians), total(gradients))
-    move = torch.linalg.pinv(matrix.nan_to_num(0.0, 0.0, 0.0), rtol=1e-13, hermitian=True) @ (gradient + balance)
-    parts = zip(points, curvatures, hessians, strict=True)
-    return [point.slope - curvature.apply(hessian.function.scores(move)) for point, curvature, hessian in parts]
+    narrow = [ShardLoss(loss.shard, layout, loss.design.columns(columns)) for loss in losses]
+
+    def curvature(piece: ShardLoss, at: Evaluation) -> Curvature:
+        return piece.shard.loss.curvature(at.scores, piece.shard.targets, at.slope)
+
+    def sums(shard: int, rows: slice | None) -> list[Tensor]:
+        at, piece = losses[shard].piece(rows).evaluate(sources[shard]), narrow[shard].piece(rows)
+        hessian = ShardHessian(piece.design, layout, balance, curvature(piece, at).weighted(piece.shard.weights))
+        return [hessian.matrix(), piece.adjoint(at.slope * piece.shard.weights)]
+
+    matrix, gradient = comm.sum(*_over_pieces(sums, losses))
+    step = torch.linalg.pinv(matrix.nan_to_num(0.0, 0.0, 0.0), rtol=1e-13, hermitian=True) @ (gradient + balance)
+
+    def move(shard: int, rows: slice | None, at: Evaluation) -> Tensor:
+        piece = narrow[shard].piece(rows)
+        return curvature(piece, at).apply(piece.scores(step))
+
+    return move

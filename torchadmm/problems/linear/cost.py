@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from torchadmm.metrics.assembled import LARGEST_MATRIX
+from torchadmm.metrics.blocks import LARGEST_BLOCKS
 from torchadmm.metrics.measurement import Request
 
 _DENSE_ENTRY = 0.5e-9  # reading one entry in a product
@@ -17,6 +18,7 @@ _COPIED_ENTRY = 3e-9  # gathering and standardising one
 _GRAM_FLOP = 1 / 80e9  # in float32
 _FACTOR_FLOP = 1 / 25e9
 _LOW_RANK_COORDINATE = 1e-6  # a z-step under a low-rank model, for each coordinate
+_SMOOTH_COORDINATE = 25e-9  # a step of L-BFGS
 _OVERHEAD = 1e-3  # of the interpreter, and of a collective on a local link
 _SLOW_LINK = 8e-3  # shorter waits are within the scheduler's noise
 _BYTE = 2e-9  # packing and sending one on a local link
@@ -30,6 +32,14 @@ _OWN = 0.9  # the share of a worker's metric that is its own curvature; the pool
 _OWN_IF_SAMPLED = 0.4  # a worker's part of a sample is small, and so noisy
 _REINVESTED = 0.25  # the share of the time spent on a working set that a better model may cost
 _LEAST_RANK, _MOST_RANK = 64, 512  # of a sketch: fewer probes save no time, and more slow the z-step
+
+_SAMPLE_OF_A_BLOCK = 6  # rows for each of its coordinates; with 4, a fit takes up to twice the iterations
+_NEWTON_STEPS, _SAVED_BY_THE_WHOLE = 10, 10  # under the whole matrix, and how many more blocks take
+_SECANT_SHARE = 0.3  # of a gradient's time
+_LEAST_PAIRS, _MOST_PAIRS = 4, 24  # beyond the first few, each saves little
+LARGEST_SECANTS = 1 << 25  # numbers: 128 MB in float32
+_CACHED = 1 << 17  # float64 coefficients
+_SLICED = 1 << 18  # coordinates; the algebra of fewer takes less time than the rounds that would divide it
 
 _NEWTON_MARGIN = 1.5  # how many times as fast proximal Newton must be, to take ADMM's place on several workers
 _LOCAL_GRADIENTS = 2  # in an ADMM iteration under a close metric; Newton's has one
@@ -45,6 +55,7 @@ class Costs:
     outputs: int
     entries: int
     sparse: bool
+    float32: bool
     ranks: int
     workers: int
     latency: float
@@ -62,8 +73,16 @@ class Costs:
         """Whether a pass over all the data is lost in an iteration's overhead."""
         return self.latency == 0 and self._product(self.features) * self.ranks < _OVERHEAD / 100
 
-    def method(self) -> str:
-        if self.workers == 1:
+    @property
+    def prefers_float32(self) -> bool:
+        """For float32 data; and for sparse data whose coefficients overflow the cache, as its products wait for them."""
+        long = self.sparse and self.features * self.outputs > _CACHED and self.entries > _CACHED
+        return long or (self.float32 and self._product(self.features) * self.ranks >= _OVERHEAD / 100)
+
+    def method(self, smooth: bool) -> str:
+        # A local solve needs whole vectors, and a metric that it can shift; Newton's method needs neither.
+        size = self.features * self.outputs
+        if self.workers == 1 or (smooth and (self.slices(size) or self.newton_model(size, smooth).by_output)):
             return "proximal_newton"
         # Hessians differ where the curvature jumps at a kink, and where a worker has fewer rows than coefficients. The
         # latter matters for least squares, which Newton solves in one step.
@@ -107,21 +126,57 @@ class Costs:
             return Request(metric=metric, rank=min(size, rank))
         return Request(metric=metric, own=_OWN)
 
-    def iteration(self, size: int, model: Request | None = None, gradients: float = 1.0) -> float:
+    def newton_model(self, size: int, smooth: bool, previous: Request | None = None, spent: float = 0.0) -> Request:
+        """`request`, with the further models that a smooth penalty allows."""
+        request, width = self.request(size, previous, spent), size // self.outputs
+        if not smooth or size < self.outputs:
+            return request
+        if self.hinged:
+            return Request(metric="products") if request.diagonal else request
+        each, allowance = self.iteration(size), _REINVESTED * spent
+        fraction = min(_SAMPLE_OF_A_BLOCK * width / self.rows, 1.0)
+        # The first model is measured where all rows look alike, and the blocks differ by a factor alone.
+        alike = previous is None or self.outputs * width**2 > LARGEST_BLOCKS
+        blocks = Request(metric="kronecker" if alike else "blocks", fraction=fraction, precise=False)
+        price = self.measurement(size, replace(blocks, metric="blocks"))
+        if request.metric == "full":
+            whole = self.measurement(size, request) + _NEWTON_STEPS * self._factorisation(size)
+            if whole <= price + _SAVED_BY_THE_WHOLE * each + allowance:
+                return request
+        saving = each * (_SAVED_IF_SPARSE if self.sparse else _SAVED_IF_DENSE)
+        affordable = width**2 <= LARGEST_BLOCKS and self.measurement(size, blocks) <= saving + allowance
+        return blocks if affordable else previous if previous and previous.by_output else request
+
+    def pairs(self, size: int) -> int:
+        """How many secants L-BFGS keeps: as many as it can read in a fraction of a gradient's time, within a cap."""
+        cheap = int(_SECANT_SHARE * self.iteration(size) * self.ranks / (5 * size * _DENSE_ENTRY))
+        return max(min(cheap, _MOST_PAIRS, LARGEST_SECANTS // (2 * size)), _LEAST_PAIRS)
+
+    def slices(self, size: int) -> list[int] | None:
+        """The edges of the ranks' slices of a smooth problem's vectors, or None if each rank should hold them whole."""
+        if self.ranks == 1 or self.latency or self.hinged or size <= LARGEST_MATRIX:
+            return None
+        width = size // self.outputs
+        by_output = self.outputs > 1 and width**2 <= LARGEST_BLOCKS  # a block stays with one rank
+        if size < _SLICED and not (by_output and not self.sparse):
+            return None
+        unit = width if width**2 <= LARGEST_BLOCKS else 1
+        return [size // unit * rank // self.ranks * unit for rank in range(self.ranks + 1)]
+
+    def iteration(self, size: int, model: Request | None = None, gradients: float = 1.0, smooth: bool = False) -> float:
         """One iteration on a working set of `size` coordinates, with the z-step if its model is given."""
         scores = _SCORE * self.rows * self.outputs / self.ranks
-        z_step = (
-            0.0
-            if model is None
-            else self._factorisation(size)
-            if model.metric == "full"
-            else size * _LOW_RANK_COORDINATE
-        )
+        z_step = 0.0 if model is None else size * (_SMOOTH_COORDINATE if smooth else _LOW_RANK_COORDINATE)
+        z_step = self._factorisation(size) if model and model.metric == "full" else z_step
         return gradients * (2 * self._product(size) + scores) + z_step + _OVERHEAD + self.latency
 
     def measurement(self, size: int, request: Request) -> float:
         if request.metric == "full":
             return self._assembly(size, int(request.fraction * self.rows))
+        if request.by_output:
+            width, count = size // self.outputs, self.outputs if request.metric == "blocks" else 1
+            each = self._assembly(width, int(request.fraction * self.rows)) + self._factorisation(width) / self.ranks
+            return count * each
         # A new diagonal takes several passes, and sets back the secants that corrected the old one.
         return (12 + request.rank / 2) * self._product(size)
 
@@ -163,7 +218,7 @@ class Costs:
     def _product(self, size: int) -> float:
         entries = self.rows * min(size, self.features)
         seconds = min(entries / 4, self.entries) * _SPARSE_ENTRY if self.sparse else entries * _DENSE_ENTRY
-        return seconds * (1 + (self.outputs - 1) / 4) / self.ranks
+        return seconds * (1 + (self.outputs - 1) / 4) / self.ranks / (2 if self.float32 else 1)
 
     def _factorisation(self, size: int) -> float:
         return size**3 / 3 * _FACTOR_FLOP + 4 * _DENSE_ENTRY * size**2

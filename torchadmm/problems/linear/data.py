@@ -1,18 +1,22 @@
 """A rank's rows, standardised by the pooled statistics. Nothing here depends on the penalty."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchadmm.linalg.dense import DenseMatrix
-from torchadmm.linalg.operators import Matrix
+from torchadmm.linalg.matrix import Matrix
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.problems.linear.statistics import moments, standardise
 from torchadmm.terms.losses import Hinged, Huber, Loss
 from torchadmm.transport.communicator import Communicator
+
+_FLOAT32 = 1e-7
+_RANGE = 1e9  # of the columns' deviations, within which squares and small slopes stay normal numbers in float32
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,10 @@ class Data:
         count = rows.matrix.shape[0]
         cuts = [slice(*pair) for pair in pairwise(count * k // shards for k in range(shards + 1))]
         matrices = [rows.matrix] if shards == 1 else [rows.matrix.rows(cut) for cut in cuts]
-        all_weights = rows.targets.new_ones(count) if rows.weights is None else rows.weights
+        all_weights = (
+            torch.ones(count, dtype=torch.float64, device=rows.targets.device) if rows.weights is None else rows.weights
+        )
+        matrices = [matrix.for_outputs(len(rows.targets)) for matrix in matrices] if len(rows.targets) > 1 else matrices
         weights = [all_weights[cut] for cut in cuts]
         targets, offset = rows.targets, rows.offset
         if offset is not None and loss.degree is not None:
@@ -56,14 +63,15 @@ class Data:
 
         # The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency.
         mean_offset = 0.0 if offset is None else float(offset @ all_weights)
-        sizes = targets.new_tensor([mean_offset, count, rows.matrix.entries, not isinstance(rows.matrix, DenseMatrix)])
-        waits = targets.new_zeros(comm.size)
+        kinds = [not isinstance(rows.matrix, DenseMatrix), count > 0 and rows.matrix.dtype == torch.float64]
+        sizes = all_weights.new_tensor([mean_offset, count, rows.matrix.entries, *kinds])
+        waits = all_weights.new_zeros(comm.size)
         waits[comm.rank] = comm.shortest_wait
         columns = [DenseMatrix(targets.T[cut]) for cut in cuts]
         y_sums, x_sums, sizes, waits = comm.sum(moments(columns, weights), moments(matrices, weights), sizes, waits)
         y = standardise("y", columns, weights, y_sums, fit_intercept, comm)
         x = standardise("X", matrices, weights, x_sums, fit_intercept, comm)
-        offset_sum, all_rows, entries, sparse = sizes.tolist()
+        offset_sum, all_rows, entries, sparse, double = sizes.tolist()
 
         shift, unit = 0.0, 1.0
         if loss.degree is not None:
@@ -80,6 +88,7 @@ class Data:
             outputs=len(targets),
             entries=int(entries),
             sparse=sparse > 0,
+            float32=double == 0,
             ranks=comm.size,
             workers=comm.size * shards,
             latency=Costs.rounded(float(waits.min())),
@@ -93,7 +102,16 @@ class Data:
     def shape(self) -> tuple[int, int]:
         return len(self.null_intercept), len(self.mean) + 1
 
-    @property
+    @cached_property
+    def noise(self) -> float:
+        """The relative rounding of products in float32, or 0 if they should be in float64 from the start."""
+        design = self.shards[0].design
+        inverse = design.inverse[design.inverse > 0]
+        if not (self.costs.prefers_float32 and len(inverse)) or inverse.max() > _RANGE or inverse.min() < 1 / _RANGE:
+            return 0.0
+        return _FLOAT32 * (1 + float((design.mean * design.inverse).abs().max()))  # implicit centring cancels
+
+    @cached_property
     def scale(self) -> Tensor:
         """What each of the user's coefficients is multiplied by."""
         return torch.where(self.deviation > 0, self.deviation, 1.0) / self.unit

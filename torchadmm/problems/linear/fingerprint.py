@@ -10,6 +10,7 @@ from torch import Tensor
 from torchadmm.driver.checkpoint import Fingerprint, probe, sketch
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.kernels import total
+from torchadmm.linalg.sparse import SparseMatrix
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.shard import Shard
@@ -47,7 +48,7 @@ def _row_sums(shard: Shard) -> Tensor:
     direction = probe(shard.design.mean.new_empty((1, len(shard.design.mean) + 1)))
     mark = (shard.design.apply(direction)[0] / direction.norm()).asinh()
     mark = mark.masked_fill(shard.weights == 0, 0.0)
-    targets = probe(shard.targets.new_empty(len(shard.targets))) @ shard.targets
+    targets = total(map(torch.mul, probe(shard.weights.new_empty((len(shard.targets), 1))), shard.targets))
     offsets = torch.zeros_like(mark) if shard.offset is None else shard.offset
     columns = torch.stack([shard.weights, mark, targets, offsets])
     sums = torch.stack([columns.abs(), columns, columns * mark], dim=1) @ shard.weights
@@ -69,9 +70,10 @@ def _arrays(shard: Shard) -> Iterator[np.ndarray]:
         rows = max(1, _BLOCK_ENTRIES // max(1, matrix.values.shape[1]))
         yield from (block.numpy(force=True) for block in matrix.values.split(rows))
     else:
-        yield from (band.data for band in matrix.bands)
-        yield from (band.indices for band in matrix.bands)
-        yield from (np.diff(band.indptr) for band in matrix.bands)
+        assert isinstance(matrix, SparseMatrix)
+        yield from (band.values.data for band in matrix.bands)
+        yield from (band.values.indices for band in matrix.bands)
+        yield from (np.diff(band.values.indptr) for band in matrix.bands)
     for vector in (shard.targets, shard.weights, shard.offset):
         if vector is not None:
             yield vector.float().numpy(force=True)

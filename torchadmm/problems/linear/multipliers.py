@@ -27,8 +27,7 @@ class Multipliers:
 
     def losses(self, data: Data) -> list[Loss]:
         assert isinstance(data.loss, Hinged)
-        pairs = zip(data.shards, self.values, strict=True)
-        return [data.loss.augmented(shard.targets, values, self.stiffness) for shard, values in pairs]
+        return [data.loss.augmented(values, self.stiffness) for values in self.values]
 
     def update(self, losses: Sequence[ShardLoss], points: Sequence[Tensor], iterations: int) -> None:
         """A stiffer splitting needs fewer updates and has harder subproblems, so stiffen it while they are easy."""

@@ -1,80 +1,151 @@
 """Linear models by proximal Newton."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchadmm.driver.loop import Turn
+from torchadmm.linalg.kernels import total
+from torchadmm.metrics.blocks import BlockMeasurement
+from torchadmm.metrics.implicit import Implicit, ProductMeasurement
 from torchadmm.metrics.low_rank import LimitedMemory
 from torchadmm.metrics.measurement import Measurement, Request
+from torchadmm.metrics.quasi_newton import QuasiNewton
+from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.strategy import Forecast, Restricted, Stage, Strategy, estimate_gap
 from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration
 from torchadmm.solvers.newton.state import NewtonState, Point
-from torchadmm.solvers.newton.step import ProximalNewton
+from torchadmm.solvers.newton.step import LARGEST_RADIUS, AnyMeasurement, ProximalNewton
+from torchadmm.terms.functions import rounding
+from torchadmm.transport.slices import WHOLE, Divided, Slices
 
 _PATIENCE = 30  # iterations without progress: more than a full set of secants takes to renew
 _MOST_REJECTIONS = 8  # so many backtracks mean that the model is beyond repair
 # How far a model is minimised, as a fraction of the error. One from a sample, or from secants, deserves less.
 _WHOLE_ACCURACY, _ROUGH_ACCURACY = 0.01, 0.1
+_LENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.5)  # that a search along a step compares
+
+NewtonStage = Stage[NewtonState]
 
 
 class NewtonStrategy(Strategy[NewtonState]):
-    def begin(
-        self, old: Stage[NewtonState] | None, move: Move, problem: Restricted, start: Point
-    ) -> Stage[NewtonState]:
-        z, request = start.z, self.data.costs.request(len(start.z))
+    def begin(self, old: NewtonStage | None, move: Move, problem: Restricted, start: Point) -> NewtonStage:
+        z, request = start.z, self.data.costs.newton_model(len(start.z), problem.penalty.smooth)
+        z = self._centred(z.clone()) if problem.penalty.smooth else z
         if old is None:
-            return Stage(NewtonState(z), request, request)
+            return Stage(NewtonState(z, z), request, request)
         solver, model = old.solver, old.solver.model
-        solver.z, solver.accepted, solver.rejections = z, None, 0
+        solver.z, solver.origin, solver.accepted, solver.rejections = z, z, None, 0
+        if move.identity and isinstance(model, LimitedMemory | QuasiNewton) and problem.penalty.smooth:
+            # Its secants hold the old penalty, and may be in the old precision.
+            solver.model = solver.secant = None
+            return Stage(solver, old.curvature, old.curvature, spent=old.spent)
         if move.identity:
             return Stage(solver, old.curvature, old.request, old.age, old.measured_at, old.spent)
         solver.model = solver.secant = None
-        if isinstance(model, LimitedMemory) and request.metric == "diagonal":
+        if isinstance(model, LimitedMemory) and request.metric == "diagonal" and not problem.penalty.smooth:
             solver.model = model.carried(move, torch.where(move.fresh, model.diagonal.mean(), move(model.diagonal)))
         return Stage(solver, request, request)
 
-    def step(self, stage: Stage[NewtonState], problem: Restricted, turn: Turn) -> Iteration:
-        solver, request = stage.solver, stage.request
-        whole = _whole(request or stage.curvature)
-        hessians = (loss.hessian(solver.z) for loss in problem.losses)
-        linked = turn.comm.size > 1
-        measure = partial(Measurement, request, hessians, seed=turn.iteration, linked=linked) if request else None
-        row = ProximalNewton(*problem, _WHOLE_ACCURACY if whole else _ROUGH_ACCURACY).step(solver, turn, measure)
-        point, costs, size = solver.accepted, self.data.costs, len(solver.z)
+    def step(self, stage: NewtonStage, problem: Restricted, turn: Turn) -> Iteration:
+        solver, request, costs, size = stage.solver, stage.request, self.data.costs, len(stage.solver.z)
+        slices = self._slices(size, problem.penalty)
+        penalty = problem.penalty.restrict(slices.own) if slices.divided else problem.penalty
+        accuracy = _WHOLE_ACCURACY if _whole(request or stage.curvature) else _ROUGH_ACCURACY
+        dtype = problem.losses[0].design.dtype
+        newton = ProximalNewton(problem.losses, penalty, slices, accuracy, costs.pairs(size), dtype, self._centred)
+        measure = partial(self._measure, stage, request, problem, newton, turn.iteration) if request else None
+        row = newton.step(solver, turn, measure)
+        point = solver.accepted
         assert point is not None
         if request is not None and solver.age == 0:
             stage.curvature, stage.request, stage.measured_at = request, None, point.objective
+        if isinstance(solver.model, Implicit):
+            row.inner_steps, solver.model = solver.model.products, None
+        if costs.hinged and not solver.rejections:
+            solver.z = self._search(problem, point, solver.z)
         stage.age, stage.error = solver.age, stage.error or point.error
-        gap, each = estimate_gap(point, problem.penalty), costs.iteration(size, stage.curvature)
-        stage.spent += each
-        if solver.rejections >= _MOST_REJECTIONS:  # buy the best model there is
-            stage.spent += costs.best_price(size)
-            solver.z, solver.model, solver.accepted, solver.secant = point.z, None, None, None
-        request = costs.request(size, stage.curvature, stage.spent)
-        # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
-        jumps = costs.hinged or solver.model is None
-        if jumps or self._worth_measuring(stage, request, each, point.objective, solver.contraction, gap):
-            stage.request = request
-        stage.forecast = self._forecast(stage, point, gap)
+        gap = estimate_gap(point, penalty, slices)
+        self._plan(stage, point, problem.penalty.smooth, gap)
+        stage.forecast = self._forecast(stage, point, gap, rounding(problem.losses[0], point.z))
         if not (solver.rejections or costs.hinged):
             row.objective, row.gap_estimate = point.objective, gap if gap < math.inf else None
         return row
 
-    def try_first(self, stage: Stage[NewtonState], guess: Tensor, start: Point) -> None:
-        stage.solver.accepted, stage.solver.z = start, guess
+    def try_first(self, stage: NewtonStage, guess: Tensor, start: Point, penalty: Regulariser) -> None:
+        own = self._slices(len(guess), penalty).own
+        stage.solver.accepted = replace(
+            start, z=start.z[own], gradient=start.gradient[own], violation=start.violation[own]
+        )
+        stage.solver.z = guess
 
-    def names(self, stage: Stage[NewtonState]) -> tuple[str, str]:
+    def names(self, stage: NewtonStage) -> tuple[str, str]:
         return "hessian", "closed_form"
 
-    def newest(self, stage: Stage[NewtonState]) -> Tensor:
-        return (stage.solver.accepted or stage.solver).z
+    def newest(self, stage: NewtonStage) -> Tensor:
+        return stage.solver.origin
 
-    def _forecast(self, stage: Stage[NewtonState], point: Point, gap: float) -> Forecast:
-        if point.objective < stage.objective - 1e-13 * abs(point.objective):
+    def _slices(self, size: int, penalty: Regulariser) -> Slices:
+        edges = self.data.costs.slices(size) if penalty.smooth else None
+        return WHOLE if edges is None else Divided(self.comm, edges)
+
+    def _centred(self, z: Tensor) -> Tensor:
+        """Adding one vector to every class changes no probability, and a smooth penalty is least at a sum of 0."""
+        outputs = self.data.shape[0]
+        if outputs > 1 and len(z) % outputs == 0:
+            matrix = z.view(outputs, -1)
+            matrix -= matrix.mean(0)
+        return z
+
+    def _measure(
+        self, stage: NewtonStage, request: Request, problem: Restricted, newton: ProximalNewton, seed: int
+    ) -> AnyMeasurement:
+        solver, comm = stage.solver, self.comm
+        hessians = (loss.hessian(solver.z) for loss in problem.losses)
+        if request.metric == "products":
+            curved = (hessian.curved_rows() for hessian in hessians)
+            return ProductMeasurement(curved, lambda v: comm.sum(v)[0], comm.agreed)
+        if request.metric == "full" or not newton.penalty.smooth:
+            return Measurement(request, hessians, seed=seed, linked=comm.size > 1)
+        error = solver.accepted.error if solver.accepted else stage.error
+        ridge = newton.penalty.curvature + max(error / min(solver.radius, LARGEST_RADIUS), 1e-20)
+        if request.metric == "diagonal":
+            return Measurement(request, hessians, ridge=ridge)
+        first = (newton.slices.own.start or 0) * self.data.shape[0] // len(solver.z)
+        return BlockMeasurement(request, hessians, seed=seed, ridge=ridge, first=first)
+
+    def _search(self, problem: Restricted, point: Point, z: Tensor) -> Tensor:
+        """Collective. The best length of a step. Rows that cross a kink make the model's own length a poor guess."""
+        step, penalty = z - point.z, problem.penalty
+        lengths = [t for t in _LENGTHS if t <= 1 or penalty.smooth]
+        values = total(loss.along(point.z, step, lengths) for loss in problem.losses)
+        values += self.comm.from_first(torch.stack([penalty.value(point.z.add(step, alpha=t)) for t in lengths]))
+        heights = self.comm.sum(values)[0].tolist()
+        best = min(range(1, len(lengths)), key=heights.__getitem__)
+        if not heights[best] < heights[lengths.index(1.0)] - 1e-14 * abs(heights[best]):
+            return z
+        return torch.add(point.z, step, alpha=lengths[best])
+
+    def _plan(self, stage: NewtonStage, point: Point, smooth: bool, gap: float) -> None:
+        """Decide whether the next step measures the curvature again."""
+        solver, costs, size = stage.solver, self.data.costs, len(stage.solver.z)
+        each = costs.iteration(size, stage.curvature, smooth=smooth)
+        stage.spent += each
+        if solver.rejections >= _MOST_REJECTIONS:  # buy the best model there is
+            stage.spent += costs.best_price(size)
+            solver.z, solver.model, solver.accepted, solver.secant = solver.origin, None, None, None
+        request = costs.newton_model(size, smooth, stage.curvature, stage.spent)
+        # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
+        jumps = costs.hinged or solver.model is None
+        if jumps or self._worth_measuring(stage, request, each, point.objective, solver.contraction, gap):
+            stage.request = request
+
+    def _forecast(self, stage: NewtonStage, point: Point, gap: float, resolution: float) -> Forecast:
+        if point.objective < stage.objective - resolution / 100 * abs(point.objective):
             stage.objective, stage.stall.idle = point.objective, -1
         stalled = stage.stall.reached(point.error, _PATIENCE) or point.optimal
         if stage.solver.rejections:
@@ -82,7 +153,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         # The newest point has not been evaluated, so expect of its step what the last one achieved.
         exact = self.data.loss.quadratic and _whole(stage.curvature)
         contraction = _WHOLE_ACCURACY / 10 if exact else min(max(stage.solver.contraction, _WHOLE_ACCURACY), 1.0)
-        ceiling = point.objective + 1e-11 * abs(point.objective)
+        ceiling = point.objective + resolution * abs(point.objective)
         return Forecast(contraction * point.error, stalled, contraction * gap, ceiling)
 
 

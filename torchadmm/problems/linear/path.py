@@ -39,7 +39,7 @@ class _PathCosts(Costs):
     def negligible(self) -> bool:
         return False
 
-    def method(self) -> str:
+    def method(self, smooth: bool) -> str:
         """From a warm start, one or two Newton steps finish an alpha, and ADMM would begin with one of them."""
         return "proximal_newton"
 

@@ -39,6 +39,7 @@ _EAGERNESS = 0.1  # the share of the error that must lie outside the working set
 _WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
 _ROUNDING = 1e-14  # of the objective; the gap allows for it
 _FLOOR = 1e-9  # an optimum below this fraction of the first objective counts as this large
+_BLURRED = 10.0  # an error within this many times the rounding of float32 calls for products in float64
 _POLISHING_SECONDS = 0.05  # as modelled: too short to notice
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which the coefficients are exact
 
@@ -47,6 +48,7 @@ _POLISHED = 1e-11  # the error, relative to the first slopes, at which the coeff
 class LinearState(Generic[SolverState]):
     coordinates: Tensor  # the working set
     multipliers: Multipliers | None
+    noise: float  # of the iterations' products while they are in float32, and then 0
     best: Survey = field(init=False)
     stage: Stage[SolverState] = field(init=False)
     objective: float = math.inf  # at the best point, under the present penalty
@@ -66,7 +68,7 @@ class LinearState(Generic[SolverState]):
 
 
 def linear_problem(data: Data, penalty: Regulariser, options: Options, comm: Communicator) -> "LinearProblem[Any]":
-    if (options.required_method or data.costs.method()) == "admm":
+    if (options.required_method or data.costs.method(penalty.smooth)) == "admm":
         return LinearProblem(ADMMStrategy(data, options, comm), penalty)
     return LinearProblem(NewtonStrategy(data, options, comm), penalty)
 
@@ -80,6 +82,7 @@ class LinearProblem(Generic[SolverState]):
         self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
         self.start: Tensor | None = None  # a warm start, as the user's [coefficients, intercept] for each output
         self._restricted: Restricted | None = None
+        self._exact: list[ShardLoss] = []  # its losses, with products in float64
         self._penalise(penalty)
 
     def init(self, consensus: Tensor | None) -> LinearState[SolverState]:
@@ -89,7 +92,7 @@ class LinearProblem(Generic[SolverState]):
         support = z != 0
         support[-1] = True  # so that it is never empty
         coordinates = self.penalty.complete(support).nonzero()[:, 0]
-        state: LinearState[SolverState] = LinearState(coordinates, Multipliers.start(self.data))
+        state: LinearState[SolverState] = LinearState(coordinates, Multipliers.start(self.data), self.data.noise)
         x = z[coordinates]
         state.best = found = self._survey(state, self._observe(state, x, [x] * len(self.data.shards), certify=False))
         state.slope_size, state.floor = found.slope_size, _FLOOR * min(found.objective, 1.0)
@@ -110,14 +113,14 @@ class LinearProblem(Generic[SolverState]):
         self._go_on(state, state.stage, state.best, grow, changed=True)
         if guess is not None and state.multipliers is None:  # which a guess would have to match
             guess, z, gradient = (v[state.coordinates] for v in (guess, z, gradient))
-            start = Point.at(self._restrict(state).penalty, z, gradient, state.best.loss)
-            self.strategy.try_first(state.stage, guess, start)
+            penalty = self._restrict(state).penalty
+            self.strategy.try_first(state.stage, guess, Point.at(penalty, z, gradient, state.best.loss), penalty)
 
     def step(self, state: LinearState[SolverState], turn: Turn) -> Iteration:
         stage, problem = state.stage, self._restrict(state)
         if state.wanted == _AT_ONCE:
             local = partial(self.strategy.sources, stage, latest=True)
-            turn.cargo = lambda: observe(self.data, problem.losses, self.penalty, stage.solver.z, local(), self.comm)
+            turn.cargo = lambda: self._own_part(state, stage.solver.z, local(), certify=False)
         row, state.carried = self.strategy.step(stage, problem, turn), turn.delivered
         row.objective = row.objective and row.objective * self.data.objective_unit
         state.unsurveyed += 1
@@ -128,7 +131,8 @@ class LinearProblem(Generic[SolverState]):
         finished, hinged = self._finished(state), state.multipliers is not None
         expected = math.inf if hinged else state.optimism * forecast.gap
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
-        urgent = last or overdue or forecast.stalled
+        blurred = state.noise > 0 and (forecast.stalled or forecast.error <= _BLURRED * state.noise * state.slope_size)
+        urgent = last or overdue or forecast.stalled or blurred
         if state.carried and not urgent:
             if forecast.error < math.inf:
                 self._hurry_on(state)
@@ -146,13 +150,14 @@ class LinearProblem(Generic[SolverState]):
         if last or not (forecast.stalled or found.smoothed <= forecast.ceiling):
             return None
         grow = self._outgrown(state, found)
+        state.noise = 0.0 if blurred and not grow else state.noise
         if state.multipliers is not None:
-            state.multipliers.update(self._restrict(state).losses, sources, iterations)
-        elif forecast.stalled and not grow:
+            state.multipliers.update(self._exact, sources, iterations)
+        elif forecast.stalled and not (grow or blurred):
             return Status.STALLED
         elif certify and not grow and forecast.gap > 0:
             state.optimism = max(min(state.gap / forecast.gap, 10 * state.optimism), 1.0)
-        self._go_on(state, stage, found, grow, changed=hinged)
+        self._go_on(state, stage, found, grow, changed=hinged or (blurred and not grow))
         return None
 
     def consensus(self, state: LinearState[SolverState]) -> Tensor:
@@ -213,10 +218,15 @@ class LinearProblem(Generic[SolverState]):
     def _observe(
         self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool
     ) -> list[Tensor]:
-        losses, private = self._restrict(state).losses, self.options.private
-        sources = sources if self.certify else [x] * len(losses)  # without a gap, the gradient at x is the test
-        parts = observe(self.data, losses, self.penalty, x, sources, self.comm, certify=certify, private=private)
-        return self.comm.sum(*parts)
+        return self.comm.sum(*self._own_part(state, x, sources, certify))
+
+    def _own_part(
+        self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool
+    ) -> list[Tensor]:
+        rough, data, private = self._restrict(state).losses[0].design.dtype, self.data, self.options.private
+        sources = sources if self.certify else [x] * len(sources)  # without a gap, the gradient at x is the test
+        dtype = rough if self.certify and not certify else torch.float64
+        return observe(data, self._exact, self.penalty, x, sources, self.comm, certify, private, dtype)
 
     def _survey(self, state: LinearState[SolverState], sums: Sequence[Tensor]) -> Survey:
         found = survey(self.data, self.penalty, state.coordinates, sums)
@@ -267,14 +277,14 @@ class LinearProblem(Generic[SolverState]):
 
     def _restrict(self, state: LinearState[SolverState], changed: bool = False) -> Restricted:
         """The problem on the state's working set, rebuilt if that or the objective has changed."""
-        losses = self._restricted.losses if self._restricted else []
-        if not (losses and losses[0].layout.coordinates is state.coordinates):
-            self._restricted, losses = None, []  # free the old copies of columns before making the new
+        if not (self._exact and self._exact[0].layout.coordinates is state.coordinates):
+            self._restricted, self._exact = None, []  # free the old copies of columns before making the new
             layout = Layout(state.coordinates, self.data.shape)
-            losses = [ShardLoss(shard, layout) for shard in self.data.shards]
+            self._exact = [ShardLoss(shard, layout) for shard in self.data.shards]
         if self._restricted is None or changed:
             if state.multipliers is not None:
-                pairs = zip(losses, state.multipliers.losses(self.data), strict=True)
-                losses = [ShardLoss(old.shard, old.layout, old.design, loss) for old, loss in pairs]
+                pairs = zip(self._exact, state.multipliers.losses(self.data), strict=True)
+                self._exact = [ShardLoss(old.shard, old.layout, old.design, loss) for old, loss in pairs]
+            losses = [loss.in_float32(state.noise) for loss in self._exact] if state.noise else self._exact
             self._restricted = Restricted(losses, self.penalty.restrict(state.coordinates))
         return self._restricted

@@ -1,17 +1,17 @@
 """One worker's share of the mean loss, as a smooth function of the coordinates in a working set."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.design import Design
-from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.kernels import gram
-from torchadmm.problems.linear.gram import sample_rows, weighted_gram
+from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.matrix import BLOCK_SCORES
+from torchadmm.problems.linear.hessian import ShardHessian
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.terms.losses import Curvature, Loss
 
@@ -20,7 +20,7 @@ from torchadmm.terms.losses import Curvature, Loss
 class Shard:
     design: Design
     loss: Loss
-    targets: Tensor
+    targets: Tensor  # one-hot targets are in int8
     weights: Tensor  # they sum to 1 over all workers
     offset: Tensor | None
 
@@ -28,22 +28,42 @@ class Shard:
     def weightless(self) -> Tensor | None:
         return None if self.weights.all() else self.weights == 0
 
+    def rows(self, rows: slice) -> "Shard":
+        offset = None if self.offset is None else self.offset[rows]
+        return Shard(self.design.rows(rows), self.loss, self.targets[:, rows].double(), self.weights[rows], offset)
+
 
 class Evaluation(NamedTuple):
-    x: Tensor
     scores: Tensor
     value: float
     slope: Tensor
 
 
 class ShardLoss:
-    def __init__(self, shard: Shard, layout: Layout, design: Design | None = None, loss: Loss | None = None) -> None:
+    """With many outputs and rows it keeps no scores, and `evaluate` is only for its `pieces`."""
+
+    def __init__(
+        self, shard: Shard, layout: Layout, design: Design | None = None, loss: Loss | None = None, noise: float = 0.0
+    ) -> None:
         self.loss = loss or shard.loss
         self.shard = shard
         self.layout = layout
         self.design = shard.design.columns(layout.features) if design is None else design
+        self.noise = noise  # of its values, relatively, if its products are in float32
         self.quadratic = shard.loss.quadratic
-        self._last: Evaluation | None = None
+        self._keeps = len(shard.targets) == 1 or shard.targets.numel() <= BLOCK_SCORES
+        self._last: tuple[Tensor, Evaluation] | None = None
+
+    def in_float32(self, noise: float) -> "ShardLoss":
+        return ShardLoss(self.shard, self.layout, replace(self.design, dtype=torch.float32), self.loss, noise)
+
+    @property
+    def pieces(self) -> Sequence[slice | None]:
+        """For `piece`, which takes None for all the rows."""
+        return [None] if self._keeps else self.shard.design.matrix.cuts(len(self.shard.targets), torch.float64)
+
+    def piece(self, rows: slice | None) -> "ShardLoss":
+        return self if rows is None else ShardLoss(self.shard.rows(rows), self.layout, self.design.rows(rows))
 
     def scores(self, x: Tensor) -> Tensor:
         return self.design.apply(self.layout.scatter(x))
@@ -52,74 +72,65 @@ class ShardLoss:
         return self.layout.gather(self.design.adjoint(slopes))
 
     def evaluate(self, x: Tensor) -> Evaluation:
-        if self._last is None or not torch.equal(self._last.x, x):
-            shard, scores = self.shard, self.scores(x)
-            if shard.offset is not None:
-                scores += shard.offset
-            if shard.weightless is not None:  # so that such a row cannot overflow
-                scores.masked_fill_(shard.weightless, 0.0)
-            values, slope = self.loss.evaluate(scores, shard.targets)
-            self._last = Evaluation(x, scores, float(torch.dot(values, shard.weights)), slope)
-        return self._last
+        return self._known(x) or self._keep(x, self.design.scan(self.layout.scatter(x), self._evaluate))
 
     def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
-        at = self.evaluate(x)
-        return at.value, self.adjoint(at.slope * self.shard.weights)
+        if known := self._known(x):
+            return known.value, self.adjoint(known.slope * self.shard.weights)
+        blocks: dict[int, Evaluation] = {}
 
-    def hessian(self, x: Tensor) -> "ShardHessian":
+        def slopes(rows: slice, scores: Tensor) -> Tensor:
+            at = self._evaluate(rows, scores)
+            blocks[rows.start] = at if self._keeps else Evaluation(x, at.value, x)
+            return at.slope * self.shard.weights[rows].to(at.slope.dtype)
+
+        gradient = self.layout.gather(self.design.sweep(self.layout.scatter(x), slopes))
+        ordered = [blocks[start] for start in sorted(blocks)]
+        return self._keep(x, ordered).value if self._keeps else sum(at.value for at in ordered), gradient
+
+    def along(self, x: Tensor, direction: Tensor, lengths: Sequence[float]) -> Tensor:
+        """The value at x + t·direction for each length t, from one product."""
+        shard, start, move = self.shard, self.evaluate(x).scores, self.scores(direction).double()
+        values = [
+            self.loss.evaluate(torch.add(start, move, alpha=t), shard.targets)[0] @ shard.weights for t in lengths
+        ]
+        return torch.stack(values)
+
+    def hessian(self, x: Tensor) -> ShardHessian:
         shard = self.shard
         if self.quadratic:
-            return ShardHessian(self, x, Curvature(shard.weights[None]))
-        at = self.evaluate(x)
-        return ShardHessian(self, x, self.loss.curvature(at.scores, shard.targets, at.slope).weighted(shard.weights))
+            curvature = Curvature(shard.weights[None])
+        elif self._keeps:
+            curvature = self._curvature(slice(0, len(shard.weights)), self.evaluate(x))
+        else:
+            both = shard.weights.new_zeros((2, *shard.targets.shape), dtype=torch.float32)
 
+            def fill(rows: slice, scores: Tensor) -> None:
+                for whole, part in zip(both, self._curvature(rows, self._evaluate(rows, scores)), strict=True):
+                    whole[:, rows] = 0.0 if part is None else part
 
-class ShardHessian(Hessian):
-    """XᵀCX, where C holds the weighted curvature of each row."""
+            self.design.scan(self.layout.scatter(x), fill)
+            curvature = Curvature(*both)
+        return ShardHessian(self.design, self.layout, x, curvature, uniform=self.quadratic)
 
-    def __init__(self, function: ShardLoss, at: Tensor, rows: Curvature) -> None:
-        self.function, self.at, self.rows = function, at, rows
-        # A dense product waits for memory, so a batch of them is nearly free.
-        self.batch_cost = 0.1 if isinstance(function.design.matrix, DenseMatrix) else 0.5
+    def _evaluate(self, rows: slice, scores: Tensor) -> Evaluation:
+        shard, scores = self.shard, scores.double() if self._keeps else scores
+        if shard.offset is not None:
+            scores += shard.offset[rows]
+        if shard.weightless is not None:  # so that such a row cannot overflow
+            scores.masked_fill_(shard.weightless[rows], 0.0)
+        values, slope = self.loss.on(rows).evaluate(scores, shard.targets[:, rows].to(scores.dtype))
+        return Evaluation(scores, dot(values.double(), shard.weights[rows]), slope)
 
-    def apply(self, v: Tensor) -> Tensor:
-        if v.ndim > 1 and len(v) > (batch := max(1, (1 << 22) // max(1, self.rows.diagonal.numel()))):
-            return torch.cat([self.apply(part) for part in v.split(batch)])
-        return self.function.adjoint(self.rows.apply(self.function.scores(v)))
+    def _curvature(self, rows: slice, at: Evaluation) -> Curvature:
+        targets, weights = self.shard.targets[:, rows].to(at.slope.dtype), self.shard.weights[rows].to(at.slope.dtype)
+        return self.loss.curvature(at.scores, targets, at.slope).weighted(weights)
 
-    def diagonal(self) -> Tensor:
-        return self.function.layout.gather(self.function.design.squared_adjoint(self.rows.diagonal))
+    def _known(self, x: Tensor) -> Evaluation | None:
+        return self._last[1] if self._last and (self._last[0] is x or torch.equal(self._last[0], x)) else None
 
-    def pooled_diagonal(self) -> Tensor:
-        """The columns are standardised, so under the squared loss the sum is 1, and needs no pass over the data."""
-        return self.function.shard.weights.sum().repeat(len(self.at)) if self.function.quadratic else self.diagonal()
-
-    def matrix(self) -> Tensor:
-        design, layout, (diagonal, coupling) = self.function.design, self.function.layout, self.rows
-        if len(layout.features):
-            return self.sampled(1.0, 0, torch.float64)
-        # Intercepts alone need no rows.
-        block = diagonal.new_zeros((1, 1)) if coupling is None else -gram(coupling.T)
-        block.diagonal().copy_(diagonal.sum(1))
-        return design.constant * block[layout.outputs][:, layout.outputs]
-
-    def sampled(self, fraction: float, seed: int, dtype: torch.dtype) -> Tensor:
-        rows, curvature = sample_rows(self.rows, fraction, seed)
-        return weighted_gram(self.function.design, self.function.layout, rows, curvature, dtype)
-
-    @property
-    def root_rows(self) -> int:
-        return self.rows.diagonal.numel()
-
-    def root(self) -> Tensor:
-        design, layout, (diagonal, coupling) = self.function.design, self.function.layout, self.rows
-        everyone = torch.arange(diagonal.shape[1], device=diagonal.device)
-        blocks = [block[:, layout.columns] for block in design.dense_rows(everyone, 4096, torch.float64)]
-        columns = torch.cat([self.at.new_zeros((0, len(self.at))), *blocks])
-        if coupling is None:
-            return columns * diagonal.sqrt().T
-        # diag(q) − ccᵀ = RᵀR with R = diag(√q)·(I − 1·pᵀ), for q = w·p, c = √w·p and Σp = 1
-        mass = diagonal + coupling * coupling
-        share = (mass / mass.sum(0)).nan_to_num(0.0)[layout.outputs].T
-        own = torch.arange(len(mass), device=mass.device)[:, None, None] == layout.outputs
-        return (mass.sqrt()[:, :, None] * (own.double() - share) * columns).flatten(0, 1)
+    def _keep(self, x: Tensor, blocks: Sequence[Evaluation]) -> Evaluation:
+        scores, values, slopes = zip(*blocks, strict=True)
+        whole = blocks[0] if len(blocks) == 1 else Evaluation(torch.cat(scores, 1), sum(values), torch.cat(slopes, 1))
+        self._last = x, whole
+        return whole

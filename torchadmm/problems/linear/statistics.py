@@ -9,7 +9,7 @@ from torch import Tensor
 from torchadmm.errors import InputError
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import matmul, total
-from torchadmm.linalg.operators import Matrix
+from torchadmm.linalg.matrix import Matrix
 from torchadmm.transport.communicator import Communicator
 
 _EXTREME = 1e80  # beyond this, or below its inverse, squares and their products leave the range of float64

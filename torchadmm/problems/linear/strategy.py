@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchadmm.driver.loop import Turn
@@ -21,6 +22,7 @@ from torchadmm.result import Iteration
 from torchadmm.solvers.admm.consensus import ConsensusState
 from torchadmm.solvers.newton.state import NewtonState, Point
 from torchadmm.transport.communicator import Communicator
+from torchadmm.transport.slices import WHOLE, Slices
 
 SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 
@@ -77,7 +79,7 @@ class Strategy(ABC, Generic[SolverState]):
         """One iteration, which leaves a forecast."""
 
     @abstractmethod
-    def try_first(self, stage: Stage[SolverState], guess: Tensor, start: Point) -> None:
+    def try_first(self, stage: Stage[SolverState], guess: Tensor, start: Point, penalty: Regulariser) -> None:
         """Begin the stage at `guess`, in place of the surveyed `start`."""
 
     @abstractmethod
@@ -123,13 +125,19 @@ class Strategy(ABC, Generic[SolverState]):
         return paid and (stale or ((better or poor or new.rank > old.rank) and not nearly_done))
 
 
-def estimate_gap(point: Point, penalty: Regulariser) -> float:
+def estimate_gap(point: Point, penalty: Regulariser, slices: Slices = WHOLE) -> float:
     """The relative duality gap on the working set, to first order, from the gradient alone."""
+    if penalty.smooth:  # Σ violation² ÷ 2·curvature
+        inverse = penalty.inverse_curvature
+        excess, curved = slices.total(
+            torch.stack([(point.violation * inverse) @ point.violation, inverse.sum()])
+        ).tolist()
+        return excess / 2 / (abs(point.objective) or 1.0) if curved else math.inf
     if penalty.unpenalised.all():
         return math.inf
     settled = point.violation * (penalty.free(point.z) | penalty.weak(point.z))  # a survey's dual point removes these
     dual = settled - point.gradient
-    value, pairing = float(penalty.value(point.z)), dot(dual, point.z)
+    value, pairing = point.penalty, dot(dual, point.z)
     loss = point.objective - value
     gaps = [value + penalty.conjugate(s * dual) - s * pairing + (1 - s) ** 2 * loss for s in penalty.dual_scales(dual)]
     return (max(min(gaps), 0.0) + dot(settled, settled)) / (abs(point.objective) or 1.0)

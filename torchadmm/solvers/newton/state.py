@@ -3,25 +3,33 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchadmm.metrics.assembled import Assembled
+from torchadmm.metrics.implicit import Implicit
 from torchadmm.metrics.low_rank import LimitedMemory
+from torchadmm.metrics.quasi_newton import QuasiNewton
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.transport.slices import WHOLE, Slices
 
 
 @dataclass(frozen=True)
 class Point:
+    """Its vectors are this rank's slices, and its numbers are those of the whole."""
+
     z: Tensor
     gradient: Tensor
     violation: Tensor  # the shortest subgradient of the objective
+    penalty: float
     objective: float
     error: float  # the norm of the violation
 
     @classmethod
-    def at(cls, penalty: Regulariser, z: Tensor, gradient: Tensor, loss: float) -> "Point":
+    def at(cls, penalty: Regulariser, z: Tensor, gradient: Tensor, loss: float, slices: Slices = WHOLE) -> "Point":
         violation = penalty.violation(z, gradient)
-        return cls(z, gradient, violation, loss + float(penalty.value(z)), float(violation.norm()))
+        value, square = slices.total(torch.stack([penalty.value(z), torch.dot(violation, violation)])).tolist()
+        return cls(z, gradient, violation, value, loss + value, math.sqrt(square))
 
     @property
     def optimal(self) -> bool:
@@ -32,8 +40,9 @@ class Point:
 @dataclass
 class NewtonState:
     z: Tensor  # the trial point, which the next step evaluates
-    accepted: Point | None = None  # the last point that passed the line search
-    model: Assembled | LimitedMemory | None = None
+    origin: Tensor  # the last point that passed the line search
+    accepted: Point | None = None  # what is known there
+    model: Assembled | LimitedMemory | QuasiNewton | Implicit | None = None
     age: int = 0  # iterations since the model was measured
     rejections: int = 0  # trial points refused in a row
     contraction: float = 1.0  # of the error, over the last accepted step

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
 from torchadmm.solvers.admm.inner.subproblem import Candidate, Subproblem
+from torchadmm.terms.functions import rounding
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # the usual ones for quasi-Newton methods (Nocedal and Wright, 2006)
 _TRIALS = 60  # enough to shrink a step to rounding error
@@ -24,7 +25,7 @@ def line_search(problem: Subproblem, start: Candidate, direction: Tensor) -> tup
     # The terms added to f are a parabola in t, so their change is known without cancellation.
     image = problem.proximal(direction)
     added_derivative, added_curvature = derivative - dot(start.gradient, direction), dot(direction, image)
-    noise = torch.finfo(direction.dtype).eps ** (2 / 3) * abs(start.value)
+    noise = rounding(problem.function, direction) * abs(start.value)
     low, low_derivative, high, high_derivative = 0.0, derivative, math.inf, math.inf
     step, best = 1.0, None
     for trials in range(1, _TRIALS + 1):

@@ -1,0 +1,80 @@
+"""A stored matrix, whose products go through it in blocks of rows, on several threads."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.threads import parallel, parallel_sums
+
+BLOCK_SCORES = 1 << 17  # rows × outputs: a loss makes a dozen passes over them, which should stay in the cache
+
+
+class Block(Protocol):
+    """Some rows, in one precision. Products act on the last dimension of a vector or a matrix."""
+
+    def apply(self, x: Tensor) -> Tensor: ...
+
+    def adjoint(self, y: Tensor) -> Tensor: ...
+
+    def moments(self, weights: Tensor) -> Tensor: ...
+
+
+class Matrix(ABC):
+    """Products take the precision of the vector, whatever that of the matrix. Blocks are summed in float64."""
+
+    shape: tuple[int, int]
+    device: torch.device
+    dtype: torch.dtype
+    entries: int  # the numbers that a product reads
+    batch_cost: float  # of one product in a large batch, relative to a product alone
+
+    @abstractmethod
+    def cuts(self, outputs: int, dtype: torch.dtype, reread: bool = True) -> list[slice]:
+        """The blocks for products with so many vectors. `reread` says that each block takes more than one."""
+
+    @abstractmethod
+    def block(self, rows: slice, dtype: torch.dtype) -> Block:
+        """One of the `cuts`."""
+
+    @abstractmethod
+    def magnitudes(self, columns: Tensor) -> Tensor:
+        """The largest absolute value in each of the given columns, or NaN."""
+
+    @abstractmethod
+    def columns(self, indices: Tensor) -> Self: ...
+
+    @abstractmethod
+    def rows(self, rows: slice | Tensor) -> Self: ...
+
+    @abstractmethod
+    def scaled(self, factors: Tensor) -> Self: ...
+
+    @abstractmethod
+    def dense_rows(self, indices: Tensor, count: int) -> Iterator[Tensor]:
+        """Fresh dense copies of the given rows, which are in ascending order, at most `count` at a time."""
+
+    def for_outputs(self, outputs: int) -> Self:
+        """The same matrix, arranged for products with so many vectors."""
+        return self
+
+    def arranged(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Vectors in the precision and the order in memory that every block's product would otherwise copy them to."""
+        return x.to(dtype)
+
+    def apply(self, x: Tensor) -> Tensor:
+        x = self.arranged(x, x.dtype)
+        pieces = parallel(lambda rows: self.block(rows, x.dtype).apply(x), self.cuts(1, x.dtype, reread=False))
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=-1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        cuts = self.cuts(1, y.dtype, reread=False)
+        (products,) = parallel_sums(lambda rows: [self.block(rows, y.dtype).adjoint(y[..., rows])], cuts)
+        return products.to(y.dtype).contiguous()
+
+    def moments(self, weights: Tensor) -> Tensor:
+        """Xᵀw and (X∘X)ᵀw, stacked."""
+        cuts = self.cuts(len(weights) if weights.ndim > 1 else 1, weights.dtype)
+        return parallel_sums(lambda rows: [self.block(rows, weights.dtype).moments(weights[..., rows])], cuts)[0]

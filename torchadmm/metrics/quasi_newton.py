@@ -1,0 +1,32 @@
+"""L-BFGS's model of the inverse Hessian of a smooth objective, its penalty included."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.iterative import Map
+from torchadmm.metrics.base import Diagonal
+from torchadmm.metrics.blocks import Blocks
+from torchadmm.metrics.secants import Secants
+
+
+@dataclass
+class QuasiNewton:
+    """Its vectors may be one rank's slices. `total` then sums their products over the ranks."""
+
+    initial: Diagonal | Blocks
+    secants: Secants
+    scaling: float = 1.0  # of the initial inverse
+
+    def correct(self, step: Tensor, change: Tensor, total: Map) -> None:
+        """Add a secant whose product is 1."""
+        self.secants.add(step, change, total)
+        self.scaling = 1 / float(total(torch.dot(change, self.initial.solve(change))))
+
+    def solve(self, right: Tensor, total: Map) -> Tensor:
+        """In the precision of the secants."""
+        return self.secants.solve(right.to(self.secants.steps.dtype), self._scaled, total)
+
+    def _scaled(self, right: Tensor) -> Tensor:
+        return self.initial.solve(right).mul_(self.scaling)

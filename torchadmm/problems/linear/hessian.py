@@ -1,0 +1,106 @@
+"""The Hessian of one worker's loss on a working set."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.design import Design
+from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.kernels import gram
+from torchadmm.linalg.threads import parallel
+from torchadmm.problems.linear.gram import sample_rows, weighted_gram
+from torchadmm.problems.linear.layout import Layout
+from torchadmm.terms.losses import Curvature
+
+_BATCH_SCORES = 1 << 22  # of a batch of products: 32 MB
+
+
+@dataclass
+class ShardHessian(Hessian):
+    """XᵀCX, where C holds the weighted curvature of each row."""
+
+    design: Design
+    layout: Layout
+    at: Tensor
+    rows: Curvature
+    uniform: bool = False  # C is the rows' weights, wherever it is taken
+
+    def __post_init__(self) -> None:
+        self.batch_cost = self.design.matrix.batch_cost
+
+    def curved_rows(self) -> "ShardHessian":
+        """The same matrix, from a copy of the rows that have curvature, if they are few."""
+        rows = self.rows.diagonal.any(0).nonzero()[:, 0]
+        if 2 * len(rows) > self.design.matrix.shape[0]:
+            return self
+        return replace(self, design=self.design.rows(rows), rows=self.rows.take(rows))
+
+    def apply(self, v: Tensor) -> Tensor:
+        if v.ndim > 1 and len(v) > (batch := max(1, _BATCH_SCORES // max(1, self.rows.diagonal.numel()))):
+            return torch.cat([self.apply(part) for part in v.split(batch)])
+        coefficients = self.layout.scatter(v)
+
+        def curve(rows: slice, scores: Tensor) -> Tensor:
+            return self.rows.take(rows).apply(scores.unflatten(0, coefficients.shape[:-1])).flatten(0, -2)
+
+        # A batch makes a sketch, which would take the rounding of float32 for curvature.
+        design = self.design if v.ndim == 1 else self._exact
+        return self.layout.gather(design.sweep(coefficients.flatten(0, -2), curve).view(coefficients.shape))
+
+    def diagonal(self) -> Tensor:
+        return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal))
+
+    def pooled_diagonal(self) -> Tensor:
+        """The columns are standardised, so if all rows have the same curvature the sum needs no pass over the data."""
+        constant = self.uniform or not self.layout.scatter(self.at)[:, :-1].count_nonzero()
+        return self.levels()[self.layout.outputs] if constant else self.diagonal()
+
+    def levels(self) -> Tensor:
+        return self.rows.diagonal.sum(1).double()
+
+    def matrix(self) -> Tensor:
+        layout, (diagonal, coupling) = self.layout, self.rows
+        if len(layout.features):
+            return self.sampled(1.0, 0, torch.float64)
+        # Intercepts alone need no rows.
+        block = diagonal.new_zeros((1, 1)) if coupling is None else -gram(coupling.T)
+        block.diagonal().copy_(diagonal.sum(1))
+        return self.design.constant * block[layout.outputs][:, layout.outputs].double()
+
+    def sampled(self, fraction: float, seed: int, dtype: torch.dtype) -> Tensor:
+        return weighted_gram(self.design, self.layout, *sample_rows(self.rows, fraction, seed), dtype)
+
+    def blocks(self, fraction: float, seed: int, dtype: torch.dtype, shared: bool) -> Tensor:
+        curvatures = self.rows.diagonal.mean(0, keepdim=True) if shared else self.rows.diagonal
+        layout = self.layout.first_output
+        blocks = self.at.new_empty((len(curvatures), len(layout.coordinates), len(layout.coordinates)), dtype=dtype)
+
+        def measure(k: int) -> None:
+            sample = sample_rows(Curvature(curvatures[k, None]), fraction, seed + k)
+            blocks[k] = weighted_gram(self.design, layout, *sample, dtype)
+
+        parallel(measure, range(len(blocks)))
+        return blocks
+
+    @property
+    def root_rows(self) -> int:
+        return self.rows.diagonal.numel()
+
+    def root(self) -> Tensor:
+        layout, (diagonal, coupling) = self.layout, self.rows
+        everyone = torch.arange(diagonal.shape[1], device=diagonal.device)
+        blocks = [block[:, layout.columns] for block in self.design.dense_rows(everyone, 4096, torch.float64)]
+        columns = torch.cat([self.at.new_zeros((0, len(self.at))), *blocks])
+        if coupling is None:
+            return columns * diagonal.sqrt().T
+        # diag(q) − ccᵀ = RᵀR with R = diag(√q)·(I − 1·pᵀ), for q = w·p, c = √w·p and Σp = 1
+        mass = diagonal + coupling * coupling
+        share = (mass / mass.sum(0)).nan_to_num(0.0)[layout.outputs].T
+        own = torch.arange(len(mass), device=mass.device)[:, None, None] == layout.outputs
+        return (mass.sqrt()[:, :, None] * (own.double() - share) * columns).flatten(0, 1)
+
+    @cached_property
+    def _exact(self) -> Design:
+        return replace(self.design, dtype=torch.float64)
