@@ -43,7 +43,7 @@ class Band:
 
     def apply(self, x: Tensor) -> Tensor:
         if not on_host(x):
-            return (self._uploaded.to(x.dtype) @ torch.atleast_2d(x).T).T.reshape(*x.shape[:-1], self.values.shape[0])
+            return _product(self._uploaded.to(x.dtype), x)
         if x.ndim == 2 and x.dtype == torch.float32 and self.values.format == "csr" and self.values.nnz:
             # torch's kernel for embeddings is this product, and is three times as fast as SciPy's.
             pointers, indices, data = self._arrays
@@ -54,18 +54,17 @@ class Band:
         return torch.from_numpy((self.values @ x.numpy().T).T).to(x.dtype)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._transposed.apply(y)
+        return self._transposed_for(y).apply(y)
 
-    def moments(self, weights: Tensor) -> Tensor:
-        band = self._transposed
-        if not on_host(weights):
-            values = band._uploaded.to(weights.dtype)
-            squares = ((values * values) @ torch.atleast_2d(weights).T).T
-            return torch.stack([band.apply(weights), squares.reshape(*weights.shape[:-1], band.values.shape[0])])
-        data = band.values.data.astype(weights.numpy().dtype)
-        first = band._with(data).apply(weights)
+    def squared_adjoint(self, y: Tensor) -> Tensor:
+        band = self._transposed_for(y)
+        if not on_host(y):
+            return _product(band._uploaded.to(y.dtype) * band._uploaded.to(y.dtype), y)
         with np.errstate(all="ignore"):
-            return torch.stack([first, band._with(np.square(data, out=data)).apply(weights)])
+            return band._with(np.square(band.values.data, dtype=y.numpy().dtype)).apply(y)
+
+    def _transposed_for(self, y: Tensor) -> "Band":
+        return self._transposed_rows if y.ndim == 2 and y.dtype == torch.float32 else self._transposed
 
     def _with(self, data: np.ndarray) -> "Band":
         values = self.values
@@ -75,6 +74,11 @@ class Band:
     def _transposed(self) -> "Band":
         values, kind = self.values, sp.csc_array if self.values.format == "csr" else sp.csr_array
         return Band(_view(kind, values.data, values.indices, values.indptr, values.shape[::-1]), self.device)
+
+    @cached_property
+    def _transposed_rows(self) -> "Band":
+        """The transpose as CSR, which repays its memory in products with many vectors."""
+        return Band(self.by_column, self.device)._transposed
 
     @cached_property
     def _arrays(self) -> list[Tensor]:
@@ -88,6 +92,10 @@ class Band:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls CSR a beta
             shape = self.values.shape
             return torch.sparse_csr_tensor(pointers, indices, data, shape, device=self.device, check_invariants=False)
+
+
+def _product(matrix: Tensor, x: Tensor) -> Tensor:
+    return (matrix @ torch.atleast_2d(x).T).T.reshape(*x.shape[:-1], matrix.shape[0])
 
 
 def _view(

@@ -25,11 +25,12 @@ class _Block(NamedTuple):
     def adjoint(self, y: Tensor) -> Tensor:
         return large_product(y, self.values)
 
-    def moments(self, weights: Tensor) -> Tensor:
-        return torch.stack([self.adjoint(weights), squared_sums(weights, self.values)])
+    def squared_adjoint(self, y: Tensor) -> Tensor:
+        return squared_sums(y, self.values)
 
 
 class DenseMatrix(Matrix):
+    sparse = False
     batch_cost = 0.1  # one product waits for memory
 
     def __init__(self, values: Tensor) -> None:

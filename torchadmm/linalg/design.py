@@ -53,12 +53,21 @@ class Design:
         scores, cuts = self._scorer(coefficients), self.matrix.cuts(len(coefficients), self.dtype)
         return self._adjoint(lambda rows, block: rowwise(rows, scores(rows, block)), cuts)
 
-    def squared_adjoint(self, weights: Tensor) -> Tensor:
-        """For each row w of `weights`, the diagonal of the Gram matrix weighted by w."""
+    def squared_adjoint(self, weights: Tensor, rough: bool = False) -> Tensor:
+        """For each row w of `weights`, the diagonal of the Gram matrix weighted by w.
+
+        `rough` takes half the work, by a mean of w over each uncentred column. It is near the truth for small means,
+        and once summed over all the rows that the columns were standardised on.
+        """
         total = weights.sum(-1, keepdim=True).double()
-        first, second = self.matrix.moments(weights.squeeze(0).to(self.dtype)).view(2, len(weights), len(self.mean))
-        squares = first.double().mul_(-2).addcmul_(self.mean, total).mul_(self.mean).add_(second)
-        squares.clamp_(min=0).mul_(self.inverse**2)
+        moments = self.matrix.moments(weights.squeeze(0).to(self.dtype), first=not rough)
+        *first, squares = (
+            torch.atleast_2d(m).to(torch.float64, memory_format=torch.contiguous_format) for m in moments
+        )
+        if rough:
+            squares = squares * (self.inverse**2 / (1 + (self.mean * self.inverse) ** 2))
+        else:
+            squares = (squares - self.mean * (2 * first[0] - self.mean * total)).clamp_(min=0).mul_(self.inverse**2)
         if len(self.patched):
             squares[:, self.patched] = matmul(weights.double(), self.patch.T.square())
         return torch.cat([squares, self.constant * total], dim=-1)

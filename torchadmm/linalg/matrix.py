@@ -1,7 +1,7 @@
 """A stored matrix, whose products go through it in blocks of rows, on several threads."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Protocol, Self
 
 import torch
@@ -19,7 +19,8 @@ class Block(Protocol):
 
     def adjoint(self, y: Tensor) -> Tensor: ...
 
-    def moments(self, weights: Tensor) -> Tensor: ...
+    def squared_adjoint(self, y: Tensor) -> Tensor:
+        """`adjoint` with every entry squared."""
 
 
 class Matrix(ABC):
@@ -29,6 +30,7 @@ class Matrix(ABC):
     device: torch.device
     dtype: torch.dtype
     entries: int  # the numbers that a product reads
+    sparse: bool
     batch_cost: float  # of one product in a large batch, relative to a product alone
 
     @abstractmethod
@@ -74,7 +76,11 @@ class Matrix(ABC):
         (products,) = parallel_sums(lambda rows: [self.block(rows, y.dtype).adjoint(y[..., rows])], cuts)
         return products.to(y.dtype).contiguous()
 
-    def moments(self, weights: Tensor) -> Tensor:
-        """Xᵀw and (X∘X)ᵀw, stacked."""
-        cuts = self.cuts(len(weights) if weights.ndim > 1 else 1, weights.dtype)
-        return parallel_sums(lambda rows: [self.block(rows, weights.dtype).moments(weights[..., rows])], cuts)[0]
+    def moments(self, weights: Tensor, first: bool = True) -> Sequence[Tensor]:
+        """Xᵀw if `first`, and (X∘X)ᵀw, in one pass."""
+
+        def products(rows: slice) -> list[Tensor]:
+            block, own = self.block(rows, weights.dtype), weights[..., rows]
+            return [*([block.adjoint(own)] if first else []), block.squared_adjoint(own)]
+
+        return parallel_sums(products, self.cuts(len(weights) if weights.ndim > 1 else 1, weights.dtype))

@@ -17,6 +17,7 @@ _ENTRIES_PER_COLUMN = 8  # at least, or summing the bands' products would outwei
 
 
 class SparseMatrix(Matrix):
+    sparse = True
     batch_cost = 0.5
 
     def __init__(self, bands: list[Band]) -> None:

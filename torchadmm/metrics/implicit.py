@@ -51,7 +51,7 @@ class ProductMeasurement:
 
     def __init__(self, hessians: Iterable[Hessian], summed: Map, agreed: Callable[[bool], bool]) -> None:
         self.hessians, self.summed, self.agreed = list(hessians), summed, agreed
-        self.parts = [total(hessian.diagonal() for hessian in self.hessians)]
+        self.parts = [total(hessian.pooled_diagonal() for hessian in self.hessians)]
 
     def pooled(self, sums: Sequence[Tensor]) -> Implicit:
         return Implicit(sums[0], lambda v: self.summed(total(each.apply(v) for each in self.hessians)), self.agreed)

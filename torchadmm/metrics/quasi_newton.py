@@ -21,8 +21,13 @@ class QuasiNewton:
 
     def correct(self, step: Tensor, change: Tensor, total: Map) -> None:
         """Add a secant whose product is 1."""
-        self.secants.add(step, change, total)
-        self.scaling = 1 / float(total(torch.dot(change, self.initial.solve(change))))
+
+        def with_scaling(products: Tensor) -> Tensor:
+            sums = total(torch.cat([products, torch.dot(change, self.initial.solve(change))[None]]))
+            self.scaling = 1 / float(sums[-1])
+            return sums[:-1]
+
+        self.secants.add(step, change, with_scaling)
 
     def solve(self, right: Tensor, total: Map) -> Tensor:
         """In the precision of the secants."""

@@ -36,6 +36,10 @@ class Regulariser(Penalty):
         """Whether g is its `curvature` and nothing else."""
         return self.bounds is None and not self.threshold.count_nonzero()
 
+    @cached_property
+    def absent(self) -> bool:
+        return bool(self.unpenalised.all())
+
     @property
     @abstractmethod
     def unpenalised(self) -> Tensor:
@@ -53,7 +57,7 @@ class Regulariser(Penalty):
 
     @abstractmethod
     def restrict(self, indices: Tensor | slice) -> "Regulariser":
-        """The penalty on these coordinates, the others being zero."""
+        """The penalty on these coordinates, which are in ascending order, the others being zero."""
 
     def complete(self, chosen: Tensor) -> Tensor:
         """Extend a mask of coordinates to those that must enter a working set with them."""

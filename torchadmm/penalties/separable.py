@@ -49,12 +49,16 @@ class Separable(Regulariser):
         return self.l2
 
     def restrict(self, indices: Tensor | slice) -> "Separable":
+        if isinstance(indices, Tensor) and len(indices) == len(self.l1):
+            return self
         return Separable(self.l1[indices], self.l2[indices], None if self.bounds is None else self.bounds[:, indices])
 
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self._steepest(x, torch.addcmul(gradient, self.l2, x) if self._curved or self.smooth else gradient)
 
     def weak(self, x: Tensor) -> Tensor:
+        if self.smooth:
+            return self.kinked
         active = self.kinked & (x != 0)
         if self.bounds is not None:
             active &= self.inside(x)
@@ -62,6 +66,8 @@ class Separable(Regulariser):
         return weak & (weak.sum() <= _MOST_WEAK)
 
     def dual_scales(self, u: Tensor) -> list[float]:
+        if self.smooth:  # the scale 0 would prove nothing, and the conjugate of 1 says as much
+            return [1.0]
         room = (self.l1 / u.abs()).nan_to_num_(nan=1.0).clamp_(max=1)
         if self.bounds is not None:
             room.masked_fill_(torch.where(u > 0, self.bounds[1], self.bounds[0]).isfinite(), 1.0)
@@ -72,6 +78,8 @@ class Separable(Regulariser):
         return sorted({needed, min(needed, float(room.masked_fill_(~self.kinked, 1.0).min()))})
 
     def conjugate(self, u: Tensor) -> float:
+        if self.smooth:
+            return math.inf if u[self.unpenalised].any() else dot(u * self.inverse_curvature, u) / 2
         excess = shrink(u, self.l1 * (1 + 1e-15))  # a u scaled onto the L1 ball may have been rounded past it
         maximiser = self.clip((excess / self.l2).nan_to_num_(nan=0.0, posinf=math.inf, neginf=-math.inf))
         value = dot(u, maximiser) - float(self.value(maximiser))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-import torch
 from torch import Tensor
 
 from torchadmm.transport.communicator import Communicator
@@ -23,9 +22,6 @@ class Slices:
     def gather(self, part: Tensor) -> Tensor:
         """The whole vector, from this rank's slice."""
         return part
-
-    def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        return self.total(torch.stack([torch.dot(left, right) for left, right in pairs])).tolist()
 
 
 WHOLE = Slices()

@@ -239,7 +239,9 @@ class ADMMStrategy(Strategy[GuardedState]):
 
     def _splitting(self, problem: Restricted, request: Request) -> Consensus:
         look_ahead = self.options.pacing.participation == 1
-        return Consensus(*problem, SOLVERS[self.x_solver](), look_ahead, from_z=self._guarded(request))
+        return Consensus(
+            problem.losses, problem.penalty, SOLVERS[self.x_solver](), look_ahead, from_z=self._guarded(request)
+        )
 
     def _guarded(self, request: Request) -> bool:
         """ADMM converges in any fixed metric, and a quadratic's is fixed. Under a diagonal, z is too rough to judge."""

@@ -21,6 +21,7 @@ from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.hessian import ShardHessian
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import Evaluation, Shard, ShardLoss
+from torchadmm.problems.linear.working_set import expanded, within
 from torchadmm.terms.losses import Curvature
 from torchadmm.transport.communicator import Communicator
 
@@ -62,7 +63,7 @@ def observe(
     if certify:
         local = penalty.restrict(layout.coordinates)
         settled = (local.free(x) if private else local.free(x) | local.weak(x)).nonzero()[:, 0]
-        balance = local.violation(x, torch.zeros_like(x))[settled]
+        balance = local.restrict(settled).violation(x[settled], x.new_zeros(len(settled)))
         move = _settle(data, losses, sources, x, layout.coordinates[settled], balance, comm)
 
     def sums(shard: int, rows: slice | None) -> list[Tensor]:
@@ -75,16 +76,21 @@ def observe(
     gradient, scalars = _over_pieces(sums, losses)
     # Rank 0's point rides along, so that ranks whose arithmetic differs in the last bit choose the same working set,
     # and end with the same model.
-    model = data.to_user(torch.zeros_like(gradient).index_copy_(0, layout.coordinates, x))
-    return [gradient, scalars, comm.from_first(torch.cat([x, model.view(-1)[layout.coordinates], model[:, -1]]))]
+    model = data.to_user(expanded(x, layout.coordinates, len(gradient)))
+    return [
+        gradient,
+        scalars,
+        comm.from_first(torch.cat([x, within(model.view(-1), layout.coordinates), model[:, -1]])),
+    ]
 
 
 def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence[Tensor]) -> Survey:
     """From what `observe` gives, summed over the ranks."""
     gradient, scalars, ours = sums
-    model, local = gradient.new_zeros(data.shape), penalty.restrict(coordinates)
-    x, model.view(-1)[coordinates], model[:, -1] = ours.split([len(coordinates), len(coordinates), len(model)])
-    (value, smoothed, square, *conjugates), free = scalars.tolist(), local.free(x)
+    x, coefficients, intercepts = ours.split([len(coordinates), len(coordinates), data.shape[0]])
+    model, local = expanded(coefficients, coordinates, len(gradient)).view(data.shape), penalty.restrict(coordinates)
+    model[:, -1] = intercepts
+    (value, smoothed, square, *conjugates), free = scalars.tolist(), local.free(x).nonzero()[:, 0]
     slope_size, bound, leftover = math.sqrt(square), -math.inf, gradient[coordinates[free]]
     if conjugates and not (leftover.abs() > _ORTHOGONAL * slope_size + _CENTRED * data.loss.quadratic).any():
         correlation = gradient.neg().index_fill_(0, coordinates[free], 0.0)
@@ -92,7 +98,7 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
             chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugates)))
             candidate = scale * dot(leftover, x[free]) - chord - penalty.conjugate(scale * correlation)
             bound = candidate if candidate > bound else bound
-    z, penalised = torch.zeros_like(gradient).index_copy_(0, coordinates, x), float(local.value(x))
+    z, penalised = expanded(x, coordinates, len(gradient)), float(local.value(x))
     return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size)
 
 

@@ -38,6 +38,7 @@ _NEWTON_STEPS, _SAVED_BY_THE_WHOLE = 10, 10  # under the whole matrix, and how m
 _SECANT_SHARE = 0.3  # of a gradient's time
 _LEAST_PAIRS, _MOST_PAIRS = 4, 24  # beyond the first few, each saves little
 LARGEST_SECANTS = 1 << 25  # numbers: 128 MB in float32
+_DIAGONAL = 12
 _CACHED = 1 << 17  # float64 coefficients
 _SLICED = 1 << 18  # coordinates; the algebra of fewer takes less time than the rounds that would divide it
 
@@ -178,7 +179,7 @@ class Costs:
             each = self._assembly(width, int(request.fraction * self.rows)) + self._factorisation(width) / self.ranks
             return count * each
         # A new diagonal takes several passes, and sets back the secants that corrected the old one.
-        return (12 + request.rank / 2) * self._product(size)
+        return (_DIAGONAL + request.rank / 2) * self._product(size)
 
     def best_price(self, size: int) -> float:
         """The time spent on a working set that earns it a float64 matrix from all rows."""
@@ -218,7 +219,12 @@ class Costs:
     def _product(self, size: int) -> float:
         entries = self.rows * min(size, self.features)
         seconds = min(entries / 4, self.entries) * _SPARSE_ENTRY if self.sparse else entries * _DENSE_ENTRY
-        return seconds * (1 + (self.outputs - 1) / 4) / self.ranks / (2 if self.float32 else 1)
+        return (
+            seconds
+            * (1 + (self.outputs - 1) / (4 if self.sparse else 8))
+            / self.ranks
+            / (2 if self.float32 and not self.sparse else 1)
+        )
 
     def _factorisation(self, size: int) -> float:
         return size**3 / 3 * _FACTOR_FLOP + 4 * _DENSE_ENTRY * size**2

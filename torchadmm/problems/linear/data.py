@@ -63,7 +63,7 @@ class Data:
 
         # The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency.
         mean_offset = 0.0 if offset is None else float(offset @ all_weights)
-        kinds = [not isinstance(rows.matrix, DenseMatrix), count > 0 and rows.matrix.dtype == torch.float64]
+        kinds = [rows.matrix.sparse, count > 0 and rows.matrix.dtype == torch.float64]
         sizes = all_weights.new_tensor([mean_offset, count, rows.matrix.entries, *kinds])
         waits = all_weights.new_zeros(comm.size)
         waits[comm.rank] = comm.shortest_wait

@@ -45,4 +45,7 @@ def elastic_net(
         bounds = torch.stack(
             [data.spread(side * data.scale, end) for side, end in zip(bounds, (-math.inf, math.inf), strict=True)]
         )
-    return Separable(data.spread(l1), data.spread(l2), bounds)
+    absent = column.new_zeros(()).expand(math.prod(data.shape))  # it takes no memory
+    return Separable(
+        data.spread(l1) if l1_ratio or l1.any() else absent, data.spread(l2) if l1_ratio < 1 else absent, bounds
+    )

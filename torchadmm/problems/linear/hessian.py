@@ -55,7 +55,9 @@ class ShardHessian(Hessian):
     def pooled_diagonal(self) -> Tensor:
         """The columns are standardised, so if all rows have the same curvature the sum needs no pass over the data."""
         constant = self.uniform or not self.layout.scatter(self.at)[:, :-1].count_nonzero()
-        return self.levels()[self.layout.outputs] if constant else self.diagonal()
+        if constant:
+            return self.layout.gather(self.levels()[:, None].expand(self.layout.shape))
+        return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal, rough=self.design.matrix.sparse))
 
     def levels(self) -> Tensor:
         return self.rows.diagonal.sum(1).double()

@@ -1,5 +1,6 @@
 """The outer variables of a loss that is solved by splitting its scores off."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.terms.losses import Hinged, Loss
 
 _EASY, _HARD = 8, 25  # iterations
+_FAST, _SLOW = 3.0, 1.5
+_PRODUCTS, _LEAST, _GAIN = 20, 1.3, 0.5
 _STIFFEST = 1e6  # beyond it, rounding in the scores spoils the multipliers
 
 
@@ -18,6 +21,7 @@ _STIFFEST = 1e6  # beyond it, rounding in the scores spoils the multipliers
 class Multipliers:
     values: list[Tensor]  # one for each row of each shard
     stiffness: float = 1.0
+    gap: float = math.inf  # at the last update
 
     @classmethod
     def start(cls, data: Data) -> "Multipliers | None":
@@ -29,8 +33,10 @@ class Multipliers:
         assert isinstance(data.loss, Hinged)
         return [data.loss.augmented(values, self.stiffness) for values in self.values]
 
-    def update(self, losses: Sequence[ShardLoss], points: Sequence[Tensor], iterations: int) -> None:
+    def update(self, losses: Sequence[ShardLoss], points: Sequence[Tensor], iterations: int, products: int, gap: float) -> None:
         """A stiffer splitting needs fewer updates and has harder subproblems, so stiffen it while they are easy."""
         self.values = [loss.evaluate(x).slope for loss, x in zip(losses, points, strict=True)]
-        factor = 3.0 if iterations <= _EASY else 1.5 if iterations <= _HARD else 0.7
-        self.stiffness = min(self.stiffness * factor, _STIFFEST)
+        factor = _FAST if iterations <= _EASY else _SLOW if iterations <= _HARD else 0.7
+        if products:
+            factor = min(max((_PRODUCTS / products) ** 0.5, _LEAST if gap > _GAIN * self.gap else 1.0), _FAST)
+        self.stiffness, self.gap = min(self.stiffness * factor, _STIFFEST), gap

@@ -27,7 +27,8 @@ _PATIENCE = 30  # iterations without progress: more than a full set of secants t
 _MOST_REJECTIONS = 8  # so many backtracks mean that the model is beyond repair
 # How far a model is minimised, as a fraction of the error. One from a sample, or from secants, deserves less.
 _WHOLE_ACCURACY, _ROUGH_ACCURACY = 0.01, 0.1
-_LENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.5)  # that a search along a step compares
+_LENGTHS = (0.003, 0.01, 0.03, 0.1, 0.25, 0.45, 0.7, 1.0, 1.7)  # that a search along a step compares
+_NEARLY = 0.1  # of the best decrease
 
 NewtonStage = Stage[NewtonState]
 
@@ -54,7 +55,7 @@ class NewtonStrategy(Strategy[NewtonState]):
     def step(self, stage: NewtonStage, problem: Restricted, turn: Turn) -> Iteration:
         solver, request, costs, size = stage.solver, stage.request, self.data.costs, len(stage.solver.z)
         slices = self._slices(size, problem.penalty)
-        penalty = problem.penalty.restrict(slices.own) if slices.divided else problem.penalty
+        penalty = problem.sliced(slices.own) if slices.divided else problem.penalty
         accuracy = _WHOLE_ACCURACY if _whole(request or stage.curvature) else _ROUGH_ACCURACY
         dtype = problem.losses[0].design.dtype
         newton = ProximalNewton(problem.losses, penalty, slices, accuracy, costs.pairs(size), dtype, self._centred)
@@ -69,7 +70,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         if costs.hinged and not solver.rejections:
             solver.z = self._search(problem, point, solver.z)
         stage.age, stage.error = solver.age, stage.error or point.error
-        gap = estimate_gap(point, penalty, slices)
+        gap = estimate_gap(point, problem.penalty)
         self._plan(stage, point, problem.penalty.smooth, gap)
         stage.forecast = self._forecast(stage, point, gap, rounding(problem.losses[0], point.z))
         if not (solver.rejections or costs.hinged):
@@ -120,15 +121,14 @@ class NewtonStrategy(Strategy[NewtonState]):
 
     def _search(self, problem: Restricted, point: Point, z: Tensor) -> Tensor:
         """Collective. The best length of a step. Rows that cross a kink make the model's own length a poor guess."""
-        step, penalty = z - point.z, problem.penalty
-        lengths = [t for t in _LENGTHS if t <= 1 or penalty.smooth]
-        values = total(loss.along(point.z, step, lengths) for loss in problem.losses)
-        values += self.comm.from_first(torch.stack([penalty.value(point.z.add(step, alpha=t)) for t in lengths]))
-        heights = self.comm.sum(values)[0].tolist()
-        best = min(range(1, len(lengths)), key=heights.__getitem__)
-        if not heights[best] < heights[lengths.index(1.0)] - 1e-14 * abs(heights[best]):
-            return z
-        return torch.add(point.z, step, alpha=lengths[best])
+        penalty, lengths = problem.penalty, [t for t in _LENGTHS if t <= 1 or problem.penalty.smooth]
+        values = total(loss.along(point.z, z, lengths) for loss in problem.losses)
+        values += self.comm.from_first(torch.stack([penalty.value(torch.lerp(point.z, z, t)) for t in lengths]))
+        heights = dict(zip(lengths, self.comm.sum(values)[0].tolist(), strict=True))
+        best = min(lengths, key=heights.__getitem__)
+        # The scores of the whole step are known, so it needs only to be nearly the best.
+        slack = _NEARLY * abs(point.objective - heights[best]) + rounding(problem.losses[0], z) * abs(point.objective)
+        return z if heights[1.0] <= heights[best] + slack else torch.lerp(point.z, z, best)
 
     def _plan(self, stage: NewtonStage, point: Point, smooth: bool, gap: float) -> None:
         """Decide whether the next step measures the curvature again."""
@@ -141,7 +141,9 @@ class NewtonStrategy(Strategy[NewtonState]):
         request = costs.newton_model(size, smooth, stage.curvature, stage.spent)
         # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
         jumps = costs.hinged or solver.model is None
-        if jumps or self._worth_measuring(stage, request, each, point.objective, solver.contraction, gap):
+        if jumps or self._worth_measuring(
+            stage, request, each, point.objective, solver.contraction, gap, smooth=smooth
+        ):
             stage.request = request
 
     def _forecast(self, stage: NewtonStage, point: Point, gap: float, resolution: float) -> Forecast:

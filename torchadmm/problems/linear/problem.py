@@ -24,6 +24,7 @@ from torchadmm.problems.linear.newton import NewtonStrategy
 from torchadmm.problems.linear.options import DEFAULT_TOL, Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, Strategy
+from torchadmm.problems.linear.working_set import beyond, expanded, within
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
@@ -34,6 +35,8 @@ _LONGEST_WAIT = 40  # iterations between surveys, in case the forecasts are wron
 # found it right; and between updates of a hinged loss's multipliers.
 _ROOMY, _SETTLED, _SPLIT = 0.03, 0.001, 0.03
 # A set that leaves violators out deserves less than a digit; after a Newton step, one local solve and no more.
+_SPLIT_ERROR = 0.03
+_HOPE, _SOLVED = 0.4, 0.3
 _CROWDED, _AT_ONCE = 0.2, 1.0
 _EAGERNESS = 0.1  # the share of the error that must lie outside the working set before it is chosen anew
 _WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
@@ -59,6 +62,7 @@ class LinearState(Generic[SolverState]):
     wanted: float = 0.0  # the reduction of the error that calls for the next survey
     optimism: float = 1.0  # how many times the forecasts have understated the gap
     unsurveyed: int = 0  # iterations since the last survey
+    products: int = 0
     carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
 
     @property
@@ -80,6 +84,7 @@ class LinearProblem(Generic[SolverState]):
         self.strategy: Strategy[SolverState] = strategy
         self.data, self.options, self.comm = strategy.data, strategy.options, strategy.comm
         self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
+        self.idle = ~self.usable
         self.start: Tensor | None = None  # a warm start, as the user's [coefficients, intercept] for each output
         self._restricted: Restricted | None = None
         self._exact: list[ShardLoss] = []  # its losses, with products in float64
@@ -88,7 +93,7 @@ class LinearProblem(Generic[SolverState]):
     def init(self, consensus: Tensor | None) -> LinearState[SolverState]:
         model = self.start if consensus is None else consensus
         z = torch.nn.functional.pad(self.data.null_intercept[:, None], (len(self.data.mean), 0)).reshape(-1)
-        z = self.penalty.prox(z if model is None else self.data.to_solver(model) * self.usable, 0.0)
+        z = self.penalty.clip(z if model is None else self.data.to_solver(model) * self.usable)
         support = z != 0
         support[-1] = True  # so that it is never empty
         coordinates = self.penalty.complete(support).nonzero()[:, 0]
@@ -109,10 +114,10 @@ class LinearProblem(Generic[SolverState]):
         self._penalise(penalty)
         violation = self._violation(state.best)
         lost = int(z.count_nonzero()) > int(z[state.coordinates].count_nonzero())
-        grow = lost or bool(violation.index_fill(0, state.coordinates, 0.0).any())
+        grow = lost or beyond(violation, state.coordinates) > 0
         self._go_on(state, state.stage, state.best, grow, changed=True)
         if guess is not None and state.multipliers is None:  # which a guess would have to match
-            guess, z, gradient = (v[state.coordinates] for v in (guess, z, gradient))
+            guess, z, gradient = (within(v, state.coordinates) for v in (guess, z, gradient))
             penalty = self._restrict(state).penalty
             self.strategy.try_first(state.stage, guess, Point.at(penalty, z, gradient, state.best.loss), penalty)
 
@@ -124,6 +129,7 @@ class LinearProblem(Generic[SolverState]):
         row, state.carried = self.strategy.step(stage, problem, turn), turn.delivered
         row.objective = row.objective and row.objective * self.data.objective_unit
         state.unsurveyed += 1
+        state.products += row.inner_steps * (stage.curvature.metric == "products")
         return row
 
     def terminate(self, state: LinearState[SolverState], row: Iteration, last: bool) -> Status | None:
@@ -143,16 +149,20 @@ class LinearProblem(Generic[SolverState]):
         within_reach = expected <= _WITHIN_REACH * self.options.tol and state.wanted != _CROWDED
         certify = self.certify and (urgent or hinged or within_reach)
         found = self._survey(state, self._observe(state, stage.solver.z, sources, certify))
-        stage.solver.z = found.z[state.coordinates]
+        stage.solver.z = within(found.z, state.coordinates)
         row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if certify else None
         if self._distance(state) <= 1 and (last or finished or forecast.stalled):
             return Status.CONVERGED
         if last or not (forecast.stalled or found.smoothed <= forecast.ceiling):
             return None
-        grow = self._outgrown(state, found)
+        grow, iterative = self._outgrown(state, found), stage.curvature.metric == "products"
         state.noise = 0.0 if blurred and not grow else state.noise
         if state.multipliers is not None:
-            state.multipliers.update(self._exact, sources, iterations)
+            if iterative and not (urgent or grow) and self._unsolved(state, found):
+                state.unsurveyed = iterations
+                return None
+            state.multipliers.update(self._exact, sources, iterations, state.products, state.gap)
+            state.products = 0
         elif forecast.stalled and not (grow or blurred):
             return Status.STALLED
         elif certify and not grow and forecast.gap > 0:
@@ -161,8 +171,7 @@ class LinearProblem(Generic[SolverState]):
         return None
 
     def consensus(self, state: LinearState[SolverState]) -> Tensor:
-        z = torch.zeros_like(state.best.z).index_copy_(0, state.coordinates, self.strategy.newest(state.stage))
-        return self.data.to_user(z)
+        return self.data.to_user(expanded(self.strategy.newest(state.stage), state.coordinates, len(state.best.z)))
 
     def fingerprint(self) -> Fingerprint:
         return fingerprint(self.data, self.penalty, type(self.strategy).__name__, self.comm)
@@ -177,7 +186,7 @@ class LinearProblem(Generic[SolverState]):
     def _penalise(self, penalty: Regulariser) -> None:
         self.penalty = penalty
         unpenalised = penalty.unpenalised & self.usable
-        features = int(unpenalised.view(self.data.shape)[:, :-1].sum())
+        features = int(unpenalised.view(self.data.shape)[:, :-1].count_nonzero())
         self.certify = features == 0 or (bool((self.usable & ~unpenalised).any()) and features <= _MOST_UNPENALISED)
         if self.options.private and self.certify and features:
             raise InputError("private=True cannot certify unpenalised features, as that shares their Gram matrix.")
@@ -191,10 +200,16 @@ class LinearProblem(Generic[SolverState]):
 
     def _reduced(self, state: LinearState[SolverState]) -> bool:
         forecast = state.stage.forecast
+        if state.stage.curvature.metric == "products" and forecast.gap < math.inf:
+            return forecast.gap <= _HOPE * max(min(state.gap, 1.0), self.options.tol)
         # Solve well within the present gap, or the multipliers drift where a weak penalty should steer them.
         if state.multipliers is not None and self.options.tol < _SPLIT * min(state.gap, 1.0) < forecast.gap < math.inf:
             return forecast.error < 1e-13
         return forecast.error <= max(state.wanted * state.stage.error, 1e-13 * (state.multipliers is not None))
+
+    def _unsolved(self, state: LinearState[SolverState], found: Survey) -> bool:
+        excess = Point.at(self.penalty, found.z, found.gradient, found.loss).excess
+        return excess > _SOLVED * (found.objective - max(found.bound, 0.0))
 
     def _distance(self, state: LinearState[SolverState]) -> float:
         """How many times too large the stopping measure still is."""
@@ -202,11 +217,11 @@ class LinearProblem(Generic[SolverState]):
         return error / max(self.options.tol, 1e-300)
 
     def _violation(self, found: Survey) -> Tensor:
-        return self.penalty.violation(found.z, found.gradient).mul_(self.usable)
+        return self.penalty.violation(found.z, found.gradient).masked_fill_(self.idle, 0.0)
 
     def _outgrown(self, state: LinearState[SolverState], found: Survey) -> bool:
         violation = self._violation(found)
-        return bool(violation.index_fill(0, state.coordinates, 0.0).norm() > _EAGERNESS * violation.norm())
+        return beyond(violation, state.coordinates) > _EAGERNESS * float(violation.norm())
 
     def _hurry_on(self, state: LinearState[SolverState]) -> None:
         """A survey that rode in a step saw the z before it. That chooses the working set, and the newer z goes on."""
@@ -259,17 +274,17 @@ class LinearProblem(Generic[SolverState]):
             state.coordinates = new if stage is None else self.strategy.retain(stage, old, new)
         if grow or changed:
             move, problem = working_set.Move(old, state.coordinates), self._restrict(state, changed)
-            z, gradient = found.z[state.coordinates], found.gradient[state.coordinates]
+            z, gradient = within(found.z, state.coordinates), within(found.gradient, state.coordinates)
             start = Point.at(problem.penalty, z, gradient, found.loss)
             state.stage, state.optimism = self.strategy.begin(stage, move, problem, start), 1.0
         # New multipliers change the gradient, so there only the next step knows the error.
-        state.stage.error = float(violation[state.coordinates].norm()) if state.multipliers is None else 0.0
-        complete = len(state.coordinates) >= int(self.usable.sum())
+        state.stage.error = float(within(violation, state.coordinates).norm()) if state.multipliers is None else 0.0
+        complete = len(state.coordinates) >= int(self.usable.count_nonzero())
         if state.multipliers is not None:
-            state.wanted = _SPLIT
+            state.wanted = _SPLIT_ERROR
         elif grow and not complete and not changed:
             crowded = _AT_ONCE if self.certify and self.strategy.opens_with_newton(state.stage) else _CROWDED
-            state.wanted = crowded if violation.index_fill_(0, state.coordinates, 0.0).any() else _ROOMY
+            state.wanted = crowded if beyond(violation, state.coordinates) else _ROOMY
         elif self.certify:
             state.wanted = 0.0 if complete or changed else _SETTLED
         else:
@@ -283,8 +298,7 @@ class LinearProblem(Generic[SolverState]):
             self._exact = [ShardLoss(shard, layout) for shard in self.data.shards]
         if self._restricted is None or changed:
             if state.multipliers is not None:
-                pairs = zip(self._exact, state.multipliers.losses(self.data), strict=True)
-                self._exact = [ShardLoss(old.shard, old.layout, old.design, loss) for old, loss in pairs]
+                self._exact = list(map(ShardLoss.with_loss, self._exact, state.multipliers.losses(self.data)))
             losses = [loss.in_float32(state.noise) for loss in self._exact] if state.noise else self._exact
             self._restricted = Restricted(losses, self.penalty.restrict(state.coordinates))
         return self._restricted

@@ -57,6 +57,15 @@ class ShardLoss:
     def in_float32(self, noise: float) -> "ShardLoss":
         return ShardLoss(self.shard, self.layout, replace(self.design, dtype=torch.float32), self.loss, noise)
 
+    def with_loss(self, loss: Loss) -> "ShardLoss":
+        """It keeps the scores that are known."""
+        other = ShardLoss(self.shard, self.layout, self.design, loss, self.noise)
+        if self._last is not None:
+            x, scores = self._last[0], self._last[1].scores
+            values, slope = loss.evaluate(scores, self.shard.targets)
+            other._last = x, Evaluation(scores, dot(values, self.shard.weights), slope)
+        return other
+
     @property
     def pieces(self) -> Sequence[slice | None]:
         """For `piece`, which takes None for all the rows."""
@@ -88,12 +97,10 @@ class ShardLoss:
         ordered = [blocks[start] for start in sorted(blocks)]
         return self._keep(x, ordered).value if self._keeps else sum(at.value for at in ordered), gradient
 
-    def along(self, x: Tensor, direction: Tensor, lengths: Sequence[float]) -> Tensor:
-        """The value at x + t·direction for each length t, from one product."""
-        shard, start, move = self.shard, self.evaluate(x).scores, self.scores(direction).double()
-        values = [
-            self.loss.evaluate(torch.add(start, move, alpha=t), shard.targets)[0] @ shard.weights for t in lengths
-        ]
+    def along(self, start: Tensor, end: Tensor, lengths: Sequence[float]) -> Tensor:
+        """The value at start + t·(end − start) for each length t, from the scores at the two ends."""
+        shard, first, last = self.shard, self.evaluate(start).scores, self.evaluate(end).scores
+        values = [self.loss.evaluate(torch.lerp(first, last, t), shard.targets)[0] @ shard.weights for t in lengths]
         return torch.stack(values)
 
     def hessian(self, x: Tensor) -> ShardHessian:

@@ -32,8 +32,9 @@ def moments(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
 
     That holds the total weight, and whether a column whose squares sum to zero may hold values that underflow.
     """
-    sums = total(matrix.moments(w) for matrix, w in zip(matrices, weights, strict=True))
-    empty = (sums[1] == 0).nonzero()[:, 0]
+    sums = _sums(matrices, weights)
+    narrow = all(matrix.dtype == torch.float32 for matrix in matrices)  # its squares cannot underflow in float64
+    empty = (sums[1] == 0).nonzero()[: 0 if narrow else None, 0]
     doubt = len(empty) > _FEW_EMPTY or (len(empty) and any(matrix.magnitudes(empty).any() for matrix in matrices))
     return torch.cat([sums, sums.new_tensor([[sum(float(w.sum()) for w in weights)], [doubt]])], dim=1)
 
@@ -49,7 +50,7 @@ def standardise(
     unit = _units(name, matrices, square if sums[1, -1] else square.masked_fill(square == 0, 1.0), comm)
     if unit is not None:
         matrices = [matrix.scaled(1 / unit) for matrix in matrices]
-        mean, square = comm.sum(total(m.moments(w) for m, w in zip(matrices, weights, strict=True)))[0] / weight
+        mean, square = comm.sum(_sums(matrices, weights))[0] / weight
     mean = mean if centre else torch.zeros_like(mean)
     variance = square - mean * mean
     patched = (mean * mean > _OFF_CENTRE**2 * variance).nonzero()[:, 0]
@@ -70,6 +71,10 @@ def standardise(
     ]
     factor = 1.0 if unit is None else unit
     return Standardised(designs, mean * factor, variance.sqrt() * factor, float(weight))
+
+
+def _sums(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
+    return total(torch.stack([*matrix.moments(w)]) for matrix, w in zip(matrices, weights, strict=True))
 
 
 def _units(name: str, matrices: Sequence[Matrix], square: Tensor, comm: Communicator) -> Tensor | None:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchadmm.driver.loop import Turn
@@ -22,19 +21,27 @@ from torchadmm.result import Iteration
 from torchadmm.solvers.admm.consensus import ConsensusState
 from torchadmm.solvers.newton.state import NewtonState, Point
 from torchadmm.transport.communicator import Communicator
-from torchadmm.transport.slices import WHOLE, Slices
 
 SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
+_EARLY = 0.3
+_SETTLING = 1.0
 _GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
 
 
-class Restricted(NamedTuple):
+@dataclass
+class Restricted:
     """The problem on a working set."""
 
     losses: Sequence[ShardLoss]
     penalty: Regulariser
+    _sliced: Regulariser | None = None
+
+    def sliced(self, own: slice) -> Regulariser:
+        """The penalty on this rank's slice."""
+        self._sliced = self._sliced or self.penalty.restrict(own)
+        return self._sliced
 
 
 class Forecast(NamedTuple):
@@ -115,26 +122,28 @@ class Strategy(ABC, Generic[SolverState]):
         contraction: float,
         gap: float,
         poor: bool = False,
+        smooth: bool = False,
     ) -> bool:
         """Rent or buy: measure the curvature again once iterations, at `each`, have cost as much as that would."""
         old, price = stage.curvature, self.data.costs.measurement(len(stage.solver.z), new)
-        paid = (stage.age + 1) * each >= price and (contraction > _GOOD_CONTRACTION or 4 * price < each)
+        # Blocks of their own are far better than a shared one. After that, the curvature settles as the run goes on.
+        rent = _EARLY * price if (old.metric, new.metric) == ("kronecker", "blocks") else price
+        rent = (
+            max(rent, _SETTLING * (stage.spent - (stage.age + 1) * each)) if smooth and new.metric != "full" else rent
+        )
+        paid = (stage.age + 1) * each >= rent and (contraction > _GOOD_CONTRACTION or 4 * price < each)
         better = new.metric != old.metric or new.fraction >= 2 * old.fraction or new.precise > old.precise
         nearly_done = gap * min(contraction, 1.0) ** (2 * price / each) < self.options.tol
         stale = not self.data.loss.quadratic and abs(objective - stage.measured_at) > _STALE * abs(objective)
         return paid and (stale or ((better or poor or new.rank > old.rank) and not nearly_done))
 
 
-def estimate_gap(point: Point, penalty: Regulariser, slices: Slices = WHOLE) -> float:
+def estimate_gap(point: Point, penalty: Regulariser) -> float:
     """The relative duality gap on the working set, to first order, from the gradient alone."""
-    if penalty.smooth:  # Σ violation² ÷ 2·curvature
-        inverse = penalty.inverse_curvature
-        excess, curved = slices.total(
-            torch.stack([(point.violation * inverse) @ point.violation, inverse.sum()])
-        ).tolist()
-        return excess / 2 / (abs(point.objective) or 1.0) if curved else math.inf
-    if penalty.unpenalised.all():
+    if penalty.absent:
         return math.inf
+    if penalty.smooth:
+        return point.excess / (abs(point.objective) or 1.0)
     settled = point.violation * (penalty.free(point.z) | penalty.weak(point.z))  # a survey's dual point removes these
     dual = settled - point.gradient
     value, pairing = point.penalty, dot(dual, point.z)

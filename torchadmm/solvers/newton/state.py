@@ -1,6 +1,7 @@
 """What proximal Newton keeps between iterations."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,7 +12,6 @@ from torchadmm.metrics.implicit import Implicit
 from torchadmm.metrics.low_rank import LimitedMemory
 from torchadmm.metrics.quasi_newton import QuasiNewton
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.transport.slices import WHOLE, Slices
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,26 @@ class Point:
     penalty: float
     objective: float
     error: float  # the norm of the violation
+    excess: float  # Σ violation² ÷ 2·curvature of g, which bounds the objective's error if g is smooth
 
     @classmethod
-    def at(cls, penalty: Regulariser, z: Tensor, gradient: Tensor, loss: float, slices: Slices = WHOLE) -> "Point":
+    def at(cls, penalty: Regulariser, z: Tensor, gradient: Tensor, loss: float) -> "Point":
         violation = penalty.violation(z, gradient)
-        value, square = slices.total(torch.stack([penalty.value(z), torch.dot(violation, violation)])).tolist()
-        return cls(z, gradient, violation, value, loss + value, math.sqrt(square))
+        return cls.of(z, gradient, violation, loss, torch.stack(cls.terms(penalty, z, violation)).tolist())
+
+    @staticmethod
+    def terms(penalty: Regulariser, z: Tensor, violation: Tensor) -> list[Tensor]:
+        """This slice's part of the `sums` that `of` takes."""
+        square = torch.dot(violation, violation)
+        return [
+            penalty.value(z),
+            square,
+            (violation * penalty.inverse_curvature) @ violation if penalty.smooth else square,
+        ]
+
+    @classmethod
+    def of(cls, z: Tensor, gradient: Tensor, violation: Tensor, loss: float, sums: Sequence[float]) -> "Point":
+        return cls(z, gradient, violation, sums[0], loss + sums[0], math.sqrt(sums[1]), sums[2] / 2)
 
     @property
     def optimal(self) -> bool:

@@ -23,7 +23,7 @@ from torchadmm.metrics.quasi_newton import QuasiNewton
 from torchadmm.metrics.secants import Secants
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.result import Iteration
-from torchadmm.solvers.newton.line_search import Segment
+from torchadmm.solvers.newton.line_search import Products, Secant, Segment
 from torchadmm.solvers.newton.state import NewtonState, Point
 from torchadmm.terms.functions import Smooth, rounding
 from torchadmm.transport.slices import Divided, Slices
@@ -50,34 +50,47 @@ class ProximalNewton:
         """Evaluate the trial point, and choose the next. `measure` takes the curvature there, for a new model."""
         values, gradients = zip(*(f.value_and_gradient(state.z) for f in self.functions), strict=True)
         measurement = None if measure is None else measure()
-        value, gradient, curvature = self._pool(state, turn, sum(values), total(gradients), measurement)
-        trial = Point.at(self.penalty, state.z[self.slices.own], gradient, value, self.slices)
-        state.z = self._advance(state, trial, None if measurement is None else measurement.pooled(curvature))
+        trial, segment, curvature = self._pool(state, turn, sum(values), total(gradients), measurement)
+        state.z = self._advance(state, trial, segment, None if measurement is None else measurement.pooled(curvature))
         assert state.accepted is not None
         error, size = state.accepted.error, len(state.z)
         return Iteration(iteration=turn.iteration, method="proximal_newton", dual_residual=error, variables=size)
 
     def _pool(
-        self, state: NewtonState, turn: Turn, value: float, gradient: Tensor, measurement: AnyMeasurement | None
-    ) -> tuple[float, Tensor, list[Tensor]]:
-        z, comm, parts = state.z, turn.comm, [] if measurement is None else measurement.parts
-        if isinstance(self.slices, Divided):
-            divisible = measurement is not None and measurement.divisible
-            (value,), curvature = turn.all_reduce([value], *([] if divisible else parts))
-            curvature = list(map(self.slices.scatter, parts)) if divisible else curvature
-            return value, self.slices.scatter(gradient), curvature
-        # Machines round a factorisation differently, so rank 0's z rides along and replaces the others.
-        shared = z if comm.size > 1 and len(z) <= LARGEST_MATRIX else z[:0]
-        (value,), (gradient, shared, *curvature) = turn.all_reduce([value], gradient, comm.from_first(shared), *parts)
-        state.z = shared if len(shared) else z
-        return value, gradient, curvature
+        self, state: NewtonState, turn: Turn, loss: float, gradient: Tensor, measurement: AnyMeasurement | None
+    ) -> tuple[Point, Segment | None, list[Tensor]]:
+        """The all-reduce carries the gradient; or, after each rank has been sent its slice, the slices' products."""
+        comm, slices, last, sums = turn.comm, self.slices, state.accepted, measurement.parts if measurement else []
+        if isinstance(slices, Divided):
+            gradient = slices.scatter(gradient)
+        else:
+            # Machines round a factorisation differently, so rank 0's z rides along and replaces the others.
+            shared = state.z if comm.size > 1 and len(state.z) <= LARGEST_MATRIX else state.z[:0]
+            (loss,), (gradient, shared, *sums) = turn.all_reduce([loss], gradient, comm.from_first(shared), *sums)
+            state.z = shared if len(shared) else state.z
+        z = state.z[slices.own]
+        violation = self.penalty.violation(z, gradient)
+        ridge = self.penalty.curvature if isinstance(state.model, QuasiNewton) else None
+        secant = None if last is None else Secant(last, z, gradient, violation, ridge, self.dtype)
+        terms = torch.stack([*Point.terms(self.penalty, z, violation), *(secant.terms(state.secant) if secant else ())])
+        if isinstance(slices, Divided):
+            scattered = list(map(slices.scatter, sums)) if measurement and measurement.divisible else []
+            (loss,), (terms, *sums) = turn.all_reduce([loss], terms, *([] if scattered else sums))
+            sums = scattered or sums
+        numbers = terms.tolist()
+        trial = Point.of(z, gradient, violation, loss, numbers)
+        if last is None or secant is None:
+            return trial, None, sums
+        resolution = rounding(self.functions[0], z) * abs(last.objective)
+        return trial, Segment(last, trial, secant, Products(*numbers[-len(Products._fields) :]), resolution), sums
 
-    def _advance(self, state: NewtonState, trial: Point, measured: Metric | Blocks | None) -> Tensor:
-        last, resolution = state.accepted, rounding(self.functions[0], trial.z)
-        segment = None if last is None else Segment.between(last, trial, resolution, self.slices)
-        length = 1.0 if segment is None else segment.backtrack(self.slices)
+    def _advance(
+        self, state: NewtonState, trial: Point, segment: Segment | None, measured: Metric | Blocks | None
+    ) -> Tensor:
+        last, length = state.accepted, 1.0 if segment is None else segment.backtrack()
         state.rejections, state.age = 0 if length == 1 else state.rejections + 1, state.age + 1
-        if measured is not None and (state.model is None or length == 1):
+        # Blocks are too dear to throw away because their step was a little too long.
+        if measured is not None and (state.model is None or length > (0.1 if isinstance(measured, Blocks) else 0.99)):
             self._adopt(state, measured, trial.z)
         if segment is not None:
             if length < 1 and not self._worth_retrying(state, segment):
@@ -98,7 +111,8 @@ class ProximalNewton:
         if isinstance(model, QuasiNewton):
             step = self.settle(self.slices.gather(model.solve(point.violation, self.slices.total)))
             length = math.sqrt(float(torch.dot(step, step)))
-            return torch.add(state.origin, step, alpha=-state.radius / length if length > state.radius else -1)
+            step, factor = step.double(), state.radius / length if length > state.radius else 1.0
+            return torch.add(state.origin, step, alpha=-factor, out=step)
         # Damping by error ÷ radius keeps the step within the radius, and fades at the solution.
         damping = point.error / max(state.radius, 1e-100)
         tolerance = max(self.accuracy * point.error, 1e-15 * float(point.gradient.norm()))
@@ -131,19 +145,15 @@ class ProximalNewton:
 
         That is the secant which an exact line search would have given, so on a quadratic the steps are those of CG.
         """
-        model, step, change = state.model, segment.step, segment.change
-        if model is None or isinstance(model, Implicit):
+        model, step, change = state.model, segment.secant.step, segment.secant.change
+        *_, energy, square, one, other = segment.products
+        if model is None or isinstance(model, Implicit) or segment.secant.holds_ridge != isinstance(model, QuasiNewton):
             return
-        if isinstance(model, QuasiNewton):
-            step, change = step.to(self.dtype), change.addcmul_(self.penalty.curvature, step).to(self.dtype)
-        old_step, old_change = state.secant or (step, change)
-        pairs = (step, change), (change, change), (step, old_change), (change, old_step)
-        energy, square, one, other = self.slices.dots(*pairs)
         if not energy > 1e-10 * segment.length * math.sqrt(square):
             return
         if state.secant is not None and abs(one - other) <= 0.1 * math.sqrt(energy) and 0 < one * other < 0.99 * energy:
             energy -= one * other  # the two are equal on a quadratic
-            step, change = step.sub_(old_step, alpha=one), change.sub_(old_change, alpha=other)
+            step, change = step.sub_(state.secant[0], alpha=one), change.sub_(state.secant[1], alpha=other)
         state.secant = step.div_(math.sqrt(energy)), change.div_(math.sqrt(energy))
         if isinstance(model, QuasiNewton):
             model.correct(step, change, self.slices.total)
