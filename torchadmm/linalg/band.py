@@ -63,6 +63,13 @@ class Band:
         with np.errstate(all="ignore"):
             return band._with(np.square(band.values.data, dtype=y.numpy().dtype)).apply(y)
 
+    def gram(self, weights: Tensor) -> Tensor:
+        """XᵀWX, by a sparse product on the host."""
+        rows = self.values.tocsr()
+        data = rows.data * np.repeat(weights.sqrt().numpy(force=True), np.diff(rows.indptr))
+        root = _view(sp.csr_array, data, rows.indices, rows.indptr, rows.shape)
+        return torch.from_numpy((root.T.tocsr() @ root).toarray()).to(self.device)
+
     def _transposed_for(self, y: Tensor) -> "Band":
         return self._transposed_rows if y.ndim == 2 and y.dtype == torch.float32 else self._transposed
 

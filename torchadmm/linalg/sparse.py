@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchadmm.linalg.band import Band
 from torchadmm.linalg.matrix import BLOCK_SCORES, Matrix
-from torchadmm.linalg.threads import even_cuts, parallel, shares
+from torchadmm.linalg.threads import even_cuts, parallel, parallel_sums, shares
 
 _BAND_ENTRIES = 1 << 20  # bounds the temporaries of a product, and keeps a transposition in cache
 _ENTRIES_PER_COLUMN = 8  # at least, or summing the bands' products would outweigh making them
@@ -59,6 +59,12 @@ class SparseMatrix(Matrix):
     def block(self, rows: slice, dtype: torch.dtype) -> Band:
         band = self._spans[rows.start, rows.stop]
         return band.single if dtype == torch.float32 else band
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """XᵀWX. It takes the square of each row's entries, so it suits rows that have few."""
+        return parallel_sums(
+            lambda rows: [self.block(rows, torch.float64).gram(weights[rows])], self.cuts(1, self.dtype)
+        )[0]
 
     def magnitudes(self, columns: Tensor) -> Tensor:
         picks = columns.cpu().numpy()

@@ -71,6 +71,10 @@ class Regulariser(Penalty):
         """The coordinates in which g is flat at x. A dual point must be orthogonal to their columns."""
         return self.unpenalised if self.bounds is None else self.unpenalised & self.inside(x)
 
+    def settled(self, x: Tensor, weak: bool) -> Tensor:
+        """The coordinates that a dual point makes optimal: the free ones, and if asked the weak ones."""
+        return self.free(x) | self.weak(x) if weak else self.free(x)
+
     def promise(self, violation: Tensor) -> Tensor:
         """How much each coordinate deserves a place in a working set."""
         return violation.abs()

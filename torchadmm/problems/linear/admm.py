@@ -99,7 +99,8 @@ class ADMMStrategy(Strategy[GuardedState]):
         stalled = left <= report.rounding * (10 if stage.stall.reached(left, _PATIENCE) else 0.01)
         # The local solutions, whose slopes a survey takes under a diagonal, lie half way to the next z.
         expected = 0.5 if stage.curvature.diagonal else max(contraction, _LEAST_CONTRACTION)
-        stage.forecast = Forecast(expected * point.error, stalled, expected * gap, self._ceiling(stage))
+        refined = self._refined_gap(stage, point, problem.penalty, gap, contraction)
+        stage.forecast = Forecast(expected * point.error, stalled, expected * gap, self._ceiling(stage), refined)
         return row
 
     def try_first(self, stage: ADMMStage, guess: Tensor, start: Point, penalty: Regulariser) -> None:

@@ -51,7 +51,7 @@ def observe(
     sources: Sequence[Tensor],
     comm: Communicator,
     certify: bool,
-    private: bool,
+    weak: bool,
     dtype: torch.dtype,
 ) -> list[Tensor]:
     """This rank's part of a survey at `x`, which holds the working set's coordinates. Collective if it certifies.
@@ -62,7 +62,7 @@ def observe(
     layout, move = losses[0].layout, None
     if certify:
         local = penalty.restrict(layout.coordinates)
-        settled = (local.free(x) if private else local.free(x) | local.weak(x)).nonzero()[:, 0]
+        settled = local.settled(x, weak).nonzero()[:, 0]
         balance = local.restrict(settled).violation(x[settled], x.new_zeros(len(settled)))
         move = _settle(data, losses, sources, x, layout.coordinates[settled], balance, comm)
 

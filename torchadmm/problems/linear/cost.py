@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.blocks import LARGEST_BLOCKS
 from torchadmm.metrics.measurement import Request
+from torchadmm.problems.linear.gram import SPARSE_PAIR
 
 _DENSE_ENTRY = 0.5e-9  # reading one entry in a product
 _SPARSE_ENTRY = 1.5e-9
@@ -230,7 +231,9 @@ class Costs:
         return size**3 / 3 * _FACTOR_FLOP + 4 * _DENSE_ENTRY * size**2
 
     def _row(self, size: int) -> float:
-        return (size * _COPIED_ENTRY + size**2 * _GRAM_FLOP) / self.ranks
+        entries = self.entries / self.rows if self.sparse and self.outputs == 1 else math.inf
+        dense = size * _COPIED_ENTRY + size**2 * _GRAM_FLOP
+        return min(dense, (SPARSE_PAIR * _GRAM_FLOP * entries + 4 * _COPIED_ENTRY) * entries) / self.ranks
 
     def _assembly(self, size: int, rows: int) -> float:
         return rows * self._row(size) + 4 * size**2 * (_BYTE + self.latency / _WINDOW)

@@ -4,14 +4,17 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import gram, take, total
+from torchadmm.linalg.sparse import SparseMatrix
 from torchadmm.linalg.threads import parallel, shares
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.terms.losses import Curvature
 
 _FEWEST_ROWS = 64
+SPARSE_PAIR = 400  # flops of a dense product that take as long as one pair of entries in a sparse one
 
 
 def sample_rows(curvature: Curvature, fraction: float, seed: int) -> tuple[Tensor, Curvature]:
@@ -29,7 +32,19 @@ def sample_rows(curvature: Curvature, fraction: float, seed: int) -> tuple[Tenso
 
 def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curvature, dtype: torch.dtype) -> Tensor:
     """XᵀCX over the given rows. Blocks of rows are centred first, as subtracting means afterwards would cancel."""
-    size = len(layout.coordinates)
+    size, stored = len(layout.coordinates), design.matrix
+    thin = (
+        dtype == torch.float32
+        and curvature.coupling is None
+        and not len(design.patched)
+        and stored.device.type == "cpu"
+    )
+    if (
+        thin
+        and isinstance(stored, SparseMatrix)
+        and SPARSE_PAIR * (stored.entries / max(stored.shape[0], 1)) ** 2 < size**2
+    ):
+        return _sparse_gram(design, stored.rows(rows), curvature.diagonal[0], layout).to(dtype)
     # float32 would flush small curvatures to slow subnormal numbers, so work at a largest curvature of 1.
     largest = float(curvature.diagonal.max()) if len(rows) else 1.0
     root = (curvature.diagonal / largest).sqrt_().clamp_(min=1e-12).to(dtype).T
@@ -57,3 +72,14 @@ def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curva
         return matrix
 
     return total(parallel(share_gram, shares(len(rows), len(rows) * size * (4 + size / 40)))).mul_(largest)
+
+
+def _sparse_gram(design: Design, rows: SparseMatrix, weights: Tensor, layout: Layout) -> Tensor:
+    """It is centred afterwards, in float64, which cancels less than float32 rounds."""
+    mean, mass = pad(design.mean, (0, 1), value=0.0), weights.sum()
+    sums = torch.cat([rows.adjoint(weights), mass[None]])
+    matrix = pad(rows.gram(weights), (0, 1, 0, 1))
+    matrix[-1], matrix[:, -1], half = sums, sums, sums - mean * (mass / 2)
+    scale = pad(design.inverse, (0, 1), value=design.constant)
+    matrix.addmm_(torch.stack([mean, half]).T, torch.stack([half, mean]), alpha=-1).mul_(scale).mul_(scale[:, None])
+    return matrix if layout.full else take(take(matrix, layout.columns, 0), layout.columns, 1)

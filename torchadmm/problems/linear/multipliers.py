@@ -13,7 +13,7 @@ from torchadmm.terms.losses import Hinged, Loss
 
 _EASY, _HARD = 8, 25  # iterations
 _FAST, _SLOW = 3.0, 1.5
-_PRODUCTS, _LEAST, _GAIN = 20, 1.3, 0.5
+_EFFORT, _LEAST, _GAIN = 20, 1.3, 0.5
 _STIFFEST = 1e6  # beyond it, rounding in the scores spoils the multipliers
 
 
@@ -22,6 +22,7 @@ class Multipliers:
     values: list[Tensor]  # one for each row of each shard
     stiffness: float = 1.0
     gap: float = math.inf  # at the last update
+    products: int = 0  # that conjugate gradients have taken since
 
     @classmethod
     def start(cls, data: Data) -> "Multipliers | None":
@@ -33,10 +34,10 @@ class Multipliers:
         assert isinstance(data.loss, Hinged)
         return [data.loss.augmented(values, self.stiffness) for values in self.values]
 
-    def update(self, losses: Sequence[ShardLoss], points: Sequence[Tensor], iterations: int, products: int, gap: float) -> None:
+    def update(self, losses: Sequence[ShardLoss], points: Sequence[Tensor], iterations: int, gap: float) -> None:
         """A stiffer splitting needs fewer updates and has harder subproblems, so stiffen it while they are easy."""
         self.values = [loss.evaluate(x).slope for loss, x in zip(losses, points, strict=True)]
         factor = _FAST if iterations <= _EASY else _SLOW if iterations <= _HARD else 0.7
-        if products:
-            factor = min(max((_PRODUCTS / products) ** 0.5, _LEAST if gap > _GAIN * self.gap else 1.0), _FAST)
-        self.stiffness, self.gap = min(self.stiffness * factor, _STIFFEST), gap
+        if self.products:
+            factor = min(max((_EFFORT / self.products) ** 0.5, _LEAST if gap > _GAIN * self.gap else 1.0), _FAST)
+        self.stiffness, self.gap, self.products = min(self.stiffness * factor, _STIFFEST), gap, 0

@@ -72,7 +72,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         stage.age, stage.error = solver.age, stage.error or point.error
         gap = estimate_gap(point, problem.penalty)
         self._plan(stage, point, problem.penalty.smooth, gap)
-        stage.forecast = self._forecast(stage, point, gap, rounding(problem.losses[0], point.z))
+        stage.forecast = self._forecast(stage, problem, point, gap)
         if not (solver.rejections or costs.hinged):
             row.objective, row.gap_estimate = point.objective, gap if gap < math.inf else None
         return row
@@ -146,7 +146,8 @@ class NewtonStrategy(Strategy[NewtonState]):
         ):
             stage.request = request
 
-    def _forecast(self, stage: NewtonStage, point: Point, gap: float, resolution: float) -> Forecast:
+    def _forecast(self, stage: NewtonStage, problem: Restricted, point: Point, gap: float) -> Forecast:
+        resolution = rounding(problem.losses[0], point.z)
         if point.objective < stage.objective - resolution / 100 * abs(point.objective):
             stage.objective, stage.stall.idle = point.objective, -1
         stalled = stage.stall.reached(point.error, _PATIENCE) or point.optimal
@@ -156,7 +157,8 @@ class NewtonStrategy(Strategy[NewtonState]):
         exact = self.data.loss.quadratic and _whole(stage.curvature)
         contraction = _WHOLE_ACCURACY / 10 if exact else min(max(stage.solver.contraction, _WHOLE_ACCURACY), 1.0)
         ceiling = point.objective + resolution * abs(point.objective)
-        return Forecast(contraction * point.error, stalled, contraction * gap, ceiling)
+        refined = self._refined_gap(stage, point, problem.penalty, gap, stage.solver.contraction)
+        return Forecast(contraction * point.error, stalled, contraction * gap, ceiling, refined)
 
 
 def _whole(request: Request) -> bool:

@@ -22,6 +22,7 @@ from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.multipliers import Multipliers
 from torchadmm.problems.linear.newton import NewtonStrategy
 from torchadmm.problems.linear.options import DEFAULT_TOL, Options
+from torchadmm.problems.linear.refinement import MOST_PRODUCTS, refine
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, Strategy
 from torchadmm.problems.linear.working_set import beyond, expanded, within
@@ -36,6 +37,8 @@ _LONGEST_WAIT = 40  # iterations between surveys, in case the forecasts are wron
 _ROOMY, _SETTLED, _SPLIT = 0.03, 0.001, 0.03
 # A set that leaves violators out deserves less than a digit; after a Newton step, one local solve and no more.
 _SPLIT_ERROR = 0.03
+_HURRIED = 0.4  # modelled seconds that a run which was stopped by a clock or a signal may spend on a better gap
+_MARGIN = 0.7  # of the tolerance, within which a refinement must be expected to land
 _HOPE, _SOLVED = 0.4, 0.3
 _CROWDED, _AT_ONCE = 0.2, 1.0
 _EAGERNESS = 0.1  # the share of the error that must lie outside the working set before it is chosen anew
@@ -62,7 +65,7 @@ class LinearState(Generic[SolverState]):
     wanted: float = 0.0  # the reduction of the error that calls for the next survey
     optimism: float = 1.0  # how many times the forecasts have understated the gap
     unsurveyed: int = 0  # iterations since the last survey
-    products: int = 0
+    hope: float = math.inf  # the gap that the last refinement was expected to prove
     carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
 
     @property
@@ -99,7 +102,7 @@ class LinearProblem(Generic[SolverState]):
         coordinates = self.penalty.complete(support).nonzero()[:, 0]
         state: LinearState[SolverState] = LinearState(coordinates, Multipliers.start(self.data), self.data.noise)
         x = z[coordinates]
-        state.best = found = self._survey(state, self._observe(state, x, [x] * len(self.data.shards), certify=False))
+        state.best = found = self._record(state, self._survey(state, x, [x] * len(self.data.shards), certify=False))
         state.slope_size, state.floor = found.slope_size, _FLOOR * min(found.objective, 1.0)
         self._go_on(state, None, found, grow=True)
         return state
@@ -110,6 +113,7 @@ class LinearProblem(Generic[SolverState]):
         `guess` is a point over all coordinates to try first. It is zero outside the working set.
         """
         z, gradient = state.best.z, state.best.gradient
+        state.hope = math.inf
         state.objective, state.bound, state.error = state.best.loss + float(penalty.value(z)), 0.0, math.inf
         self._penalise(penalty)
         violation = self._violation(state.best)
@@ -129,11 +133,12 @@ class LinearProblem(Generic[SolverState]):
         row, state.carried = self.strategy.step(stage, problem, turn), turn.delivered
         row.objective = row.objective and row.objective * self.data.objective_unit
         state.unsurveyed += 1
-        state.products += row.inner_steps * (stage.curvature.metric == "products")
+        if state.multipliers is not None and stage.curvature.metric == "products":
+            state.multipliers.products += row.inner_steps
         return row
 
     def terminate(self, state: LinearState[SolverState], row: Iteration, last: bool) -> Status | None:
-        stage, forecast, iterations = state.stage, state.stage.forecast, state.unsurveyed
+        stage, forecast, iterations, tol = state.stage, state.stage.forecast, state.unsurveyed, self.options.tol
         finished, hinged = self._finished(state), state.multipliers is not None
         expected = math.inf if hinged else state.optimism * forecast.gap
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
@@ -143,31 +148,32 @@ class LinearProblem(Generic[SolverState]):
             if forecast.error < math.inf:
                 self._hurry_on(state)
             return None
-        if not (urgent or self._reduced(state) or (self.certify and finished and expected <= self.options.tol)):
+        refined = None if expected <= tol else self._refined_survey(state, row.iteration, last, finished)
+        if not (refined or urgent or self._reduced(state) or (self.certify and finished and expected <= tol)):
             return None
         sources = self.strategy.sources(stage)
-        within_reach = expected <= _WITHIN_REACH * self.options.tol and state.wanted != _CROWDED
-        certify = self.certify and (urgent or hinged or within_reach)
-        found = self._survey(state, self._observe(state, stage.solver.z, sources, certify))
+        within_reach = expected <= _WITHIN_REACH * tol and state.wanted != _CROWDED
+        certify = self.certify and (urgent or hinged or within_reach or refined is not None)
+        found = self._record(state, refined or self._survey(state, stage.solver.z, sources, certify))
         stage.solver.z = within(found.z, state.coordinates)
         row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if certify else None
         if self._distance(state) <= 1 and (last or finished or forecast.stalled):
             return Status.CONVERGED
-        if last or not (forecast.stalled or found.smoothed <= forecast.ceiling):
+        if last or refined or not (forecast.stalled or found.smoothed <= forecast.ceiling):
             return None
-        grow, iterative = self._outgrown(state, found), stage.curvature.metric == "products"
-        state.noise = 0.0 if blurred and not grow else state.noise
+        grow = self._outgrown(state, found)
+        sharpened = blurred and not grow
         if state.multipliers is not None:
-            if iterative and not (urgent or grow) and self._unsolved(state, found):
+            if stage.curvature.metric == "products" and not urgent and self._unsolved(found):
                 state.unsurveyed = iterations
                 return None
-            state.multipliers.update(self._exact, sources, iterations, state.products, state.gap)
-            state.products = 0
+            state.multipliers.update(self._exact, sources, iterations, state.gap)
         elif forecast.stalled and not (grow or blurred):
             return Status.STALLED
         elif certify and not grow and forecast.gap > 0:
             state.optimism = max(min(state.gap / forecast.gap, 10 * state.optimism), 1.0)
-        self._go_on(state, stage, found, grow, changed=hinged or (blurred and not grow))
+        state.noise = 0.0 if sharpened else state.noise
+        self._go_on(state, stage, found, grow, changed=hinged or sharpened)
         return None
 
     def consensus(self, state: LinearState[SolverState]) -> Tensor:
@@ -191,6 +197,34 @@ class LinearProblem(Generic[SolverState]):
         if self.options.private and self.certify and features:
             raise InputError("private=True cannot certify unpenalised features, as that shares their Gram matrix.")
 
+    def _refined_survey(
+        self, state: LinearState[SolverState], iteration: int, last: bool, finished: bool
+    ) -> Survey | None:
+        """One with a refined dual point: at the end of a run that is cut short, or as a short cut to the tolerance."""
+        options, data, hope, size = self.options, self.data, state.stage.forecast.refined, len(self.usable)
+        if not self.certify or options.private or state.multipliers is not None or self.penalty.bounds is not None:
+            return None
+        if last:
+            hurried = iteration < options.settings.max_iter
+            budget = min(MOST_PRODUCTS, int(_HURRIED / data.costs.iteration(size))) if hurried else MOST_PRODUCTS
+        else:
+            hopeful = hope <= min(_MARGIN * options.tol, state.hope / 2) and state.wanted not in (_CROWDED, _AT_ONCE)
+            budget = MOST_PRODUCTS if hopeful and finished else 0
+        if budget == 0:
+            return None
+        layout, state.hope = Layout(torch.arange(size, device=self.usable.device), data.shape), hope
+        exact, z = (
+            [ShardLoss(shard, layout) for shard in data.shards],
+            expanded(state.stage.solver.z, state.coordinates, size),
+        )
+        source, gap = refine(
+            Restricted(_at_precision(exact, state.noise), self.penalty), z, options.tol, budget, self.comm
+        )
+        if not (last or self.comm.agreed(gap <= options.tol)):
+            return None
+        parts = observe(data, exact, self.penalty, z, [source] * len(exact), self.comm, True, False, torch.float64)
+        return survey(data, self.penalty, layout.coordinates, self.comm.sum(*parts))
+
     def _finished(self, state: LinearState[SolverState]) -> bool:
         """Where steps cost next to nothing, take the coefficients to full precision, and not only the objective."""
         stage, options = state.stage, self.options
@@ -207,7 +241,7 @@ class LinearProblem(Generic[SolverState]):
             return forecast.error < 1e-13
         return forecast.error <= max(state.wanted * state.stage.error, 1e-13 * (state.multipliers is not None))
 
-    def _unsolved(self, state: LinearState[SolverState], found: Survey) -> bool:
+    def _unsolved(self, found: Survey) -> bool:
         excess = Point.at(self.penalty, found.z, found.gradient, found.loss).excess
         return excess > _SOLVED * (found.objective - max(found.bound, 0.0))
 
@@ -225,26 +259,25 @@ class LinearProblem(Generic[SolverState]):
 
     def _hurry_on(self, state: LinearState[SolverState]) -> None:
         """A survey that rode in a step saw the z before it. That chooses the working set, and the newer z goes on."""
-        found, old, z = self._survey(state, state.carried), state.coordinates, state.stage.solver.z
+        old, z = state.coordinates, state.stage.solver.z
+        found = self._record(state, survey(self.data, self.penalty, old, state.carried))
         self._go_on(state, state.stage, found, self._outgrown(state, found))
         if state.coordinates is not old and self.strategy.opens_with_newton(state.stage):
             state.stage.solver.z = working_set.Move(old, state.coordinates)(z)
 
-    def _observe(
-        self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool
-    ) -> list[Tensor]:
-        return self.comm.sum(*self._own_part(state, x, sources, certify))
-
     def _own_part(
         self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool
     ) -> list[Tensor]:
-        rough, data, private = self._restrict(state).losses[0].design.dtype, self.data, self.options.private
+        rough, data, weak = self._restrict(state).losses[0].design.dtype, self.data, not self.options.private
         sources = sources if self.certify else [x] * len(sources)  # without a gap, the gradient at x is the test
         dtype = rough if self.certify and not certify else torch.float64
-        return observe(data, self._exact, self.penalty, x, sources, self.comm, certify, private, dtype)
+        return observe(data, self._exact, self.penalty, x, sources, self.comm, certify, weak, dtype)
 
-    def _survey(self, state: LinearState[SolverState], sums: Sequence[Tensor]) -> Survey:
-        found = survey(self.data, self.penalty, state.coordinates, sums)
+    def _survey(self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool) -> Survey:
+        sums = self.comm.sum(*self._own_part(state, x, sources, certify))
+        return survey(self.data, self.penalty, state.coordinates, sums)
+
+    def _record(self, state: LinearState[SolverState], found: Survey) -> Survey:
         state.unsurveyed, state.bound = 0, max(state.bound, found.bound)
         if found.objective <= state.objective * (1 + _ROUNDING):
             state.best, state.objective = found, found.objective
@@ -299,6 +332,11 @@ class LinearProblem(Generic[SolverState]):
         if self._restricted is None or changed:
             if state.multipliers is not None:
                 self._exact = list(map(ShardLoss.with_loss, self._exact, state.multipliers.losses(self.data)))
-            losses = [loss.in_float32(state.noise) for loss in self._exact] if state.noise else self._exact
-            self._restricted = Restricted(losses, self.penalty.restrict(state.coordinates))
+            self._restricted = Restricted(
+                _at_precision(self._exact, state.noise), self.penalty.restrict(state.coordinates)
+            )
         return self._restricted
+
+
+def _at_precision(losses: list[ShardLoss], noise: float) -> list[ShardLoss]:
+    return [loss.in_float32(noise) for loss in losses] if noise else losses

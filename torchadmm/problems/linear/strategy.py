@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchadmm.driver.loop import Turn
@@ -25,6 +26,8 @@ from torchadmm.transport.communicator import Communicator
 SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
+_PACE_MEMORY = 3  # iterations
+_REFINEMENT = 10  # gradients over all features that it costs
 _EARLY = 0.3
 _SETTLING = 1.0
 _GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
@@ -51,6 +54,7 @@ class Forecast(NamedTuple):
     stalled: bool = False
     gap: float = math.inf
     ceiling: float = math.inf  # a point with a higher objective will be rejected, so its survey changes nothing
+    refined: float = math.inf  # the gap of a refined dual point, where that is the quicker way to the tolerance
 
 
 @dataclass
@@ -65,6 +69,7 @@ class Stage(Generic[SolverState]):
     spent: float = 0.0  # modelled seconds on this working set
     error: float = 0.0  # at the last survey, or 0 until the next step tells
     objective: float = math.inf  # the least so far
+    pace: float = -1.0  # the recent logarithm of the error's contraction, in each iteration
     stall: Stall = field(default_factory=Stall)
     forecast: Forecast = field(default_factory=Forecast)
 
@@ -113,6 +118,24 @@ class Strategy(ABC, Generic[SolverState]):
     def smallest_set(self) -> int:
         return self.data.costs.first_size()
 
+    def _refined_gap(
+        self, stage: Stage[SolverState], point: Point, penalty: Regulariser, gap: float, contraction: float
+    ) -> float:
+        """If the gap is far from the tolerance at the present pace, what is left of it inside the dual ball."""
+        stage.pace += (math.log(min(max(contraction, 1e-3), 10.0)) - stage.pace) / _PACE_MEMORY
+        costs = self.data.costs
+        price = _REFINEMENT * costs.iteration(costs.features) / costs.iteration(len(point.z), stage.curvature)
+        slow = gap * math.exp(price * min(stage.pace, 0.0)) > self.options.tol
+        if (
+            not (slow and point.penalty)
+            or penalty.bounds is not None
+            or penalty.curvature.any()
+            or self.data.costs.hinged
+        ):
+            return math.inf
+        inside = point.gradient - penalty.violation(torch.zeros_like(point.z), point.gradient)
+        return (point.penalty + dot(inside, point.z)) / (abs(point.objective) or 1.0)
+
     def _worth_measuring(
         self,
         stage: Stage[SolverState],
@@ -138,13 +161,13 @@ class Strategy(ABC, Generic[SolverState]):
         return paid and (stale or ((better or poor or new.rank > old.rank) and not nearly_done))
 
 
-def estimate_gap(point: Point, penalty: Regulariser) -> float:
+def estimate_gap(point: Point, penalty: Regulariser, weak: bool = True) -> float:
     """The relative duality gap on the working set, to first order, from the gradient alone."""
     if penalty.absent:
         return math.inf
     if penalty.smooth:
         return point.excess / (abs(point.objective) or 1.0)
-    settled = point.violation * (penalty.free(point.z) | penalty.weak(point.z))  # a survey's dual point removes these
+    settled = point.violation * penalty.settled(point.z, weak)  # a survey's dual point removes these
     dual = settled - point.gradient
     value, pairing = point.penalty, dot(dual, point.z)
     loss = point.objective - value

@@ -29,6 +29,7 @@ from torchadmm.terms.functions import Smooth, rounding
 from torchadmm.transport.slices import Divided, Slices
 
 LARGEST_RADIUS = 1e4  # in standardised coordinates, where a coefficient of 100 is already extreme
+_REACH, _REACHZ = 1.0, 0.2
 _RETRIES = 3  # rejected steps that may correct the model before the step is shortened instead
 
 AnyMeasurement = Measurement | BlockMeasurement | ProductMeasurement
@@ -114,7 +115,10 @@ class ProximalNewton:
             step, factor = step.double(), state.radius / length if length > state.radius else 1.0
             return torch.add(state.origin, step, alpha=-factor, out=step)
         # Damping by error ÷ radius keeps the step within the radius, and fades at the solution.
-        damping = point.error / max(state.radius, 1e-100)
+        radius = state.radius
+        if isinstance(model, LimitedMemory) and not self.functions[0].quadratic:
+            radius = min(radius, max(_REACH, _REACHZ * float(point.z.norm())))
+        damping = point.error / max(radius, 1e-100)
         tolerance = max(self.accuracy * point.error, 1e-15 * float(point.gradient.norm()))
         return self.penalty.minimise(model, damping, point.z, point.gradient, tolerance)
 
