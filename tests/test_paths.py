@@ -25,6 +25,8 @@ FACTORS = [0, 2, 1, 1, 0.5, 1, 1, 1]
 
 MODELS = {
     "lasso": (ta.Lasso(), Y),
+    "newton": (ta.Lasso(method="proximal_newton"), Y),
+    "ridge": (ta.Ridge(penalty_factors=np.arange(1, 9)), Y),
     "local solves": (ta.Lasso(metric="diagonal", shards=2), Y),
     "no intercept": (ta.ElasticNet(fit_intercept=False, standardize=True), Y),
     "factors": (ta.Lasso(penalty_factors=FACTORS), Y),
@@ -52,7 +54,7 @@ def test_a_path_is_its_separate_fits(name):
         assert path.coefs[k].shape == alone.coef_.shape and path.results[k].gap <= 1e-6
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("svm", "local solves")])
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("svm", "ridge", "local solves")])
 def test_the_grid_starts_where_the_first_coefficient_moves(name):
     model, y = MODELS[name]
     path = ta.fit_path(model, X, y, alphas=1, sample_weight=REPEATS)
@@ -71,18 +73,22 @@ def test_a_path_matches_scikit_learn():
     np.testing.assert_allclose(path.coefs, coefs.T, atol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["auto", "proximal_newton"])
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("noise", [1.0, 1e-7])
-def test_compressed_shards_change_nothing(monkeypatch, noise, fit_intercept):
+def test_gram_matrices_and_compressed_shards_change_nothing(monkeypatch, noise, fit_intercept, method):
     """Columns are constant, repeated and far off centre. Without noise, a Gram matrix is too coarse to certify."""
     rng, shortened, compress = np.random.default_rng(1), [], compression._compress
     monkeypatch.setattr(compression, "_compress", lambda *given: shortened.append(1) or compress(*given))
     data, weights = rng.standard_normal((3000, 12)), rng.integers(0, 3, 3000)
     y = data[:, :4].sum(1) + noise * rng.standard_normal(3000)
     data[:, 9], data[:, 10], data[:, 11] = 3.0, data[:, 0], data[:, 11] + 1e5 * fit_intercept
-    model = ta.Lasso(shards=2, fit_intercept=fit_intercept)
+    model = ta.Lasso(shards=2, fit_intercept=fit_intercept, method=method)
     path = ta.fit_path(model, data, y, alphas=np.geomspace(0.5, 1e-8, 25), sample_weight=weights)
-    assert len(shortened) == 2
+    if method == "auto":
+        assert (path.results[0].method, path.results[-1].method == "gram") == ("gram", noise == 1)
+    else:
+        assert len(shortened) == 2
     for k in (0, 8, 24):
         residual = y - data @ path.coefs[k] - path.intercepts[k]
         objective = np.average(residual**2, weights=weights) / 2 + path.alphas[k] * np.abs(path.coefs[k]).sum()

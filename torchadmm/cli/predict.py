@@ -20,7 +20,8 @@ _BATCH = 1 << 14  # rows turned into Python objects at once
 def run(given: Given) -> int:
     files.check(given)
     model, dataset = model_and_data(given, labelled=False)
-    columns = {"prediction": predictions(model, dataset)}
+    found = predictions(model, dataset)
+    columns = {"prediction": found} if found.ndim == 1 else {f"prediction_{k}": own for k, own in enumerate(found.T)}
     if hasattr(model, "predict_proba"):
         titles = (f"probability_{label}" for label in model.classes_)
         columns.update(zip(titles, model.predict_proba(dataset.X).T, strict=True))

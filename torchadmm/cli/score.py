@@ -31,6 +31,8 @@ def _regression(model: Any, dataset: Dataset, y: np.ndarray, weights: np.ndarray
     if y.dtype.kind == "O":
         raise InputError("the target holds text, but the model predicts numbers.")
     predicted = predictions(model, dataset)
+    if predicted.ndim > 1:
+        raise InputError(f"the model predicts {predicted.shape[1]} targets, and a file gives one: score it in Python.")
     found = {
         "r2": metrics.r2_score(y, predicted, sample_weight=weights),
         "mse": metrics.mean_squared_error(y, predicted, sample_weight=weights),

@@ -73,5 +73,5 @@ def _coefficients(model: Any, top: int) -> list[list[Any]]:
     entries += [(k, names[j], coefs[k, j]) for k, j in zip(outputs[order], features[order], strict=True)]
     if len(coefs) == 1:
         return [["feature", "coefficient"], *([name, float(value)] for _, name, value in entries)]
-    labels = model.classes_.tolist()
-    return [["class", "feature", "coefficient"], *([labels[k], name, float(value)] for k, name, value in entries)]
+    title, labels = ("class", model.classes_.tolist()) if hasattr(model, "classes_") else ("target", range(len(coefs)))
+    return [[title, "feature", "coefficient"], *([labels[k], name, float(value)] for k, name, value in entries)]

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -96,6 +97,7 @@ class LinearEstimator(BaseEstimator):
     callback: Callable[[Iteration], None] | None = None
 
     _takes_offset: ClassVar[bool] = False
+    _takes_columns: ClassVar[bool] = False  # y may hold several targets
 
     if TYPE_CHECKING:
 
@@ -122,7 +124,7 @@ class LinearEstimator(BaseEstimator):
 
     def _check_targets(self, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, Any]:
         """This rank's y, checked, and what the other ranks need to know of it, as JSON."""
-        return inputs.numbers("y", y, len(y)), None
+        return y if y.ndim == 2 else inputs.numbers("y", y, len(y)), None  # many are checked as they are read
 
     def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
         """This rank's y as the loss takes it, given what every rank said of its own."""
@@ -139,6 +141,11 @@ class LinearEstimator(BaseEstimator):
         """The independent problems whose solutions, stacked, make the model."""
         return [rows]
 
+    def _datasets(self, rows: Rows, task: Task) -> Callable[[int], Data]:
+        """Gives the data of the problem with that number, prepared on demand. Calling it is collective."""
+        problems = self._problems(rows)
+        return cache(lambda k: self._prepare(problems[k], task))
+
     def _strata(self, rows: Rows) -> np.ndarray:
         """For each row, a number from 0 of which every fold should get its share."""
         return np.zeros(rows.matrix.shape[0], dtype=int)
@@ -146,18 +153,18 @@ class LinearEstimator(BaseEstimator):
     def _solve(self, task: Task, alpha: float) -> Result:
         if len(problems := self._problems(task.rows)) > 1 and self.checkpoint is not None:
             raise InputError("checkpoint holds one problem, and one-vs-rest solves one for each class.")
-        results = []
-        for rows, start in zip(problems, self._warm_starts(task), strict=True):
+        results, start = [], self._warm_start(task)
+        for k, rows in enumerate(problems):
             data = self._prepare(rows, task)
             problem = linear_problem(data, self._penalty(data, alpha, self.l1_ratio), task.options, task.comm)
-            problem.start = start
+            problem.start = None if start is None else start.chunk(len(problems))[k]
             results.append(problem.outcome(run_resumably(problem, task.call, task.comm)))
         return stacked(results)
 
     def _store(self, model: np.ndarray) -> None:
         """Shape the outputs × (features + 1) solution as scikit-learn's regressors do."""
-        self.coef_: np.ndarray = model[0, :-1].copy()
-        self.intercept_: Any = float(model[0, -1])
+        self.coef_: np.ndarray = (model[0, :-1] if len(model) == 1 else model[:, :-1]).copy()
+        self.intercept_: Any = float(model[0, -1]) if len(model) == 1 else model[:, -1].copy()
         self.n_iter_: Any = self.result_.n_iter
 
     # The fit.
@@ -208,13 +215,17 @@ class LinearEstimator(BaseEstimator):
             count = X.shape[0]
             weights = None if weights is None else inputs.numbers("sample_weight", weights, count, negative=False)
             offset = None if offset is None else inputs.numbers("offset", offset, count)
-            y, summary = self._check_targets(inputs.targets(self, y, count), weights)
+            y, summary = self._check_targets(inputs.targets(self, y, count, columns=self._takes_columns), weights)
             self._factors_and_bounds()
+            asked = request()
+            if comm.size == 1 and self.checkpoint is None:  # there is nothing to compare the options with
+                return Call(options, options.settings, {}, own=summary)
             # Each rank may have its own deadline, as long as all end up with the same method and metric.
             implied = {"the method": options.required_method, "the metric": options.required_metric}
-            lasting, adjustable = self._identity(), {**request(), "a named forcing": options.named_forcing}
+            lasting, adjustable = self._identity(), {**asked, "a named forcing": options.named_forcing}
             adjustable = {name: _text(value) for name, value in adjustable.items()}
             adjustable |= {name: lasting.pop(name) for name in _ADJUSTABLE} | implied
+            adjustable["the number of targets"] = math.prod(y.shape[1:])
             return Call(options, options.settings, lasting, adjustable, summary)
 
         call, summaries = agree(comm, check)
@@ -267,16 +278,17 @@ class LinearEstimator(BaseEstimator):
             raise InputError(f"the bounds of feature {j} allow no value: lower {lower[j]:g}, upper {upper[j]:g}.")
         return factors, np.stack([lower, upper])
 
-    def _warm_starts(self, task: Task) -> list[torch.Tensor | None]:
-        """For each problem, its part of rank 0's previous model, if that has the right shape."""
-        count = len(self._problems(task.rows))
+    def _warm_start(self, task: Task) -> torch.Tensor | None:
+        """Rank 0's previous model, if that has the right shape."""
         if not self.warm_start:
-            return [None] * count
-        model = task.rows.targets.new_zeros((len(task.rows.targets), self.n_features_in_ + 1), dtype=torch.float64)
+            return None
+        shape = len(task.rows.targets), self.n_features_in_ + 1
+        model = np.zeros(shape)
         if hasattr(self, "coef_"):
             previous = np.column_stack([np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)])
-            model = as_tensor(previous, task.comm.device) if previous.shape == model.shape else model
-        return [part if part.any() else None for part in task.comm.first(model).chunk(count)]
+            model = previous if previous.shape == shape else model
+        start = task.comm.first(as_tensor(model, task.comm.device))
+        return start if start.any() else None
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -293,14 +305,15 @@ def stacked(results: Sequence[Result]) -> Result:
     if len(results) == 1:
         return results[0]
     gaps = [result.gap for result in results if result.gap is not None]
+    history = {id(row): row for result in results for row in result.history}  # fits of one batch share their rows
     return replace(
-        results[-1],
+        max(reversed(results), key=lambda result: result.rounds),  # the one that ended last
         x=torch.cat([result.x for result in results]),
         status=min(results, key=lambda result: result.converged).status,
         objective=sum(result.objective for result in results),
         gap=max(gaps) if len(gaps) == len(results) else None,
         n_iter=max(result.n_iter for result in results),
-        history=[row for result in results for row in result.history],
+        history=list(history.values()),
     )
 
 

@@ -13,12 +13,17 @@ from torchadmm.errors import InputError
 from torchadmm.linalg.operators import to_host
 
 MOST_FEATURES = 1 << 27  # one float64 vector of this length takes 1 GiB
+_KEPT = [np.float64, np.float32, np.int64, np.int32, np.int16, np.int8, np.uint8, np.bool_]  # others become the first
 
 
 def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: bool = False) -> Any:
     """X as a matrix of floats. A dense tensor on an accelerator stays there for a fit."""
     if fitting and isinstance(X, torch.Tensor) and not X.is_cpu and X.layout == torch.strided and X.ndim == 2:
         return validate_data(estimator, X, skip_check_array=True)
+    if fitting and _plain(X, 2) and X.size:
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_ = X.shape[1]
+        return X
     if sp.issparse(X) and X.shape[-1] > MOST_FEATURES:
         raise InputError(f"X has {X.shape[-1]:,} features, above the limit of {MOST_FEATURES:,}.")
     return validate_data(
@@ -32,10 +37,17 @@ def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: b
     )
 
 
-def targets(estimator: BaseEstimator, y: Any, rows: int) -> np.ndarray:
+def targets(estimator: BaseEstimator, y: Any, rows: int, *, columns: bool = False) -> np.ndarray:
+    """A vector; or with `columns`, a matrix of two targets or more, which keeps its precision."""
     if y is None:
         raise InputError(f"{type(estimator).__name__} requires y to be passed, but the target y is None.")
-    y = column_or_1d(to_host(y), warn=True)
+    y = to_host(y)
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    if columns and len(shape) == 2 and shape[1] > 1:
+        y = check_array(y, dtype=_KEPT, ensure_all_finite=False, ensure_min_samples=0, input_name="y")
+        y = y.view(np.uint8) if y.dtype == bool else y  # torch does not subtract booleans
+    elif not _plain(y, 1):
+        y = column_or_1d(y, warn=True)
     if len(y) != rows:
         raise InputError(f"X and y have inconsistent numbers of samples: {rows} and {len(y)}.")
     return y
@@ -46,7 +58,9 @@ def numbers(name: str, values: Any, count: int, *, negative: bool = True, infini
     values = to_host(values)
     if np.isscalar(values) or getattr(values, "ndim", None) == 0:
         values = np.full(count, values)
-    vector = check_array(values, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=0)
+    if not _plain(values, 1):
+        values = check_array(values, ensure_2d=False, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=0)
+    vector = values.astype(np.float64, copy=False)
     if vector.shape != (count,):
         raise InputError(f"{name} must hold {count} numbers; got an array of shape {vector.shape}.")
     faults = {"NaN": np.isnan(vector), "infinity": np.isinf(vector) & (not infinite)}
@@ -55,6 +69,18 @@ def numbers(name: str, values: Any, count: int, *, negative: bool = True, infini
         if found.any():
             raise InputError(f"{name} contains {fault} at position {found.argmax()} (counting from 0).")
     return vector
+
+
+def require_finite(name: str, matrix: torch.Tensor) -> None:
+    for column in (~matrix.sum(0).isfinite()).nonzero()[:, 0].tolist() if matrix.is_floating_point() else ():
+        for row in (~matrix[:, column].isfinite()).nonzero()[:1, 0].tolist():  # or else the sum overflowed
+            kind = "NaN" if matrix[row, column].isnan() else "infinity"
+            raise InputError(f"{name} contains {kind} in row {row}, column {column} (counting from 0).")
+
+
+def _plain(values: Any, ndim: int) -> bool:
+    """Whether scikit-learn's checks, which take longer than a small fit, would pass this on as it is."""
+    return type(values) is np.ndarray and values.ndim == ndim and values.dtype in (np.float64, np.float32)
 
 
 def group_labels(groups: Any, count: int) -> np.ndarray:

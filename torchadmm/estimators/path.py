@@ -1,11 +1,12 @@
 """Regularisation paths of any estimator."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import zip_longest
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -16,10 +17,11 @@ from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_count
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import EstimatorConvergenceWarning, LinearEstimator, Task, stacked
-from torchadmm.linalg.operators import to_host
+from torchadmm.estimators.least_squares import GramFits
+from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.problems.linear.data import Data, Rows
-from torchadmm.problems.linear.path import follow, null_model
-from torchadmm.result import Result
+from torchadmm.problems.linear.path import MARGIN, follow, null_model
+from torchadmm.result import Result, Status
 
 _SPAN = 1e-3  # the grid's last alpha, as a share of the largest useful one under a pure L1 penalty
 _RIDGE_SPAN = 1e-5  # a ridge shrinks gradually, so its grid must reach further
@@ -45,7 +47,8 @@ def fit_path(
         raise InputError(f"fit_path needs a torchadmm estimator, such as Lasso(); got {estimator!r}.")
     model = copy(estimator)
     with model._task(X, y, sample_weight, offset, partial(check_request, model, alphas, offset)) as task:
-        path = whole_path(model, task, alphas)
+        grid, fits = paths(model, task, alphas)
+        path = as_path(model, grid, next(fits))
     warn_of_failures([(f"alpha={alpha:.4g}", result) for alpha, result in zip(path.alphas, path.results, strict=True)])
     return path
 
@@ -58,32 +61,49 @@ def check_request(estimator: LinearEstimator, alphas: Any, offset: Any) -> dict[
     return {"alphas": _checked_alphas(alphas)}
 
 
-def whole_path(estimator: LinearEstimator, task: Task, alphas: Any) -> RegularizationPath:
-    """The path on all rows."""
-    estimator = copy(estimator)
-    datasets, grid = prepare(estimator, task, task.rows), _checked_alphas(alphas)
-    grid, starts = _grid(estimator, task, datasets, grid) if isinstance(grid, int) else (grid, None)
-    results, coefs, intercepts = [], [], []
-    for result in trace(estimator, task, datasets, grid, starts):
+def paths(
+    estimator: LinearEstimator, task: Task, alphas: Any, trainings: Sequence[np.ndarray] = ()
+) -> tuple[np.ndarray, Iterator[list[Result]]]:
+    """Collective. The grid, and the fits along it: on all rows, then on each set of training rows."""
+    grid, rows, ratio = _checked_alphas(alphas), task.rows, max(estimator.l1_ratio, _LEAST_L1_RATIO)
+    problems, dataset = range(len(estimator._problems(rows))), estimator._datasets(rows, task)
+    starts: Sequence[Tensor | None] = [None] * len(problems)
+    count = grid if isinstance(grid, int) else len(grid)
+    gram = GramFits.of(estimator, task, count, trainings)
+    if isinstance(grid, int):
+        if gram and (first := gram.largest_alpha(ratio)) is not None:
+            first *= math.exp(MARGIN)
+        else:
+            starts, firsts = zip(*(_null_model(estimator, task, dataset(k), ratio) for k in problems), strict=True)
+            first = max(firsts)
+        first = first or 1.0  # at zero, every alpha gives the same model
+        grid = np.geomspace(first, first * ratio * (_SPAN if estimator.l1_ratio else _RIDGE_SPAN), count)
+    batch = gram.at(grid) if gram else []
+    if any(result.status == Status.INTERRUPTED for result in batch):
+        raise KeyboardInterrupt
+
+    def fits(dataset: Callable[[int], Data], starts: Sequence[Tensor | None]) -> Iterator[list[Result]]:
+        found = iter(batch)
+        for training in (None, *trainings):
+            if training is not None:
+                dataset, starts = estimator._datasets(_only(training, rows), task), [None] * len(problems)
+            lines = [
+                _finish(estimator, task, partial(dataset, k), grid, list(islice(found, count)), starts[k])
+                for k in problems
+            ]
+            yield [stacked(results) for results in zip(*lines, strict=True)]
+
+    return grid, fits(dataset, starts)
+
+
+def as_path(estimator: LinearEstimator, alphas: np.ndarray, fits: list[Result]) -> RegularizationPath:
+    estimator, results, coefs, intercepts = copy(estimator), [], [], []
+    for result in fits:
         estimator._adopt(result)
         results.append(estimator.result_)
         coefs.append(estimator.coef_)
         intercepts.append(estimator.intercept_)
-    return RegularizationPath(alphas=grid, coefs=np.array(coefs), intercepts=np.array(intercepts), results=results)
-
-
-def prepare(estimator: LinearEstimator, task: Task, rows: Rows) -> list[Data]:
-    return [estimator._prepare(part, task) for part in estimator._problems(rows)]
-
-
-def trace(
-    estimator: LinearEstimator, task: Task, datasets: list[Data], alphas: np.ndarray, starts: list[Tensor] | None = None
-) -> list[Result]:
-    paths = []
-    for data, start in zip_longest(datasets, starts or []):
-        family = partial(estimator._penalty, data, l1_ratio=estimator.l1_ratio)
-        paths.append(list(follow(data, family, alphas.tolist(), task.options, task.comm, start)))
-    return [stacked(results) for results in zip(*paths, strict=True)]
+    return RegularizationPath(alphas=alphas, coefs=np.array(coefs), intercepts=np.array(intercepts), results=results)
 
 
 def warn_of_failures(fits: Sequence[tuple[str, Result]], stacklevel: int = 3) -> None:
@@ -102,10 +122,29 @@ def _checked_alphas(alphas: Any) -> int | np.ndarray:
     return np.sort(inputs.numbers("alphas", alphas, len(alphas), negative=False))[::-1].copy()
 
 
-def _grid(estimator: LinearEstimator, task: Task, datasets: list[Data], count: int) -> tuple[np.ndarray, list[Tensor]]:
-    """The alphas, and each problem's solution at the first."""
-    ratio = max(estimator.l1_ratio, _LEAST_L1_RATIO)
-    nulls = [null_model(d, partial(estimator._penalty, d, l1_ratio=ratio), task.options, task.comm) for d in datasets]
-    first = max(alpha for _, alpha in nulls) or 1.0  # at zero, every alpha gives the same model
-    last = first * ratio * (_SPAN if estimator.l1_ratio else _RIDGE_SPAN)
-    return np.geomspace(first, last, count), [model for model, _ in nulls]
+def _null_model(estimator: LinearEstimator, task: Task, data: Data, l1_ratio: float) -> tuple[Tensor, float]:
+    return null_model(data, partial(estimator._penalty, data, l1_ratio=l1_ratio), task.options, task.comm)
+
+
+def _finish(
+    estimator: LinearEstimator,
+    task: Task,
+    dataset: Callable[[], Data],
+    alphas: np.ndarray,
+    found: list[Result],
+    start: Tensor | None,
+) -> list[Result]:
+    """One problem's path. The general solver follows all of it, or the points at which a batch has stalled."""
+    left = [k for k in range(len(alphas)) if not found or found[k].status == Status.STALLED]
+    if not left:
+        return found
+    data, start = dataset(), found[left[0]].x if found else start
+    family = partial(estimator._penalty, data, l1_ratio=estimator.l1_ratio)
+    rest = dict(zip(left, follow(data, family, alphas[left].tolist(), task.options, task.comm, start), strict=True))
+    return [rest.get(k) or found[k] for k in range(len(alphas))]
+
+
+def _only(indices: np.ndarray, rows: Rows) -> Rows:
+    """Other rows get a weight of zero, which selects these without a copy of the matrix."""
+    times = as_tensor(np.bincount(indices, minlength=rows.matrix.shape[0]), rows.targets.device)
+    return replace(rows, weights=times if rows.weights is None else rows.weights * times)

@@ -12,6 +12,7 @@ from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_number
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import Encoded, LinearEstimator
+from torchadmm.estimators.least_squares import ManyTargets
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.problems.linear.data import Data
@@ -23,7 +24,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         return self._scores(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², on the rows given to this rank."""
+        """R², on the rows given to this rank. For several targets, the mean of theirs."""
         return super().score(X, to_host(y), to_host(sample_weight))
 
     def _check_options(self) -> None:
@@ -34,12 +35,12 @@ class Regressor(RegressorMixin, LinearEstimator):
         return Squared()
 
     def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
-        return self._loss(), y[None], weights
+        return self._loss(), np.atleast_2d(y.T), weights
 
 
 @documented
 @dataclass(kw_only=True, eq=False, repr=False)
-class ElasticNet(Regressor):
+class ElasticNet(Regressor, ManyTargets):
     """mean (y − Xw − b)²/2 + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2)."""
 
     alpha: float = 1.0
@@ -48,7 +49,7 @@ class ElasticNet(Regressor):
 
 @documented
 @dataclass(kw_only=True, eq=False, repr=False)
-class Lasso(Regressor):
+class Lasso(Regressor, ManyTargets):
     """mean (y − Xw − b)²/2 + alpha·‖w‖₁."""
 
     alpha: float = 1.0
@@ -57,7 +58,7 @@ class Lasso(Regressor):
 
 @documented
 @dataclass(kw_only=True, eq=False, repr=False)
-class Ridge(Regressor):
+class Ridge(Regressor, ManyTargets):
     """mean (y − Xw − b)²/2 + alpha·‖w‖²/2."""
 
     alpha: float = 1.0

@@ -16,7 +16,8 @@ from torchadmm.driver.agreement import require_same
 from torchadmm.errors import InputError
 from torchadmm.estimators.base import LinearEstimator, Task
 from torchadmm.estimators.classification import Classifier, LogisticModel
-from torchadmm.estimators.path import RegularizationPath, check_request, prepare, trace, warn_of_failures, whole_path
+from torchadmm.estimators.least_squares import GramEstimator
+from torchadmm.estimators.path import RegularizationPath, as_path, check_request, paths, warn_of_failures
 from torchadmm.estimators.regression import Regressor
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import as_tensor, to_host
@@ -116,24 +117,22 @@ def cross_validate(
     """Collective. Leave `estimator` fitted at the alpha of least held-out loss, and set its `alpha` if it has one."""
     with estimator._task(X, y, sample_weight, offset, partial(check_request, estimator, alphas, offset)) as task:
         rows, comm = task.rows, task.comm
-        weights = (
-            rows.targets.new_ones(rows.matrix.shape[0], dtype=torch.float64) if rows.weights is None else rows.weights
-        )
+        weights = as_tensor(np.ones(rows.matrix.shape[0]), comm.device) if rows.weights is None else rows.weights
         rows, strata = replace(rows, weights=weights), estimator._strata(rows)
         folds = make_folds(cv, X, to_host(y), weights.cpu().numpy(), strata, random_state, comm)
         held_weights = _check_folds(estimator, task, folds, weights)
-        path = whole_path(estimator, task, alphas)
+        grid, lines = paths(estimator, task, alphas, [fold.training for fold in folds])
+        path = as_path(estimator, grid, next(lines))
         fits = [(f"alpha={alpha:.4g}", result) for alpha, result in zip(path.alphas, path.results, strict=True)]
         sums, converged = [], []
-        for number, fold in enumerate(folds):
-            datasets = prepare(estimator, task, replace(rows, weights=_only(fold.training, weights)))
-            results = trace(estimator, task, datasets, path.alphas)
+        for number, (fold, results) in enumerate(zip(folds, lines, strict=True)):
             sums.append(_held_out_losses(estimator, task, _take(rows, fold.held_out), results))
             converged.append([result.converged for result in results])
-            named = zip(path.alphas, results, strict=True)
-            fits += [
-                (f"alpha={a:.4g} in fold {number}", replace(result, x=result.x[:0].clone())) for a, result in named
-            ]
+            bare = results[0].x[:0].clone()  # so that the fold's models can be freed
+            for alpha, result in zip(grid, results, strict=True):
+                fits.append(
+                    (f"alpha={alpha:.4g} in fold {number}", result if result.converged else replace(result, x=bare))
+                )
         losses = comm.sum(torch.stack(sums, dim=1))[0] / held_weights
         found = Validation(path, losses.cpu().numpy(), np.array(converged).T)
         estimator._adopt(estimator._solve(task, found.alpha))
@@ -161,7 +160,7 @@ class CrossValidated(LinearEstimator):
 
 @documented
 @dataclass(kw_only=True, eq=False, repr=False)
-class LassoCV(CrossValidated, Regressor):
+class LassoCV(CrossValidated, Regressor, GramEstimator):
     """`Lasso`, with alpha chosen by cross-validation."""
 
     l1_ratio: ClassVar[float] = 1.0
@@ -169,7 +168,7 @@ class LassoCV(CrossValidated, Regressor):
 
 @documented
 @dataclass(kw_only=True, eq=False, repr=False)
-class ElasticNetCV(CrossValidated, Regressor):
+class ElasticNetCV(CrossValidated, Regressor, GramEstimator):
     """`ElasticNet`, with alpha chosen by cross-validation."""
 
     l1_ratio: float = 0.5
@@ -181,11 +180,6 @@ class LogisticRegressionCV(CrossValidated, LogisticModel):
     """`LogisticRegression`, with alpha chosen by the log-loss of stratified cross-validation."""
 
     l1_ratio: float = 0.0
-
-
-def _only(indices: np.ndarray, weights: Tensor) -> Tensor:
-    """The weights of the given rows, and zero elsewhere, which selects them without a copy of the matrix."""
-    return weights * as_tensor(np.bincount(indices, minlength=len(weights)), weights.device)
 
 
 def _check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weights: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ Family = Callable[[float], Regulariser]  # the penalty at each alpha
 
 _FIRST_SIZE = 32
 _LOG_RANGE = 690.0
-_MARGIN = 1e-6  # so that rounding cannot wake a coefficient at the largest alpha
+MARGIN = 1e-6  # so that rounding cannot wake a coefficient at the largest alpha
 _HINGED_MARGIN = 2e-3  # there the optimum jumps, and both sides of the jump are within the tolerance
 _RESTART_STIFFNESS = 10.0  # a splitting that is stiff enough to finish is too stiff to move
 _NULL_TOL = 1e-10  # the largest alpha comes from a gradient, which is less accurate than the objective
@@ -60,14 +60,14 @@ def null_model(data: Data, family: Family, options: Options, comm: Communicator)
     bounds = torch.where(held, rest, torch.stack([lower, upper]))
     null = Separable(held.double() * _TOKEN, torch.zeros_like(far), bounds)
     hinged = isinstance(data.loss, Hinged)
-    tol, margin = (options.tol, _HINGED_MARGIN) if hinged else (min(options.tol, _NULL_TOL), _MARGIN)
+    tol, margin = (options.tol, _HINGED_MARGIN) if hinged else (min(options.tol, _NULL_TOL), MARGIN)
     problem = linear_problem(_for_a_path(data), null, replace(options, tol=tol), comm)
     run = Run(problem.init(None), comm).iterate(problem, replace(options.settings, callback=None))
     if run.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     z, gradient = run.state.best.z, run.state.best.gradient * problem.usable
     low, high = -_LOG_RANGE, _LOG_RANGE
-    while high - low > _MARGIN / 10:
+    while high - low > MARGIN / 10:
         middle = (low + high) / 2
         moves = family(math.exp(middle)).violation(z, gradient)[held].any()
         low, high = (middle, high) if moves else (low, middle)

@@ -1,0 +1,1 @@
+"""Many penalised least-squares problems at once, from Gram matrices."""
