@@ -8,6 +8,8 @@ _IF_SINGULAR = 3.0  # with fewer rows than features, supports take this much lon
 # The general solver's fit from a cold start: its overhead, and its time for each row and each stored entry.
 _COLD_FIT, _COLD_ROW, _COLD_ENTRY = 6e-3, 1e-7, 8e-9
 _WARM_FIT, _WARM_ENTRY = 4e-3, 1e-8  # its next point on a path, where compression leaves at most features² entries
+_UNCOMPRESSED_ENTRY = 2e-9  # what each such point pays instead, if compression would cost more
+_LONE_MARGIN = 1.5  # a lone fit gains little near the boundary, and loses if its support is small
 
 
 def worthwhile(rows: int, entries: int, features: int, targets: int, alphas: int, sets: int, ridge: bool) -> bool:
@@ -18,4 +20,7 @@ def worthwhile(rows: int, entries: int, features: int, targets: int, alphas: int
     together = reading + sets * features**3 * (opening + targets * alphas * fit)
     cold = _COLD_FIT + rows * _COLD_ROW + entries * _COLD_ENTRY
     warm = _WARM_FIT + min(entries, features**2) * _WARM_ENTRY
-    return sets * features**2 <= _MOST_ENTRIES and together < sets * targets * (cold + (alphas - 1) * warm)
+    compressing = min(reading, (alphas - 1) * entries * _UNCOMPRESSED_ENTRY)
+    apart = sets * targets * (cold + compressing + (alphas - 1) * warm)
+    margin = _LONE_MARGIN if sets * targets * alphas == 1 else 1.0
+    return sets * features**2 <= _MOST_ENTRIES and margin * together < apart

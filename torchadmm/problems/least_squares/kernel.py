@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchadmm.driver.loop import Run, Turn
-from torchadmm.linalg.kernels import gram, matmul
+from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.kernels import gram, total
+from torchadmm.linalg.threads import parallel, shares
 from torchadmm.problems.least_squares.problem import METHOD, Report, conclude, results
 from torchadmm.problems.least_squares.quadratics import ROUNDING, relative
 from torchadmm.problems.linear.data import Data, Rows
@@ -33,9 +35,10 @@ class Kernel:
         weights, targets = weights / weights.sum(), rows.targets.double()
         self.mean, self.scale, self.tol = data.mean, l2.rsqrt().masked_fill_(data.deviation == 0, 0.0), tol
         self.centres = targets @ weights * data.fit_intercept
-        self.a = (values - self.mean).mul_(self.scale).mul_(weights.sqrt()[:, None])
+        a = (values - self.mean).mul_(self.scale).mul_(weights.sqrt()[:, None])
+        self.a = DenseMatrix(a)
         self.b = (targets - self.centres[:, None]).mul_(weights.sqrt())
-        matrix = gram(self.a.T)
+        matrix = total(parallel(lambda share: gram(a.T[share]), shares(a.shape[1], a.numel() * len(a) / 40)))
         self.size = matrix.trace().sqrt()
         matrix.diagonal().add_(1.0)
         self.factor = torch.linalg.cholesky_ex(matrix).L  # if it fails, so does the certificate
@@ -45,8 +48,8 @@ class Kernel:
 
     def step(self, state: KernelState, turn: Turn) -> Iteration:
         state.dual += torch.cholesky_solve(state.error.T, self.factor).T
-        state.v = matmul(state.dual, self.a)
-        residual = self.b - matmul(state.v, self.a.T)
+        state.v = self.a.adjoint(state.dual)
+        residual = self.b - self.a.apply(state.v)
         state.error = residual - state.dual
         fit, size, error, dual = (part.norm(dim=1) for part in (residual, state.v, state.error, state.dual))
         blur = ROUNDING * (self.size * (size + dual) + self.b.norm(dim=1))  # of the residual, and of v
@@ -54,9 +57,9 @@ class Kernel:
         gap = relative((error + blur).square() / 2 + blur * (fit + blur), objective)
         steps = torch.full_like(gap, turn.iteration)
         state.report = turn.all_reduce((), torch.stack([objective, gap, steps >= _STEPS, steps], 1))[1][0]
-        total, largest = float(objective.sum()), float(gap.max())
+        summed, largest = float(objective.sum()), float(gap.max())
         return Iteration(
-            iteration=turn.iteration, method=METHOD, objective=total, gap=largest, variables=len(self.mean)
+            iteration=turn.iteration, method=METHOD, objective=summed, gap=largest, variables=len(self.mean)
         )
 
     def terminate(self, state: KernelState, row: Iteration, last: bool) -> Status | None:

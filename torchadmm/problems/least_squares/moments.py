@@ -36,15 +36,14 @@ class Moments(NamedTuple):
 
 def pooled_moments(rows: Rows, trainings: Sequence[np.ndarray], centre: bool, comm: Communicator) -> Moments | None:
     """Collective. Of all rows, then of each set of indices. None if a column has NaN, is extreme, or cancels."""
-    (count, width), targets = rows.matrix.shape, DenseMatrix(rows.targets.T)
+    count, width = rows.matrix.shape
     weights = torch.ones(count, dtype=torch.float64, device=comm.device) if rows.weights is None else rows.weights
     picks = slice(0, count, count // _SAMPLE + 1)
-    sample = torch.cat([_dense(part, picks).double() for part in (rows.matrix, targets)], 1)
+    sample = torch.cat([_dense(rows.matrix, picks).double(), rows.targets.T[picks].double()], 1)
     first, second, mass = comm.sum(weights[picks] @ sample, weights[picks] @ sample.square(), weights[picks].sum())
     first, second = first / mass, second / mass
     shift = torch.where(first * first > _OFF_CENTRE * (second - first * first), first * centre, 0.0)
-    shift = comm.first(shift)
-
+    shift = comm.first(shift)  # sums about a point near the mean do not cancel when they are centred
     sums = partial(_sums, rows, torch.cat([shift[:width], shift.new_zeros(1), shift[width:]]))
     if trainings:
         pieces, uses = _pieces(trainings, weights.cpu().numpy() > 0)

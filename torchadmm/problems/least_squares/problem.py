@@ -18,7 +18,7 @@ from torchadmm.transport.communicator import Communicator
 
 METHOD = "gram"
 _PATIENCE = 8  # steps, each longer than the last. A fit that needs more is too ill-conditioned for splitting
-_CHUNK = 1 << 16  # coefficients that advance together, within the cache
+_CHUNK = 1 << 17  # coefficients that advance together, within the cache
 
 Report = Tensor  # a row for each fit: its objective, its gap, whether no step can help it, and the steps that it took
 
@@ -57,9 +57,9 @@ class Batch:
     def step(self, state: BatchState, turn: Turn) -> Iteration:
         own, width = state.open[state.open % self.comm.size == self.comm.rank], state.z.shape[1]
         threads = len(shares(len(own), len(own) * width * width))
-        count = threads * math.ceil(len(own) * width / (threads * _CHUNK))
+        chunks = [rows for k in range(threads) for rows in own[k::threads].split(max(1, _CHUNK // width)) if len(rows)]
         report = torch.zeros_like(state.report)
-        parallel(partial(self._advance, state, report, turn.iteration), [own[k::count] for k in range(count)])
+        parallel(partial(self._advance, state, report, turn.iteration), chunks)
         state.report[state.open] = turn.all_reduce((), report[state.open])[1][0]
         objective, gap, spent, _ = state.report.T
         state.open = ((gap > self.tol) & (spent == 0)).nonzero()[:, 0]

@@ -17,7 +17,7 @@ _SWEEPS, _FEATURES_PER_SWEEP = 2, 100  # in the first step: the more features, t
 _ROUGH_STEPS = 2  # in float32, which is twice as fast, and finds all but ill-conditioned supports
 _FACES = 16  # solves in a step. A support that needs more is still far off, and splitting is the cheaper way there
 _DAMPING = 1e-13  # lets a face with repeated columns be factorised
-_FEW_ENTRIES = 1 << 16  # so few are factorised faster than their free coordinates are gathered
+_FEW_FEATURES = 24  # so few are factorised faster than the free ones are gathered
 _FACE_ENTRIES = 1 << 18  # of the matrices that are factorised at once, which stay in the cache
 
 
@@ -104,7 +104,7 @@ def walk_faces(batch: Quadratics, z: Tensor) -> tuple[Tensor, Tensor]:
 
 def _solve_faces(batch: Quadratics, free: Tensor, right: Tensor) -> Tensor:
     """Each row's Newton system in its free coordinates. Rows of like size go together, padded with the identity."""
-    if free.numel() * free.shape[1] <= _FEW_ENTRIES:
+    if free.shape[1] <= _FEW_FEATURES:
         return _solve_masked(batch.moments.gram[batch.sets], batch.l2, free, right)
     counts, order = free.sum(1).sort(descending=True)
     columns, width = free.argsort(dim=1, descending=True, stable=True), free.shape[1]
