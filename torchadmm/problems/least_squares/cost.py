@@ -3,8 +3,8 @@
 _MOST_ENTRIES = 1 << 24  # of all the Gram matrices: 128 MB, of which the solver holds a few copies
 _COPIED_ENTRY, _FLOP = 3e-9, 1 / 45e9  # in the pass over the rows
 # For each cubed feature: factorising a Gram matrix, finding its eigenvectors, and one fit's solves on supports.
-_FACTOR, _EIGENVECTORS, _SUPPORTS = 1e-10, 3e-10, 3e-11
-_IF_SINGULAR = 3.0  # with fewer rows than features, supports take this much longer to find
+_FACTOR, _EIGENVECTORS, _SUPPORTS = 1e-10, 3e-10, 1.5e-11
+_IF_SINGULAR = 2.0  # with fewer rows than features, supports take this much longer to find
 # The general solver's fit from a cold start: its overhead, and its time for each row and each stored entry.
 _COLD_FIT, _COLD_ROW, _COLD_ENTRY = 6e-3, 1e-7, 8e-9
 _WARM_FIT, _WARM_ENTRY = 4e-3, 1e-8  # its next point on a path, where compression leaves at most features² entries

@@ -85,7 +85,7 @@ class Batch:
             exact = torch.ones_like(rows, dtype=torch.bool)
         else:
             state.u[rows], state.dual[rows] = split(fits, inverses, state.u[rows], state.dual[rows], iteration)
-            z, exact = walk_faces(fits, state.u[rows])
+            z, exact = walk_faces(fits, state.u[rows], cautious=iteration > 1 or not inverses.least.all())
         objective, gap = fits.certify(z, inverses.least)
         if (worse := ~((objective < state.report[rows, 0]) | (gap <= self.tol))).any():
             z[worse], objective[worse], gap[worse] = state.z[rows[worse]], *state.report[rows[worse], :2].T

@@ -15,7 +15,7 @@ _RHO_RANGE = 1e-5, 2.0  # that ratio is useless where either is near zero
 _SWEEP = 8  # iterations between changes of rho
 _SWEEPS, _FEATURES_PER_SWEEP = 2, 100  # in the first step: the more features, the dearer an exact solve is beside one
 _ROUGH_STEPS = 2  # in float32, which is twice as fast, and finds all but ill-conditioned supports
-_FACES = 16  # solves in a step. A support that needs more is still far off, and splitting is the cheaper way there
+_FACES = 40  # solves in a step. A support that needs more is still far off, and splitting is the cheaper way there
 _DAMPING = 1e-13  # lets a face with repeated columns be factorised
 _FEW_FEATURES = 24  # so few are factorised faster than the free ones are gathered
 _FACE_ENTRIES = 1 << 18  # of the matrices that are factorised at once, which stay in the cache
@@ -72,33 +72,39 @@ def split(batch: Quadratics, inverses: Inverses, u: Tensor, dual: Tensor, step: 
     return u, dual
 
 
-def walk_faces(batch: Quadratics, z: Tensor) -> tuple[Tensor, Tensor]:
+def walk_faces(batch: Quadratics, z: Tensor, cautious: bool) -> tuple[Tensor, Tensor]:
     """The best point of an active-set walk from z, and which rows reached their optimum.
 
-    Coordinates that hit a wall stay there until a solve hits none. Then all that violate optimality enter.
+    Coordinates that hit a wall stay there until a solve hits none. Then all that violate optimality enter. Clipping
+    each solve sheds many at once, but may cycle. A `cautious` walk stops at the first wall if clipping goes uphill.
     """
-    gradient = batch.gradient(z)
-    best, lowest = z.clone(), batch.value(z, gradient)
-    rows = torch.arange(len(z), device=z.device)
-    exact, entering = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(z[:, :1], dtype=torch.bool)
-    steepest = batch.violation(z, gradient)
+    gradient, rows = batch.gradient(z), torch.arange(len(z), device=z.device)
+    steepest, value = batch.violation(z, gradient), batch.value(z, gradient)
+    best, lowest = z.clone(), value.clone()
+    exact, entering = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(z, dtype=torch.bool)
     for _ in range(_FACES):
         side, kinked = torch.where(z == 0, -steepest, z), batch.l1 > 0
         lower = batch.clip(torch.full_like(z, -math.inf).masked_fill_(kinked & (side >= 0), 0.0))
         upper = batch.clip(torch.full_like(z, math.inf).masked_fill_(kinked & (side <= 0), 0.0))
-        free = ((lower < z) & (z < upper)) | (entering & (steepest != 0))
-        target = z - _solve_faces(batch, free, steepest)
+        free = ((lower < z) & (z < upper)) | entering
+        start, target = z, z - _solve_faces(batch, free, steepest)
         z = target.clamp(lower, upper)
-        gradient, entering = batch.gradient(z), (z == target).all(1, keepdim=True)
+        if (hit := z != target).any() and cautious:
+            room = torch.where(hit, (z - start) / (target - start), math.inf)
+            length = room.amin(1, keepdim=True).clamp_(max=1)
+            short = torch.where(room <= length, z, torch.lerp(start, target, length).clamp_(lower, upper))
+            z = torch.where((batch.value(z, batch.gradient(z)) > value)[:, None], short, z)
+        gradient, blocked = batch.gradient(z), hit.any(1)
         steepest, value = batch.violation(z, gradient), batch.value(z, gradient)
-        optimal = entering[:, 0] & ~steepest.masked_fill(free, 0.0).any(1)
+        entering = torch.where(blocked[:, None], entering & ~hit, (steepest != 0) & ~free)
+        optimal = ~(blocked | entering.any(1))
         better = optimal | (value < lowest[rows])
         best[rows[better]], lowest[rows[better]], exact[rows] = z[better], value[better], optimal
         if optimal.all():
             break
         if optimal.any():
             batch = batch[~optimal]
-            rows, z, steepest, entering = (part[~optimal] for part in (rows, z, steepest, entering))
+            rows, z, steepest, value, entering = (part[~optimal] for part in (rows, z, steepest, value, entering))
     return best, exact
 
 
