@@ -13,7 +13,7 @@ Public = TypeVar("Public")
 _SOURCE = """
 [all]
 X: The rows: a NumPy array, a SciPy sparse matrix, a data frame or a tensor. Each rank passes its own.
-y: The target of each row.
+y: The target of each row. Ridge, Lasso and ElasticNet also take a column for each of several targets.
 sample_weight: The weight of each row. An integer equals that many copies of the row.
 offset: What is added to each row's score, such as the log of its exposure. For the Poisson loss only.
 estimator: Any of this package's estimators. It is left as it was.
@@ -60,10 +60,11 @@ warm_start: Start from the last `coef_`, if its shape still fits.
 tol: The relative duality gap to reach.
 method: "admm" or "proximal_newton". "auto" is proximal Newton for one worker. For several it is inexact ADMM, unless
     the cost model expects proximal Newton to be 1.5 times as fast. metric="hessian" alone means proximal Newton too.
+    For least squares, "auto" works from Gram matrices where that is faster.
 shards: The workers in this process, each with a contiguous share of its rows.
 device: "cpu", "cuda" or "cuda:N"; by default X's. Under torchrun, "cuda" is the device of LOCAL_RANK.
 private: Let no Gram matrix, sketch of one or Hessian product leave a worker. It keeps the diagonal metric.
-coef_: The coefficients: a vector for a regressor, and a row for each output of a classifier.
+coef_: The coefficients: a vector for one target, and a row for each of several targets or each output of a classifier.
 intercept_: The intercept, or one for each row of `coef_`.
 n_iter_: The iterations that the fit took.
 n_features_in_: The number of features.
@@ -143,7 +144,7 @@ z_weight: The weight of √δₖ, likewise for the z-step.
 rate: The factor τ of each iteration.
 multipliers: λ¹ and λ² of the paper's inequality (19).
 [Result Iteration]
-method: The method that ran: "admm" or "proximal_newton".
+method: The method that ran: "admm", "proximal_newton" or "gram".
 [Result]
 x: The solution. For an estimator: a row of coefficients, then the intercept, for each output.
 status: How the run ended, as a `Status`.
@@ -152,7 +153,7 @@ gap: A bound on (objective − optimum) / optimum, or None where the problem has
 n_iter: The iterations taken.
 rounds: The collectives, set-up included. One process counts those that several would make.
 bytes_sent: This rank's payload over all collectives.
-metric: The shared metric at the end of the run, or "hessian" for proximal Newton.
+metric: The shared metric at the end of the run, or "hessian" for the other methods.
 x_solver: The local solver that was used, or "closed_form" if none was needed.
 resumed_from: The iteration of the checkpoint that the run went on from, or None.
 history: An `Iteration` for each iteration.
