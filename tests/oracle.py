@@ -71,3 +71,8 @@ def assert_certified(problem, model, best, tol=1e-6):
     assert result.status == "converged"
     np.testing.assert_allclose(result.objective, objective, rtol=1e-9)
     assert -1e-9 <= objective / best - 1 <= result.gap + 1e-13 <= tol + 1e-13
+
+
+def from_gram(result, iteration=-1):
+    """Whether that iteration worked on Gram matrices. Those rows alone have no residual."""
+    return result.history[iteration].dual_residual == 0

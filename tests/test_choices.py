@@ -53,7 +53,7 @@ def requests(monkeypatch):
     ],
 )
 def test_the_method(costs, method):
-    assert costs.method() == method
+    assert costs.method(smooth=False) == method
 
 
 def test_a_sketch_grows_with_the_time_spent():

@@ -229,8 +229,7 @@ def test_the_bar_goes_to_a_terminal(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "method", "metric"),
     [
-        ("", "gram", "hessian"),
-        ("--method proximal_newton", "proximal_newton", "hessian"),
+        ("", "proximal_newton", "hessian"),
         ("--shards 2 --method proximal_newton", "proximal_newton", "hessian"),
         ("--shards 2 --metric hessian", "proximal_newton", "hessian"),
         ("--method admm --metric nystrom", "admm", "nystrom"),

@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold, StratifiedKFold
 
 import torchadmm as ta
+from tests.oracle import from_gram
 from torchadmm.estimators.validation import cross_validate, make_folds
 from torchadmm.problems.linear import compression
 from torchadmm.transport.rendezvous import connect
@@ -86,7 +87,7 @@ def test_gram_matrices_and_compressed_shards_change_nothing(monkeypatch, noise, 
     model = ta.Lasso(shards=2, fit_intercept=fit_intercept, method=method)
     path = ta.fit_path(model, data, y, alphas=np.geomspace(0.5, 1e-8, 25), sample_weight=weights)
     if method == "auto":
-        assert (path.results[0].method, path.results[-1].method == "gram") == ("gram", noise == 1)
+        assert from_gram(path.results[0]) and from_gram(path.results[-1]) == (noise == 1)
     else:
         assert len(shortened) == 2
     for k in (0, 8, 24):

@@ -149,7 +149,7 @@ def test_a_model_of_format_1_gains_its_method(name, method, tmp_path):
             assert opened.metadata()["version"] == version
         model = torchadmm.load(file)
         assert {model.result_.method, *(row.method for row in model.result_.history)} == {method}
-        assert model.fit(*recipes.MODELS[name][2:]).result_.method == ("gram" if name == "lasso" else method)
+        assert model.fit(*recipes.MODELS[name][2:]).result_.method == method
 
 
 @each("models", among=["lasso", "forcing-object"])

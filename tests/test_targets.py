@@ -16,6 +16,7 @@ from sklearn.model_selection import KFold, ShuffleSplit
 
 import torchadmm as ta
 from tests import commands
+from tests.oracle import from_gram
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.linalg import kernels
 from torchadmm.problems.least_squares import moments
@@ -61,7 +62,7 @@ def test_many_targets_match_scikit_learn(name, shape, fit_intercept):
     ours = getattr(ta, name)(alpha=0.3, fit_intercept=fit_intercept).fit(X, Y)
     options = {"alpha": 0.3 * len(X)} if name == "Ridge" else {"alpha": 0.3, "tol": 1e-13, "max_iter": 10**6}
     theirs = getattr(linear_model, name)(fit_intercept=fit_intercept, **options).fit(X, Y)
-    assert ours.coef_.shape == (4, shape[1]) and ours.intercept_.shape == (4,) and ours.result_.method == "gram"
+    assert ours.coef_.shape == (4, shape[1]) and ours.intercept_.shape == (4,) and from_gram(ours.result_)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-4)
     assert ours.score(X, Y) == pytest.approx(theirs.score(X, Y))
@@ -86,7 +87,7 @@ def test_each_option_gives_the_separate_fits(monkeypatch, kind, options):
     with monkeypatch.context() as patch, torch.device("meta"):
         patch.setattr(kernels, "PURE_TORCH", True)
         model = kind(alpha=0.2, **options).fit(X, Y, WEIGHTS)
-    assert model.result_.method == ("admm" if {"private", "method"} & set(options) else "gram")
+    assert from_gram(model.result_) == (not {"private", "method"} & set(options))
     assert_separate_fits(model, X, Y, WEIGHTS)
 
 
@@ -97,7 +98,7 @@ def test_a_wide_ridge_is_solved_from_the_rows(monkeypatch, options):
     with monkeypatch.context() as patch, torch.device("meta"):
         patch.setattr(kernels, "PURE_TORCH", True)
         model = ta.Ridge(alpha=20, **options).fit(X.astype(np.float32), Y, weights)
-    assert model.result_.method == "gram" and not model.coef_[:, 5].any()
+    assert from_gram(model.result_) and not model.coef_[:, 5].any()
     assert_separate_fits(model, X.astype(np.float32), Y, weights)
 
 
@@ -176,9 +177,9 @@ def test_a_nearly_perfect_column_goes_on_in_the_general_solver():
     """Its objective is lost in the rounding of a Gram matrix, and in the sum of the other columns' too."""
     targets, rows = np.column_stack([Y[:, 0], X[:, :3].sum(1) + 1e-7 * Y[:, 1], np.full(120, 0.1)]), []
     model = ta.Lasso(alpha=1e-8, callback=rows.append).fit(X, targets)
-    assert model.result_.converged and model.result_.method == "proximal_newton"
+    assert model.result_.converged and not from_gram(model.result_)
     assert rows == model.result_.history and [row.iteration for row in rows] == list(range(1, len(rows) + 1))
-    assert rows[0].method == "gram" and not model.coef_[2].any()
+    assert from_gram(model.result_, 0) and not model.coef_[2].any()
     alone = ta.Lasso(alpha=1e-8, method="proximal_newton").fit(X, targets[:, 1])
     assert objectives(model, X, targets)[1] == pytest.approx(alone.result_.objective, rel=2e-6, abs=0)
 
@@ -218,7 +219,7 @@ def test_the_gap_covers_the_error_of_hard_and_unfinished_fits(seed):
 def test_limits_end_the_fit(shape, limit, status):
     with pytest.warns(ta.ConvergenceWarning, match=status):
         model = ta.Ridge(tol=0, **limit).fit(*table(*shape))
-    assert (model.result_.status, model.result_.n_iter, model.result_.method) == (status, 1, "gram")
+    assert (model.result_.status, model.result_.n_iter, from_gram(model.result_)) == (status, 1, True)
 
 
 @pytest.mark.parametrize("method", ["auto", "proximal_newton"])
@@ -293,17 +294,17 @@ def fit_shard(rank, size, model, Y):
 
 
 @pytest.mark.parametrize(
-    ("model", "method"),
+    ("model", "gram"),
     [
-        (ta.Ridge(alpha=0.1), "gram"),
-        (ta.Lasso(alpha=0.1, warm_start=True, positive=True), "gram"),
-        (ta.Lasso(alpha=0.1, private=True), "admm"),
+        (ta.Ridge(alpha=0.1), True),
+        (ta.Lasso(alpha=0.1, warm_start=True, positive=True), True),
+        (ta.Lasso(alpha=0.1, private=True), False),
     ],
     ids=str,
 )
-def test_ranks_end_with_the_pooled_model(ranks, model, method):
+def test_ranks_end_with_the_pooled_model(ranks, model, gram):
     first, *others = ranks(3).run(fit_shard, model, Y)
-    assert first.result_.method == method
+    assert from_gram(first.result_) == gram
     assert_separate_fits(first, X, Y, WEIGHTS)
     for other in others:
         assert torch.equal(other.result_.x, first.result_.x) and other.result_.gap == first.result_.gap
@@ -312,7 +313,7 @@ def test_ranks_end_with_the_pooled_model(ranks, model, method):
 def test_ranks_hand_the_same_columns_to_the_general_solver(ranks):
     targets = np.column_stack([Y[:, 0], X[:, :3].sum(1) + 1e-6 * Y[:, 1], Y[:, 2]])
     first, *others = ranks(3).run(fit_shard, ta.Lasso(alpha=1e-7), targets)
-    assert first.result_.converged and first.result_.history[0].method == "gram" != first.result_.method
+    assert first.result_.converged and from_gram(first.result_, 0) and not from_gram(first.result_)
     assert all(torch.equal(other.result_.x, first.result_.x) for other in others)
 
 

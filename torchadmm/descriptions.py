@@ -144,7 +144,7 @@ z_weight: The weight of √δₖ, likewise for the z-step.
 rate: The factor τ of each iteration.
 multipliers: λ¹ and λ² of the paper's inequality (19).
 [Result Iteration]
-method: The method that ran: "admm", "proximal_newton" or "gram".
+method: The method that ran: "admm" or "proximal_newton".
 [Result]
 x: The solution. For an estimator: a row of coefficients, then the intercept, for each output.
 status: How the run ended, as a `Status`.
@@ -153,7 +153,7 @@ gap: A bound on (objective − optimum) / optimum, or None where the problem has
 n_iter: The iterations taken.
 rounds: The collectives, set-up included. One process counts those that several would make.
 bytes_sent: This rank's payload over all collectives.
-metric: The shared metric at the end of the run, or "hessian" for the other methods.
+metric: The shared metric at the end of the run, or "hessian" for proximal Newton.
 x_solver: The local solver that was used, or "closed_form" if none was needed.
 resumed_from: The iteration of the checkpoint that the run went on from, or None.
 history: An `Iteration` for each iteration.

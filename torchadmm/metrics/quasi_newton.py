@@ -1,6 +1,6 @@
 """L-BFGS's model of the inverse Hessian of a smooth objective, its penalty included."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,7 +17,16 @@ class QuasiNewton:
 
     initial: Diagonal | Blocks
     secants: Secants
+    ridge: Tensor  # the penalty's curvature, which the secants include
     scaling: float = 1.0  # of the initial inverse
+    outdated: bool = False  # the initial matrix holds another ridge
+
+    def adapted(self, ridge: Tensor, dtype: torch.dtype, total: Map) -> "QuasiNewton":
+        """To another ridge, or another precision."""
+        old, change = self.secants, Diagonal((ridge - self.ridge).to(dtype))
+        secants = replace(old, steps=old.steps.to(dtype), changes=old.changes.to(dtype)).shifted(change.apply, total)
+        outdated = self.outdated or bool(total(change.diagonal.abs().sum()))
+        return QuasiNewton(self.initial, secants, ridge, self.scaling, outdated)
 
     def correct(self, step: Tensor, change: Tensor, total: Map) -> None:
         """Add a secant whose product is 1."""

@@ -64,11 +64,11 @@ class Secants:
         column[row] = -1
         self.inverse[:, row] = column / -products[row]
 
-    def shifted(self, shift: Map) -> "Secants":
+    def shifted(self, shift: Map, total: Map = _alone) -> "Secants":
         """The pairs of the function plus a quadratic, whose Hessian multiplies rows as `shift` does."""
         steps, changes = self.pairs
         changes, first = shift(steps).add_(changes), self.oldest
-        triangle = matmul(steps, changes.T).roll((-first, -first), (0, 1))
+        triangle = total(matmul(steps, changes.T)).roll((-first, -first), (0, 1))
         identity = torch.eye(len(self), dtype=steps.dtype, device=steps.device)
         inverse = torch.linalg.solve_triangular(triangle, identity, upper=True).roll((first, first), (0, 1))
         return replace(self, steps=steps, changes=changes, inverse=inverse)

@@ -16,7 +16,7 @@ from torchadmm.problems.least_squares.steps import Inverses, split, walk_faces
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.transport.communicator import Communicator
 
-METHOD = "gram"
+METHOD = "proximal_newton"  # on a quadratic its model is exact, so all the work is in minimising that
 _PATIENCE = 8  # steps, each longer than the last. A fit that needs more is too ill-conditioned for splitting
 _CHUNK = 1 << 17  # coefficients that advance together, within the cache
 

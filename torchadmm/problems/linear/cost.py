@@ -39,7 +39,7 @@ _NEWTON_STEPS, _SAVED_BY_THE_WHOLE = 10, 10  # under the whole matrix, and how m
 _SECANT_SHARE = 0.3  # of a gradient's time
 _LEAST_PAIRS, _MOST_PAIRS = 4, 24  # beyond the first few, each saves little
 LARGEST_SECANTS = 1 << 25  # numbers: 128 MB in float32
-_DIAGONAL = 12
+_DIAGONAL = 6  # products: a new diagonal takes up to three, and sets back the secants that corrected the old one
 _CACHED = 1 << 17  # float64 coefficients
 _SLICED = 1 << 18  # coordinates; the algebra of fewer takes less time than the rounds that would divide it
 
@@ -77,7 +77,7 @@ class Costs:
 
     @property
     def prefers_float32(self) -> bool:
-        """For float32 data; and for sparse data whose coefficients overflow the cache, as its products wait for them."""
+        """For float32 data; and for sparse data whose products wait for coefficients beyond the cache."""
         long = self.sparse and self.features * self.outputs > _CACHED and self.entries > _CACHED
         return long or (self.float32 and self._product(self.features) * self.ranks >= _OVERHEAD / 100)
 
@@ -179,7 +179,6 @@ class Costs:
             width, count = size // self.outputs, self.outputs if request.metric == "blocks" else 1
             each = self._assembly(width, int(request.fraction * self.rows)) + self._factorisation(width) / self.ranks
             return count * each
-        # A new diagonal takes several passes, and sets back the secants that corrected the old one.
         return (_DIAGONAL + request.rank / 2) * self._product(size)
 
     def best_price(self, size: int) -> float:

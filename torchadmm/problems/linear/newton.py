@@ -41,10 +41,10 @@ class NewtonStrategy(Strategy[NewtonState]):
             return Stage(NewtonState(z, z), request, request)
         solver, model = old.solver, old.solver.model
         solver.z, solver.origin, solver.accepted, solver.rejections = z, z, None, 0
-        if move.identity and isinstance(model, LimitedMemory | QuasiNewton) and problem.penalty.smooth:
-            # Its secants hold the old penalty, and may be in the old precision.
-            solver.model = solver.secant = None
-            return Stage(solver, old.curvature, old.curvature, spent=old.spent)
+        if move.identity and isinstance(model, QuasiNewton):
+            slices = self._slices(len(z), problem.penalty)
+            ridge = problem.penalty.curvature[slices.own]
+            solver.model, solver.secant = model.adapted(ridge, problem.losses[0].design.dtype, slices.total), None
         if move.identity:
             return Stage(solver, old.curvature, old.request, old.age, old.measured_at, old.spent)
         solver.model = solver.secant = None
@@ -67,6 +67,7 @@ class NewtonStrategy(Strategy[NewtonState]):
             stage.curvature, stage.request, stage.measured_at = request, None, point.objective
         if isinstance(solver.model, Implicit):
             row.inner_steps, solver.model = solver.model.products, None
+            stage.products += row.inner_steps
         if costs.hinged and not solver.rejections:
             solver.z = self._search(problem, point, solver.z)
         stage.age, stage.error = solver.age, stage.error or point.error
@@ -140,10 +141,9 @@ class NewtonStrategy(Strategy[NewtonState]):
             solver.z, solver.model, solver.accepted, solver.secant = solver.origin, None, None, None
         request = costs.newton_model(size, smooth, stage.curvature, stage.spent)
         # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
+        poor = isinstance(solver.model, QuasiNewton) and solver.model.outdated
         jumps = costs.hinged or solver.model is None
-        if jumps or self._worth_measuring(
-            stage, request, each, point.objective, solver.contraction, gap, smooth=smooth
-        ):
+        if jumps or self._worth_measuring(stage, request, each, point.objective, solver.contraction, gap, poor, smooth):
             stage.request = request
 
     def _forecast(self, stage: NewtonStage, problem: Restricted, point: Point, gap: float) -> Forecast:

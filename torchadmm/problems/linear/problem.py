@@ -22,7 +22,7 @@ from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.multipliers import Multipliers
 from torchadmm.problems.linear.newton import NewtonStrategy
 from torchadmm.problems.linear.options import DEFAULT_TOL, Options
-from torchadmm.problems.linear.refinement import MOST_PRODUCTS, refine
+from torchadmm.problems.linear.refinement import MOST_PRODUCTS, refined_survey
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, Strategy
 from torchadmm.problems.linear.working_set import beyond, expanded, within
@@ -32,15 +32,13 @@ from torchadmm.transport.communicator import Communicator
 
 _MOST_UNPENALISED = 2000  # certifying needs their Gram matrix
 _LONGEST_WAIT = 40  # iterations between surveys, in case the forecasts are wrong
-# The reductions of the error that call for a survey: just after the working set took all violators; once a survey
-# found it right; and between updates of a hinged loss's multipliers.
-_ROOMY, _SETTLED, _SPLIT = 0.03, 0.001, 0.03
+# The reductions of the error that call for a survey: just after the working set took all violators; and once a survey
+# found it right.
+_ROOMY, _SETTLED = 0.03, 0.001
 # A set that leaves violators out deserves less than a digit; after a Newton step, one local solve and no more.
-_SPLIT_ERROR = 0.03
-_HURRIED = 0.4  # modelled seconds that a run which was stopped by a clock or a signal may spend on a better gap
-_MARGIN = 0.7  # of the tolerance, within which a refinement must be expected to land
-_HOPE, _SOLVED = 0.4, 0.3
 _CROWDED, _AT_ONCE = 0.2, 1.0
+_MARGIN = 0.7  # of the tolerance, within which a refinement must be expected to land
+_HURRIED = 0.4  # modelled seconds that a run which a clock or a signal stopped may spend on a better gap
 _EAGERNESS = 0.1  # the share of the error that must lie outside the working set before it is chosen anew
 _WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
 _ROUNDING = 1e-14  # of the objective; the gap allows for it
@@ -133,8 +131,6 @@ class LinearProblem(Generic[SolverState]):
         row, state.carried = self.strategy.step(stage, problem, turn), turn.delivered
         row.objective = row.objective and row.objective * self.data.objective_unit
         state.unsurveyed += 1
-        if state.multipliers is not None and stage.curvature.metric == "products":
-            state.multipliers.products += row.inner_steps
         return row
 
     def terminate(self, state: LinearState[SolverState], row: Iteration, last: bool) -> Status | None:
@@ -148,7 +144,7 @@ class LinearProblem(Generic[SolverState]):
             if forecast.error < math.inf:
                 self._hurry_on(state)
             return None
-        refined = None if expected <= tol else self._refined_survey(state, row.iteration, last, finished)
+        refined = None if expected <= tol or (urgent and not last) else self._refined_survey(state, row.iteration, last)
         if not (refined or urgent or self._reduced(state) or (self.certify and finished and expected <= tol)):
             return None
         sources = self.strategy.sources(stage)
@@ -164,10 +160,10 @@ class LinearProblem(Generic[SolverState]):
         grow = self._outgrown(state, found)
         sharpened = blurred and not grow
         if state.multipliers is not None:
-            if stage.curvature.metric == "products" and not urgent and self._unsolved(found):
+            if not urgent and state.multipliers.premature(stage, self.penalty, found):
                 state.unsurveyed = iterations
                 return None
-            state.multipliers.update(self._exact, sources, iterations, state.gap)
+            state.multipliers.update(self._exact, sources, iterations, stage.products, state.gap)
         elif forecast.stalled and not (grow or blurred):
             return Status.STALLED
         elif certify and not grow and forecast.gap > 0:
@@ -197,33 +193,17 @@ class LinearProblem(Generic[SolverState]):
         if self.options.private and self.certify and features:
             raise InputError("private=True cannot certify unpenalised features, as that shares their Gram matrix.")
 
-    def _refined_survey(
-        self, state: LinearState[SolverState], iteration: int, last: bool, finished: bool
-    ) -> Survey | None:
+    def _refined_survey(self, state: LinearState[SolverState], iteration: int, last: bool) -> Survey | None:
         """One with a refined dual point: at the end of a run that is cut short, or as a short cut to the tolerance."""
-        options, data, hope, size = self.options, self.data, state.stage.forecast.refined, len(self.usable)
-        if not self.certify or options.private or state.multipliers is not None or self.penalty.bounds is not None:
+        options, hope, size = self.options, state.stage.forecast.refined, len(self.usable)
+        hopeful = hope <= min(_MARGIN * options.tol, state.hope / 2) and state.wanted not in (_CROWDED, _AT_ONCE)
+        barred = options.private or state.multipliers is not None or self.penalty.bounds is not None
+        if barred or not (self.certify and (last or (hopeful and self._finished(state)))):
             return None
-        if last:
-            hurried = iteration < options.settings.max_iter
-            budget = min(MOST_PRODUCTS, int(_HURRIED / data.costs.iteration(size))) if hurried else MOST_PRODUCTS
-        else:
-            hopeful = hope <= min(_MARGIN * options.tol, state.hope / 2) and state.wanted not in (_CROWDED, _AT_ONCE)
-            budget = MOST_PRODUCTS if hopeful and finished else 0
-        if budget == 0:
-            return None
-        layout, state.hope = Layout(torch.arange(size, device=self.usable.device), data.shape), hope
-        exact, z = (
-            [ShardLoss(shard, layout) for shard in data.shards],
-            expanded(state.stage.solver.z, state.coordinates, size),
-        )
-        source, gap = refine(
-            Restricted(_at_precision(exact, state.noise), self.penalty), z, options.tol, budget, self.comm
-        )
-        if not (last or self.comm.agreed(gap <= options.tol)):
-            return None
-        parts = observe(data, exact, self.penalty, z, [source] * len(exact), self.comm, True, False, torch.float64)
-        return survey(data, self.penalty, layout.coordinates, self.comm.sum(*parts))
+        hurried = last and iteration < options.settings.max_iter
+        budget = min(int(_HURRIED / self.data.costs.iteration(size)) if hurried else MOST_PRODUCTS, MOST_PRODUCTS)
+        z, state.hope = expanded(state.stage.solver.z, state.coordinates, size), hope
+        return refined_survey(self.data, self.penalty, z, state.noise, options.tol, budget, last, self.comm)
 
     def _finished(self, state: LinearState[SolverState]) -> bool:
         """Where steps cost next to nothing, take the coefficients to full precision, and not only the objective."""
@@ -233,17 +213,9 @@ class LinearProblem(Generic[SolverState]):
         return not polishing or stage.forecast.error <= _POLISHED * state.slope_size
 
     def _reduced(self, state: LinearState[SolverState]) -> bool:
-        forecast = state.stage.forecast
-        if state.stage.curvature.metric == "products" and forecast.gap < math.inf:
-            return forecast.gap <= _HOPE * max(min(state.gap, 1.0), self.options.tol)
-        # Solve well within the present gap, or the multipliers drift where a weak penalty should steer them.
-        if state.multipliers is not None and self.options.tol < _SPLIT * min(state.gap, 1.0) < forecast.gap < math.inf:
-            return forecast.error < 1e-13
-        return forecast.error <= max(state.wanted * state.stage.error, 1e-13 * (state.multipliers is not None))
-
-    def _unsolved(self, found: Survey) -> bool:
-        excess = Point.at(self.penalty, found.z, found.gradient, found.loss).excess
-        return excess > _SOLVED * (found.objective - max(found.bound, 0.0))
+        if state.multipliers is not None:
+            return state.multipliers.due(state.stage, state.gap, self.options.tol)
+        return state.stage.forecast.error <= state.wanted * state.stage.error
 
     def _distance(self, state: LinearState[SolverState]) -> float:
         """How many times too large the stopping measure still is."""
@@ -313,12 +285,10 @@ class LinearProblem(Generic[SolverState]):
         # New multipliers change the gradient, so there only the next step knows the error.
         state.stage.error = float(within(violation, state.coordinates).norm()) if state.multipliers is None else 0.0
         complete = len(state.coordinates) >= int(self.usable.count_nonzero())
-        if state.multipliers is not None:
-            state.wanted = _SPLIT_ERROR
-        elif grow and not complete and not changed:
+        if grow and not complete and not changed and state.multipliers is None:
             crowded = _AT_ONCE if self.certify and self.strategy.opens_with_newton(state.stage) else _CROWDED
             state.wanted = crowded if beyond(violation, state.coordinates) else _ROOMY
-        elif self.certify:
+        elif self.certify or state.multipliers is not None:
             state.wanted = 0.0 if complete or changed else _SETTLED
         else:
             state.wanted = min(max(0.5 / max(self._distance(state), 1.0), 0.01), 0.5)
@@ -332,11 +302,6 @@ class LinearProblem(Generic[SolverState]):
         if self._restricted is None or changed:
             if state.multipliers is not None:
                 self._exact = list(map(ShardLoss.with_loss, self._exact, state.multipliers.losses(self.data)))
-            self._restricted = Restricted(
-                _at_precision(self._exact, state.noise), self.penalty.restrict(state.coordinates)
-            )
+            losses = [loss.with_noise(state.noise) for loss in self._exact]
+            self._restricted = Restricted(losses, self.penalty.restrict(state.coordinates))
         return self._restricted
-
-
-def _at_precision(losses: list[ShardLoss], noise: float) -> list[ShardLoss]:
-    return [loss.in_float32(noise) for loss in losses] if noise else losses

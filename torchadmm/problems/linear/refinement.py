@@ -12,7 +12,11 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot, matmul, total
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.problems.linear.strategy import Restricted, estimate_gap
+from torchadmm.problems.linear.certificate import Survey, observe, survey
+from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.layout import Layout
+from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.problems.linear.strategy import estimate_gap
 from torchadmm.problems.linear.working_set import expanded, within
 from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
@@ -20,21 +24,38 @@ from torchadmm.transport.communicator import Communicator
 MOST_PRODUCTS = 10  # most of the gain comes in the first six
 _MEMORY = 5  # directions; each holds two vectors over all coordinates
 _NEAR = 0.5  # of its threshold: a smaller gradient is unlikely to cross it in one step
-_AIM = 0.9  # of the target, as the promise is only to second order
+_AIM, _NEEDED = 0.5, 0.85  # of the tolerance, as a promise holds only to second order
 _GAUSS_NEWTON_STEPS = 8  # for a residual with kinks, in a space of a few dimensions
 
 
-def refine(problem: Restricted, z: Tensor, target: float, budget: int, comm: Communicator) -> tuple[Tensor, float]:
+def refined_survey(
+    data: Data, penalty: Regulariser, z: Tensor, noise: float, tol: float, budget: int, wanted: bool, comm: Communicator
+) -> Survey | None:
+    """Collective. A survey of z, which covers all coordinates, if it is `wanted` or promises to prove `tol`."""
+    if budget == 0:
+        return None
+    layout = Layout(torch.arange(len(z), device=z.device), data.shape)
+    exact = [ShardLoss(shard, layout) for shard in data.shards]
+    source, gap = _refine([loss.with_noise(noise) for loss in exact], penalty, z, _AIM * tol, budget, comm)
+    if not (wanted or comm.agreed(gap <= _NEEDED * tol)):
+        return None
+    parts = observe(data, exact, penalty, z, [source] * len(exact), comm, certify=True, weak=False, dtype=z.dtype)
+    return survey(data, penalty, layout.coordinates, comm.sum(*parts))
+
+
+def _refine(
+    losses: list[ShardLoss], penalty: Regulariser, z: Tensor, target: float, budget: int, comm: Communicator
+) -> tuple[Tensor, float]:
     """Collective. The neighbour and the gap that it promises, after `budget` products or once that is within `target`.
 
     The method is that of conjugate residuals. Under a ridge the residual is the violation of optimality. Otherwise it
     is only the part of the gradient outside the dual ball, which is far easier to remove.
     """
-    penalty, ridged = problem.penalty, bool(problem.penalty.curvature.any())
-    values, gradients = zip(*(loss.value_and_gradient(z) for loss in problem.losses), strict=True)
-    hessians = [loss.hessian(z) for loss in problem.losses]
-    own = z.new_tensor(sum(values)), total(gradients), total(hessian.pooled_diagonal() for hessian in hessians)
-    loss, start, diagonal = comm.sum(*own)
+    ridged = bool(penalty.curvature.any())
+    values, gradients = zip(*(loss.value_and_gradient(z) for loss in losses), strict=True)
+    hessians = [loss.hessian(z) for loss in losses]
+    diagonals = total(hessian.pooled_diagonal() for hessian in hessians)
+    loss, start, diagonal = comm.sum(z.new_tensor(sum(values)), total(gradients), diagonals)
     scale = penalty.inverse_curvature.sqrt() if ridged else penalty.threshold.reciprocal().nan_to_num_(posinf=0.0)
     scale = scale.masked_fill_(penalty.unpenalised, float(scale.max()))  # the residual's size in the gap
     diagonal = (diagonal + penalty.curvature).clamp_(min=1e-12 * float(diagonal.max()) + 1e-100)
@@ -56,7 +77,7 @@ def refine(problem: Restricted, z: Tensor, target: float, budget: int, comm: Com
     close, directions, images = near(), [z] * 0, [z] * 0
     best, least = z, promised()
     for _ in range(budget):
-        if comm.agreed(least <= _AIM * target):
+        if comm.agreed(least <= target):
             break
         local, own = penalty.restrict(close), partial(within, coordinates=close)
         direction = expanded(local.violation(own(anchor), own(gradient)).mul_(own(inverse)), close, len(z))

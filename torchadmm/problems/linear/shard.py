@@ -54,7 +54,10 @@ class ShardLoss:
         self._keeps = len(shard.targets) == 1 or shard.targets.numel() <= BLOCK_SCORES
         self._last: tuple[Tensor, Evaluation] | None = None
 
-    def in_float32(self, noise: float) -> "ShardLoss":
+    def with_noise(self, noise: float) -> "ShardLoss":
+        """With products in float32, unless `noise` is 0."""
+        if noise == 0:
+            return self
         return ShardLoss(self.shard, self.layout, replace(self.design, dtype=torch.float32), self.loss, noise)
 
     def with_loss(self, loss: Loss) -> "ShardLoss":

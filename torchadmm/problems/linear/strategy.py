@@ -28,8 +28,7 @@ SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
 _PACE_MEMORY = 3  # iterations
 _REFINEMENT = 10  # gradients over all features that it costs
-_EARLY = 0.3
-_SETTLING = 1.0
+_EARLY = 0.3  # of their price, at which each class gets a block of its own: those are far better than a shared one
 _GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
 
 
@@ -69,6 +68,7 @@ class Stage(Generic[SolverState]):
     spent: float = 0.0  # modelled seconds on this working set
     error: float = 0.0  # at the last survey, or 0 until the next step tells
     objective: float = math.inf  # the least so far
+    products: int = 0  # that conjugate gradients on the pooled Hessian have taken
     pace: float = -1.0  # the recent logarithm of the error's contraction, in each iteration
     stall: Stall = field(default_factory=Stall)
     forecast: Forecast = field(default_factory=Forecast)
@@ -149,11 +149,9 @@ class Strategy(ABC, Generic[SolverState]):
     ) -> bool:
         """Rent or buy: measure the curvature again once iterations, at `each`, have cost as much as that would."""
         old, price = stage.curvature, self.data.costs.measurement(len(stage.solver.z), new)
-        # Blocks of their own are far better than a shared one. After that, the curvature settles as the run goes on.
         rent = _EARLY * price if (old.metric, new.metric) == ("kronecker", "blocks") else price
-        rent = (
-            max(rent, _SETTLING * (stage.spent - (stage.age + 1) * each)) if smooth and new.metric != "full" else rent
-        )
+        if smooth and new.metric != "full":  # the curvature settles as the run goes on
+            rent = max(rent, stage.spent - (stage.age + 1) * each)
         paid = (stage.age + 1) * each >= rent and (contraction > _GOOD_CONTRACTION or 4 * price < each)
         better = new.metric != old.metric or new.fraction >= 2 * old.fraction or new.precise > old.precise
         nearly_done = gap * min(contraction, 1.0) ** (2 * price / each) < self.options.tol

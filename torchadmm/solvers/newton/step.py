@@ -29,7 +29,9 @@ from torchadmm.terms.functions import Smooth, rounding
 from torchadmm.transport.slices import Divided, Slices
 
 LARGEST_RADIUS = 1e4  # in standardised coordinates, where a coefficient of 100 is already extreme
-_REACH, _REACHZ = 1.0, 0.2
+# Under secants, a step reaches at most this far, or this share of z. A rare column's curvature can vanish and return
+# within one step, which only damping foresees.
+_REACH, _SHARE = 1.0, 0.2
 _RETRIES = 3  # rejected steps that may correct the model before the step is shortened instead
 
 AnyMeasurement = Measurement | BlockMeasurement | ProductMeasurement
@@ -117,7 +119,7 @@ class ProximalNewton:
         # Damping by error ÷ radius keeps the step within the radius, and fades at the solution.
         radius = state.radius
         if isinstance(model, LimitedMemory) and not self.functions[0].quadratic:
-            radius = min(radius, max(_REACH, _REACHZ * float(point.z.norm())))
+            radius = min(radius, max(_REACH, _SHARE * float(point.z.norm())))
         damping = point.error / max(radius, 1e-100)
         tolerance = max(self.accuracy * point.error, 1e-15 * float(point.gradient.norm()))
         return self.penalty.minimise(model, damping, point.z, point.gradient, tolerance)
@@ -140,9 +142,10 @@ class ProximalNewton:
         else:
             initial = measured if isinstance(measured, Blocks) else Diagonal(measured.diagonal.to(self.dtype))
             if isinstance(old, QuasiNewton) and isinstance(initial, Diagonal):
-                old.initial = initial
+                old.initial, old.outdated = initial, False
             else:  # new blocks know more than old secants
-                state.model, state.secant = QuasiNewton(initial, Secants.reserved(like, self.pairs, self.dtype)), None
+                secants = Secants.reserved(like, self.pairs, self.dtype)
+                state.model, state.secant = QuasiNewton(initial, secants, self.penalty.curvature), None
 
     def _correct(self, state: NewtonState, segment: Segment) -> None:
         """Add a secant, made conjugate to the one before.
