@@ -5,7 +5,6 @@ transpose: torch multiplies by a transposed CSR matrix a hundred times more slow
 """
 
 import warnings
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchadmm.linalg.kernels import on_host
+from torchadmm.linalg.threads import unlocked_cache
 
 Compressed: TypeAlias = sp.csr_array | sp.csc_array
 
@@ -32,12 +32,12 @@ class Band:
         pointers = (rows.indptr[start : stop + 1] - first).astype(index, copy=False)
         return cls(_view(sp.csr_array, rows.data[first:last], indices, pointers, (stop - start, rows.shape[1])), device)
 
-    @cached_property
+    @unlocked_cache
     def single(self) -> "Band":
         """With values in float32."""
         return self if self.values.dtype == np.float32 else self._with(self.values.data.astype(np.float32))
 
-    @cached_property
+    @unlocked_cache
     def by_column(self) -> sp.csc_array:
         return self.values.tocsc()
 
@@ -77,23 +77,23 @@ class Band:
         values = self.values
         return Band(_view(type(values), data, values.indices, values.indptr, values.shape), self.device)
 
-    @cached_property
+    @unlocked_cache
     def _transposed(self) -> "Band":
         values, kind = self.values, sp.csc_array if self.values.format == "csr" else sp.csr_array
         return Band(_view(kind, values.data, values.indices, values.indptr, values.shape[::-1]), self.device)
 
-    @cached_property
+    @unlocked_cache
     def _transposed_rows(self) -> "Band":
         """The transpose as CSR, which repays its memory in products with many vectors."""
         return Band(self.by_column, self.device)._transposed
 
-    @cached_property
+    @unlocked_cache
     def _arrays(self) -> list[Tensor]:
         rows = self.values.tocsr()
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # they may be read-only
             return [torch.from_numpy(part).to(self.device) for part in (rows.indptr, rows.indices, rows.data)]
 
-    @cached_property
+    @unlocked_cache
     def _uploaded(self) -> Tensor:
         pointers, indices, data = self._arrays
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls CSR a beta

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import matmul
-from torchadmm.linalg.matrix import Block, Matrix
+from torchadmm.linalg.matrix import BLOCK_SCORES, Block, Matrix
 from torchadmm.linalg.threads import parallel, parallel_sums
 
 _PIECE = 1 << 17  # entries that are standardised at once, within the cache
+_CACHED = 1 << 22  # dense entries; a smaller matrix gains nothing from being read once
 
 Answer = TypeVar("Answer")
 Rowwise = Callable[[slice, Tensor], Answer]  # from some rows and their scores, which it may overwrite
@@ -35,23 +36,31 @@ class Design:
     dtype: torch.dtype = torch.float64
 
     def apply(self, coefficients: Tensor) -> Tensor:
-        pieces = self.scan(coefficients, lambda rows, scores: scores)
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=-1)
+        return self._scorer(coefficients)(slice(0, self.matrix.shape[0]), self.matrix)
 
     def adjoint(self, slopes: Tensor) -> Tensor:
-        cuts = self.matrix.cuts(len(slopes), self.dtype, reread=False)
-        return self._adjoint(lambda rows, block: slopes[:, rows], cuts)
+        return self._standardised(*self._products(slice(0, self.matrix.shape[0]), self.matrix, slopes))
 
     def scan(self, coefficients: Tensor, rowwise: Rowwise[Answer]) -> list[Answer]:
         """`rowwise` of each block's scores."""
-        scores, count = self._scorer(coefficients), len(coefficients)
-        cuts = self.matrix.cuts(count, self.dtype, reread=count > 1)
-        return parallel(lambda rows: rowwise(rows, scores(rows, None)), cuts)
+        scores, matrix = self._scorer(coefficients), self.matrix
+        if len(coefficients) * matrix.shape[0] <= BLOCK_SCORES:
+            return [rowwise(rows := slice(0, matrix.shape[0]), scores(rows, matrix))]
+        cuts = matrix.cuts(len(coefficients), self.dtype)
+        return parallel(lambda rows: rowwise(rows, scores(rows, matrix.block(rows, self.dtype))), cuts)
 
     def sweep(self, coefficients: Tensor, rowwise: Rowwise[Tensor]) -> Tensor:
         """adjoint(rowwise(apply(coefficients))), a block at a time: the data is read once, and no scores are kept."""
-        scores, cuts = self._scorer(coefficients), self.matrix.cuts(len(coefficients), self.dtype)
-        return self._adjoint(lambda rows, block: rowwise(rows, scores(rows, block)), cuts)
+        matrix = self.matrix
+        if len(coefficients) * matrix.shape[0] <= BLOCK_SCORES and (matrix.sparse or matrix.entries <= _CACHED):
+            return self.adjoint(self.scan(coefficients, rowwise)[0])  # threads would only queue for the interpreter
+        scores = self._scorer(coefficients)
+
+        def products(rows: slice) -> tuple[Tensor, Tensor]:
+            block = matrix.block(rows, self.dtype)
+            return self._products(rows, block, rowwise(rows, scores(rows, block)))
+
+        return self._standardised(*parallel_sums(products, matrix.cuts(len(coefficients), self.dtype)))
 
     def squared_adjoint(self, weights: Tensor, rough: bool = False) -> Tensor:
         """For each row w of `weights`, the diagonal of the Gram matrix weighted by w.
@@ -103,37 +112,31 @@ class Design:
         if filled:
             yield buffer[:filled]
 
-    def _scorer(self, coefficients: Tensor) -> Callable[[slice, Block | None], Tensor]:
+    def _scorer(self, coefficients: Tensor) -> Callable[[slice, Block], Tensor]:
         raw = coefficients[:, :-1] * self.inverse
         offset = (self.constant * coefficients[:, -1] - matmul(raw, self.mean)).to(self.dtype)[:, None]
         idle = not raw.count_nonzero()
-        raw = self.matrix.arranged(raw, self.dtype).squeeze(0)
+        raw = self.matrix.arranged(raw.squeeze(0), self.dtype)
 
-        def scores(rows: slice, block: Block | None) -> Tensor:
-            if idle:
-                found = offset.repeat(1, rows.stop - rows.start)
-            else:
-                found = torch.atleast_2d((block or self.matrix.block(rows, self.dtype)).apply(raw)).add_(offset)
-            return (
-                found.add_(matmul(coefficients[:, self.patched], self.patch[:, rows])) if len(self.patched) else found
-            )
+        def scores(rows: slice, block: Block) -> Tensor:
+            found = offset.repeat(1, rows.stop - rows.start) if idle else block.apply(raw) + offset
+            if len(self.patched):
+                found += matmul(coefficients[:, self.patched], self.patch[:, rows])
+            return found
 
         return scores
 
-    def _adjoint(self, slopes_of: Callable[[slice, Block], Tensor], cuts: list[slice]) -> Tensor:
-        def product(rows: slice) -> tuple[Tensor, Tensor]:
-            """With the matrix; and with the patched columns and the column of ones."""
-            block = self.matrix.block(rows, self.dtype)
-            slopes = slopes_of(rows, block)
-            own = slopes.sum(-1, keepdim=True)
-            if len(self.patched):
-                own = torch.cat([matmul(slopes.double(), self.patch[:, rows].T), own], dim=-1)
-            return block.adjoint(slopes.squeeze(0).to(self.dtype)), own.double()
+    def _products(self, rows: slice, block: Block, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """With the stored columns; and with the patched ones and the column of ones."""
+        rest = slopes.sum(-1, keepdim=True).double()
+        if len(self.patched):
+            rest = torch.cat([matmul(slopes.double(), self.patch[:, rows].T), rest], dim=-1)
+        return block.adjoint(slopes.squeeze(0).to(self.dtype)), rest
 
-        products, rest = parallel_sums(product, cuts)
+    def _standardised(self, products: Tensor, rest: Tensor) -> Tensor:
         result = rest.new_empty((len(rest), len(self.mean) + 1))
         result[:, :-1].copy_(products).addcmul_(rest[:, -1:], self.mean, value=-1).mul_(self.inverse)
-        result[:, -1] = self.constant * rest[:, -1]
+        torch.mul(rest[:, -1], self.constant, out=result[:, -1])
         if len(self.patched):
             result[:, self.patched] = rest[:, :-1]
         return result

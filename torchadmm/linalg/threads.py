@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 import torch
@@ -66,6 +66,17 @@ def one_pool() -> Iterator[None]:
             _caller.threads = before
             if _Claim.holders == 0:
                 _Claim.release.close()
+
+
+class unlocked_cache(Generic[Answer]):
+    """A cached property. That of Python 3.11 has one lock for all instances, which would make the threads queue."""
+
+    def __init__(self, compute: Callable[[Any], Answer]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, owner: object, kind: type) -> Answer:
+        value = vars(owner)[self.compute.__name__] = self.compute(owner)
+        return value
 
 
 def even_cuts(rows: int, count: int) -> list[slice]:

@@ -21,10 +21,10 @@ from torchadmm.problems.linear.working_set import expanded, within
 from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
 
-MOST_PRODUCTS = 10  # most of the gain comes in the first six
+MOST_PRODUCTS = 14  # most of the gain comes in the first eight
 _MEMORY = 5  # directions; each holds two vectors over all coordinates
 _NEAR = 0.5  # of its threshold: a smaller gradient is unlikely to cross it in one step
-_AIM, _NEEDED = 0.5, 0.85  # of the tolerance, as a promise holds only to second order
+_AIM, _NEEDED = 0.85, 0.95  # of the tolerance, as the survey moves the dual point a little more
 _GAUSS_NEWTON_STEPS = 8  # for a residual with kinks, in a space of a few dimensions
 
 
@@ -36,61 +36,77 @@ def refined_survey(
         return None
     layout = Layout(torch.arange(len(z), device=z.device), data.shape)
     exact = [ShardLoss(shard, layout) for shard in data.shards]
-    source, gap = _refine([loss.with_noise(noise) for loss in exact], penalty, z, _AIM * tol, budget, comm)
+    source, gap = _Search([loss.with_noise(noise) for loss in exact], penalty, z, comm).run(_AIM * tol, budget)
     if not (wanted or comm.agreed(gap <= _NEEDED * tol)):
         return None
     parts = observe(data, exact, penalty, z, [source] * len(exact), comm, certify=True, weak=False, dtype=z.dtype)
     return survey(data, penalty, layout.coordinates, comm.sum(*parts))
 
 
-def _refine(
-    losses: list[ShardLoss], penalty: Regulariser, z: Tensor, target: float, budget: int, comm: Communicator
-) -> tuple[Tensor, float]:
-    """Collective. The neighbour and the gap that it promises, after `budget` products or once that is within `target`.
+class _Search:
+    """Conjugate residuals from z, with a collective in every step.
 
-    The method is that of conjugate residuals. Under a ridge the residual is the violation of optimality. Otherwise it
-    is only the part of the gradient outside the dual ball, which is far easier to remove.
+    Under a ridge the residual is the violation of optimality. Otherwise it is only the part of the gradient outside the
+    dual ball, which is far easier to remove.
     """
-    ridged = bool(penalty.curvature.any())
-    values, gradients = zip(*(loss.value_and_gradient(z) for loss in losses), strict=True)
-    hessians = [loss.hessian(z) for loss in losses]
-    diagonals = total(hessian.pooled_diagonal() for hessian in hessians)
-    loss, start, diagonal = comm.sum(z.new_tensor(sum(values)), total(gradients), diagonals)
-    scale = penalty.inverse_curvature.sqrt() if ridged else penalty.threshold.reciprocal().nan_to_num_(posinf=0.0)
-    scale = scale.masked_fill_(penalty.unpenalised, float(scale.max()))  # the residual's size in the gap
-    diagonal = (diagonal + penalty.curvature).clamp_(min=1e-12 * float(diagonal.max()) + 1e-100)
-    # Between the diagonal, which treats all columns alike, and the ridge, which attends to the stiffest alone.
-    inverse = torch.where(penalty.unpenalised, 1 / diagonal, scale * diagonal.rsqrt()) if ridged else 1 / diagonal
-    anchor, gradient, move = z if ridged else torch.zeros_like(z), start, torch.zeros_like(z)
 
-    def near() -> Tensor:
+    def __init__(self, losses: list[ShardLoss], penalty: Regulariser, z: Tensor, comm: Communicator) -> None:
+        self.losses, self.penalty, self.z, self.comm = losses, penalty, z, comm
+        self.ridged = bool(penalty.curvature.any())
+        self.loss, self.start = self._evaluate(z)
+        self.hessians = [loss.hessian(z) for loss in losses]
+        diagonal = comm.sum(total(hessian.pooled_diagonal() for hessian in self.hessians))[0] + penalty.curvature
+        inverse = diagonal.clamp_(min=1e-12 * float(diagonal.max()) + 1e-100).reciprocal_()
+        scale = penalty.inverse_curvature.sqrt() if self.ridged else penalty.threshold.reciprocal()
+        self.scale = scale.masked_fill_(penalty.unpenalised, float(scale.nan_to_num(posinf=0.0).max()))  # in the gap
+        # A ridge's is between the diagonal, which treats all columns alike, and the scale, which favours the stiffest.
+        self.inverse = torch.where(penalty.unpenalised, inverse, scale * inverse.sqrt()) if self.ridged else inverse
+        self.move, self.gradient = torch.zeros_like(z), self.start
+        self.directions: list[Tensor] = []
+        self.images: list[Tensor] = []
+
+    def run(self, target: float, budget: int) -> tuple[Tensor, float]:
+        """The neighbour and the gap that it promises, once that is within `target` or after `budget` products."""
+        near, linear = self._near(), False
+        first = gap = self._gap(near)
+        for _ in range(budget):
+            if not self.comm.agreed(gap <= target):
+                self._step(near)
+                linear = not self.losses[0].quadratic
+            elif linear:  # the products have only predicted the gradient
+                self.gradient, linear = self._evaluate(self.z + self.move)[1], False
+            else:
+                break
+            near = self._near()
+            gap = self._gap(near)
+        return (self.z + self.move, gap) if gap < first else (self.z, first)
+
+    def _evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        values, gradients = zip(*(loss.value_and_gradient(x) for loss in self.losses), strict=True)
+        value, gradient = self.comm.sum(x.new_tensor(sum(values)), total(gradients))
+        return float(value), gradient
+
+    def _near(self) -> Tensor:
         """The coordinates that matter to the gap, or soon may."""
-        if ridged:
-            return torch.arange(len(z), device=z.device)
-        return penalty.complete((z != 0) | (gradient.abs() >= _NEAR * penalty.threshold)).nonzero()[:, 0]
+        near = (self.z != 0) | (self.gradient.abs() >= _NEAR * self.penalty.threshold)
+        return self.penalty.complete(near).nonzero()[:, 0]
 
-    def promised() -> float:
-        point = Point.at(penalty.restrict(close), within(z, close), within(gradient, close), float(loss))
-        distance = dot(move, gradient - start) / 2 / abs(point.objective or 1.0)
-        return estimate_gap(point, penalty.restrict(close), weak=False) + distance
+    def _gap(self, near: Tensor) -> float:
+        penalty = self.penalty.restrict(near)
+        point = Point.at(penalty, within(self.z, near), within(self.gradient, near), self.loss)
+        distance = dot(self.move, self.gradient - self.start) / 2 / abs(point.objective or 1.0)
+        return estimate_gap(point, penalty, weak=False) + distance
 
-    close, directions, images = near(), [z] * 0, [z] * 0
-    best, least = z, promised()
-    for _ in range(budget):
-        if comm.agreed(least <= target):
-            break
-        local, own = penalty.restrict(close), partial(within, coordinates=close)
-        direction = expanded(local.violation(own(anchor), own(gradient)).mul_(own(inverse)), close, len(z))
-        (image,) = comm.sum(total(hessian.apply(direction) for hessian in hessians))
-        kept = slice(-1 if ridged else -_MEMORY, None)  # a linear residual needs only the last direction
-        directions, images = [*directions[kept], direction], [*images[kept], image]
-        weights = _least_residual(local, own(anchor), own(gradient), torch.stack(list(map(own, images))), own(scale))
-        directions[-1], images[-1] = _combined(weights, directions), _combined(weights, images)
-        move, gradient = move.add_(directions[-1]), gradient + images[-1]
-        close = near()
-        if (gap := promised()) < least:
-            best, least = z + move, gap
-    return best, least
+    def _step(self, near: Tensor) -> None:
+        penalty, own = self.penalty.restrict(near), partial(within, coordinates=near)
+        anchor, gradient = own(self.z) * self.ridged, own(self.gradient)
+        direction = expanded(penalty.violation(anchor, gradient).mul_(own(self.inverse)), near, len(self.z))
+        (image,) = self.comm.sum(total(hessian.apply(direction) for hessian in self.hessians))
+        kept = slice(-1 if self.ridged else -_MEMORY, None)  # a linear residual needs only the last direction
+        self.directions, self.images = [*self.directions[kept], direction], [*self.images[kept], image]
+        weights = _least_residual(penalty, anchor, gradient, torch.stack(list(map(own, self.images))), own(self.scale))
+        self.move += _combined(weights, self.directions)
+        self.gradient = self.gradient + _combined(weights, self.images)
 
 
 def _combined(weights: Tensor, vectors: list[Tensor]) -> Tensor:

@@ -26,8 +26,8 @@ from torchadmm.transport.communicator import Communicator
 SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
-_PACE_MEMORY = 3  # iterations
-_REFINEMENT = 10  # gradients over all features that it costs
+_PACE_MEMORY = 5  # iterations
+_REFINEMENT = 22  # gradients over all features that it costs, with the risk that it fails
 _EARLY = 0.3  # of their price, at which each class gets a block of its own: those are far better than a shared one
 _GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
 
@@ -124,14 +124,9 @@ class Strategy(ABC, Generic[SolverState]):
         """If the gap is far from the tolerance at the present pace, what is left of it inside the dual ball."""
         stage.pace += (math.log(min(max(contraction, 1e-3), 10.0)) - stage.pace) / _PACE_MEMORY
         costs = self.data.costs
-        price = _REFINEMENT * costs.iteration(costs.features) / costs.iteration(len(point.z), stage.curvature)
-        slow = gap * math.exp(price * min(stage.pace, 0.0)) > self.options.tol
-        if (
-            not (slow and point.penalty)
-            or penalty.bounds is not None
-            or penalty.curvature.any()
-            or self.data.costs.hinged
-        ):
+        price = _REFINEMENT * costs.iteration(costs.features) / costs.iteration(len(point.z))
+        slow = stage.curvature.metric != "full" and gap * math.exp(price * min(stage.pace, 0.0)) > self.options.tol
+        if not (slow and point.penalty) or costs.hinged or penalty.curvature.any():
             return math.inf
         inside = point.gradient - penalty.violation(torch.zeros_like(point.z), point.gradient)
         return (point.penalty + dot(inside, point.z)) / (abs(point.objective) or 1.0)
