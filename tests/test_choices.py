@@ -17,7 +17,9 @@ from torchadmm.problems.linear import cost
 from torchadmm.problems.linear.cost import Costs
 
 SIZES = {"rows": 100_000, "features": 500, "outputs": 1, "entries": 50_000_000, "ranks": 2, "workers": 2}
-TALL = Costs(**SIZES, latency=0.0, sparse=False, float32=False, quadratic=False, hinged=False, huber=False)
+TALL = Costs(
+    **SIZES, latency=0.0, sparse=False, float32=False, collinear=False, quadratic=False, hinged=False, huber=False
+)
 TEXT = replace(TALL, features=100_000, entries=10_000_000, sparse=True)
 SLOW_MACHINES = {
     "slow factorisations": ({"_FACTOR_FLOP": 1e-2}, False, ("nystrom", 1.0)),

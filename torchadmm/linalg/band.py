@@ -32,10 +32,10 @@ class Band:
         pointers = (rows.indptr[start : stop + 1] - first).astype(index, copy=False)
         return cls(_view(sp.csr_array, rows.data[first:last], indices, pointers, (stop - start, rows.shape[1])), device)
 
-    @unlocked_cache
+    @property
     def single(self) -> "Band":
         """With values in float32."""
-        return self if self.values.dtype == np.float32 else self._with(self.values.data.astype(np.float32))
+        return self if self.values.dtype == np.float32 else self._narrowed
 
     @unlocked_cache
     def by_column(self) -> sp.csc_array:
@@ -76,6 +76,10 @@ class Band:
     def _with(self, data: np.ndarray) -> "Band":
         values = self.values
         return Band(_view(type(values), data, values.indices, values.indptr, values.shape), self.device)
+
+    @unlocked_cache
+    def _narrowed(self) -> "Band":
+        return self._with(self.values.data.astype(np.float32))
 
     @unlocked_cache
     def _transposed(self) -> "Band":

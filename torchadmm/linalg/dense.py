@@ -58,7 +58,7 @@ class DenseMatrix(Matrix):
             largest = torch.maximum(largest, take(self.values[rows], columns, 1).abs().amax(0))
         return largest.double()
 
-    def columns(self, indices: Tensor) -> "DenseMatrix":
+    def columns(self, indices: Tensor, again: bool = True) -> "DenseMatrix":
         return DenseMatrix(take_columns(self.values, indices))
 
     def rows(self, rows: slice | Tensor) -> "DenseMatrix":

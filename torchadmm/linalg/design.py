@@ -81,14 +81,14 @@ class Design:
             squares[:, self.patched] = matmul(weights.double(), self.patch.T.square())
         return torch.cat([squares, self.constant * total], dim=-1)
 
-    def columns(self, features: Tensor) -> "Design":
+    def columns(self, features: Tensor, again: bool = True) -> "Design":
         """The given features, which are in ascending order, and the column of ones."""
         if len(features) == len(self.mean):
             return self
         kept = torch.isin(self.patched, features)
         patched, patch = torch.searchsorted(features, self.patched[kept]), self.patch[kept]
         mean, inverse = self.mean[features], self.inverse[features]
-        return Design(self.matrix.columns(features), mean, inverse, patched, patch, self.constant, self.dtype)
+        return Design(self.matrix.columns(features, again), mean, inverse, patched, patch, self.constant, self.dtype)
 
     def rows(self, rows: slice | Tensor) -> "Design":
         return replace(self, matrix=self.matrix.rows(rows), patch=self.patch[:, rows])

@@ -46,7 +46,8 @@ class Matrix(ABC):
         """The largest absolute value in each of the given columns, or NaN."""
 
     @abstractmethod
-    def columns(self, indices: Tensor) -> Self: ...
+    def columns(self, indices: Tensor, again: bool = True) -> Self:
+        """`again` says that more selections will follow, which may repay a copy by column."""
 
     @abstractmethod
     def rows(self, rows: slice | Tensor) -> Self: ...

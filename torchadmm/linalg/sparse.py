@@ -13,7 +13,8 @@ from torchadmm.linalg.matrix import BLOCK_SCORES, Matrix
 from torchadmm.linalg.threads import even_cuts, parallel, parallel_sums, shares
 
 _BAND_ENTRIES = 1 << 20  # bounds the temporaries of a product, and keeps a transposition in cache
-_ENTRIES_PER_COLUMN = 8  # at least, or summing the bands' products would outweigh making them
+_WIDE = 1 << 18  # columns; transposing more misses the cache, and takes as long as two selections by row
+_ENTRIES_PER_COLUMN = 4  # at least, or summing the bands' products would outweigh making them
 
 
 class SparseMatrix(Matrix):
@@ -77,13 +78,13 @@ class SparseMatrix(Matrix):
                 np.maximum.at(largest, rows.indices[found], np.abs(rows.data[found]))
         return torch.from_numpy(largest[picks]).to(self.device)
 
-    def columns(self, indices: Tensor) -> "SparseMatrix":
-        picks = indices.cpu().numpy()
+    def columns(self, indices: Tensor, again: bool = True) -> "SparseMatrix":
+        picks, by_column = indices.cpu().numpy(), again and self.shape[1] <= _WIDE
 
         def select(band: Band) -> Band:
-            return Band(
-                band.by_column[:, picks] if len(picks) else sp.csc_array((band.values.shape[0], 0)), self.device
-            )
+            if len(picks) == 0:
+                return Band(sp.csc_array((band.values.shape[0], 0)), self.device)
+            return Band((band.by_column if by_column else band.values)[:, picks], self.device)
 
         return SparseMatrix(parallel(select, self.bands))
 

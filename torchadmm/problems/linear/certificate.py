@@ -94,7 +94,11 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
     slope_size, bound, leftover = math.sqrt(square), -math.inf, gradient[coordinates[free]]
     if conjugates and not (leftover.abs() > _ORTHOGONAL * slope_size + _CENTRED * data.loss.quadratic).any():
         correlation = gradient.neg().index_fill_(0, coordinates[free], 0.0)
-        for scale in penalty.dual_scales(correlation):
+        scales = penalty.dual_scales(correlation)
+        if penalty.smooth:  # g* is quadratic, and far from the optimum the bound peaks well short of 1
+            peak = -conjugates[0] / _SCALES[0] / (2 * penalty.conjugate(correlation) or math.inf)
+            scales += [peak] if 0 < peak < 1 else []
+        for scale in scales:
             chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugates)))
             candidate = scale * dot(leftover, x[free]) - chord - penalty.conjugate(scale * correlation)
             bound = candidate if candidate > bound else bound
@@ -144,7 +148,7 @@ def _settle(
         return lambda *_: x[-1]  # with centred data, the mean slope is the intercept
     layout = Layout(settled, data.shape)
     columns = torch.searchsorted(losses[0].layout.features, layout.features)
-    narrow = [ShardLoss(loss.shard, layout, loss.design.columns(columns)) for loss in losses]
+    narrow = [ShardLoss(loss.shard, layout, loss.design.columns(columns, again=False)) for loss in losses]
 
     def curvature(piece: ShardLoss, at: Evaluation) -> Curvature:
         return piece.shard.loss.curvature(at.scores, piece.shard.targets, at.slope)

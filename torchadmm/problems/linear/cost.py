@@ -34,7 +34,7 @@ _OWN_IF_SAMPLED = 0.4  # a worker's part of a sample is small, and so noisy
 _REINVESTED = 0.25  # the share of the time spent on a working set that a better model may cost
 _LEAST_RANK, _MOST_RANK = 64, 512  # of a sketch: fewer probes save no time, and more slow the z-step
 
-_SAMPLE_OF_A_BLOCK = 6  # rows for each of its coordinates; with 4, a fit takes up to twice the iterations
+_SAMPLE_OF_A_BLOCK = 5  # rows for each of its coordinates; more save no iterations, and under 4 add many
 _NEWTON_STEPS, _SAVED_BY_THE_WHOLE = 10, 10  # under the whole matrix, and how many more blocks take
 _SECANT_SHARE = 0.3  # of a gradient's time
 _LEAST_PAIRS, _MOST_PAIRS = 4, 24  # beyond the first few, each saves little
@@ -58,6 +58,7 @@ class Costs:
     entries: int
     sparse: bool
     float32: bool
+    collinear: bool  # so that nothing should be in float32
     ranks: int
     workers: int
     latency: float
@@ -79,7 +80,8 @@ class Costs:
     def prefers_float32(self) -> bool:
         """For float32 data; and for sparse data whose products wait for coefficients beyond the cache."""
         long = self.sparse and self.features * self.outputs > _CACHED and self.entries > _CACHED
-        return long or (self.float32 and self._product(self.features) * self.ranks >= _OVERHEAD / 100)
+        worthwhile = self.float32 and self._product(self.features) * self.ranks >= _OVERHEAD / 100
+        return (long or worthwhile) and not self.collinear
 
     def method(self, smooth: bool) -> str:
         # A local solve needs whole vectors, and a metric that it can shift; Newton's method needs neither.
@@ -139,7 +141,7 @@ class Costs:
         fraction = min(_SAMPLE_OF_A_BLOCK * width / self.rows, 1.0)
         # The first model is measured where all rows look alike, and the blocks differ by a factor alone.
         alike = previous is None or self.outputs * width**2 > LARGEST_BLOCKS
-        blocks = Request(metric="kronecker" if alike else "blocks", fraction=fraction, precise=False)
+        blocks = Request(metric="kronecker" if alike else "blocks", fraction=fraction, precise=self.collinear)
         price = self.measurement(size, replace(blocks, metric="blocks"))
         if request.metric == "full":
             whole = self.measurement(size, request) + _NEWTON_STEPS * self._factorisation(size)
@@ -206,12 +208,16 @@ class Costs:
         affordable = int(max(worth * self.iteration(size), allowance) / self._row(size))
         rows = min(self.rows, max(affordable, (_SAMPLE_IF_SPARSE if self.sparse else _SAMPLE_IF_DENSE) * size))
         price = self._assembly(size, rows) + 3 * self._factorisation(size)
-        saving = self.iteration(size) * (_SAVED_IF_SPARSE if self.sparse else _SAVED_IF_DENSE)
+        saving = (
+            _SAVED_IF_SPARSE * self.iteration(size)
+            if self.sparse
+            else _SAVED_IF_DENSE * self.iteration(size, Request())
+        )
         assembled = previous is not None and previous.metric == "full"
         if size > LARGEST_MATRIX or (price > saving + allowance and not (assembled or force)):
             return Request()
         rows = self.rows if self._assembly(size, self.rows) < min(2 * price, price + 2 * self.iteration(size)) else rows
-        precise = self._assembly(size, self.rows) <= max(_OVERHEAD + self.latency, allowance / 4)
+        precise = self.collinear or self._assembly(size, self.rows) <= max(_OVERHEAD + self.latency, allowance / 4)
         # The exact diagonal guards a sample against rare features. On dense data it waits until a model has failed.
         guarded = rows < self.rows and (self.sparse or self.quadratic or (assembled and allowance > price))
         return Request(metric="full", fraction=rows / self.rows, guarded=guarded, precise=precise)
@@ -230,7 +236,8 @@ class Costs:
         return size**3 / 3 * _FACTOR_FLOP + 4 * _DENSE_ENTRY * size**2
 
     def _row(self, size: int) -> float:
-        entries = self.entries / self.rows if self.sparse and self.outputs == 1 else math.inf
+        tall = self.sparse and self.outputs == 1 and self.rows >= _SAMPLE_IF_SPARSE * size
+        entries = self.entries / self.rows if tall else math.inf
         dense = size * _COPIED_ENTRY + size**2 * _GRAM_FLOP
         return min(dense, (SPARSE_PAIR * _GRAM_FLOP * entries + 4 * _COPIED_ENTRY) * entries) / self.ranks
 

@@ -11,11 +11,12 @@ from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.matrix import Matrix
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
-from torchadmm.problems.linear.statistics import moments, standardise
+from torchadmm.problems.linear.statistics import Standardised, moments, standardise
 from torchadmm.terms.losses import Hinged, Huber, Loss
 from torchadmm.transport.communicator import Communicator
 
 _FLOAT32 = 1e-7
+_COLLINEAR = 10.0  # mean ÷ deviation; uncentred columns beyond it are too alike for float32 to tell apart
 _RANGE = 1e9  # of the columns' deviations, within which squares and small slopes stay normal numbers in float32
 
 
@@ -45,6 +46,7 @@ class Data:
     unit: float
     null_intercept: Tensor
     costs: Costs
+    noise: float  # the relative rounding of products in float32, or 0 if they should be in float64 from the start
 
     @classmethod
     def prepare(cls, rows: Rows, loss: Loss, *, fit_intercept: bool, shards: int, comm: Communicator) -> "Data":
@@ -89,6 +91,7 @@ class Data:
             entries=int(entries),
             sparse=sparse > 0,
             float32=double == 0,
+            collinear=not fit_intercept and x.off_centre > _COLLINEAR,
             ranks=comm.size,
             workers=comm.size * shards,
             latency=Costs.rounded(float(waits.min())),
@@ -96,20 +99,11 @@ class Data:
             hinged=isinstance(loss, Hinged),
             huber=isinstance(loss, Huber),
         )
-        return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, costs)
+        return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, costs, _noise(x, costs))
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.null_intercept), len(self.mean) + 1
-
-    @cached_property
-    def noise(self) -> float:
-        """The relative rounding of products in float32, or 0 if they should be in float64 from the start."""
-        design = self.shards[0].design
-        inverse = design.inverse[design.inverse > 0]
-        if not (self.costs.prefers_float32 and len(inverse)) or inverse.max() > _RANGE or inverse.min() < 1 / _RANGE:
-            return 0.0
-        return _FLOAT32 * (1 + float((design.mean * design.inverse).abs().max()))  # implicit centring cancels
 
     @cached_property
     def scale(self) -> Tensor:
@@ -136,3 +130,10 @@ class Data:
         if len(intercept) > 1:  # adding a constant to every class changes nothing
             intercept = intercept - intercept.mean()
         return torch.cat([coefficients, intercept[:, None]], dim=1)
+
+
+def _noise(x: Standardised, costs: Costs) -> float:
+    inverse = x.designs[0].inverse
+    if not costs.prefers_float32 or ((inverse > _RANGE) | ((inverse > 0) & (inverse < 1 / _RANGE))).any():
+        return 0.0
+    return _FLOAT32 * (1 + x.off_centre)  # implicit centring cancels

@@ -44,7 +44,7 @@ def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curva
         and isinstance(stored, SparseMatrix)
         and SPARSE_PAIR * (stored.entries / max(stored.shape[0], 1)) ** 2 < size**2
     ):
-        return _sparse_gram(design, stored.rows(rows), curvature.diagonal[0], layout).to(dtype)
+        return _sparse_gram(design, stored.rows(rows), curvature.diagonal[0].double(), layout).to(dtype)
     # float32 would flush small curvatures to slow subnormal numbers, so work at a largest curvature of 1.
     largest = float(curvature.diagonal.max()) if len(rows) else 1.0
     root = (curvature.diagonal / largest).sqrt_().clamp_(min=1e-12).to(dtype).T

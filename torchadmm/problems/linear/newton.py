@@ -28,6 +28,7 @@ _MOST_REJECTIONS = 8  # so many backtracks mean that the model is beyond repair
 # How far a model is minimised, as a fraction of the error. One from a sample, or from secants, deserves less.
 _WHOLE_ACCURACY, _ROUGH_ACCURACY = 0.01, 0.1
 _LENGTHS = (0.003, 0.01, 0.03, 0.1, 0.25, 0.45, 0.7, 1.0, 1.7)  # that a search along a step compares
+_FALLING = 0.9  # of the objective in one step: the curvature then changes too fast for blocks to repay their price
 _NEARLY = 0.1  # of the best decrease
 
 NewtonStage = Stage[NewtonState]
@@ -59,6 +60,8 @@ class NewtonStrategy(Strategy[NewtonState]):
         accuracy = _WHOLE_ACCURACY if _whole(request or stage.curvature) else _ROUGH_ACCURACY
         dtype = problem.losses[0].design.dtype
         newton = ProximalNewton(problem.losses, penalty, slices, accuracy, costs.pairs(size), dtype, self._centred)
+        if request and request.by_output:  # old blocks make room for new ones, which know more than old secants
+            solver.model = solver.secant = None
         measure = partial(self._measure, stage, request, problem, newton, turn.iteration) if request else None
         row = newton.step(solver, turn, measure)
         point = solver.accepted
@@ -141,6 +144,8 @@ class NewtonStrategy(Strategy[NewtonState]):
             solver.z, solver.model, solver.accepted, solver.secant = solver.origin, None, None, None
         request = costs.newton_model(size, smooth, stage.curvature, stage.spent)
         # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
+        if request.by_output and solver.model and (solver.rejections or point.objective < _FALLING * stage.objective):
+            return
         poor = isinstance(solver.model, QuasiNewton) and solver.model.outdated
         jumps = costs.hinged or solver.model is None
         if jumps or self._worth_measuring(stage, request, each, point.objective, solver.contraction, gap, poor, smooth):

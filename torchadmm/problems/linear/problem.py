@@ -138,7 +138,8 @@ class LinearProblem(Generic[SolverState]):
         finished, hinged = self._finished(state), state.multipliers is not None
         expected = math.inf if hinged else state.optimism * forecast.gap
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
-        blurred = state.noise > 0 and (forecast.stalled or forecast.error <= _BLURRED * state.noise * state.slope_size)
+        noise = state.noise * state.slope_size * (state.multipliers.stiffness if state.multipliers else 1.0)
+        blurred = state.noise > 0 and (forecast.stalled or forecast.error <= _BLURRED * noise)
         urgent = last or overdue or forecast.stalled or blurred
         if state.carried and not urgent:
             if forecast.error < math.inf:

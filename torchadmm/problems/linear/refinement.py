@@ -21,7 +21,8 @@ from torchadmm.problems.linear.working_set import expanded, within
 from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
 
-MOST_PRODUCTS = 14  # most of the gain comes in the first eight
+MOST_PRODUCTS = 16  # most of the gain comes in the first half
+_PREDICTED = 5  # steps; after that the loss has bent too far for products to predict its gradient
 _MEMORY = 5  # directions; each holds two vectors over all coordinates
 _NEAR = 0.5  # of its threshold: a smaller gradient is unlikely to cross it in one step
 _AIM, _NEEDED = 0.85, 0.95  # of the tolerance, as the survey moves the dual point a little more
@@ -67,19 +68,21 @@ class _Search:
 
     def run(self, target: float, budget: int) -> tuple[Tensor, float]:
         """The neighbour and the gap that it promises, once that is within `target` or after `budget` products."""
-        near, linear = self._near(), False
-        first = gap = self._gap(near)
-        for _ in range(budget):
-            if not self.comm.agreed(gap <= target):
-                self._step(near)
-                linear = not self.losses[0].quadratic
-            elif linear:  # the products have only predicted the gradient
-                self.gradient, linear = self._evaluate(self.z + self.move)[1], False
-            else:
+        near, predicted = self._near(), 0  # steps since the gradient was a true one
+        best, least = self.z, (gap := self._gap(near))
+        for left in range(budget, 0, -1):
+            arrived = self.comm.agreed(gap <= target)
+            if arrived and not predicted:
                 break
+            if predicted and (arrived or predicted == _PREDICTED or left == 1):
+                self.gradient, predicted = self._evaluate(self.z + self.move)[1], 0
+            else:
+                self._step(near)
+                predicted += not self.losses[0].quadratic
             near = self._near()
-            gap = self._gap(near)
-        return (self.z + self.move, gap) if gap < first else (self.z, first)
+            if (gap := self._gap(near)) < least and not predicted:
+                best, least = self.z + self.move, gap
+        return best, least
 
     def _evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         values, gradients = zip(*(loss.value_and_gradient(x) for loss in self.losses), strict=True)

@@ -25,6 +25,7 @@ class Standardised:
     mean: Tensor
     deviation: Tensor
     weight: float  # of all rows
+    off_centre: float  # the largest mean ÷ deviation of a column that is not patched
 
 
 def moments(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
@@ -51,6 +52,7 @@ def standardise(
     if unit is not None:
         matrices = [matrix.scaled(1 / unit) for matrix in matrices]
         mean, square = comm.sum(_sums(matrices, weights))[0] / weight
+    off_centre = (mean * (square - mean * mean).rsqrt()).abs_().nan_to_num_(0.0, 0.0)
     mean = mean if centre else torch.zeros_like(mean)
     variance = square - mean * mean
     patched = (mean * mean > _OFF_CENTRE**2 * variance).nonzero()[:, 0]
@@ -70,7 +72,13 @@ def standardise(
         for matrix, patch in zip(matrices, patches, strict=True)
     ]
     factor = 1.0 if unit is None else unit
-    return Standardised(designs, mean * factor, variance.sqrt() * factor, float(weight))
+    return Standardised(
+        designs,
+        mean * factor,
+        variance.sqrt() * factor,
+        float(weight),
+        float(off_centre.index_fill_(0, patched, 0.0).max()),
+    )
 
 
 def _sums(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
@@ -104,4 +112,4 @@ def _dense_columns(matrix: Matrix, indices: Tensor) -> Tensor:
     """The given columns, one in each row."""
     rows = torch.arange(matrix.shape[0], device=indices.device)
     empty = torch.zeros((0, len(indices)), dtype=torch.float64, device=indices.device)
-    return torch.cat([empty, *matrix.columns(indices).dense_rows(rows, 4096)]).T
+    return torch.cat([empty, *matrix.columns(indices, again=False).dense_rows(rows, 4096)]).T

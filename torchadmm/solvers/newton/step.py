@@ -92,8 +92,7 @@ class ProximalNewton:
     ) -> Tensor:
         last, length = state.accepted, 1.0 if segment is None else segment.backtrack()
         state.rejections, state.age = 0 if length == 1 else state.rejections + 1, state.age + 1
-        # Blocks are too dear to throw away because their step was a little too long.
-        if measured is not None and (state.model is None or length > (0.1 if isinstance(measured, Blocks) else 0.99)):
+        if measured is not None and (state.model is None or length == 1):
             self._adopt(state, measured, trial.z)
         if segment is not None:
             if length < 1 and not self._worth_retrying(state, segment):
@@ -141,9 +140,9 @@ class ProximalNewton:
             state.model = old.remeasured(diagonal) if isinstance(old, LimitedMemory) else LimitedMemory.of(diagonal)
         else:
             initial = measured if isinstance(measured, Blocks) else Diagonal(measured.diagonal.to(self.dtype))
-            if isinstance(old, QuasiNewton) and isinstance(initial, Diagonal):
+            if isinstance(old, QuasiNewton):
                 old.initial, old.outdated = initial, False
-            else:  # new blocks know more than old secants
+            else:
                 secants = Secants.reserved(like, self.pairs, self.dtype)
                 state.model, state.secant = QuasiNewton(initial, secants, self.penalty.curvature), None
 
