@@ -57,7 +57,8 @@ class ShardHessian(Hessian):
         constant = self.uniform or not self.layout.scatter(self.at)[:, :-1].count_nonzero()
         if constant:
             return self.layout.gather(self.levels()[:, None].expand(self.layout.shape))
-        return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal, rough=self.design.matrix.sparse))
+        rough = self.design.matrix.sparse and bool(self.rows.diagonal.all())  # or a column might seem to have none
+        return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal, rough))
 
     def levels(self) -> Tensor:
         return self.rows.diagonal.sum(1).double()

@@ -33,10 +33,18 @@ class Multipliers:
     gap: float = math.inf  # at the last update
 
     @classmethod
-    def start(cls, data: Data) -> "Multipliers | None":
-        return (
-            cls([torch.zeros_like(shard.targets) for shard in data.shards]) if isinstance(data.loss, Hinged) else None
-        )
+    def start(cls, data: Data, penalty: Regulariser) -> "Multipliers | None":
+        if not isinstance(data.loss, Hinged):
+            return None
+        stiffness = 1.0
+        if (
+            penalty.smooth
+            and not penalty.absent
+            and data.costs.newton_model(len(penalty.curvature), True).metric == "products"
+        ):
+            # A row's curvature then matches the ridge along that row, which conjugate gradients find easy.
+            stiffness = min(data.costs.rows / float(penalty.inverse_curvature.sum()), _FASTEST)
+        return cls([torch.zeros_like(shard.targets) for shard in data.shards], stiffness)
 
     def losses(self, data: Data) -> list[Loss]:
         assert isinstance(data.loss, Hinged)

@@ -59,7 +59,8 @@ class NewtonStrategy(Strategy[NewtonState]):
         penalty = problem.sliced(slices.own) if slices.divided else problem.penalty
         accuracy = _WHOLE_ACCURACY if _whole(request or stage.curvature) else _ROUGH_ACCURACY
         dtype = problem.losses[0].design.dtype
-        newton = ProximalNewton(problem.losses, penalty, slices, accuracy, costs.pairs(size), dtype, self._centred)
+        pairs, bending = costs.pairs(size), not (costs.quadratic or costs.hinged or costs.huber)
+        newton = ProximalNewton(problem.losses, penalty, slices, accuracy, pairs, dtype, bending, self._centred)
         if request and request.by_output:  # old blocks make room for new ones, which know more than old secants
             solver.model = solver.secant = None
         measure = partial(self._measure, stage, request, problem, newton, turn.iteration) if request else None
@@ -71,7 +72,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         if isinstance(solver.model, Implicit):
             row.inner_steps, solver.model = solver.model.products, None
             stage.products += row.inner_steps
-        if costs.hinged and not solver.rejections:
+        if costs.hinged and penalty.smooth and not solver.rejections:
             solver.z = self._search(problem, point, solver.z)
         stage.age, stage.error = solver.age, stage.error or point.error
         gap = estimate_gap(point, problem.penalty)
@@ -125,11 +126,11 @@ class NewtonStrategy(Strategy[NewtonState]):
 
     def _search(self, problem: Restricted, point: Point, z: Tensor) -> Tensor:
         """Collective. The best length of a step. Rows that cross a kink make the model's own length a poor guess."""
-        penalty, lengths = problem.penalty, [t for t in _LENGTHS if t <= 1 or problem.penalty.smooth]
-        values = total(loss.along(point.z, z, lengths) for loss in problem.losses)
-        values += self.comm.from_first(torch.stack([penalty.value(torch.lerp(point.z, z, t)) for t in lengths]))
-        heights = dict(zip(lengths, self.comm.sum(values)[0].tolist(), strict=True))
-        best = min(lengths, key=heights.__getitem__)
+        penalty = problem.penalty
+        values = total(loss.along(point.z, z, _LENGTHS) for loss in problem.losses)
+        values += self.comm.from_first(torch.stack([penalty.value(torch.lerp(point.z, z, t)) for t in _LENGTHS]))
+        heights = dict(zip(_LENGTHS, self.comm.sum(values)[0].tolist(), strict=True))
+        best = min(_LENGTHS, key=heights.__getitem__)
         # The scores of the whole step are known, so it needs only to be nearly the best.
         slack = _NEARLY * abs(point.objective - heights[best]) + rounding(problem.losses[0], z) * abs(point.objective)
         return z if heights[1.0] <= heights[best] + slack else torch.lerp(point.z, z, best)

@@ -98,7 +98,9 @@ class LinearProblem(Generic[SolverState]):
         support = z != 0
         support[-1] = True  # so that it is never empty
         coordinates = self.penalty.complete(support).nonzero()[:, 0]
-        state: LinearState[SolverState] = LinearState(coordinates, Multipliers.start(self.data), self.data.noise)
+        state: LinearState[SolverState] = LinearState(
+            coordinates, Multipliers.start(self.data, self.penalty), self.data.noise
+        )
         x = z[coordinates]
         state.best = found = self._record(state, self._survey(state, x, [x] * len(self.data.shards), certify=False))
         state.slope_size, state.floor = found.slope_size, _FLOOR * min(found.objective, 1.0)

@@ -47,6 +47,7 @@ class ProximalNewton:
     accuracy: float  # how far a model is minimised, as a fraction of the error
     pairs: int  # that L-BFGS keeps
     dtype: torch.dtype  # of those pairs
+    bending: bool  # the curvature of the fᵢ changes smoothly
     settle: Callable[[Tensor], Tensor]  # takes out of a step, in place, what changes no fᵢ
 
     def step(self, state: NewtonState, turn: Turn, measure: Callable[[], AnyMeasurement] | None) -> Iteration:
@@ -117,7 +118,7 @@ class ProximalNewton:
             return torch.add(state.origin, step, alpha=-factor, out=step)
         # Damping by error ÷ radius keeps the step within the radius, and fades at the solution.
         radius = state.radius
-        if isinstance(model, LimitedMemory) and not self.functions[0].quadratic:
+        if isinstance(model, LimitedMemory) and self.bending:
             radius = min(radius, max(_REACH, _SHARE * float(point.z.norm())))
         damping = point.error / max(radius, 1e-100)
         tolerance = max(self.accuracy * point.error, 1e-15 * float(point.gradient.norm()))
