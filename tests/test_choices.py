@@ -13,7 +13,7 @@ import torchadmm
 from tests.oracle import assert_certified, optimum, task
 from torchadmm import InputError
 from torchadmm.metrics.measurement import Measurement
-from torchadmm.problems.linear import cost
+from torchadmm.problems.linear import prices
 from torchadmm.problems.linear.cost import Costs
 
 SIZES = {"rows": 100_000, "features": 500, "outputs": 1, "entries": 50_000_000, "ranks": 2, "workers": 2}
@@ -69,7 +69,7 @@ def test_a_sketch_grows_with_the_time_spent():
 def test_each_metric_that_auto_chooses_reaches_the_optimum(monkeypatch, requests, machine, x_solver):
     rates, sparse, (metric, fraction) = SLOW_MACHINES[machine]
     for name, rate in rates.items():
-        monkeypatch.setattr(cost, name, rate)
+        monkeypatch.setattr(prices, name, rate)
     shape = {"rows": 2000, "sparse": sparse, "l1_ratio": 0.5}
     model = task("logistic", **shape).fit(shards=2, x_solver=x_solver)
     assert_certified(task("logistic", **shape), model, optimum("logistic", **shape))
@@ -88,8 +88,8 @@ def test_the_local_solver(sparse, options, x_solver):
 
 
 def test_a_slow_link_buys_fewer_rounds_with_more_local_work(monkeypatch):
-    monkeypatch.setattr(cost, "_SPARSE_ENTRY", 1e-5)
-    monkeypatch.setattr(cost, "_FACTOR_FLOP", 1.0)
+    monkeypatch.setattr(prices, "_SPARSE_ENTRY", 1e-5)
+    monkeypatch.setattr(prices, "_FACTOR_FLOP", 1.0)
     fits = []
     for latency in (0.0, 16.0):
         monkeypatch.setattr(Costs, "rounded", staticmethod(lambda wait, latency=latency: latency))

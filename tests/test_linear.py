@@ -36,9 +36,10 @@ def pure_torch(monkeypatch):
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.5, 0.0])
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("loss", LOSSES)
-def test_default_fit_is_the_certified_optimum(loss, sparse, l1_ratio):
+@pytest.mark.parametrize("method", ["auto", "proximal_newton"])  # auto takes small least squares to Gram matrices
+def test_default_fit_is_the_certified_optimum(method, loss, sparse, l1_ratio):
     shape = {"sparse": sparse, "l1_ratio": l1_ratio}
-    model = task(loss, **shape).fit()
+    model = task(loss, **shape).fit(method=method)
     assert_certified(task(loss, **shape), model, optimum(loss, **shape))
     assert (model.result_.metric, model.result_.x_solver) == ("hessian", "closed_form")
 

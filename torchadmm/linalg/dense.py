@@ -44,6 +44,7 @@ class DenseMatrix(Matrix):
         if dtype == self.dtype and not reread:
             return threads
         entries, scores = (_CACHE_ENTRIES, BLOCK_SCORES) if self.values.is_cpu else (_DEVICE_ENTRIES, _DEVICE_ENTRIES)
+        entries //= 1 if dtype == self.dtype else 2  # the cache then holds the block and its copy
         fewest = _COLUMN_RUN if dtype == self.dtype and self.values.stride(0) == 1 else 1
         rows = max(min(max(entries // max(width, 1), fewest), scores // outputs), min(_ROWS_PER_OUTPUT * outputs, 512))
         return even_cuts(height, len(threads) * -(-height // (rows * len(threads))))

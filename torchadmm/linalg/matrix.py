@@ -13,12 +13,14 @@ BLOCK_SCORES = 1 << 17  # rows × outputs: a loss makes a dozen passes over them
 
 
 class Block(Protocol):
-    """Some rows, in one precision. Products act on the last dimension of a vector or a matrix."""
+    """Some rows, or all. Products act on the last dimension of a vector or a matrix."""
 
     def apply(self, x: Tensor) -> Tensor: ...
 
     def adjoint(self, y: Tensor) -> Tensor: ...
 
+
+class StoredBlock(Block, Protocol):
     def squared_adjoint(self, y: Tensor) -> Tensor:
         """`adjoint` with every entry squared."""
 
@@ -38,7 +40,7 @@ class Matrix(ABC):
         """The blocks for products with so many vectors. `reread` says that each block takes more than one."""
 
     @abstractmethod
-    def block(self, rows: slice, dtype: torch.dtype) -> Block:
+    def block(self, rows: slice, dtype: torch.dtype) -> StoredBlock:
         """One of the `cuts`."""
 
     @abstractmethod

@@ -8,50 +8,67 @@ from torch import Tensor
 
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, pcg
-from torchadmm.linalg.kernels import dot, total
+from torchadmm.linalg.kernels import total
 from torchadmm.metrics.base import Metric
 
-_REDUCTION = 0.3  # of the residual: the rows that have curvature change with every step, so more would be wasted
+_WORTHWHILE = 0.35  # of the mean step's gain. The curved rows change with each Newton step, so less is not worth having
 _MOST_PRODUCTS = 200  # so that an iteration ends, and the run can be stopped or saved
+
+Pool = Callable[[Tensor, Tensor], Sequence[Tensor]]  # the sum of the first over the ranks, and rank 0's second
 
 
 @dataclass
 class Implicit(Metric):
-    """Every method is collective. `agreed` turns one rank's decision into that of all."""
+    """Every product is collective."""
 
     diagonal: Tensor
-    product: Map
-    agreed: Callable[[bool], bool]
+    hessians: Sequence[Hessian]  # this rank's
+    pool: Pool
     products: int = 0  # so far
 
     def apply(self, v: Tensor) -> Tensor:
-        self.products += 1
-        return self.product(v)
+        return self._product(v, v[:0])[0]
 
     def solver(self, shift: Tensor, *, repeated: bool = False) -> Map:
         return lambda right: self.solve_free(torch.ones_like(right, dtype=torch.bool), shift, right)
 
     def solve_free(self, free: Tensor, shift: Tensor, right: Tensor) -> Tensor:
+        """It ends once a step gains little (Nash and Sofer, 1990), as judged from numbers that all ranks share."""
         # With fewer curved rows than features, most eigenvalues are the shift alone, which a diagonal would spread
         # apart. The geometric mean of the two takes a quarter fewer products than either.
         whole = self.diagonal + shift
         inverse = free / torch.where(shift > 1e-6 * whole, (whole * shift).sqrt_(), whole)
-        enough = _REDUCTION**2 * dot(right, inverse * right)
+        residual, gains = right, []
 
-        def done(residual: Tensor, products: int) -> bool:
-            return products >= _MOST_PRODUCTS or self.agreed(dot(residual, inverse * residual) <= enough)
+        def multiply(v: Tensor) -> Tensor:
+            shifted = shift * v
+            image, curvature, (slope, more) = self._product(v, torch.stack([v @ residual, v @ shifted]))
+            gains.append(float(slope * slope / (curvature + more)))
+            return shifted.add_(image)
 
-        return pcg(lambda v: self.apply(v).addcmul_(shift, v), right, inverse.mul, done).x
+        def done(latest: Tensor, products: int) -> bool:
+            nonlocal residual
+            residual = latest
+            return products >= _MOST_PRODUCTS or not gains[-1] > _WORTHWHILE * sum(gains) / products
+
+        return pcg(multiply, right, inverse.mul, done).x
+
+    def _product(self, v: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Hv, vᵀHv, and rank 0's `numbers`."""
+        self.products += 1
+        image = total(hessian.apply(v) for hessian in self.hessians)
+        sums, numbers = self.pool(torch.cat([image, (image @ v)[None]]), numbers)
+        return sums[:-1], sums[-1], numbers
 
 
 class ProductMeasurement:
-    """Only the diagonal is sent. `summed` sums a tensor over the ranks."""
+    """Only the diagonal is sent."""
 
     divisible = False
 
-    def __init__(self, hessians: Iterable[Hessian], summed: Map, agreed: Callable[[bool], bool]) -> None:
-        self.hessians, self.summed, self.agreed = list(hessians), summed, agreed
+    def __init__(self, hessians: Iterable[Hessian], pool: Pool) -> None:
+        self.hessians, self.pool = list(hessians), pool
         self.parts = [total(hessian.pooled_diagonal() for hessian in self.hessians)]
 
     def pooled(self, sums: Sequence[Tensor]) -> Implicit:
-        return Implicit(sums[0], lambda v: self.summed(total(each.apply(v) for each in self.hessians)), self.agreed)
+        return Implicit(sums[0], self.hessians, self.pool)

@@ -1,8 +1,4 @@
-"""The cost model behind `auto`: seconds for one rank, from flops, bytes and the link.
-
-It sees only pooled sizes and a rounded latency, so that all ranks choose alike and runs repeat. Its rates are those of
-one CPU core; only their ratios matter, and a wrong guess costs time, never accuracy.
-"""
+"""The choices behind `auto`. They see only pooled sizes and a rounded latency, so all ranks choose alike."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,20 +6,7 @@ from dataclasses import dataclass, replace
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.blocks import LARGEST_BLOCKS
 from torchadmm.metrics.measurement import Request
-from torchadmm.problems.linear.gram import SPARSE_PAIR
-
-_DENSE_ENTRY = 0.5e-9  # reading one entry in a product
-_SPARSE_ENTRY = 1.5e-9
-_SCORE = 10e-9  # the loss of one score
-_COPIED_ENTRY = 3e-9  # gathering and standardising one
-_GRAM_FLOP = 1 / 80e9  # in float32
-_FACTOR_FLOP = 1 / 25e9
-_LOW_RANK_COORDINATE = 1e-6  # a z-step under a low-rank model, for each coordinate
-_SMOOTH_COORDINATE = 25e-9  # a step of L-BFGS
-_OVERHEAD = 1e-3  # of the interpreter, and of a collective on a local link
-_SLOW_LINK = 8e-3  # shorter waits are within the scheduler's noise
-_BYTE = 2e-9  # packing and sending one on a local link
-_WINDOW = 6e6  # bytes that TCP carries in one latency
+from torchadmm.problems.linear.prices import DENSE_ENTRY, LOW_RANK_COORDINATE, OVERHEAD, Prices
 
 # Rows for each coordinate. A smaller sample is too poor a model to be worth assembling.
 _SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 4
@@ -38,49 +21,25 @@ _SAMPLE_OF_A_BLOCK = 5  # rows for each of its coordinates; more save no iterati
 _NEWTON_STEPS, _SAVED_BY_THE_WHOLE = 10, 10  # under the whole matrix, and how many more blocks take
 _SECANT_SHARE = 0.3  # of a gradient's time
 _LEAST_PAIRS, _MOST_PAIRS = 4, 24  # beyond the first few, each saves little
-LARGEST_SECANTS = 1 << 25  # numbers: 128 MB in float32
-_DIAGONAL = 6  # products: a new diagonal takes up to three, and sets back the secants that corrected the old one
-_CACHED = 1 << 17  # float64 coefficients
+_MOST_SECANTS = 1 << 25  # numbers: 128 MB in float32
+_CACHED = 1 << 17  # float64 coefficients that a core's cache holds
 _SLICED = 1 << 18  # coordinates; the algebra of fewer takes less time than the rounds that would divide it
 
 _NEWTON_MARGIN = 1.5  # how many times as fast proximal Newton must be, to take ADMM's place on several workers
-_LOCAL_GRADIENTS = 2  # in an ADMM iteration under a close metric; Newton's has one
+# In an ADMM iteration under a matrix, and under the diagonal of sparse data. Newton's has one.
+_LOCAL_GRADIENTS, _LOCAL_GRADIENTS_IF_SPARSE = 2, 2.2
 # ADMM's iterations for each of Newton's. A local solve improves on the shared model, unless that model is corrected
 # into conjugate gradients, as for sparse least squares. Where the workers' Hessians are unlike, it pulls them apart.
 _ITERATIONS_IF_ALIKE, _ITERATIONS_BESIDE_CG, _ITERATIONS_IF_UNLIKE = 0.7, 1.0, 2.0
 
 
 @dataclass(frozen=True)
-class Costs:
-    rows: int
-    features: int
-    outputs: int
-    entries: int
-    sparse: bool
-    float32: bool
-    collinear: bool  # so that nothing should be in float32
-    ranks: int
-    workers: int
-    latency: float
-    quadratic: bool
-    hinged: bool  # the loss has a kink
-    huber: bool  # its slope has one
-
-    @staticmethod
-    def rounded(wait: float) -> float:
-        """A measured latency, so coarsely that a run repeats."""
-        return 4.0 ** round(math.log(wait, 4)) if wait > _SLOW_LINK else 0.0
-
-    @property
-    def negligible(self) -> bool:
-        """Whether a pass over all the data is lost in an iteration's overhead."""
-        return self.latency == 0 and self._product(self.features) * self.ranks < _OVERHEAD / 100
-
+class Costs(Prices):
     @property
     def prefers_float32(self) -> bool:
         """For float32 data; and for sparse data whose products wait for coefficients beyond the cache."""
         long = self.sparse and self.features * self.outputs > _CACHED and self.entries > _CACHED
-        worthwhile = self.float32 and self._product(self.features) * self.ranks >= _OVERHEAD / 100
+        worthwhile = self.float32 and self._product(self.features) * self.ranks >= OVERHEAD / 100
         return (long or worthwhile) and not self.collinear
 
     def method(self, smooth: bool) -> str:
@@ -93,7 +52,8 @@ class Costs:
         singular = self.quadratic and self.rows / self.workers < min(self.features, self.first_size())
         iterations = _ITERATIONS_BESIDE_CG if self.quadratic and self.sparse else _ITERATIONS_IF_ALIKE
         iterations = _ITERATIONS_IF_UNLIKE if self.hinged or self.huber or singular else iterations
-        admm = iterations * self.iteration(self.features, gradients=_LOCAL_GRADIENTS)
+        gradients = _LOCAL_GRADIENTS_IF_SPARSE if self.sparse else _LOCAL_GRADIENTS
+        admm = iterations * self.iteration(self.features, gradients=gradients)
         return "admm" if admm < _NEWTON_MARGIN * self.iteration(self.features) else "proximal_newton"
 
     def local_solver(self, metric: str | None) -> str:
@@ -108,8 +68,8 @@ class Costs:
 
         Below 0.1 the metric limits what an iteration gains, and above 0.9 a solve takes its one step anyway.
         """
-        gradient = self.iteration(size) - _OVERHEAD - self.latency
-        return min(max(0.5 * math.sqrt(gradient / (3 * _OVERHEAD + 2 * self.latency)), 0.1), 0.9)
+        gradient = self.iteration(size) - OVERHEAD - self.latency
+        return min(max(0.5 * math.sqrt(gradient / (3 * OVERHEAD + 2 * self.latency)), 0.1), 0.9)
 
     def shared_metric(self, size: int, previous: Request | None, spent: float, metric: str | None) -> Request:
         """ADMM's curvature for a working set, of the given kind or else of the cheapest."""
@@ -149,12 +109,14 @@ class Costs:
                 return request
         saving = each * (_SAVED_IF_SPARSE if self.sparse else _SAVED_IF_DENSE)
         affordable = width**2 <= LARGEST_BLOCKS and self.measurement(size, blocks) <= saving + allowance
-        return blocks if affordable else previous if previous and previous.by_output else request
+        if not affordable and previous is not None and previous.by_output:
+            return previous
+        return blocks if affordable else request
 
     def pairs(self, size: int) -> int:
         """How many secants L-BFGS keeps: as many as it can read in a fraction of a gradient's time, within a cap."""
-        cheap = int(_SECANT_SHARE * self.iteration(size) * self.ranks / (5 * size * _DENSE_ENTRY))
-        return max(min(cheap, _MOST_PAIRS, LARGEST_SECANTS // (2 * size)), _LEAST_PAIRS)
+        cheap = int(_SECANT_SHARE * self.iteration(size) * self.ranks / (5 * size * DENSE_ENTRY))
+        return max(min(cheap, _MOST_PAIRS, _MOST_SECANTS // (2 * size)), _LEAST_PAIRS)
 
     def slices(self, size: int) -> list[int] | None:
         """The edges of the ranks' slices of a smooth problem's vectors, or None if each rank should hold them whole."""
@@ -167,29 +129,13 @@ class Costs:
         unit = width if width**2 <= LARGEST_BLOCKS else 1
         return [size // unit * rank // self.ranks * unit for rank in range(self.ranks + 1)]
 
-    def iteration(self, size: int, model: Request | None = None, gradients: float = 1.0, smooth: bool = False) -> float:
-        """One iteration on a working set of `size` coordinates, with the z-step if its model is given."""
-        scores = _SCORE * self.rows * self.outputs / self.ranks
-        z_step = 0.0 if model is None else size * (_SMOOTH_COORDINATE if smooth else _LOW_RANK_COORDINATE)
-        z_step = self._factorisation(size) if model and model.metric == "full" else z_step
-        return gradients * (2 * self._product(size) + scores) + z_step + _OVERHEAD + self.latency
-
-    def measurement(self, size: int, request: Request) -> float:
-        if request.metric == "full":
-            return self._assembly(size, int(request.fraction * self.rows))
-        if request.by_output:
-            width, count = size // self.outputs, self.outputs if request.metric == "blocks" else 1
-            each = self._assembly(width, int(request.fraction * self.rows)) + self._factorisation(width) / self.ranks
-            return count * each
-        return (_DIAGONAL + request.rank / 2) * self._product(size)
-
     def best_price(self, size: int) -> float:
         """The time spent on a working set that earns it a float64 matrix from all rows."""
         return 4 * self._assembly(size, self.rows) / _REINVESTED
 
     def first_size(self) -> int:
         """The largest working set whose model costs no more than the survey, copy and step of one more stage."""
-        stage = 3 * (self._product(self.features) + 2 * (_OVERHEAD + self.latency))
+        stage = 3 * (self._product(self.features) + 2 * (OVERHEAD + self.latency))
         # A loss that bends is measured twice. With many outputs, stages are dear enough to make up for that.
         models, size = 1 if self.quadratic or self.sparse or self.outputs > 1 else 2, 16
         while size < self.features * self.outputs and models * self._model(2 * size) <= stage:
@@ -208,43 +154,18 @@ class Costs:
         affordable = int(max(worth * self.iteration(size), allowance) / self._row(size))
         rows = min(self.rows, max(affordable, (_SAMPLE_IF_SPARSE if self.sparse else _SAMPLE_IF_DENSE) * size))
         price = self._assembly(size, rows) + 3 * self._factorisation(size)
-        saving = (
-            _SAVED_IF_SPARSE * self.iteration(size)
-            if self.sparse
-            else _SAVED_IF_DENSE * self.iteration(size, Request())
-        )
+        saved = _SAVED_IF_SPARSE * min(worth, 2) if self.sparse else _SAVED_IF_DENSE
+        saving = saved * self.iteration(size, None if self.sparse else Request())
         assembled = previous is not None and previous.metric == "full"
         if size > LARGEST_MATRIX or (price > saving + allowance and not (assembled or force)):
             return Request()
         rows = self.rows if self._assembly(size, self.rows) < min(2 * price, price + 2 * self.iteration(size)) else rows
-        precise = self.collinear or self._assembly(size, self.rows) <= max(_OVERHEAD + self.latency, allowance / 4)
+        precise = self.collinear or self._assembly(size, self.rows) <= max(OVERHEAD + self.latency, allowance / 4)
         # The exact diagonal guards a sample against rare features. On dense data it waits until a model has failed.
         guarded = rows < self.rows and (self.sparse or self.quadratic or (assembled and allowance > price))
         return Request(metric="full", fraction=rows / self.rows, guarded=guarded, precise=precise)
 
-    def _product(self, size: int) -> float:
-        entries = self.rows * min(size, self.features)
-        seconds = min(entries / 4, self.entries) * _SPARSE_ENTRY if self.sparse else entries * _DENSE_ENTRY
-        return (
-            seconds
-            * (1 + (self.outputs - 1) / (4 if self.sparse else 8))
-            / self.ranks
-            / (2 if self.float32 and not self.sparse else 1)
-        )
-
-    def _factorisation(self, size: int) -> float:
-        return size**3 / 3 * _FACTOR_FLOP + 4 * _DENSE_ENTRY * size**2
-
-    def _row(self, size: int) -> float:
-        tall = self.sparse and self.outputs == 1 and self.rows >= _SAMPLE_IF_SPARSE * size
-        entries = self.entries / self.rows if tall else math.inf
-        dense = size * _COPIED_ENTRY + size**2 * _GRAM_FLOP
-        return min(dense, (SPARSE_PAIR * _GRAM_FLOP * entries + 4 * _COPIED_ENTRY) * entries) / self.ranks
-
-    def _assembly(self, size: int, rows: int) -> float:
-        return rows * self._row(size) + 4 * size**2 * (_BYTE + self.latency / _WINDOW)
-
     def _model(self, size: int) -> float:
         if self.sparse:
-            return 20 * size * _LOW_RANK_COORDINATE
+            return 20 * size * LOW_RANK_COORDINATE
         return self._assembly(size, min(self.rows, _SAMPLE_IF_DENSE * size)) + 3 * self._factorisation(size)

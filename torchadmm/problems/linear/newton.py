@@ -28,8 +28,8 @@ _MOST_REJECTIONS = 8  # so many backtracks mean that the model is beyond repair
 # How far a model is minimised, as a fraction of the error. One from a sample, or from secants, deserves less.
 _WHOLE_ACCURACY, _ROUGH_ACCURACY = 0.01, 0.1
 _LENGTHS = (0.003, 0.01, 0.03, 0.1, 0.25, 0.45, 0.7, 1.0, 1.7)  # that a search along a step compares
+_NEARLY = 0.1  # of the best decrease: so small a loss is not worth another product
 _FALLING = 0.9  # of the objective in one step: the curvature then changes too fast for blocks to repay their price
-_NEARLY = 0.1  # of the best decrease
 
 NewtonStage = Stage[NewtonState]
 
@@ -114,7 +114,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         hessians = (loss.hessian(solver.z) for loss in problem.losses)
         if request.metric == "products":
             curved = (hessian.curved_rows() for hessian in hessians)
-            return ProductMeasurement(curved, lambda v: comm.sum(v)[0], comm.agreed)
+            return ProductMeasurement(curved, lambda terms, numbers: comm.sum(terms, comm.from_first(numbers)))
         if request.metric == "full" or not newton.penalty.smooth:
             return Measurement(request, hessians, seed=seed, linked=comm.size > 1)
         error = solver.accepted.error if solver.accepted else stage.error
@@ -144,10 +144,10 @@ class NewtonStrategy(Strategy[NewtonState]):
             stage.spent += costs.best_price(size)
             solver.z, solver.model, solver.accepted, solver.secant = solver.origin, None, None, None
         request = costs.newton_model(size, smooth, stage.curvature, stage.spent)
-        # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
         if request.by_output and solver.model and (solver.rejections or point.objective < _FALLING * stage.objective):
             return
         poor = isinstance(solver.model, QuasiNewton) and solver.model.outdated
+        # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
         jumps = costs.hinged or solver.model is None
         if jumps or self._worth_measuring(stage, request, each, point.objective, solver.contraction, gap, poor, smooth):
             stage.request = request

@@ -179,7 +179,8 @@ class LinearProblem(Generic[SolverState]):
         return self.data.to_user(expanded(self.strategy.newest(state.stage), state.coordinates, len(state.best.z)))
 
     def fingerprint(self) -> Fingerprint:
-        return fingerprint(self.data, self.penalty, type(self.strategy).__name__, self.comm)
+        plan = f"{type(self.strategy).__name__} {self.data.costs.latency > 0}"  # a slow link keeps vectors whole
+        return fingerprint(self.data, self.penalty, plan, self.comm)
 
     def outcome(self, run: Run[LinearState[SolverState]]) -> Result:
         """Its `x` holds the user's [coefficients, intercept] for each output, the same bits on every rank."""

@@ -26,7 +26,7 @@ from torchadmm.transport.communicator import Communicator
 SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
-_PACE_MEMORY = 5  # iterations
+_PACE_MEMORY = 5  # iterations; fewer would take a stumble for a trend
 _REFINEMENT = 22  # gradients over all features that it costs, with the risk that it fails
 _EARLY = 0.3  # of their price, at which each class gets a block of its own: those are far better than a shared one
 _GOOD_CONTRACTION = 0.1  # new curvature would hardly improve on this
