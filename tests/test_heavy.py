@@ -160,6 +160,7 @@ def fit_part(rank, size, model, data, shape):
     rows = np.arange(rank, len(y), 2) if rank < 2 else np.arange(0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Secants, "add", lambda secants, step, *rest: lengths.add(len(step)) or add(secants, step, *rest))
+        patch.setattr(cost.Costs, "rounded", lambda wait: 0.0)  # a busy machine can seem to have a slow link
         return model.set_params(distributed=True).fit(X[rows], y[rows]), lengths
 
 
@@ -216,7 +217,7 @@ def test_a_run_that_is_cut_short_has_a_useful_gap(alpha, l1_ratio, options, back
     model = ta.LogisticRegression(alpha=alpha, l1_ratio=l1_ratio, **options)
     best = log_loss(X, y, model.fit(X, y), alpha, l1_ratio)
     assert best <= liblinear_loss(alpha, l1_ratio) * (1 + 1e-6)
-    for iterations in range(4, 17, 2):
+    for iterations in range(3, 15):
         with backend:
             model.set_params(max_iter=iterations).fit(X, y)
         error = log_loss(X, y, model, alpha, l1_ratio) / best - 1

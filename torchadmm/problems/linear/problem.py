@@ -179,7 +179,8 @@ class LinearProblem(Generic[SolverState]):
         return self.data.to_user(expanded(self.strategy.newest(state.stage), state.coordinates, len(state.best.z)))
 
     def fingerprint(self) -> Fingerprint:
-        plan = f"{type(self.strategy).__name__} {self.data.costs.latency > 0}"  # a slow link keeps vectors whole
+        sliced = self.penalty.smooth and self.data.costs.slices(len(self.usable))  # which depends on the link
+        plan = type(self.strategy).__name__ + " in slices" * bool(sliced)
         return fingerprint(self.data, self.penalty, plan, self.comm)
 
     def outcome(self, run: Run[LinearState[SolverState]]) -> Result:
