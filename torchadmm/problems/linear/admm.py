@@ -129,7 +129,7 @@ class ADMMStrategy(Strategy[GuardedState]):
 
     @property
     def smallest_set(self) -> int:
-        size, diagonal = super().smallest_set, self.options.required_metric in ("scalar", "diagonal")
+        size, diagonal = super().smallest_set, self.options.keeps_curvature
         return min(size, _SMALLEST_DENSE_SET) if diagonal and not self.data.costs.sparse else size
 
     @cached_property

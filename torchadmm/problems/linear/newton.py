@@ -70,8 +70,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         if request is not None and solver.age == 0:
             stage.curvature, stage.request, stage.measured_at = request, None, point.objective
         if isinstance(solver.model, Implicit):
-            row.inner_steps, solver.model = solver.model.products, None
-            stage.products += row.inner_steps
+            stage.products, solver.model = stage.products + solver.model.products, None
         if costs.hinged and penalty.smooth and not solver.rejections:
             solver.z = self._search(problem, point, solver.z)
         stage.age, stage.error = solver.age, stage.error or point.error

@@ -48,6 +48,11 @@ class Options:
         return "diagonal" if self._keeping_the_diagonal or self.tuning.rho is not None else None
 
     @property
+    def keeps_curvature(self) -> bool:
+        """Whether no more of a worker's Hessian than its diagonal should be sent."""
+        return self.required_metric in ("scalar", "diagonal")
+
+    @property
     def _keeping_the_diagonal(self) -> list[str]:
         return diagonal_reasons(self.x_solver, self.metric, self.pacing, self.private)
 

@@ -202,7 +202,7 @@ class LinearProblem(Generic[SolverState]):
         """One with a refined dual point: at the end of a run that is cut short, or as a short cut to the tolerance."""
         options, hope, size = self.options, state.stage.forecast.refined, len(self.usable)
         hopeful = hope <= min(_MARGIN * options.tol, state.hope / 2) and state.wanted not in (_CROWDED, _AT_ONCE)
-        barred = options.private or state.multipliers is not None or self.penalty.bounds is not None
+        barred = options.keeps_curvature or state.multipliers is not None or self.penalty.bounds is not None
         if barred or not (self.certify and (last or (hopeful and self._finished(state)))):
             return None
         hurried = last and iteration < options.settings.max_iter
