@@ -49,11 +49,15 @@ class Design:
         cuts = matrix.cuts(len(coefficients), self.dtype)
         return parallel(lambda rows: rowwise(rows, scores(rows, matrix.block(rows, self.dtype))), cuts)
 
-    def sweep(self, coefficients: Tensor, rowwise: Rowwise[Tensor]) -> Tensor:
-        """adjoint(rowwise(apply(coefficients))), a block at a time: the data is read once, and no scores are kept."""
+    def sweep(self, coefficients: Tensor, rowwise: Rowwise[Tensor], light: bool = False) -> Tensor:
+        """adjoint(rowwise(apply(coefficients))), a block at a time: the data is read once, and no scores are kept.
+
+        `light` says that `rowwise` takes so few operations that threads will not queue for the interpreter.
+        """
         matrix = self.matrix
-        if len(coefficients) * matrix.shape[0] <= BLOCK_SCORES and (matrix.sparse or matrix.entries <= _CACHED):
-            return self.adjoint(self.scan(coefficients, rowwise)[0])  # threads would only queue for the interpreter
+        few = len(coefficients) * matrix.shape[0] <= BLOCK_SCORES
+        if few and not light and (matrix.sparse or matrix.entries <= _CACHED):
+            return self.adjoint(self.scan(coefficients, rowwise)[0])
         scores = self._scorer(coefficients)
 
         def products(rows: slice) -> tuple[Tensor, Tensor]:

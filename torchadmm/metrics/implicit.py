@@ -11,7 +11,7 @@ from torchadmm.linalg.iterative import Map, pcg
 from torchadmm.linalg.kernels import total
 from torchadmm.metrics.base import Metric
 
-_WORTHWHILE = 0.35  # of the mean step's gain. The curved rows change with each Newton step, so less is not worth having
+_WORTHWHILE = 0.4  # of the mean step's gain. The curved rows change with each Newton step, so less is not worth having
 _MOST_PRODUCTS = 200  # so that an iteration ends, and the run can be stopped or saved
 
 Pool = Callable[[Tensor, Tensor], Sequence[Tensor]]  # the sum of the first over the ranks, and rank 0's second
@@ -21,7 +21,7 @@ Pool = Callable[[Tensor, Tensor], Sequence[Tensor]]  # the sum of the first over
 class Implicit(Metric):
     """Every product is collective."""
 
-    diagonal: Tensor
+    diagonal: Tensor  # one number
     hessians: Sequence[Hessian]  # this rank's
     pool: Pool
     products: int = 0  # so far
@@ -62,13 +62,13 @@ class Implicit(Metric):
 
 
 class ProductMeasurement:
-    """Only the diagonal is sent."""
+    """Only the mean curvature is sent. On standardised columns it preconditions as well as the true diagonal."""
 
     divisible = False
 
     def __init__(self, hessians: Iterable[Hessian], pool: Pool) -> None:
         self.hessians, self.pool = list(hessians), pool
-        self.parts = [total(hessian.pooled_diagonal() for hessian in self.hessians)]
+        self.parts = [total(hessian.levels() for hessian in self.hessians)]
 
     def pooled(self, sums: Sequence[Tensor]) -> Implicit:
         return Implicit(sums[0], self.hessians, self.pool)

@@ -27,7 +27,7 @@ from torchadmm.transport.communicator import Communicator
 
 # The scale is known only after the all-reduce. Σℓ*(s·θ) is convex in s and zero at s = 0, so chords between these
 # scales bound it from above without a further round.
-_SCALES = (0.9, 1.0)
+_SCALES = (0.9, 0.99, 1.0)
 _ORTHOGONAL = 1e-10  # the largest product with an unpenalised column that passes for rounding, per unit of ‖θ‖
 _CENTRED = 1e-14  # and the rounding of centred targets, which remains when a residual is tiny
 

@@ -47,7 +47,7 @@ class ShardHessian(Hessian):
 
         # A batch makes a sketch, which would take the rounding of float32 for curvature.
         design = self.design if v.ndim == 1 else self._exact
-        return self.layout.gather(design.sweep(coefficients.flatten(0, -2), curve).view(coefficients.shape))
+        return self.layout.gather(design.sweep(coefficients.flatten(0, -2), curve, light=True).view(coefficients.shape))
 
     def diagonal(self) -> Tensor:
         return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal))

@@ -27,7 +27,7 @@ _PATIENCE = 30  # iterations without progress: more than a full set of secants t
 _MOST_REJECTIONS = 8  # so many backtracks mean that the model is beyond repair
 # How far a model is minimised, as a fraction of the error. One from a sample, or from secants, deserves less.
 _WHOLE_ACCURACY, _ROUGH_ACCURACY = 0.01, 0.1
-_LENGTHS = (0.003, 0.01, 0.03, 0.1, 0.25, 0.45, 0.7, 1.0, 1.7)  # that a search along a step compares
+_LENGTHS = (0.005, 0.03, 0.12, 0.35, 0.65, 1.0, 1.7)  # that a search along a step compares
 _NEARLY = 0.1  # of the best decrease: so small a loss is not worth another product
 _FALLING = 0.9  # of the objective in one step: the curvature then changes too fast for blocks to repay their price
 

@@ -25,7 +25,7 @@ MOST_PRODUCTS = 16  # most of the gain comes in the first half
 _PREDICTED = 5  # steps; after that the loss has bent too far for products to predict its gradient
 _MEMORY = 5  # directions; each holds two vectors over all coordinates
 _NEAR = 0.5  # of its threshold: a smaller gradient is unlikely to cross it in one step
-_AIM, _NEEDED = 0.85, 0.95  # of the tolerance, as the survey moves the dual point a little more
+_AIM, _NEEDED = 0.75, 0.9  # of the tolerance, as the survey moves the dual point a little more
 _GAUSS_NEWTON_STEPS = 8  # for a residual with kinks, in a space of a few dimensions
 
 

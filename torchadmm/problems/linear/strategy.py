@@ -125,6 +125,7 @@ class Strategy(ABC, Generic[SolverState]):
         stage.pace += (math.log(min(max(contraction, 1e-3), 10.0)) - stage.pace) / _PACE_MEMORY
         costs = self.data.costs
         price = _REFINEMENT * costs.iteration(costs.features) / costs.iteration(len(point.z))
+        gap /= (1 - math.sqrt(min(gap, 0.98))) ** 2  # the estimate saturates at 1, as the dual point shrinks to nothing
         slow = stage.curvature.metric != "full" and gap * math.exp(price * min(stage.pace, 0.0)) > self.options.tol
         if not (slow and point.penalty) or costs.hinged or penalty.curvature.any():
             return math.inf
