@@ -17,6 +17,7 @@ from torchadmm.transport.communicator import Communicator
 
 _FLOAT32 = 1e-7
 _COLLINEAR = 10.0  # mean ÷ deviation; uncentred columns beyond it are too alike for float32 to tell apart
+_DOUBTFUL, _LARGE = 0.03, 5e6  # seconds, a few time slices; and entries, whose fit takes many such waits
 _RANGE = 1e9  # of the columns' deviations, within which squares and small slopes stay normal numbers in float32
 
 
@@ -63,14 +64,13 @@ class Data:
         if offset is not None and loss.degree is not None:
             targets, offset = targets - offset, None
 
-        # The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency.
         mean_offset = 0.0 if offset is None else float(offset @ all_weights)
         kinds = [rows.matrix.sparse, count > 0 and rows.matrix.dtype == torch.float64]
         sizes = all_weights.new_tensor([mean_offset, count, rows.matrix.entries, *kinds])
-        waits = all_weights.new_zeros(comm.size)
-        waits[comm.rank] = comm.shortest_wait
         columns = [DenseMatrix(targets.T[cut]) for cut in cuts]
-        y_sums, x_sums, sizes, waits = comm.sum(moments(columns, weights), moments(matrices, weights), sizes, waits)
+        y_sums, x_sums, sizes, waits = comm.sum(
+            moments(columns, weights), moments(matrices, weights), sizes, _waits(comm)
+        )
         y = standardise("y", columns, weights, y_sums, fit_intercept, comm)
         x = standardise("X", matrices, weights, x_sums, fit_intercept, comm)
         offset_sum, all_rows, entries, sparse, double = sizes.tolist()
@@ -94,7 +94,7 @@ class Data:
             collinear=not fit_intercept and x.off_centre > _COLLINEAR,
             ranks=comm.size,
             workers=comm.size * shards,
-            latency=Costs.rounded(float(waits.min())),
+            latency=_latency(float(waits.min()), entries, comm),
             quadratic=loss.quadratic,
             hinged=isinstance(loss, Hinged),
             huber=isinstance(loss, Huber),
@@ -130,6 +130,21 @@ class Data:
         if len(intercept) > 1:  # adding a constant to every class changes nothing
             intercept = intercept - intercept.mean()
         return torch.cat([coefficients, intercept[:, None]], dim=1)
+
+
+def _waits(comm: Communicator) -> Tensor:
+    """The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency."""
+    waits = torch.zeros(comm.size, dtype=torch.float64, device=comm.device)
+    waits[comm.rank] = comm.shortest_wait
+    return waits
+
+
+def _latency(wait: float, entries: float, comm: Communicator) -> float:
+    """Collective. A busy scheduler can pass for a slow link, so a large fit spends two rounds on a second opinion."""
+    if Costs.rounded(wait) and wait < _DOUBTFUL and entries > _LARGE:
+        comm.sum(_waits(comm))
+        wait = float(comm.sum(_waits(comm))[0].min())
+    return Costs.rounded(wait)
 
 
 def _noise(x: Standardised, costs: Costs) -> float:
