@@ -22,7 +22,7 @@ from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.multipliers import Multipliers
 from torchadmm.problems.linear.newton import NewtonStrategy
 from torchadmm.problems.linear.options import DEFAULT_TOL, Options
-from torchadmm.problems.linear.refinement import MOST_PRODUCTS, refined_survey
+from torchadmm.problems.linear.refinement import MOST_PRODUCTS, Goal, refined_survey
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, Strategy
 from torchadmm.problems.linear.working_set import beyond, expanded, within
@@ -63,7 +63,7 @@ class LinearState(Generic[SolverState]):
     wanted: float = 0.0  # the reduction of the error that calls for the next survey
     optimism: float = 1.0  # how many times the forecasts have understated the gap
     unsurveyed: int = 0  # iterations since the last survey
-    hope: float = math.inf  # the gap that the last refinement was expected to prove
+    hope: float = math.inf  # the gap expected of a refinement that has failed since the last ordinary survey
     carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
 
     @property
@@ -113,7 +113,6 @@ class LinearProblem(Generic[SolverState]):
         `guess` is a point over all coordinates to try first. It is zero outside the working set.
         """
         z, gradient = state.best.z, state.best.gradient
-        state.hope = math.inf
         state.objective, state.bound, state.error = state.best.loss + float(penalty.value(z)), 0.0, math.inf
         self._penalise(penalty)
         violation = self._violation(state.best)
@@ -208,7 +207,7 @@ class LinearProblem(Generic[SolverState]):
         hurried = last and iteration < options.settings.max_iter
         budget = min(int(_HURRIED / self.data.costs.iteration(size)) if hurried else MOST_PRODUCTS, MOST_PRODUCTS)
         z, state.hope = expanded(state.stage.solver.z, state.coordinates, size), hope
-        return refined_survey(self.data, self.penalty, z, state.noise, options.tol, budget, last, self.comm)
+        return refined_survey(self.data, self.penalty, z, state.noise, Goal(options.tol, hope, budget, last), self.comm)
 
     def _finished(self, state: LinearState[SolverState]) -> bool:
         """Where steps cost next to nothing, take the coefficients to full precision, and not only the objective."""
@@ -271,7 +270,7 @@ class LinearProblem(Generic[SolverState]):
         changed: bool = False,
     ) -> None:
         """Go on from a surveyed point. `grow` chooses the working set anew; `changed` says that the objective did."""
-        old, violation = state.coordinates, self._violation(found)
+        old, violation, state.hope = state.coordinates, self._violation(found), math.inf
         if grow:
             new = working_set.choose(
                 self.penalty,

@@ -6,6 +6,7 @@ Hessian products find a neighbour of z where those are back in line, long before
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,16 +30,25 @@ _AIM, _NEEDED = 0.75, 0.9  # of the tolerance, as the survey moves the dual poin
 _GAUSS_NEWTON_STEPS = 8  # for a residual with kinks, in a space of a few dimensions
 
 
+class Goal(NamedTuple):
+    tol: float
+    hope: float  # the least gap that is expected
+    budget: int  # of products
+    final: bool  # a survey is wanted whatever it proves
+
+
 def refined_survey(
-    data: Data, penalty: Regulariser, z: Tensor, noise: float, tol: float, budget: int, wanted: bool, comm: Communicator
+    data: Data, penalty: Regulariser, z: Tensor, noise: float, goal: Goal, comm: Communicator
 ) -> Survey | None:
-    """Collective. A survey of z, which covers all coordinates, if it is `wanted` or promises to prove `tol`."""
+    """Collective. A survey of z, which covers all coordinates, if it is final or promises to prove the tolerance."""
+    tol, hope, budget, final = goal
     if budget == 0:
         return None
     layout = Layout(torch.arange(len(z), device=z.device), data.shape)
     exact = [ShardLoss(shard, layout) for shard in data.shards]
-    source, gap = _Search([loss.with_noise(noise) for loss in exact], penalty, z, comm).run(_AIM * tol, budget)
-    if not (wanted or comm.agreed(gap <= _NEEDED * tol)):
+    target = min(_AIM * tol, math.sqrt(max(hope, 0.01 * tol) * tol))  # a large gap is estimated least well
+    source, gap = _Search([loss.with_noise(noise) for loss in exact], penalty, z, comm).run(target, budget)
+    if not (final or comm.agreed(gap <= _NEEDED * tol)):
         return None
     parts = observe(data, exact, penalty, z, [source] * len(exact), comm, certify=True, weak=False, dtype=z.dtype)
     return survey(data, penalty, layout.coordinates, comm.sum(*parts))
