@@ -117,7 +117,7 @@ def cross_validate(
     """Collective. Leave `estimator` fitted at the alpha of least held-out loss, and set its `alpha` if it has one."""
     with estimator._task(X, y, sample_weight, offset, partial(check_request, estimator, alphas, offset)) as task:
         rows, comm = task.rows, task.comm
-        weights = as_tensor(np.ones(rows.matrix.shape[0]), comm.device) if rows.weights is None else rows.weights
+        weights = rows.all_weights()
         rows, strata = replace(rows, weights=weights), estimator._strata(rows)
         folds = make_folds(cv, X, to_host(y), weights.cpu().numpy(), strata, random_state, comm)
         held_weights = _check_folds(estimator, task, folds, weights)

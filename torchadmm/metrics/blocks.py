@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.kernels import total
 from torchadmm.metrics.assembled import Assembled, solve_factored
 from torchadmm.metrics.measurement import Request
 
@@ -45,8 +44,9 @@ class BlockMeasurement:
         self.parts: list[Tensor] = []
         for hessian in hessians:
             blocks = hessian.blocks(request.fraction, seed, request.dtype, shared=not self.divisible)
-            own = [part.nan_to_num_(0.0, 0.0, 0.0) for part in (blocks, hessian.levels())[: 2 - self.divisible]]
-            self.parts = [total(pair) for pair in zip(self.parts, own, strict=True)] if self.parts else own
+            measured = [blocks] if self.divisible else [blocks, hessian.levels()]
+            own = [part.nan_to_num_(0.0, 0.0, 0.0) for part in measured]
+            self.parts = list(map(torch.add, self.parts, own)) if self.parts else own
 
     def pooled(self, sums: Sequence[Tensor]) -> Blocks:
         width = self.parts[0].shape[-1]

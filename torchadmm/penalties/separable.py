@@ -54,7 +54,9 @@ class Separable(Regulariser):
         return Separable(self.l1[indices], self.l2[indices], None if self.bounds is None else self.bounds[:, indices])
 
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return self._steepest(x, torch.addcmul(gradient, self.l2, x) if self._curved or self.smooth else gradient)
+        if self.smooth:
+            return torch.addcmul(gradient, self.l2, x)
+        return self._steepest(x, torch.addcmul(gradient, self.l2, x) if self._curved else gradient)
 
     def weak(self, x: Tensor) -> Tensor:
         if self.smooth:
@@ -142,8 +144,6 @@ class Separable(Regulariser):
 
     def _steepest(self, x: Tensor, smooth: Tensor) -> Tensor:
         """The shortest subgradient of the objective, given the gradient of its smooth part."""
-        if self.smooth:
-            return smooth
         subgradient = self.l1 * x.sign()
         slack = self.l1 - subgradient.abs()  # at zero, the L1 term can cancel this much either way
         return self.projected(x, shrink(subgradient.add_(smooth), slack))

@@ -12,7 +12,6 @@ from torchadmm.transport.communicator import Communicator
 class Slices:
     """Every rank holds the whole vector, and nothing is sent."""
 
-    divided = False
     own = slice(None)
 
     def total(self, terms: Tensor) -> Tensor:
@@ -31,8 +30,6 @@ WHOLE = Slices()
 class Divided(Slices):
     comm: Communicator
     edges: Sequence[int]  # rank r holds edges[r] to edges[r + 1]
-
-    divided = True
 
     @property
     def own(self) -> slice:  # type: ignore[override]

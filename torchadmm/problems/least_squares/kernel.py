@@ -31,7 +31,7 @@ class Kernel:
 
     def __init__(self, rows: Rows, values: Tensor, data: Data, l2: Tensor, tol: float) -> None:
         """`values` is the matrix of `rows`, and `l2` holds the strength on each of the user's coefficients."""
-        weights = torch.ones_like(values[:, 0], dtype=torch.float64) if rows.weights is None else rows.weights
+        weights = rows.all_weights()
         weights, targets = weights / weights.sum(), rows.targets.double()
         self.mean, self.scale, self.tol = data.mean, l2.rsqrt().masked_fill_(data.deviation == 0, 0.0), tol
         self.centres = targets @ weights * data.fit_intercept

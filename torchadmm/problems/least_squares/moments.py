@@ -37,7 +37,7 @@ class Moments(NamedTuple):
 def pooled_moments(rows: Rows, trainings: Sequence[np.ndarray], centre: bool, comm: Communicator) -> Moments | None:
     """Collective. Of all rows, then of each set of indices. None if a column has NaN, is extreme, or cancels."""
     count, width = rows.matrix.shape
-    weights = torch.ones(count, dtype=torch.float64, device=comm.device) if rows.weights is None else rows.weights
+    weights = rows.all_weights()
     picks = slice(0, count, count // _SAMPLE + 1)
     sample = torch.cat([_dense(rows.matrix, picks).double(), rows.targets.T[picks].double()], 1)
     first, second, mass = comm.sum(weights[picks] @ sample, weights[picks] @ sample.square(), weights[picks].sum())

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchadmm.linalg.kernels import matmul
 from torchadmm.penalties.separable import shrink
 from torchadmm.problems.least_squares.moments import Moments
+from torchadmm.problems.linear.fit import STRONGEST
 
 # Of an entry of a Gram matrix, relative to the sizes of its two columns. Columns of one repeated value round worst, by
 # an eighth of this. The certificate takes the errors of all entries to add up, and never to cancel.
 ROUNDING = 5e-14
-_STRONGEST = 1e150  # its square is still finite
 _NARROW = 32  # features, up to which the detour to a faster BLAS costs more than it saves
 
 
@@ -61,11 +61,11 @@ class Quadratics:
 
     @cached_property
     def l1(self) -> Tensor:
-        return (self.net.l1[self.sets] * self.alphas[:, None]).clamp_(max=_STRONGEST)
+        return (self.net.l1[self.sets] * self.alphas[:, None]).clamp_(max=STRONGEST)
 
     @cached_property
     def l2(self) -> Tensor:
-        return (self.net.l2[self.sets] * self.alphas[:, None]).clamp_(max=_STRONGEST)
+        return (self.net.l2[self.sets] * self.alphas[:, None]).clamp_(max=STRONGEST)
 
     @cached_property
     def bounds(self) -> Tensor | None:

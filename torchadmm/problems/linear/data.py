@@ -30,6 +30,12 @@ class Rows:
     weights: Tensor | None = None
     offset: Tensor | None = None
 
+    def all_weights(self) -> Tensor:
+        """`weights`, or ones if there are none."""
+        if self.weights is not None:
+            return self.weights
+        return self.targets.new_ones(self.matrix.shape[0], dtype=torch.float64)
+
 
 @dataclass(frozen=True)
 class Data:
@@ -55,9 +61,7 @@ class Data:
         count = rows.matrix.shape[0]
         cuts = [slice(*pair) for pair in pairwise(count * k // shards for k in range(shards + 1))]
         matrices = [rows.matrix] if shards == 1 else [rows.matrix.rows(cut) for cut in cuts]
-        all_weights = (
-            torch.ones(count, dtype=torch.float64, device=rows.targets.device) if rows.weights is None else rows.weights
-        )
+        all_weights = rows.all_weights()
         matrices = [matrix.for_outputs(len(rows.targets)) for matrix in matrices] if len(rows.targets) > 1 else matrices
         weights = [all_weights[cut] for cut in cuts]
         targets, offset = rows.targets, rows.offset

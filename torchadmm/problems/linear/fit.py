@@ -11,7 +11,7 @@ from torchadmm.linalg.threads import one_pool
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data
 
-_STRONGEST = 1e150  # its square is still finite
+STRONGEST = 1e150  # its square is still finite
 
 
 @contextmanager
@@ -38,9 +38,9 @@ def elastic_net(
     strength = torch.full_like(column, alpha) if factors is None else alpha * factors
     # The coordinate is w·deviation ÷ unit, and the objective is divided by unit^degree.
     linear, square = (1 / data.unit, 1.0) if data.loss.degree == 2 else (1.0, data.unit)
-    l1 = (strength * l1_ratio / column * linear).clamp_(max=_STRONGEST)
-    l2 = (strength * (1 - l1_ratio) / column / column * square).clamp_(max=_STRONGEST)
-    l1 = l1.masked_fill_(l2 == _STRONGEST, _STRONGEST)  # the coefficient underflows, so hold it at zero
+    l1 = (strength * l1_ratio / column * linear).clamp_(max=STRONGEST)
+    l2 = (strength * (1 - l1_ratio) / column / column * square).clamp_(max=STRONGEST)
+    l1 = l1.masked_fill_(l2 == STRONGEST, STRONGEST)  # the coefficient underflows, so hold it at zero
     if bounds is not None:
         bounds = torch.stack(
             [data.spread(side * data.scale, end) for side, end in zip(bounds, (-math.inf, math.inf), strict=True)]

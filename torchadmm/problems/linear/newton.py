@@ -56,7 +56,7 @@ class NewtonStrategy(Strategy[NewtonState]):
     def step(self, stage: NewtonStage, problem: Restricted, turn: Turn) -> Iteration:
         solver, request, costs, size = stage.solver, stage.request, self.data.costs, len(stage.solver.z)
         slices = self._slices(size, problem.penalty)
-        penalty = problem.sliced(slices.own) if slices.divided else problem.penalty
+        penalty = problem.sliced(slices.own) if isinstance(slices, Divided) else problem.penalty
         accuracy = _WHOLE_ACCURACY if _whole(request or stage.curvature) else _ROUGH_ACCURACY
         dtype = problem.losses[0].design.dtype
         pairs, bending = costs.pairs(size), not (costs.quadratic or costs.hinged or costs.huber)

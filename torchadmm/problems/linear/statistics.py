@@ -34,9 +34,10 @@ def moments(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
     That holds the total weight, and whether a column whose squares sum to zero may hold values that underflow.
     """
     sums = _sums(matrices, weights)
-    narrow = all(matrix.dtype == torch.float32 for matrix in matrices)  # its squares cannot underflow in float64
-    empty = (sums[1] == 0).nonzero()[: 0 if narrow else None, 0]
-    doubt = len(empty) > _FEW_EMPTY or (len(empty) and any(matrix.magnitudes(empty).any() for matrix in matrices))
+    doubt = False
+    if any(matrix.dtype != torch.float32 for matrix in matrices):  # float32's squares cannot underflow in float64
+        empty = (sums[1] == 0).nonzero()[:, 0]
+        doubt = len(empty) > _FEW_EMPTY or (len(empty) > 0 and any(m.magnitudes(empty).any() for m in matrices))
     return torch.cat([sums, sums.new_tensor([[sum(float(w.sum()) for w in weights)], [doubt]])], dim=1)
 
 
