@@ -1,7 +1,6 @@
 """The loop that drives every solver. It keeps the count, the clock and the history."""
 
 import logging
-import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -88,9 +87,8 @@ class Run(Generic[State]):
 
     def iterate(self, solver: Solver[State], settings: Settings) -> "Run[State]":
         comm, clock, waited = self.comm, time.monotonic(), self.comm.seconds
-        deadline = clock + (settings.time_limit or math.inf)
         while self.status is None:
-            turn = Turn(comm, len(self.history) + 1, deadline)
+            turn = Turn(comm, len(self.history) + 1, settings.deadline)
             row = solver.step(self.state, turn)
             self.history.append(row)
             limit = turn.stop or (Status.MAX_ITER if turn.iteration >= settings.max_iter else None)

@@ -1,8 +1,10 @@
 """The settings of a run, whatever its problem and its solver."""
 
+import math
 import os
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
@@ -17,6 +19,7 @@ class Settings:
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: int = 10
     callback: Callable[[Iteration], None] | None = None
+    began: float = field(default_factory=time.monotonic)  # an entry point makes its settings first, so set-up counts
 
     def __post_init__(self) -> None:
         require_count("max_iter", self.max_iter)
@@ -24,6 +27,11 @@ class Settings:
         require_number("time_limit", self.time_limit, above=0, optional=True)
         if self.checkpoint is not None and not (isinstance(self.checkpoint, str | os.PathLike) and self.checkpoint):
             raise InputError(f"checkpoint must be the path of a folder; got {self.checkpoint!r}.")
+
+    @property
+    def deadline(self) -> float:
+        """When the run should end, on this rank's time.monotonic()."""
+        return self.began + (self.time_limit or math.inf)
 
 
 def checked_tol(tol: float | None, dtype: torch.dtype, defaults: tuple[float, float] = (1e-6, 1e-4)) -> float:

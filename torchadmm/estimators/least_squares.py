@@ -1,6 +1,5 @@
 """What least-squares estimators add: fits from Gram matrices, and many targets."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -78,7 +77,7 @@ class GramEstimator(LinearEstimator):
         return self.l1_ratio == 0 and self.bounds is None and not self.positive
 
     def _solve(self, task: Task, alpha: float) -> Result:
-        began, count, settings = time.monotonic(), len(task.rows.targets), task.options.settings
+        count, settings = len(task.rows.targets), task.options.settings
         if count > 1 and self.checkpoint is not None:
             raise InputError(f"checkpoint holds one problem, and y has {count} targets: fit them one at a time.")
         dataset = self._datasets(task.rows, task)
@@ -93,9 +92,8 @@ class GramEstimator(LinearEstimator):
                 problem = linear_problem(data, self._penalty(data, alpha, self.l1_ratio), task.options, task.comm)
                 state = problem.init(result.x if result else None if start is None else start[k : k + 1])
                 # All targets share the time. One that finds none left still takes a step, and gets its gap.
-                left = settings.time_limit and max(settings.time_limit - (time.monotonic() - began), 1e-9)
                 run = Run(state, task.comm, list(result.history) if result else [])
-                result = problem.outcome(run.iterate(problem, replace(settings, time_limit=left)))
+                result = problem.outcome(run.iterate(problem, settings))
             results.append(result)
         return stacked(results)
 
