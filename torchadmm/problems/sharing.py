@@ -21,9 +21,10 @@ from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Shares
-from torchadmm.problems.two_block.optimality import Optimality, steer_rho
+from torchadmm.problems.two_block.optimality import Optimality
 from torchadmm.problems.two_block.side import Side, SideState
 from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, first_penalty
+from torchadmm.problems.two_block.weights import steer_rho
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.inner.subproblem import LocalState
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant

@@ -12,12 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, gaussian, largest_eigenvalue
 from torchadmm.linalg.kernels import dot, gram, total
 from torchadmm.linalg.matrix import Matrix
 from torchadmm.linalg.operators import as_matrix, as_tensor
+from torchadmm.linalg.sparse import SparseMatrix
 
 _ROWS_AT_ONCE = 4096  # enough for an efficient matrix product, without a dense copy of a whole tall matrix
 
@@ -62,6 +62,23 @@ class Linear:
         return Gram(self)
 
     @cached_property
+    def diagonal(self) -> Tensor | None:
+        """K's diagonal, if K has no other entries and none of these is zero. One number stands for all."""
+        if self.multiple is not None:
+            return self.source.new_tensor(self.multiple) if self.multiple else None
+        if self.shape.numel() != len(self.source):
+            return None
+        diagonal, probe = self.apply(self.source + 1), gaussian((len(self.source),), self.source, seed=0)
+        exact = torch.allclose(self.apply(probe), diagonal * probe, rtol=100 * torch.finfo(probe.dtype).eps, atol=0)
+        return diagonal if exact and diagonal.all() else None
+
+    def normal(self, weights: Tensor) -> tuple[Tensor | None, list[tuple[float, Hessian]]]:
+        """Kᵀ·diag(weights)·K, as a positive diagonal, if it has one, plus weighted matrices."""
+        if self.diagonal is not None:
+            return weights * self.diagonal.square(), []
+        return None, [(1.0, Gram(self, weights)) if weights.ndim else (float(weights), self.gram)]
+
+    @cached_property
     def squared_norm(self) -> float:
         if self.multiple is not None:
             return self.multiple**2
@@ -69,19 +86,27 @@ class Linear:
 
 
 class Gram(Hessian):
-    """KᵀK."""
+    """KᵀK, or Kᵀ·diag(weights)·K."""
 
-    def __init__(self, factor: Linear) -> None:
-        self.at, self.factor = factor.source, factor
+    def __init__(self, factor: Linear, weights: Tensor | None = None) -> None:
+        self.at, self.factor, self.weights = factor.source, factor, weights
+        self._matrix: Tensor | None = None
         if factor.stored is not None:
             # A dense batch runs at the speed of arithmetic, and a lone product at that of memory.
             self.batch_cost = factor.stored.batch_cost
 
     def apply(self, v: Tensor) -> Tensor:
-        return self.factor.adjoint(self.factor.apply(v))
+        image = self.factor.apply(v)
+        return self.factor.adjoint(image if self.weights is None else self.weights * image)
 
     def matrix(self) -> Tensor:
-        return total(map(gram, self._blocks())) if isinstance(self.factor.stored, DenseMatrix) else super().matrix()
+        if self._matrix is None:
+            stored = self.factor.stored
+            if isinstance(stored, SparseMatrix):
+                self._matrix = stored.gram(self._row_weights().double()).to(self.at)
+            else:
+                self._matrix = super().matrix() if stored is None else total(map(gram, self._blocks()))
+        return self._matrix.clone()
 
     @property
     def root_rows(self) -> int | None:
@@ -91,16 +116,21 @@ class Gram(Hessian):
         return torch.cat(list(self._blocks()))
 
     def diagonal(self) -> Tensor:
-        if self.factor.multiple is not None:
-            return self.at + self.factor.multiple**2
+        if self.factor.diagonal is not None:
+            return self._row_weights() * self.factor.diagonal.square()
         if self.factor.stored is None:
             return super().diagonal()
-        return self.factor.stored.moments(self.at.new_ones(self.factor.stored.shape[0]))[1]
+        return self.factor.stored.moments(self._row_weights(), first=False)[0].to(self.at.dtype)
+
+    def _row_weights(self) -> Tensor:
+        return self.at.new_ones(self.factor.shape.numel()) if self.weights is None else self.weights
 
     def _blocks(self) -> Iterator[Tensor]:
         assert self.factor.stored is not None
-        rows = torch.arange(self.factor.stored.shape[0], device=self.at.device)
-        return (block.to(self.at.dtype) for block in self.factor.stored.dense_rows(rows, _ROWS_AT_ONCE))
+        rows, done = torch.arange(self.factor.stored.shape[0], device=self.at.device), 0
+        for block in self.factor.stored.dense_rows(rows, _ROWS_AT_ONCE):
+            block, done = block.to(self.at.dtype), done + len(block)
+            yield block if self.weights is None else block.mul_(self.weights[done - len(block) : done, None].sqrt())
 
 
 class Combination(Hessian):
@@ -118,6 +148,9 @@ class Combination(Hessian):
         matrix = total(weight * term.matrix() for weight, term in self.terms)
         matrix.diagonal().add_(self.level)
         return matrix
+
+    def diagonal(self) -> Tensor:
+        return total(weight * term.diagonal() for weight, term in self.terms) + self.level
 
     @property
     def root_rows(self) -> int | None:

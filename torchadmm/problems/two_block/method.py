@@ -71,11 +71,14 @@ class Step:
         """The forcing sequence. An exact step overrules its tolerances."""
         return as_forcing("residual" if self.forcing == "exact" else self.forcing)
 
-    def limits(self, iteration: int, residual: float, first_residual: float | None) -> Limits:
-        """Those of a step that follows the all-reduce. They read no clock, as every rank must take the same steps."""
+    def limits(self, iteration: int, residual: float, first_residual: float | None, deadline: float) -> Limits:
+        """Those of a step that follows the all-reduce."""
         forcing = self.sequence
         tolerance = forcing.tolerance(iteration, residual or None, first_residual or residual or None)
-        return Limits(tolerance, forcing.steps if isinstance(forcing, FixedSteps) else LARGE_BUDGET)
+        return Limits(tolerance, forcing.steps if isinstance(forcing, FixedSteps) else LARGE_BUDGET, deadline)
+
+
+AUTOMATIC = Step(forcing="residual")  # the default method's, whose solver follows the subproblem's structure
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,17 +14,37 @@ from torchadmm.linalg.iterative import gaussian, largest_eigenvalue, nystrom
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Diagonal
 from torchadmm.penalties.base import Zero
+from torchadmm.problems.two_block.inner import Inner, choose_inner
 from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
-from torchadmm.solvers.admm.inner import SOLVERS
-from torchadmm.solvers.admm.inner.gradient import MARGIN, Bound, Descent, correction, prox_step
-from torchadmm.solvers.admm.inner.newton import NewtonPCG
-from torchadmm.solvers.admm.inner.preconditioners import Nystrom
-from torchadmm.solvers.admm.inner.subproblem import EXACT, Effort, InnerSolver, Limits, LocalState, Subproblem
+from torchadmm.solvers.admm.inner.gradient import MARGIN, correction, prox_step
+from torchadmm.solvers.admm.inner.subproblem import (
+    EXACT,
+    Effort,
+    Limits,
+    LocalState,
+    Penalised,
+    Subproblem,
+)
 from torchadmm.terms.functions import Smooth, Term
 from torchadmm.terms.operators import Combination, Gram, Linear, as_linear, as_symmetric, is_number
 
-_LARGEST_FACTORED = 2000  # variables; beyond this, the cubic cost of a factor is more than PCG usually spends
+_REFINEMENTS = 8  # products after a factorisation: one solves, and the rest repair what rounding did to it
 _DRIFT_ITERATIONS = 16  # between fresh gradients: few enough to bound the drift, and enough to hide their cost
+
+
+class Weights(NamedTuple):
+    """The augmented Lagrangian's metric, P = rho·diag(rows)."""
+
+    rho: float
+    rows: Tensor  # one number for each constraint, or a lone 1
+
+
+class Coupling(NamedTuple):
+    """KᵀPK/rho, as a diagonal, if it has one, plus weighted matrices."""
+
+    weights: Weights
+    diagonal: Tensor | None
+    matrices: list[tuple[float, Hessian]]
 
 
 @dataclass(kw_only=True)
@@ -33,7 +54,7 @@ class SideState(LocalState):
     image: Tensor  # K·x
     subgradient: Tensor  # of the whole function at x
     effort: Effort = EXACT
-    rho: float = 0.0  # the one that `memory` was built for
+    coupling: Coupling | None = None  # the one that `memory` was built for
     level: float = 0.0  # the model of the smooth part is level·I + eta·curvature
     curvature: Hessian | None = None
 
@@ -62,17 +83,23 @@ class Proximal:
 
 @dataclass(frozen=True)
 class Side:
-    """Minimise h(x) + multiplierᵀKx + (ρ/2)‖Kx − target‖² + ½‖x − xᵏ‖²_Θ, where h is `term` and K is `linear`.
+    """Minimise h(x) + multiplierᵀKx + ½‖Kx − target‖²_P + ½‖x − xᵏ‖²_Θ, where h is `term` and K is `linear`.
 
-    About xᵏ, all but h is a linear function plus ½‖x − xᵏ‖²_W, with W = ρKᵀK + Θ. If W is a multiple of the identity
-    and no smooth part is kept, the answer is one prox. Otherwise an inner solver finds it.
+    About xᵏ, all but h is a linear function plus ½‖x − xᵏ‖²_W, with W = KᵀPK + Θ. If W is diagonal and no smooth part is
+    kept, the answer is one prox. Otherwise an inner solver finds it.
     """
 
     term: Term
     linear: Linear
     origin: Tensor = field(repr=False)  # the starting point, in its own shape
     step: Step
+    inner: Inner
+    rows: Tensor  # the constraints' equilibration, in which errors are measured
     dual_step: float = 1.0  # of the dual update, if it follows this step
+
+    @classmethod
+    def of(cls, term: Term, linear: Linear, origin: Tensor, step: Step, dual_step: float = 1.0) -> "Side":
+        return cls(term, linear, origin, step, choose_inner(term, linear, origin, step), origin.new_ones(()), dual_step)
 
     def start(self) -> SideState:
         x = self.origin.reshape(-1)
@@ -83,18 +110,20 @@ class Side:
         return state
 
     def solve(
-        self, state: SideState, multiplier: Tensor, target: Tensor, rho: float, iteration: int, limits: Limits
+        self, state: SideState, multiplier: Tensor, target: Tensor, weights: Weights, iteration: int, limits: Limits
     ) -> None:
         assert state.gradient is not None
-        x, gradient = state.x, state.gradient
-        linear_term = self.linear.adjoint(torch.add(multiplier, state.image - target, alpha=rho))
-        if self._kept is None:
+        x, gradient, rho = state.x, state.gradient, weights.rho
+        linear_term = self.linear.adjoint(torch.addcmul(multiplier, weights.rows, state.image - target, value=rho))
+        if self._kept is None and self.term.smooth is not None:
             linear_term = linear_term + gradient
-        level, matrices = self._proximal_weight(state, rho, iteration)
-        if matrices or self._kept is not None:
-            subgradient = self._iterate(state, linear_term, level, matrices, rho, limits)
+        diagonal, level, matrices = self._proximal_weight(state, weights, iteration)
+        if diagonal is None or matrices or self._kept is not None:
+            subgradient = self._iterate(state, linear_term, diagonal, level, matrices, rho, limits)
         else:
-            state.x, subgradient = prox_step(self.term.penalty or Zero(), x, linear_term, level)
+            weight = rho * diagonal + level
+            penalty = self.term.penalty or Zero()
+            state.x, subgradient = prox_step(penalty, x, linear_term, weight if weight.ndim else float(weight))
         # Otherwise the inner solver has left them in the state, though its recurrences drift.
         if matrices or self._kept is None or iteration % _DRIFT_ITERATIONS == 0:
             state.value, state.gradient = self._evaluate(state.x)
@@ -105,31 +134,63 @@ class Side:
             if move.norm() > torch.finfo(x.dtype).eps ** 0.5 * x.norm():
                 state.level = max(state.level, dot(state.gradient - gradient, move) / dot(move, move))
 
+    def error(self, state: SideState, y: Tensor) -> Tensor:
+        """∂h(x) + Kᵀy, which is zero at a solution."""
+        return state.subgradient + self.linear.adjoint(y)
+
     def stationarity(self, state: SideState, y: Tensor) -> float:
-        """‖∂h(x) + Kᵀy‖, with each entry divided by its column's norm so that it compares with ‖y‖."""
-        return float(((state.subgradient + self.linear.adjoint(y)) * self._columns.rsqrt()).norm())
+        """The error's norm, with each entry divided by its column's norm so that it compares with ‖y‖."""
+        return float(self.error(state, y).div_(self._column_norms).norm())
+
+    def magnitude(self, state: SideState) -> float:
+        """What ‖Kx‖ would be if none of its terms cancelled. Rounding errors are in proportion to it."""
+        return float((state.x * self._column_norms).norm())
+
+    def norm(self, image: Tensor) -> float:
+        """That of a vector with an entry for each constraint."""
+        return math.sqrt(dot(image, self.rows * image if self.rows.ndim else image))
+
+    def scatter(self, size: float) -> Tensor:
+        """A vector of that `norm`, with random signs and equal shares."""
+        signs = gaussian((self.linear.shape.numel(),), self.origin, seed=0).sign()
+        return size * signs / (len(signs) * self.rows).sqrt()
+
+    def noise(self, state: SideState, y: Tensor, weights: Weights) -> Tensor:
+        """One rounding of the terms that make each entry of the error."""
+        typical = self.norm(y / self.rows) / math.sqrt(len(y)) if self.linear.diagonal is None else 0.0
+        stiffness = torch.add(self._diagonal, self._columns, alpha=weights.rho)
+        terms = state.subgradient.abs() + typical * self._column_norms + stiffness * state.x.abs()
+        return torch.finfo(y.dtype).eps * terms
 
     def natural_rho(self, x: Tensor | None = None) -> float:
         """The rho at which the penalty curves as much as the smooth part does, at x or at the start. 0 without one."""
+        return float(self.curvature(x).mean() / self._columns.mean())
+
+    def curvature(self, x: Tensor | None = None) -> Tensor:
+        """The diagonal of the smooth part's Hessian, at x or at the start."""
         constant = self.term.smooth is None or self.term.smooth.quadratic
-        return float((self._diagonal if x is None or constant else self._diagonal_at(x)).mean() / self._columns.mean())
+        return self._diagonal if x is None or constant else self._diagonal_at(x)
+
+    @property
+    def proximable(self) -> bool:
+        """Whether the step is a prox."""
+        return self.term.smooth is None and self.linear.diagonal is not None
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether each constraint meets a variable of its own, under a function that takes a weight for each."""
+        separable = self.term.smooth is None or self.inner.separable
+        return self.linear.diagonal is not None and self.takes_weights and separable
+
+    @property
+    def takes_weights(self) -> bool:
+        return self.term.penalty is None or self.term.penalty.takes_step_vector
 
     @cached_property
     def smoothness(self) -> float:
         """The norm of the smooth part's Hessian at the start."""
         x = self.origin.reshape(-1)
         return 0.0 if self.term.smooth is None else largest_eigenvalue(self.term.smooth.hessian(x).apply, x, steps=60)
-
-    @property
-    def solver_name(self) -> str:
-        if self.term.penalty is not None:
-            return "gradient"
-        if self.step.solver != "auto":
-            return self.step.solver
-        if self._kept is not None and not self._kept.quadratic:
-            return "lbfgs"
-        low_rank = self.step.model in SKETCHES and not self._coupled
-        return "cholesky" if low_rank or self.origin.numel() <= _LARGEST_FACTORED else "pcg"
 
     def inverse_size(self, rho: float) -> float:
         """The multiple of the identity that stands for ρKᵀK in a linearised step."""
@@ -144,25 +205,37 @@ class Side:
         return self._as_proximal(self.step.proximal(iteration, x.view(self.origin.shape)))
 
     def _proximal_weight(
-        self, state: SideState, rho: float, iteration: int
-    ) -> tuple[float, list[tuple[float, Hessian]]]:
-        """W, as a multiple of the identity and a list of weighted matrices."""
+        self, state: SideState, weights: Weights, iteration: int
+    ) -> tuple[Tensor | None, float, list[tuple[float, Hessian]]]:
+        """W = rho·diagonal + level·I + Σ weight·matrix."""
         self._refresh_model(state, iteration)
-        level, matrices = state.level, []
+        before = state.coupling
+        if before is None or before.weights.rows is not weights.rows:
+            state.coupling, state.memory = self._couple(weights), None
+        elif before.weights.rho != weights.rho:
+            state.coupling = before._replace(weights=weights)
+            state.memory = state.memory if before.diagonal is not None and not self.inner.direct else None
+        if self._varies:
+            state.memory = None
+        assert state.coupling is not None
+        level = state.level + (self.inverse_size(weights.rho) if self.step.linearize else 0.0)
+        matrices = [(weights.rho * weight, matrix) for weight, matrix in state.coupling.matrices]
         if state.curvature is not None:
             matrices.append((self.step.eta or 1.0, state.curvature))
-        if self._coupled:
-            matrices.append((rho, self.linear.gram))
-        else:
-            level += self.inverse_size(rho) if self.step.linearize else rho * self.linear.squared_norm
         proximal = self.proximal(iteration, state.x)
         if isinstance(proximal, Hessian):
             matrices.append((1.0, proximal))
         else:
             level += proximal
-        if self._varies or (self._coupled and rho != state.rho):
-            state.memory, state.rho = None, rho
-        return level, matrices
+        return state.coupling.diagonal, level, matrices
+
+    def _couple(self, weights: Weights) -> Coupling:
+        if self.step.linearize:
+            return Coupling(weights, self.origin.new_zeros(()), [])
+        diagonal, matrices = self.linear.normal(weights.rows)
+        if diagonal is not None and diagonal.ndim and not self.takes_weights:
+            return Coupling(weights, None, [(1.0, Gram(self.linear, weights.rows.expand(len(diagonal))))])
+        return Coupling(weights, diagonal, matrices)
 
     def _refresh_model(self, state: SideState, iteration: int) -> None:
         step, smooth = self.step, self.term.smooth
@@ -184,33 +257,35 @@ class Side:
         self,
         state: SideState,
         linear_term: Tensor,
+        diagonal: Tensor | None,
         level: float,
         matrices: list[tuple[float, Hessian]],
         rho: float,
         limits: Limits,
     ) -> Tensor | float:
         """Run the inner solver, and return the penalty's subgradient at its answer."""
-        x, penalty, function = state.x, self.term.penalty, self._kept
+        x, function = state.x, self._kept
         if matrices:
-            function = Proximal(self._kept, Combination(level if self._coupled else 0.0, matrices), x)
+            function = Proximal(self._kept, Combination(level if diagonal is None else 0.0, matrices), x)
         if self._kept is None:
             state.value, state.gradient = 0.0, torch.zeros_like(x)
         assert function is not None and state.gradient is not None
-        if self._coupled:  # W is all in the function, and its diagonal preconditions
-            scale = rho * self._columns + self._diagonal
-            uniform = penalty is not None and not penalty.takes_step_vector
-            problem = Subproblem(function, linear_term, x, Diagonal(scale.mean() if uniform else scale), 0.0)
+        if diagonal is None:  # W is all in the function, and its diagonal preconditions
+            scale = torch.add(self._diagonal, self._columns, alpha=rho)
+            problem = Subproblem(function, linear_term, x, Diagonal(scale if self.takes_weights else scale.mean()), 0.0)
         else:
-            problem = Subproblem(function, linear_term, x, Diagonal(x.new_ones(())), level)
+            problem = Subproblem(function, linear_term, x, Diagonal(diagonal + level / rho), rho)
         sizes = (problem.norm(part) for part in (linear_term, state.gradient, (problem.rho or 1.0) * problem.scale * x))
         rounding = torch.finfo(x.dtype).eps ** 0.8 * sum(sizes)
         if self.step.forcing == "exact":
             limits = Limits(rounding, LARGE_BUDGET, limits.deadline)
+        elif self.inner.factorises and function.quadratic:
+            limits = Limits(rounding, _REFINEMENTS, limits.deadline)
         elif limits.tolerance:
             limits = limits._replace(tolerance=max(limits.tolerance, rounding))
-        state.effort = self._solver.solve(problem, state, limits)
-        bound = state.recall(Bound)
-        return 0.0 if bound is None else bound.subgradient
+        state.effort = self.inner.solver.solve(problem, state, limits)
+        memory = state.recall(Penalised)
+        return 0.0 if memory is None else memory.subgradient
 
     def _evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         return (0.0, torch.zeros_like(x)) if self.term.smooth is None else self.term.smooth.value_and_gradient(x)
@@ -224,19 +299,9 @@ class Side:
         zero = isinstance(term, Hessian) and not term.apply(gaussian(term.at.shape, term.at, seed=0)).any()
         return 0.0 if zero else term
 
-    @cached_property
-    def _solver(self) -> InnerSolver:
-        if self.term.penalty is not None:
-            return Descent(penalty=self.term.penalty)
-        return NewtonPCG(Nystrom(self.step.rank)) if self.solver_name == "pcg" else SOLVERS[self.solver_name]()
-
     @property
     def _kept(self) -> Smooth | None:
         return self.term.smooth if self.step.model == "exact" else None
-
-    @property
-    def _coupled(self) -> bool:
-        return self.linear.multiple is None and not self.step.linearize
 
     @property
     def _varies(self) -> bool:
@@ -244,9 +309,14 @@ class Side:
 
     @cached_property
     def _columns(self) -> Tensor:
-        """The diagonal of KᵀK, in which a column of zeros takes the mean."""
-        diagonal = self.linear.gram.diagonal()
+        """The diagonal of Kᵀ·diag(rows)·K, in which a column of zeros takes the mean."""
+        gram = Gram(self.linear, self.rows if self.rows.ndim else None)
+        diagonal = self._diagonal_of(gram)
         return torch.where(diagonal > 0, diagonal, float(diagonal.mean()) or 1.0)
+
+    @cached_property
+    def _column_norms(self) -> Tensor:
+        return self._columns.sqrt()
 
     @cached_property
     def _diagonal(self) -> Tensor:
@@ -255,7 +325,15 @@ class Side:
     def _diagonal_at(self, x: Tensor) -> Tensor:
         if self.term.smooth is None:
             return torch.zeros_like(x)
-        return self.term.smooth.hessian(x).diagonal().nan_to_num(nan=0.0, posinf=0.0)
+        return self._diagonal_of(self.term.smooth.hessian(x)).nan_to_num(nan=0.0, posinf=0.0)
+
+    def _diagonal_of(self, matrix: Hessian) -> Tensor:
+        """One product measures that of a diagonal matrix, or the mean, which is all that a convolution has."""
+        if not (self.inner.separable or self.inner.convolves):
+            return matrix.diagonal()
+        signs = gaussian(matrix.at.shape, matrix.at, seed=0).sign()
+        products = signs * matrix.apply(signs)
+        return products.abs() if self.inner.separable else products.mean().expand(len(signs))
 
 
 def _sketch(hessian: Hessian, step: Step, seed: int) -> Tensor:

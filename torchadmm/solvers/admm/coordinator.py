@@ -79,7 +79,7 @@ def balance(state: State, primal: float, dual: float) -> None:
     if len(control.imbalances) < patience or abs(imbalance) < _RHO_DEAD_ZONE:
         return
     rho = state.rho * math.exp(min(max(imbalance / 2, -_RHO_LARGEST_CHANGE), _RHO_LARGEST_CHANGE))
-    if 1e-12 < rho < 1e12:
+    if 1e-30 < rho < 1e30:
         state.rho = rho
         control.rho_changes += 1
         state.forget()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchadmm.linalg.iterative import POWER_STEPS, Map, largest_eigenvalue, nystrom
 from torchadmm.linalg.kernels import dot, matmul
 from torchadmm.penalties.base import Penalty
-from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Memory, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Penalised, Subproblem
 
 MARGIN = 1.02  # power iteration approaches a norm from below
 _SLACK = 1.2  # momentum is stable until the curvature is 4/3 of the bound
@@ -55,10 +55,9 @@ class Majorant:
 
 
 @dataclass
-class Bound(Memory):
+class Bound(Penalised):
     majorant: Majorant  # of D^(−½)·H·D^(−½), where D is the subproblem's scale
     scale: Tensor
-    subgradient: Tensor  # of the penalty, at the last answer
     steps: int = 0
 
 
@@ -110,7 +109,7 @@ class Descent:
             largest = float(majorant.eigenvalues[0]) if len(majorant.eigenvalues) else 0.0
             majorant.level = max(majorant.level, torch.finfo(x.dtype).eps ** 0.5 * largest) or 1.0
         subgradient = bound.subgradient if bound is not None and usable else torch.zeros_like(x)
-        return Bound(majorant, problem.scale, subgradient), price
+        return Bound(subgradient, majorant, problem.scale), price
 
     def _step(self, problem: Subproblem, start: Candidate, bound: Bound) -> tuple[Tensor, Tensor]:
         """The minimiser of the bound, and the penalty's subgradient there."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, nystrom
 from torchadmm.linalg.kernels import cholesky, cholesky_solve, matmul
+from torchadmm.linalg.structure import Structure
 from torchadmm.metrics.base import Diagonal
 from torchadmm.solvers.admm.inner.newton import Factors
 from torchadmm.solvers.admm.inner.subproblem import Subproblem
@@ -23,6 +24,7 @@ class Factor(Factors):
     lower: Tensor | None
     root: Tensor | None  # R·P⁻¹, where the factor is that of I + R·P⁻¹·Rᵀ
     weight: Tensor
+    shift: Tensor  # the P in the factor
 
 
 @dataclass(frozen=True)
@@ -35,26 +37,46 @@ class Cholesky:
         stale = not problem.function.quadratic and factor.waste >= price
         if not isinstance(factor, Factor) or stale or not torch.equal(factor.weight, problem.weight):
             factor = _factorise(hessian, problem)
-        lower, root = factor.lower, factor.root
+        lower, root, shift = factor.lower, factor.root, factor.shift
         if lower is None:
             return lambda residual: residual / problem.scale, factor, 0
         if root is None:
             return lambda residual: cholesky_solve(lower, residual), factor, 0
         # The matrix inversion lemma: (P + RᵀR)⁻¹ = P⁻¹ − P⁻¹Rᵀ(I + R·P⁻¹·Rᵀ)⁻¹R·P⁻¹
-        return lambda r: r / problem.weight - matmul(cholesky_solve(lower, matmul(root, r)), root), factor, 0
+        return lambda r: r / shift - matmul(cholesky_solve(lower, matmul(root, r)), root), factor, 0
 
 
 def _factorise(hessian: Hessian, problem: Subproblem) -> Factor:
     rows = hessian.root_rows
     if rows is not None and rows < len(problem.center) and problem.rho > 0:
         root = hessian.root()
-        weighted = root / problem.weight
+        # The lemma subtracts terms of size 1/P, so it needs P well above the rounding error of RᵀR.
+        shift = problem.weight.maximum(torch.finfo(root.dtype).eps ** 0.7 * root.square().sum(0))
+        weighted = root / shift
         kernel = matmul(weighted, root.T)
         kernel.diagonal().add_(1)
-        return Factor(cholesky(kernel) if rows else None, weighted, problem.weight)
+        return Factor(cholesky(kernel) if rows else None, weighted, problem.weight, shift)
     matrix = hessian.matrix()
     matrix.diagonal().mul_(1 + 100 * torch.finfo(matrix.dtype).eps).add_(problem.weight)
-    return Factor(cholesky(matrix), None, problem.weight)
+    return Factor(cholesky(matrix), None, problem.weight, problem.weight)
+
+
+@dataclass
+class Inverse(Factors):
+    apply: Map | None
+
+
+@dataclass(frozen=True)
+class Structured:
+    """The inverse that a band or a convolution offers. Its owner clears the memory when P changes."""
+
+    structure: Structure
+
+    def prepare(self, hessian: Hessian, problem: Subproblem, inverse: Factors) -> tuple[Map, Factors, int]:
+        stale = not problem.function.quadratic and inverse.waste >= self.structure.products
+        if stale or not isinstance(inverse, Inverse):
+            inverse = Inverse(self.structure.inverse(lambda v: hessian.apply(v) + problem.proximal(v), problem.center))
+        return inverse.apply or problem.metric.solve, inverse, 0
 
 
 @dataclass

@@ -18,6 +18,13 @@ class Memory:
     """What a solver reuses in its next solve: curvature pairs, or a preconditioner."""
 
 
+@dataclass
+class Penalised(Memory):
+    """That of a solver which takes a penalty into the subproblem."""
+
+    subgradient: Tensor  # of the penalty, at the last answer
+
+
 Recalled = TypeVar("Recalled", bound=Memory)
 
 

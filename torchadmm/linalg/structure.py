@@ -1,0 +1,145 @@
+"""Structure that makes a symmetric matrix quick to invert, found and measured from its products alone.
+
+The inverses are SciPy's, so on another device each solve copies a vector to the host and back.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar, Protocol
+
+import numpy as np
+import torch
+from scipy import fft
+from scipy.linalg import get_lapack_funcs
+from torch import Tensor
+
+from torchadmm.linalg.iterative import Map, gaussian
+
+_WIDEST_BAND = 32  # diagonals on each side; measuring a band takes a product for each diagonal
+_MOST_AXES = 4  # of a grid: a volume that changes with time
+_DAMPING = 10  # roundings, added to a diagonal so that a singular matrix has a factor
+
+
+class Structure(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def products(self) -> int:
+        """Those that `inverse` takes."""
+
+    def inverse(self, multiply: Map, like: Tensor) -> Map | None:
+        """That of a matrix with this structure, or None if it is not positive definite."""
+
+
+@dataclass(frozen=True)
+class Banded:
+    width: int  # diagonals on each side of the main one
+    name: ClassVar[str] = "banded_cholesky"
+
+    @classmethod
+    def find(cls, multiply: Map, like: Tensor, widest: int = _WIDEST_BAND) -> "Banded | None":
+        """A few columns suggest a width, and a random product confirms it, row by row."""
+        size = len(like)
+        width = max(int(_couplings(multiply, like, k).sub(k).abs().max()) for k in {0, size // 2, size - 1})
+        if width > min(widest, size // 4):  # a wider band is as good as dense
+            return None
+        probe = gaussian((size,), like, seed=0)
+        unexplained, terms = multiply(probe).clone(), torch.zeros_like(like)
+        for offset, diagonal in enumerate(cls(width).diagonals(multiply, like)):
+            ends = slice(0, size - offset), slice(offset, size)
+            for rows, columns in (ends, ends[::-1])[: 1 + (offset > 0)]:
+                term = diagonal[ends[0]] * probe[columns]
+                unexplained[rows] -= term
+                terms[rows] += term.abs()
+        return cls(width) if (unexplained.abs() <= _slack(like) * terms).all() else None
+
+    @property
+    def products(self) -> int:
+        return 2 * self.width + 1
+
+    def diagonals(self, multiply: Map, like: Tensor) -> Tensor:
+        """Row k holds A[j + k, j]. Columns that share no row are measured by one product (Curtis, Powell and Reid)."""
+        columns = torch.arange(len(like), device=like.device)
+        colours = columns % self.products
+        images = torch.stack([multiply((colours == colour).to(like)) for colour in range(self.products)])
+        images = torch.nn.functional.pad(images, (0, self.width))
+        return torch.stack([images[colours, columns + offset] for offset in range(self.width + 1)])
+
+    def inverse(self, multiply: Map, like: Tensor) -> Map | None:
+        diagonals = self.diagonals(multiply, like)
+        main = diagonals[0].mul_(1 + _DAMPING * torch.finfo(like.dtype).eps).masked_fill_(diagonals[0] == 0, 1.0)
+        if self.width == 0:
+            return (lambda right: right / main) if (main > 0).all() else None
+        bands = diagonals.double().cpu().numpy()
+        factorise, solve = get_lapack_funcs(("pbtrf", "pbtrs"), (bands,))
+        factor, failed = factorise(bands, lower=True)
+        return None if failed else through_host(lambda right: solve(factor, right, lower=True)[0])
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """On a grid. The cosine transform diagonalises one that reflects at the edges, and Fourier's one that wraps."""
+
+    grid: tuple[int, ...]
+    name: str  # "dct" or "fft"
+    products: ClassVar[int] = 1
+
+    @classmethod
+    def find(cls, multiply: Map, like: Tensor, shape: tuple[int, ...]) -> "Convolution | None":
+        grid = shape if len(shape) > 1 else _grid(multiply, like)
+        probe = gaussian((len(like),), like, seed=0)
+        image = multiply(probe)
+        for found in cls(grid, "dct"), cls(grid, "fft"):
+            if (found._filter(found._eigenvalues(multiply, like))(probe) - image).norm() <= _slack(like) * image.norm():
+                return found
+        return None
+
+    def inverse(self, multiply: Map, like: Tensor) -> Map | None:
+        eigenvalues = self._eigenvalues(multiply, like)
+        floor = _DAMPING * torch.finfo(like.dtype).eps * eigenvalues.max()
+        return self._filter(1 / np.maximum(eigenvalues, floor)) if floor > 0 else None
+
+    def _eigenvalues(self, multiply: Map, like: Tensor) -> np.ndarray:
+        """The transform of the product with the sum of all eigenvectors."""
+        ones = np.ones_like(self._transform(like.cpu().numpy()))
+        return self._transform(multiply(torch.from_numpy(self._restore(ones)).to(like)).cpu().numpy()).real
+
+    def _filter(self, gains: np.ndarray) -> Map:
+        return through_host(lambda v: self._restore(gains * self._transform(v)))
+
+    def _transform(self, v: np.ndarray) -> np.ndarray:
+        return fft.dctn(v.reshape(self.grid), norm="ortho") if self.name == "dct" else fft.rfftn(v.reshape(self.grid))
+
+    def _restore(self, spectrum: np.ndarray) -> np.ndarray:
+        cosine = self.name == "dct"
+        return (
+            fft.idctn(spectrum, norm="ortho", overwrite_x=True) if cosine else fft.irfftn(spectrum, self.grid)
+        ).ravel()
+
+
+def through_host(solve: Callable[[np.ndarray], np.ndarray]) -> Map:
+    return lambda right: torch.from_numpy(solve(right.cpu().numpy())).to(right)
+
+
+def _grid(multiply: Map, like: Tensor) -> tuple[int, ...]:
+    """The shape of a flattened grid, guessed from its first corner, whose neighbours lie one stride away."""
+    size, strides = len(like), [1]
+    for neighbour in _couplings(multiply, like, 0)[: 3**_MOST_AXES].tolist():
+        if neighbour > 2 * strides[-1] and neighbour % strides[-1] == 0 and size % neighbour == 0:
+            strides.append(neighbour)
+    return tuple(outer // inner for inner, outer in pairwise([*strides, size]))[::-1]
+
+
+def _couplings(multiply: Map, like: Tensor, column: int) -> Tensor:
+    """The rows in which a column has entries, the diagonal's among them."""
+    unit = torch.zeros_like(like)
+    unit[column] = 1
+    return ((multiply(unit) != 0) | (unit != 0)).nonzero()[:, 0]
+
+
+def _slack(like: Tensor) -> float:
+    """Far above a product's rounding error, and small enough that a solve which trusts the structure is accurate."""
+    return math.sqrt(torch.finfo(like.dtype).eps)

@@ -1,0 +1,56 @@
+"""How far one side's function is from its best value, in the objective's own units."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.kernels import dot
+from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.problems.two_block.side import Side, SideState, Weights
+from torchadmm.solvers.admm.inner.subproblem import Limits
+from torchadmm.terms.functions import Term
+
+_ROUNDINGS = 16  # of an entry of the error, which is a difference of sums
+_SHORT = 1e-6  # of a move; a function that is not finite even there has its point on the edge of its domain
+_TRIAL_STEPS = 30  # Newton's method has then made nearly all of its gain
+
+
+def repair_cost(side: Side, x: Tensor, violation: Tensor) -> float:
+    """The change in the side's function if its variable alone met the constraint, where it can."""
+    if side.linear.diagonal is None:
+        return 0.0
+    move = violation / side.linear.diagonal
+    cost = abs(_value(side.term, x - move) - side.term.value(x))
+    if math.isfinite(cost):
+        return cost
+    return math.inf if math.isfinite(_value(side.term, x - _SHORT * move)) else 0.0
+
+
+def _value(term: Term, x: Tensor) -> float:
+    try:
+        return term.value(x)
+    except Exception:  # the point is of our choosing, and may lie outside the function's domain
+        return math.nan
+
+
+def estimated_gain(side: Side, state: SideState, y: Tensor, weights: Weights, objective: float) -> float:
+    """What removing the error e = ∂h(x) + Kᵀy would gain, entry by entry.
+
+    That is eⱼ²/(2·Hⱼⱼ) where h curves, and elsewhere |eⱼxⱼ|, the entry's term of the duality gap.
+    """
+    error, curvature = side.error(state, y).abs_(), side.curvature(state.x)
+    error.sub_(side.noise(state, y, weights), alpha=_ROUNDINGS).clamp_(min=0)
+    gain = float(torch.where(curvature > 0, error.square() / (2 * curvature), error * state.x.abs()).sum())
+    if isinstance(penalty := side.term.penalty, Regulariser) and penalty.kinked.any():
+        # A dual point must shrink by this share to be feasible, however nearly the columns depend on each other.
+        gain += objective * min(float((error / penalty.threshold)[penalty.kinked].max()), 1.0) ** 2
+    return gain
+
+
+def newton_gain(side: Side, state: SideState, y: Tensor, weights: Weights, deadline: float) -> float:
+    """What a step under `weights` would gain. Where they hold only the active constraints, it is Newton's decrement."""
+    trial = replace(state, coupling=None)
+    side.solve(trial, y, state.image, weights, 1, Limits(None, _TRIAL_STEPS, deadline, reduction=1e-3))
+    return abs(dot(side.error(state, y), trial.x - state.x)) / 2

@@ -1,0 +1,83 @@
+"""The choice of a block's inner solver, from the structure of its subproblem."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchadmm.linalg.iterative import Map, gaussian
+from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.structure import Banded, Convolution
+from torchadmm.penalties.grouped import Grouped
+from torchadmm.penalties.separable import Separable
+from torchadmm.problems.two_block.method import AUTOMATIC, SKETCHES, Step
+from torchadmm.solvers.admm.inner import SOLVERS
+from torchadmm.solvers.admm.inner.active_set import ActiveSet
+from torchadmm.solvers.admm.inner.gradient import Descent
+from torchadmm.solvers.admm.inner.newton import NewtonPCG
+from torchadmm.solvers.admm.inner.preconditioners import LARGEST_FACTOR, Nystrom, Structured
+from torchadmm.solvers.admm.inner.subproblem import InnerSolver
+from torchadmm.terms.functions import Term
+from torchadmm.terms.operators import Linear
+
+_LARGEST_FACTORED = 2000  # rows of a dense factor; beyond this, its cubic cost is more than PCG usually spends
+_LARGEST_NEWTON = 200  # variables; a Hessian takes a product for each, which L-BFGS would spend on as many steps
+
+
+class Inner(NamedTuple):
+    name: str
+    solver: InnerSolver
+    factorises: bool = False  # so it is as quick under any weights on the constraints, however uneven
+    separable: bool = False  # each variable has a subproblem of its own
+    convolves: bool = False  # so it needs equal weights
+
+    @property
+    def direct(self) -> bool:
+        return self.factorises or self.convolves
+
+
+def choose_inner(term: Term, linear: Linear, start: Tensor, step: Step) -> Inner:
+    quadratic, size = term.smooth is None or term.smooth.quadratic or step.model != "exact", start.numel()
+    proximable = term.smooth is None and linear.diagonal is not None
+    if step is AUTOMATIC and not proximable and (direct := _direct(term, linear, start, quadratic)):
+        return direct
+    if term.penalty is not None:
+        return Inner("gradient", Descent(penalty=term.penalty))
+    name = step.solver
+    if name == "auto":
+        low_rank = step.model in SKETCHES and (linear.diagonal is not None or step.linearize)
+        name = "lbfgs" if not quadratic else "cholesky" if low_rank or size <= _LARGEST_FACTORED else "pcg"
+    return Inner(name, NewtonPCG(Nystrom(step.rank)) if name == "pcg" else SOLVERS[name]())
+
+
+def _direct(term: Term, linear: Linear, start: Tensor, quadratic: bool) -> Inner | None:
+    x = start.reshape(-1)
+    if term.penalty is not None:
+        fits = quadratic and len(x) <= _LARGEST_FACTORED and isinstance(term.penalty, Separable | Grouped)
+        return Inner("active_set", ActiveSet(term.penalty), factorises=True) if fits else None
+    multiply = linear.gram.apply
+    if term.smooth is not None:
+        multiply = _balanced_sum(term.smooth.hessian(x).apply, multiply, x)
+    if band := Banded.find(multiply, x):
+        return Inner(band.name, NewtonPCG(Structured(band)), factorises=True, separable=band.width == 0)
+    if quadratic and len(x) > _LARGEST_FACTORED and (convolution := Convolution.find(multiply, x, tuple(start.shape))):
+        return Inner(convolution.name, NewtonPCG(Structured(convolution)), convolves=True)
+    if _rows_of_factor(term, linear, start) <= _LARGEST_FACTORED if quadratic else len(x) <= _LARGEST_NEWTON:
+        return Inner("cholesky", SOLVERS["cholesky"](), factorises=True)
+    return None
+
+
+def _balanced_sum(first: Map, second: Map, like: Tensor) -> Map:
+    """A sum in which rounding hides neither term."""
+    probe = gaussian((len(like),), like, seed=1)
+    weight = abs(dot(probe, first(probe))) / (dot(probe, second(probe)) or 1.0) or 1.0
+    return lambda v: first(v).add(second(v), alpha=weight)
+
+
+def _rows_of_factor(term: Term, linear: Linear, start: Tensor) -> int:
+    """Beside a diagonal, matrices with few rows are inverted through those rows."""
+    diagonal, matrices = linear.normal(start.new_ones(()))
+    hessians = [matrix for _, matrix in matrices] + ([term.smooth.hessian(start.reshape(-1))] if term.smooth else [])
+    rows = [hessian.root_rows for hessian in hessians]
+    if diagonal is None or None in rows or sum(filter(None, rows)) * start.numel() > LARGEST_FACTOR // 8:
+        return start.numel()
+    return min(start.numel(), sum(filter(None, rows)))

@@ -1,0 +1,63 @@
+"""A penalised quadratic, solved on its assembled Hessian by the penalty's own active-set method."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchadmm.metrics.assembled import Assembled
+from torchadmm.penalties.grouped import Grouped
+from torchadmm.penalties.separable import Separable
+from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Penalised, Subproblem
+
+
+@dataclass
+class Scaled(Penalised):
+    model: Assembled  # of unit·x, with a diagonal near 1
+    unit: Tensor
+
+
+@dataclass(frozen=True)
+class ActiveSet:
+    """Its owner clears the memory when the Hessian or P changes."""
+
+    penalty: Separable | Grouped
+
+    def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
+        point = problem.evaluate(self.penalty.clip(state.x)) if state.memory is None else problem.start(state)
+        memory = state.recall(Scaled) or _assemble(problem, point.x)
+        violation = self.penalty.violation(point.x, point.residual)
+        accuracy = problem.norm(violation)
+        target = limits.target(accuracy, problem.rounding(point))
+        if accuracy > 0:
+            # The method damps its steps by the error, so it is given units in which that starts near 1.
+            error = (violation / memory.unit).double().norm()
+            size = _power_of_two(error)
+            unit, gradient = memory.unit / size, point.residual / memory.unit / size
+            penalty, goal = _in_units(self.penalty, unit, size), min(target / accuracy, 0.1) * float(error / size)
+            x = penalty.minimise(memory.model, 0.0, point.x * unit, gradient, goal) / unit
+            point = problem.evaluate(self.penalty.clip(x.to(point.x.dtype)))
+            violation = self.penalty.violation(point.x, point.residual)
+        memory.subgradient = violation - point.residual
+        state.keep(point, memory)
+        return Effort(target, problem.norm(violation), 1)
+
+
+def _assemble(problem: Subproblem, x: Tensor) -> Scaled:
+    matrix = problem.function.hessian(x).matrix().double()
+    matrix.diagonal().add_(problem.weight)
+    unit = _power_of_two(torch.where(matrix.diagonal() > 0, matrix.diagonal(), problem.scale).sqrt())
+    return Scaled(torch.zeros_like(x), Assembled(matrix / unit / unit[:, None]), unit)
+
+
+def _power_of_two(values: Tensor) -> Tensor:
+    """A change of units that rounds nothing."""
+    return values.log2().round().exp2()
+
+
+def _in_units(penalty: Separable | Grouped, unit: Tensor, size: Tensor) -> Separable | Grouped:
+    """The penalty over size², as a function of unit·x."""
+    bounds = None if penalty.bounds is None else penalty.bounds * unit
+    if isinstance(penalty, Grouped):
+        return replace(penalty, strength=penalty.strength / (unit * size**2), bounds=bounds)
+    return Separable(penalty.l1 / (unit * size**2), penalty.l2 / (unit * size) ** 2, bounds)
