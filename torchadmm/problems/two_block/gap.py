@@ -17,15 +17,18 @@ _SHORT = 1e-6  # of a move; a function that is not finite even there has its poi
 _TRIAL_STEPS = 30  # Newton's method has then made nearly all of its gain
 
 
-def repair_cost(side: Side, x: Tensor, violation: Tensor) -> float:
-    """The change in the side's function if its variable alone met the constraint, where it can."""
+def repair_cost(side: Side, x: Tensor, violation: Tensor, beyond: float = math.inf) -> float:
+    """The change in the side's function if its variable alone met the constraint, where it can.
+
+    It is `beyond` if that move leaves the function's domain from inside.
+    """
     if side.linear.diagonal is None:
         return 0.0
     move = violation / side.linear.diagonal
     cost = abs(_value(side.term, x - move) - side.term.value(x))
     if math.isfinite(cost):
         return cost
-    return math.inf if math.isfinite(_value(side.term, x - _SHORT * move)) else 0.0
+    return beyond if math.isfinite(_value(side.term, x - _SHORT * move)) else 0.0
 
 
 def _value(term: Term, x: Tensor) -> float:

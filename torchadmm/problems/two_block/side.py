@@ -142,9 +142,9 @@ class Side:
         """The error's norm, with each entry divided by its column's norm so that it compares with ‖y‖."""
         return float(self.error(state, y).div_(self._column_norms).norm())
 
-    def magnitude(self, state: SideState) -> float:
+    def magnitude(self, x: Tensor) -> float:
         """What ‖Kx‖ would be if none of its terms cancelled. Rounding errors are in proportion to it."""
-        return float((state.x * self._column_norms).norm())
+        return float((x * self._column_norms).norm())
 
     def norm(self, image: Tensor) -> float:
         """That of a vector with an entry for each constraint."""

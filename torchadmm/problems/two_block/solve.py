@@ -1,5 +1,6 @@
 """`solve_two_block`, and the checks that sharing has in common with it."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,12 +14,12 @@ from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.operators import as_floats
 from torchadmm.problems.two_block.conditions import require_convergence
-from torchadmm.problems.two_block.lifting import lift
+from torchadmm.problems.two_block.formulation import Formulation
 from torchadmm.problems.two_block.method import AUTOMATIC, Method, Step
-from torchadmm.problems.two_block.problem import TwoBlock
+from torchadmm.problems.two_block.problem import TwoBlock, TwoBlockState
 from torchadmm.problems.two_block.side import Side
-from torchadmm.problems.two_block.weights import equilibrate
 from torchadmm.result import Iteration, Result
+from torchadmm.solvers.admm.parts import Pacing, Variant
 from torchadmm.terms.functions import as_term
 from torchadmm.terms.operators import as_linear, require_adjoint, source_shape
 from torchadmm.transport.rendezvous import connect
@@ -80,44 +81,33 @@ def solve_two_block(
     if z.linear.shape.numel() != image.numel():
         raise InputError(f"M·x has {image.numel()} entries, and N·z has {z.linear.shape.numel()}.")
     require_number("rho", rho, above=0, optional=True)
-    if method is not None:
-        first_rho = first_penalty(rho, x.natural_rho(), z.natural_rho())
-        require_convergence(x, first_rho, block="x", matrix="M", later=chosen.z_first)
-        require_convergence(z, first_rho, block="z", matrix="N", later=not chosen.z_first)
+    adaptive, right = method is None and rho is None, right.reshape(-1)
+    form = Formulation.improved(x, z, right) if adaptive else Formulation.as_stated(x, z, right, chosen.z_first)
+    first_rho = first_penalty(rho, *(side.natural_rho() for side in form.sides[:: -1 if form.z_first else 1]))
+    require_convergence(x, first_rho, block="x", matrix="M", later=chosen.z_first)
+    require_convergence(z, first_rho, block="z", matrix="N", later=not chosen.z_first)
 
-    problem = _arrange(x, z, right.reshape(-1), method, method is None and rho is None, settings.deadline)
-    first_rho = first_penalty(
-        rho, *(side.natural_rho() for side in (problem.earlier, problem.later)[:: -1 if problem.z_first else 1])
+    variant = Variant(
+        pacing=Pacing(forcing=form.sides[0].step.sequence),
+        relaxation=chosen.relaxation,
+        dual_step=chosen.dual_step,
+        accelerated=method is None and not (adaptive and form.reweighs) and not os.environ.get("NOAA"),
     )
-    state = problem.init(y.reshape(-1), first_rho, checked_tol(tol, start.dtype), ergodic)
-    shown = None if callback is None else lambda row: callback(Iterate(**vars(row), **problem.point(state)))
-    run = Run(state, comm).iterate(problem, replace(settings, callback=shown))
-    point = problem.point(state)
-    for name, total in zip("xz", state.sums or (), strict=False):
-        point[f"{name}_mean"] = (total / len(run.history)).reshape(point[name].shape)
-    side, own = (problem.later, state.later) if problem.z_first else (problem.earlier, state.earlier)
+    state = TwoBlockState.start(form, y.reshape(-1), first_rho, checked_tol(tol, start.dtype), adaptive, ergodic)
+    if callback is not None:
+        settings = replace(settings, callback=lambda row: callback(Iterate(**vars(row), **state.point())))
+    run = Run(state, comm).iterate(TwoBlock(variant, adaptive, settings.deadline), settings)
+    means = {f"{name}_mean": total / len(run.history) for name, total in zip("xz", state.sums or (), strict=False)}
+    side, own = state.sides[form.z_first]
     result = TwoBlockResult(
-        **point,
-        objective=x.term.value(point["x"].reshape(-1)) + z.term.value(point["z"].reshape(-1)),
+        **state.point(),
+        **means,
+        objective=sum(side.term.value(x) for side, x in state.stated),
         x_solver="closed_form" if own.memory is None else side.inner.name,
         **run.facts(),
     )
     warn_unless_converged(result)
     return result
-
-
-def _arrange(x: Side, z: Side, c: Tensor, method: Method | None, adaptive: bool, deadline: float) -> TwoBlock:
-    """A preset, or a given rho, takes the problem as it is stated. Otherwise it is ordered, lifted and equilibrated."""
-    z_first = (method or DEFAULT).z_first
-    if adaptive:  # the later side's curvature sets the weights, which suits a prox
-        z_first = (x.pointwise, x.proximable) > (z.pointwise, z.proximable)
-    earlier, later = blocks = (z, x) if z_first else (x, z)
-    if adaptive:
-        earlier, later = lift(earlier, later) or blocks
-        if (rows := equilibrate(earlier, later)).ndim:
-            earlier, later = replace(earlier, rows=rows), replace(later, rows=rows)
-    c = torch.nn.functional.pad(c, (0, earlier.linear.shape.numel() - len(c)))
-    return TwoBlock(earlier, later, c, blocks, z_first, method or DEFAULT, method is None, adaptive, deadline)
 
 
 def _like_constraint(name: str, given: Any, image: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ _PROBES = 16  # they give a row's norm within a factor of about 2, which is all 
 _PASSES = 4  # of Sinkhorn's iteration; a dense matrix needs two
 _EVEN_ENOUGH = 100  # weights within this ratio may differ by the probes' noise alone
 _MARGIN = 100
-_REACH = float(os.environ.get('RE',0.45))
+_REACH = float(os.environ.get("RE", 0.45))
 _PROBING_REACH = 0.8
 _RHO_REACH = 30  # the ratio ‖y‖/‖z‖ gives only rho's order of magnitude
 
@@ -82,12 +82,11 @@ def secants(later: Side, weights: Tensor, y_move: Tensor, z_move: Tensor) -> Ten
     return weights * ratio.nan_to_num(nan=1.0).sqrt()
 
 
-def safe_range(test: Optimality, probing: bool = False) -> tuple[float, float]:
+def safe_range(test: Optimality, magnitude: float, probing: bool = False) -> tuple[float, float]:
     """The weights, in units of rho, that neither magnify rounding errors to the residuals' size nor ruin a factor.
 
     A step that only probes for a flat direction may go lower.
     """
-    magnitude = max(test.latest.magnitude, test.latest.size)
     natural = test.latest.multiplier / magnitude if magnitude else test.latest.rho
     safe = [max(error.relative, test.tol, test.eps**0.5) / (_MARGIN * test.eps) for error in (test.primal, test.dual)]
     below, above = (min(reach, test.eps**-_REACH) for reach in safe)
