@@ -37,7 +37,9 @@ class Shifted(Penalty):
         return self.penalty.value(self.centre + x)
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
-        return self.penalty.prox(self.centre + v, step) - self.centre
+        point = self.centre + v
+        answer = self.penalty.prox(point, step)
+        return torch.where(answer == point, v, answer - self.centre)  # an entry that stays is not rounded
 
 
 def can_centre(side: Side) -> bool:

@@ -10,11 +10,12 @@ from torchadmm.linalg.iterative import gaussian
 from torchadmm.metrics.measurement import Shares
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.grouped import Grouped
-from torchadmm.problems.two_block.lifting import Joined
+from torchadmm.problems.two_block.lifting import Joined, Lifted
 from torchadmm.problems.two_block.optimality import Optimality
 from torchadmm.problems.two_block.side import Side
 from torchadmm.solvers.admm.coordinator import balance
 from torchadmm.solvers.admm.state import State
+from torchadmm.terms.operators import Gram, Linear
 
 _PROBES = 16  # they give a row's norm within a factor of about 2, which is all that equilibration needs
 _PASSES = 4  # of Sinkhorn's iteration; a dense matrix needs two
@@ -33,25 +34,28 @@ def equilibrate(earlier: Side, later: Side) -> Tensor:
         rows = rigid[0] ** -2 if rigid else one
     else:
         side = later if later.curvature().any() and not earlier.curvature().any() else earlier
-        rows = pooled(later, _row_weights(side))
+        rows = pooled(later, _row_weights(side.linear, side.curvature()))
     return rows / geometric_mean(rows) if rows.max() > _EVEN_ENOUGH * rows.min() or (rigid and rows.ndim) else one
 
 
-def _row_weights(side: Side) -> Tensor:
+def _row_weights(linear: Linear, curvature: Tensor) -> Tensor:
     """1/Σⱼ(Kᵢⱼ²/hⱼ), the curvature that a constraint meets (Giselsson and Boyd, 2017).
 
     h is the diagonal of the Hessian. Where that is zero, the column's weighted norm stands in, as in Sinkhorn's method.
     """
-    linear, curvature = side.linear, side.curvature()
-    rows = curvature.new_ones(linear.shape.numel())
-    right, left = (gaussian((_PROBES, len(like)), like, seed=0) for like in (curvature, rows))
+    if isinstance(linear, Lifted):
+        rows = _row_weights(linear.top, curvature)
+        return torch.cat([rows, _columns(linear.top, rows, curvature)])
     if linear.diagonal is not None:
         return _filled(_filled(curvature) / linear.diagonal**2)
+    rows, probes = curvature.new_ones(linear.shape.numel()), gaussian((_PROBES, len(curvature)), curvature, seed=0)
     for _ in range(1 if curvature.all() else _PASSES):
-        columns = curvature if curvature.all() else linear.adjoint(rows.sqrt() * left).square().mean(0)
-        columns = _filled(torch.where(curvature > 0, curvature, columns))
-        rows = _filled(1 / linear.apply(columns.rsqrt() * right).square().mean(0))
+        rows = _filled(1 / linear.apply(_columns(linear, rows, curvature).rsqrt() * probes).square().mean(0))
     return rows
+
+
+def _columns(linear: Linear, rows: Tensor, curvature: Tensor) -> Tensor:
+    return curvature if curvature.all() else _filled(curvature.where(curvature > 0, Gram(linear, rows).diagonal()))
 
 
 def _filled(values: Tensor) -> Tensor:
@@ -88,10 +92,9 @@ def safe_range(test: Optimality, magnitude: float, probing: bool = False) -> tup
     A step that only probes for a flat direction may go lower.
     """
     natural = test.latest.multiplier / magnitude if magnitude else test.latest.rho
-    safe = [max(error.relative, test.tol, test.eps**0.5) / (_MARGIN * test.eps) for error in (test.primal, test.dual)]
-    below, above = (min(reach, test.eps**-_REACH) for reach in safe)
-    lowest = max(natural, test.curvature) / (test.eps**-_PROBING_REACH if probing else below)
-    return lowest, max(natural * above, lowest)
+    reach = min(max(*test.errors(), test.tol, test.eps**0.5) / (_MARGIN * test.eps), test.eps**-_REACH)
+    lowest = max(natural, test.curvature) / (test.eps**-_PROBING_REACH if probing else reach)
+    return lowest, max(natural * reach, lowest)
 
 
 def reweigh(state: State, weights: Tensor) -> None:
