@@ -6,6 +6,7 @@ The inverses are SciPy's, so on another device each solve copies a vector to the
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import ClassVar, Protocol
 
@@ -103,9 +104,12 @@ class Convolution:
         return self._filter(1 / np.maximum(eigenvalues, floor)) if floor > 0 else None
 
     def _eigenvalues(self, multiply: Map, like: Tensor) -> np.ndarray:
-        """The transform of the product with the sum of all eigenvectors."""
-        ones = np.ones_like(self._transform(like.cpu().numpy()))
-        return self._transform(multiply(torch.from_numpy(self._restore(ones)).to(like)).cpu().numpy()).real
+        return self._transform(multiply(self._sum_of_eigenvectors.to(like)).cpu().numpy()).real
+
+    @cached_property
+    def _sum_of_eigenvectors(self) -> Tensor:
+        frequencies = self.grid if self.name == "dct" else (*self.grid[:-1], self.grid[-1] // 2 + 1)
+        return torch.from_numpy(self._restore(np.ones(frequencies)))
 
     def _filter(self, gains: np.ndarray) -> Map:
         return through_host(lambda v: self._restore(gains * self._transform(v)))

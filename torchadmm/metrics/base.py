@@ -63,6 +63,16 @@ class Diagonal(Metric):
         return self if factor == 1 else Diagonal(factor * self.diagonal)
 
 
+class Identity(Diagonal):
+    """A `Diagonal` of 1, which spares the passes over a long vector. Its products are their arguments, not copies."""
+
+    def apply(self, v: Tensor) -> Tensor:
+        return v
+
+    def solve(self, right: Tensor) -> Tensor:
+        return right
+
+
 @dataclass(frozen=True)
 class Scaled(Metric):
     """A multiple of another metric, whose factorisation it shares."""

@@ -38,6 +38,10 @@ class Grouped(Regulariser):
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
         """xᵢ = vᵢ·t / (t + stepᵢ·strengthᵢ²), clipped, where t is the penalty of the group's answer."""
+        if self.bounds is None and self._even and not (isinstance(step, Tensor) and step.ndim):
+            lengths = self._totals(v.square()).sqrt_()
+            kept = (1 - step * self._strengths / lengths).clamp_(min=0).nan_to_num_(nan=1.0)
+            return v * kept.index_select(0, self.labels)
         thresholds = step * self.strength.square()
 
         def point(norm: Tensor) -> Tensor:
@@ -45,8 +49,6 @@ class Grouped(Regulariser):
 
         if self.bounds is not None:
             return self._consistent(point)
-        if self._even and not (isinstance(step, Tensor) and step.ndim):
-            return point((self.norms(self.strength * v) - thresholds).clamp(min=0))
         return point(self._shrunk_norms(self.strength * v, thresholds + self.unpenalised))
 
     @property
@@ -107,10 +109,14 @@ class Grouped(Regulariser):
         return int(self.labels.max()) + 1 if len(self.labels) else 0
 
     @cached_property
+    def _strengths(self) -> Tensor:
+        """One from each group."""
+        return self.strength.new_zeros(self._count).scatter_(0, self.labels, self.strength)
+
+    @cached_property
     def _even(self) -> bool:
         """Whether each group has one strength."""
-        one_each = self.strength.new_zeros(self._count).scatter_(0, self.labels, self.strength)
-        return torch.equal(one_each[self.labels], self.strength)
+        return torch.equal(self._strengths[self.labels], self.strength)
 
     @cached_property
     def _inverse(self) -> Tensor:

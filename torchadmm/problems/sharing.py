@@ -6,7 +6,7 @@ Aᵢxᵢ that is expected of it, and the step's rho is the inverse of the proble
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any, ClassVar
 
@@ -19,12 +19,13 @@ from torchadmm.driver.loop import Run, Turn, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.iterative import gaussian
-from torchadmm.linalg.kernels import total
+from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.measurement import Shares
-from torchadmm.problems.two_block.optimality import Optimality
-from torchadmm.problems.two_block.side import Side, SideState
+from torchadmm.problems.two_block.gap import estimated_gain, infeasible_share, repair_cost
+from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
+from torchadmm.problems.two_block.side import Side, SideState, Weights
 from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, first_penalty
-from torchadmm.problems.two_block.weights import steer_rho
+from torchadmm.problems.two_block.weights import compliances, equilibrate_sum
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.inner.subproblem import LocalState
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
@@ -48,7 +49,8 @@ class SharingState(State):
     blocks: list[SideState]  # this rank's
     shared: SideState
     test: Optimality
-    answer: tuple[Tensor, Tensor]  # g's point and the price, as the last x-steps were judged against them
+    judged: SideState  # g's, as the last x-steps were judged against it
+    price: Tensor  # the one that they were given
 
 
 @dataclass(frozen=True)
@@ -57,60 +59,86 @@ class Sharing:
     shared: Side
     adapt_rho: bool
     comm: Communicator
-    extras: ClassVar[int] = 4
+    deadline: float  # of the z-step
+    extras: ClassVar[int] = 5
 
     def init(self, rho: float | None, tol: float) -> SharingState:
         shared, blocks = self.shared.start(), [side.start() for side in self.sides]
-        price, curvatures = torch.zeros_like(shared.x), self._curvatures(shared, blocks)
+        price = torch.zeros_like(shared.x)
+        curvatures = self.comm.sum(price.new_tensor(self._curvatures(shared, blocks)))[0].tolist()
         return SharingState(
             z=price,
             workers=[Worker(block.image) for block in blocks],
-            metric=Shares.uniform(price.new_ones(()), len(blocks), len(blocks) * self.comm.size),
+            metric=Shares.uniform(1 / self.shared.rows, len(blocks), self._count),
             rho=1 / first_penalty(rho, *curvatures),
             blocks=blocks,
             shared=shared,
-            test=Optimality(tol, torch.finfo(price.dtype).eps, max(curvatures)),
-            answer=(shared.x, price),
+            test=Optimality(tol, torch.finfo(price.dtype).eps, max(curvatures), self.adapt_rho),
+            judged=shared,
+            price=price,
         )
 
     def step(self, state: SharingState, turn: Turn) -> Iteration:
-        return step(self, Variant(relaxation=DEFAULT.relaxation, accelerated=True), state, turn)
+        variant = Variant(relaxation=DEFAULT.relaxation, accelerated=True, adapt_rho=self.adapt_rho)
+        return step(self, variant, state, turn)
 
     def x_step(self, state: SharingState, worker: int, instruction: Instruction) -> Proposal:
-        """x = argmin f(x) + wᵀAx + (ρ/2)‖Ax − y‖²"""
+        """x = argmin f(x) + wᵀAx + ½‖Ax − y‖²_P"""
         side, block, y, price = self.sides[worker], state.blocks[worker], state.workers[worker].y, state.z
-        side.solve(block, price, y, 1 / state.rho, instruction.iteration, instruction.limits)
+        side.solve(block, price, y, Weights(1 / state.rho, side.rows), instruction.iteration, instruction.limits)
         excess = block.image - y
         stationarity = math.hypot(side.stationarity(block, price), self.shared.stationarity(state.shared, -price))
-        norms = float(excess.norm()), float(block.image.norm()), stationarity, float(price.norm())
-        return Proposal(excess / state.rho, block.effort, [norm * norm for norm in norms])
+        norms = *map(side.norm, (excess, block.image, price / side.rows)), side.magnitude(block.x), stationarity
+        return Proposal(side.rows * excess / state.rho, block.effort, [norm * norm for norm in norms])
 
     def z_step(self, state: SharingState, message: Message, iteration: int) -> Tensor:
         """The prox of g's conjugate, through that of g (Moreau's identity)."""
-        weight = 1 / (len(self.sides) * self.comm.size * state.rho)
-        limits = self.shared.step.limits(iteration, state.report.residual, state.control.first_residual)
-        state.answer = state.shared.x, state.z
-        self.shared.solve(state.shared, -message.anchor, message.total, weight, iteration, limits)
-        return torch.add(message.anchor, message.total - state.shared.x, alpha=weight)
+        weights = Weights(1 / (self._count * state.rho), self.shared.rows)
+        limits = self.shared.step.limits(iteration, state.report.residual, state.control.first_residual, self.deadline)
+        state.judged, state.price = replace(state.shared), state.z
+        self.shared.solve(state.shared, -message.anchor, message.total, weights, iteration, limits)
+        return torch.addcmul(message.anchor, weights.rows, message.total - state.shared.x, value=weights.rho)
 
     def terminate(self, state: SharingState, row: Iteration, last: bool) -> Status | None:
-        violation, size, stationarity, price = map(math.sqrt, state.report.extras)
-        row.rho = 1 / state.rho
-        status = state.test.verdict(violation, size, stationarity, price, row.rho, row.iteration)
-        if status == Status.CONVERGED:
-            curvatures = self._curvatures(state.shared, state.blocks)
-            # In the first iteration no z-step had yet put g's point in its domain.
-            status = state.test.confirm(max(curvatures)) if row.iteration > 1 else None
+        violation, size, price, magnitude, stationarity = map(math.sqrt, state.report.extras)
+        row.rho = 1 / row.rho
+        residuals = Residuals(violation, size, magnitude, stationarity, price, row.rho)
+        status = state.test.verdict(residuals, row.iteration, lambda: self._gap(state))
         state.test.record(row, state.shared.effort)
-        if self.adapt_rho:
-            steer_rho(state)
-        return status
+        # In the first iteration no z-step had yet put g's point in its domain.
+        return None if row.iteration == 1 and status == Status.CONVERGED else status
+
+    def _gap(self, state: SharingState) -> Gap:
+        """It takes a round of its own."""
+        price, z, weights = state.price, state.judged.x, Weights(1 / state.rho, self.shared.rows)
+        blocks = list(zip(self.sides, state.blocks, strict=True))
+        own = sum(abs(side.term.value(block.x)) for side, block in blocks)
+        noise = self.shared.scatter(state.test.noise)
+        numbers = [
+            own,
+            sum(estimated_gain(side, block, price, weights) for side, block in blocks),
+            sum(infeasible_share(side, block, price, weights) for side, block in blocks),
+            sum(repair_cost(side, block.x, noise, beyond=0.0) for side, block in blocks),
+            *self._curvatures(state.judged, state.blocks),
+        ]
+        image, sums = self.comm.sum(total(block.image for block in state.blocks), z.new_tensor(numbers, dtype=torch.float64))
+        value, gain, share, rounding, *curvatures = sums.tolist()
+        objective, violation = value + abs(self.shared.term.value(z)), z - image
+        gain += estimated_gain(self.shared, state.judged, -price, weights)
+        share += infeasible_share(self.shared, state.judged, -price, weights)
+        repair = repair_cost(self.shared, z, violation)
+        rounding += repair_cost(self.shared, z, noise, beyond=0.0)
+        priced = dot(price.abs(), violation.abs()) + max(curvatures) * self.shared.norm(violation) ** 2 / 2
+        return Gap.of(priced, repair, gain + share * objective, objective, rounding, max(curvatures))
 
     def _curvatures(self, center: LocalState, locals_: Sequence[LocalState]) -> list[float]:
-        """The natural rho of g, which every block's move reaches, and the mean of the blocks' own."""
+        """This rank's shares of g's natural rho and of the blocks' mean one."""
         own = fmean(side.natural_rho(local.x) for side, local in zip(self.sides, locals_, strict=True))
-        shares = [len(self.sides) * self.shared.natural_rho(center.x), own / self.comm.size]
-        return self.comm.sum(center.x.new_tensor(shares))[0].tolist()
+        return [self.shared.natural_rho(center.x) / self.comm.size, own / self.comm.size]
+
+    @property
+    def _count(self) -> int:
+        return len(self.sides) * self.comm.size
 
 
 @documented
@@ -139,13 +167,12 @@ def solve_sharing(
     comm = connect(distributed=distributed, device=device, timeout=timeout)
 
     def check() -> Call[list[Side]]:
-        count = len(starts)
+        settings, count = Settings(max_iter=max_iter, time_limit=time_limit, callback=callback), len(starts)
         blocks = zip(_each("f", f, count, several), _each("A", A, count, several), starts, strict=True)
         sides = [as_side("f", own, "A", a, as_start("x0", x, comm.device), DEFAULT.x) for own, a, x in blocks]
         if len({(side.linear.shape, side.origin.dtype) for side in sides}) != 1:
             raise InputError("there must be at least one block, and every block's A·x must have one shape and dtype.")
         require_number("rho", rho, above=0, optional=True)
-        settings = Settings(max_iter=max_iter, time_limit=time_limit, callback=callback)
         options = {
             "the shape of A·x": list(sides[0].linear.shape),
             "the dtype of x0": str(sides[0].origin.dtype),
@@ -157,12 +184,16 @@ def solve_sharing(
 
     call, _ = agree(comm, check)
     sides = call.checked
-    (image,) = comm.sum(total(side.linear.apply(side.origin.reshape(-1)) for side in sides))
+    images = [side.linear.apply(side.origin.reshape(-1)) for side in sides]
+    image, compliance = comm.sum(total(images), total(map(compliances, sides)))
     shared = _shared_side(g, image.reshape(sides[0].linear.shape), comm)
-    sharing = Sharing(sides, shared, rho is None, comm)
+    if rho is None and (rows := equilibrate_sum(shared, compliance)).ndim:
+        *sides, shared = (replace(side, rows=rows) for side in (*sides, shared))
+    # Every rank takes the z-step for itself, and their clocks would end it at different points.
+    sharing = Sharing(sides, shared, rho is None, comm, call.settings.deadline if comm.size == 1 else math.inf)
     run = Run(sharing.init(rho, call.options["tol"]), comm).iterate(sharing, call.settings)
 
-    blocks, (z, price) = [block.x for block in run.state.blocks], run.state.answer
+    blocks, z, price = [block.x for block in run.state.blocks], run.state.judged.x, run.state.price
     own = sum(side.term.value(x) for side, x in zip(sides, blocks, strict=True))
     (value,) = comm.sum(z.new_tensor(own, dtype=torch.float64))
     result = SharingResult(
@@ -170,7 +201,7 @@ def solve_sharing(
         z=z.reshape(shared.origin.shape),
         y=price.reshape(shared.origin.shape),
         objective=float(value) + shared.term.value(z),
-        x_solver="closed_form" if run.state.blocks[0].memory is None else sides[0].solver_name,
+        x_solver="closed_form" if run.state.blocks[0].memory is None else sides[0].inner.name,
         **run.facts(),
     )
     warn_unless_converged(result)

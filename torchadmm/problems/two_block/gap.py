@@ -25,31 +25,49 @@ def repair_cost(side: Side, x: Tensor, violation: Tensor, beyond: float = math.i
     if side.linear.diagonal is None:
         return 0.0
     move = violation / side.linear.diagonal
-    cost = abs(_value(side.term, x - move) - side.term.value(x))
+    cost = abs(value_or_nan(side.term, x - move) - side.term.value(x))
     if math.isfinite(cost):
         return cost
-    return beyond if math.isfinite(_value(side.term, x - _SHORT * move)) else 0.0
+    return beyond if math.isfinite(value_or_nan(side.term, x - _SHORT * move)) else 0.0
 
 
-def _value(term: Term, x: Tensor) -> float:
+def value_or_nan(term: Term, x: Tensor) -> float:
     try:
         return term.value(x)
     except Exception:  # the point is of our choosing, and may lie outside the function's domain
         return math.nan
 
 
-def estimated_gain(side: Side, state: SideState, y: Tensor, weights: Weights, objective: float) -> float:
+def estimated_gain(side: Side, state: SideState, y: Tensor, weights: Weights) -> float:
     """What removing the error e = ∂h(x) + Kᵀy would gain, entry by entry.
 
     That is eⱼ²/(2·Hⱼⱼ) where h curves, and elsewhere |eⱼxⱼ|, the entry's term of the duality gap.
     """
-    error, curvature = side.error(state, y).abs_(), side.curvature(state.x)
-    error.sub_(side.noise(state, y, weights), alpha=_ROUNDINGS).clamp_(min=0)
-    gain = float(torch.where(curvature > 0, error.square() / (2 * curvature), error * state.x.abs()).sum())
-    if isinstance(penalty := side.term.penalty, Regulariser) and penalty.kinked.any():
-        # A dual point must shrink by this share to be feasible, however nearly the columns depend on each other.
-        gain += objective * min(float((error / penalty.threshold)[penalty.kinked].max()), 1.0) ** 2
-    return gain
+    error, curvature = _beyond_rounding(side, state, y, weights), side.curvature(state.x)
+    return float(torch.where(curvature > 0, error.square() / (2 * curvature), error * state.x.abs()).sum())
+
+
+def infeasible_share(side: Side, state: SideState, y: Tensor, weights: Weights) -> float:
+    """The share of the objective that is lost by shrinking y until a norm's dual constraint holds.
+
+    It counts however nearly the columns depend on each other.
+    """
+    if not (isinstance(penalty := side.term.penalty, Regulariser) and penalty.kinked.any()):
+        return 0.0
+    return min(float((_beyond_rounding(side, state, y, weights) / penalty.threshold)[penalty.kinked].max()), 1.0) ** 2
+
+
+def _beyond_rounding(side: Side, state: SideState, y: Tensor, weights: Weights) -> Tensor:
+    return side.error(state, y).abs_().sub_(side.noise(state, y, weights), alpha=_ROUNDINGS).clamp_(min=0)
+
+
+def prox_gain(side: Side, state: SideState, y: Tensor, rho: float) -> float:
+    """What a prox step under `rho` would gain. A step so short that rounding undoes it cannot show the error."""
+    if not side.proximable:
+        return 0.0
+    trial = replace(state, coupling=None)
+    side.solve(trial, y, state.image, Weights(rho, side.rows), 1, Limits(None, 1))
+    return rho * side.norm(trial.image - state.image) ** 2 / 2
 
 
 def newton_gain(side: Side, state: SideState, y: Tensor, weights: Weights, deadline: float) -> float:

@@ -13,6 +13,7 @@ from torchadmm.problems.two_block.method import AUTOMATIC, SKETCHES, Step
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.inner.active_set import ActiveSet
 from torchadmm.solvers.admm.inner.gradient import Descent
+from torchadmm.solvers.admm.inner.inversion import Inversion
 from torchadmm.solvers.admm.inner.newton import NewtonPCG
 from torchadmm.solvers.admm.inner.preconditioners import LARGEST_FACTOR, Nystrom, Structured
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver
@@ -60,7 +61,7 @@ def _direct(term: Term, linear: Linear, start: Tensor, quadratic: bool) -> Inner
     if band := Banded.find(multiply, x):
         return Inner(band.name, NewtonPCG(Structured(band)), factorises=True, separable=band.width == 0)
     if quadratic and len(x) > _LARGEST_FACTORED and (convolution := Convolution.find(multiply, x, tuple(start.shape))):
-        return Inner(convolution.name, NewtonPCG(Structured(convolution)), convolves=True)
+        return Inner(convolution.name, Inversion(Structured(convolution)), convolves=True)
     if _rows_of_factor(term, linear, start) <= _LARGEST_FACTORED if quadratic else len(x) <= _LARGEST_NEWTON:
         return Inner("cholesky", SOLVERS["cholesky"](), factorises=True)
     return None

@@ -1,6 +1,7 @@
 """The description of a method: how each of its two steps is simplified and solved."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from torchadmm.errors import InputError, require_choice, require_count, require_number
@@ -66,7 +67,7 @@ class Step:
     def sized(self) -> bool:
         return self.size is not None or self.tau is not None
 
-    @property
+    @cached_property
     def sequence(self) -> Forcing:
         """The forcing sequence. An exact step overrules its tolerances."""
         return as_forcing("residual" if self.forcing == "exact" else self.forcing)

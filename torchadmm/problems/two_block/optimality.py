@@ -5,6 +5,7 @@ point must then pass a test in the objective's own units, which no change of sca
 """
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -39,6 +40,11 @@ class Gap(NamedTuple):
     objective: float  # |f| + |g|
     rounding: float  # the change in them that the variables' rounding errors make
     curvature: float  # of the smooth parts at the point, in the units of rho
+
+    @classmethod
+    def of(cls, priced: float, repair: float, gain: float, objective: float, rounding: float, curvature: float) -> "Gap":
+        """The violation costs what the multiplier prices it at, or what its repair does if that is more."""
+        return cls(max(priced, repair), gain, objective or min(repair, sys.float_info.max), rounding, curvature)
 
 
 @dataclass
@@ -102,6 +108,11 @@ class Optimality:
     def noise(self) -> float:
         """The rounding error in the constraint's terms. It has a floor, for variables that tend to zero."""
         return _ROUNDINGS * self.eps * max(self.latest.magnitude, self.latest.size, self.eps * self.primal.initial)
+
+    def audible_rho(self, objective: float) -> float | None:
+        """One that suits the objective, if the present one is so large that y may be nothing but rounding error."""
+        drowned = self.latest.multiplier <= _MARGIN * self.latest.rho * self.noise
+        return objective / self.latest.size**2 if drowned and 0 < objective < math.inf and self.latest.size else None
 
     def record(self, row: Iteration, effort: Effort) -> None:
         """Complete the iteration's row with the errors that the run stops on, and with the z-step's effort."""

@@ -1,8 +1,6 @@
 """The two-block problem as a splitting for the common step."""
 
 import math
-import os
-import sys
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,24 +9,23 @@ from torch import Tensor
 
 from torchadmm.driver.loop import Turn
 from torchadmm.linalg.kernels import dot, total
+from torchadmm.metrics.base import Diagonal, Identity
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.centring import can_centre
 from torchadmm.problems.two_block.formulation import Formulation
-from torchadmm.problems.two_block.gap import estimated_gain, newton_gain, repair_cost
+from torchadmm.problems.two_block.gap import estimated_gain, infeasible_share, newton_gain, prox_gain, repair_cost
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
 from torchadmm.problems.two_block.side import Side, SideState, Weights
-from torchadmm.problems.two_block.weights import geometric_mean, reweigh, safe_range, secants, steer_rho
+from torchadmm.problems.two_block.weights import follow_errors, geometric_mean, reweigh, safe_range, secants
 from torchadmm.result import Iteration, Status
+from torchadmm.solvers.admm.coordinator import balance
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
 
-_REWEIGH_EVERY = int(
-    os.environ.get("EV", 4)
-)  # iterations: enough for the active set to settle, and to repay a factorisation
-_LARGEST_CHANGE = float(os.environ.get("KA", 10))  # of a weight; larger ones make the active set cycle
-
-
+_REWEIGH_EVERY = 4  # iterations: enough for the active set to settle, and to repay a factorisation
+_LARGEST_CHANGE = 10  # of a weight; larger ones make the active set cycle
+_JUDGE_EVERY = 4  # iterations, where a step is so cheap that the test would add a third to it
 _CENTRE_EVERY = 16  # iterations, where the weights stay equal; the test takes the objective's value
 _OFFSET = 100  # times the distance that changes the objective by its own size; a larger variable is centred
 
@@ -51,10 +48,11 @@ class TwoBlockState(State):
             y = torch.cat([y, -form.stated[0].error(earlier, y)])
         test = Optimality(tol, torch.finfo(y.dtype).eps, max(side.natural_rho() for side in form.sides), adaptive)
         test.dual.initial = math.hypot(form.sides[0].stationarity(earlier, y), form.sides[1].stationarity(later, y))
+        metric = (Diagonal if form.sides[0].rows.ndim else Identity)(form.sides[0].rows)
         return cls(
             z=form.c - later.image,
             workers=[Worker(y)],
-            metric=Shares.uniform(form.sides[0].rows),
+            metric=Shares([metric], metric),
             rho=rho,
             form=form,
             earlier=earlier,
@@ -113,15 +111,19 @@ class TwoBlock:
         return c - own.image
 
     def terminate(self, state: TwoBlockState, row: Iteration, last: bool) -> Status | None:
-        status = state.test.verdict(_residuals(state), row.iteration, lambda: self._gap(state))
+        convolves = state.form.sides[0].inner.convolves
+        judged = not convolves or last or row.iteration == 1 or row.iteration % _JUDGE_EVERY == 0
+        status = state.test.verdict(_residuals(state), row.iteration, lambda: self._gap(state)) if judged else None
         state.test.record(row, state.later.effort)
         if state.sums is not None:
             point = state.form.in_users_order(state.earlier.x, state.later.x)
             state.sums = list(map(torch.add, state.sums, point))
-        if not self.adaptive or status is not None or last:
+        if not (self.adaptive and judged) or status is not None or last:
             return status
-        if not state.form.reweighs:
-            steer_rho(state, state.test)
+        if convolves:
+            follow_errors(state, state.test)
+        elif not state.form.reweighs:
+            balance(state, state.report.primal_residual, state.report.dual_residual)
         elif row.iteration % _REWEIGH_EVERY == 0:
             weights = state.rho * state.weights.rows
             reweigh(state, _secants(state).clamp(weights / _LARGEST_CHANGE, weights * _LARGEST_CHANGE))
@@ -138,15 +140,22 @@ class TwoBlock:
         repair = max(repair_cost(side, x, violation) for side, x in stated)
         rounding = sum(repair_cost(side, x, noise, beyond=0.0) for side, x in stated)
         residual = state.earlier.image - state.z
-        primal = max(dot(y.abs(), residual.abs()) + curvature * earlier.norm(residual) ** 2 / 2, repair)
-        dual = estimated_gain(later, state.later, y, state.weights, objective)
+        priced = dot(y.abs(), residual.abs()) + curvature * earlier.norm(residual) ** 2 / 2
+
+        def entrywise(side: Side, own: SideState) -> float:
+            at = side, own, y, state.weights
+            return estimated_gain(*at) + objective * infeasible_share(*at)
+
+        gain = entrywise(later, state.later)
         if self.adaptive and state.form.reweighs:
             sharp = _secants(state, probing=True)
             rho = geometric_mean(sharp)
-            dual += newton_gain(earlier, state.earlier, y, Weights(rho, sharp / rho), self.deadline)
+            gain += newton_gain(earlier, state.earlier, y, Weights(rho, sharp / rho), self.deadline)
         else:
-            dual += estimated_gain(earlier, state.earlier, y, state.weights, objective)
-        return Gap(primal, dual, objective or min(repair, sys.float_info.max), rounding, curvature)
+            gain += entrywise(earlier, state.earlier)
+        if (rho := state.test.audible_rho(objective)) is not None:
+            gain += sum(prox_gain(side, own, y, rho) for side, own in state.sides)
+        return Gap.of(priced, repair, gain, objective, rounding, curvature)
 
 
 def _objective(state: TwoBlockState) -> float:

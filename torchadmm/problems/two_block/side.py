@@ -114,7 +114,8 @@ class Side:
     ) -> None:
         assert state.gradient is not None
         x, gradient, rho = state.x, state.gradient, weights.rho
-        linear_term = self.linear.adjoint(torch.addcmul(multiplier, weights.rows, state.image - target, value=rho))
+        excess = state.image - target
+        linear_term = self.linear.adjoint(torch.addcmul(multiplier, weights.rows, excess, value=rho, out=excess))
         if self._kept is None and self.term.smooth is not None:
             linear_term = linear_term + gradient
         diagonal, level, matrices = self._proximal_weight(state, weights, iteration)
@@ -124,8 +125,11 @@ class Side:
             weight = rho * diagonal + level
             penalty = self.term.penalty or Zero()
             state.x, subgradient = prox_step(penalty, x, linear_term, weight if weight.ndim else float(weight))
+            if self.term.smooth is None:
+                state.image, state.subgradient = self.linear.apply(state.x), subgradient
+                return
         # Otherwise the inner solver has left them in the state, though its recurrences drift.
-        if matrices or self._kept is None or iteration % _DRIFT_ITERATIONS == 0:
+        if state.gradient is None or matrices or self._kept is None or iteration % _DRIFT_ITERATIONS == 0:
             state.value, state.gradient = self._evaluate(state.x)
         state.image, state.subgradient = self.linear.apply(state.x), state.gradient + subgradient
         if self.step.model == "gradient" and not (self.step.sized or self.step.eta):
@@ -275,17 +279,21 @@ class Side:
             problem = Subproblem(function, linear_term, x, Diagonal(scale if self.takes_weights else scale.mean()), 0.0)
         else:
             problem = Subproblem(function, linear_term, x, Diagonal(diagonal + level / rho), rho)
-        sizes = (problem.norm(part) for part in (linear_term, state.gradient, (problem.rho or 1.0) * problem.scale * x))
-        rounding = torch.finfo(x.dtype).eps ** 0.8 * sum(sizes)
-        if self.step.forcing == "exact":
-            limits = Limits(rounding, LARGE_BUDGET, limits.deadline)
-        elif self.inner.factorises and function.quadratic:
-            limits = Limits(rounding, _REFINEMENTS, limits.deadline)
-        elif limits.tolerance:
-            limits = limits._replace(tolerance=max(limits.tolerance, rounding))
-        state.effort = self.inner.solver.solve(problem, state, limits)
+        state.effort = self.inner.solver.solve(problem, state, self._attainable(problem, state.gradient, limits))
         memory = state.recall(Penalised)
         return 0.0 if memory is None else memory.subgradient
+
+    def _attainable(self, problem: Subproblem, gradient: Tensor, limits: Limits) -> Limits:
+        """No tolerance is below the rounding error, and a solve with a factor goes all the way to it."""
+        if self.inner.convolves:
+            return limits
+        parts = problem.linear, gradient, (problem.rho or 1.0) * problem.scale * problem.center
+        rounding = torch.finfo(gradient.dtype).eps ** 0.8 * sum(map(problem.norm, parts))
+        if self.step.forcing == "exact":
+            return Limits(rounding, LARGE_BUDGET, limits.deadline)
+        if self.inner.factorises and problem.function.quadratic:
+            return Limits(rounding, _REFINEMENTS, limits.deadline)
+        return limits._replace(tolerance=max(limits.tolerance, rounding)) if limits.tolerance else limits
 
     def _evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         return (0.0, torch.zeros_like(x)) if self.term.smooth is None else self.term.smooth.value_and_gradient(x)

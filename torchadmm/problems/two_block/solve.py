@@ -1,6 +1,5 @@
 """`solve_two_block`, and the checks that sharing has in common with it."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,6 +17,7 @@ from torchadmm.problems.two_block.formulation import Formulation
 from torchadmm.problems.two_block.method import AUTOMATIC, Method, Step
 from torchadmm.problems.two_block.problem import TwoBlock, TwoBlockState
 from torchadmm.problems.two_block.side import Side
+from torchadmm.problems.two_block.weights import secant_rho
 from torchadmm.result import Iteration, Result
 from torchadmm.solvers.admm.parts import Pacing, Variant
 from torchadmm.terms.functions import as_term
@@ -83,7 +83,8 @@ def solve_two_block(
     require_number("rho", rho, above=0, optional=True)
     adaptive, right = method is None and rho is None, right.reshape(-1)
     form = Formulation.improved(x, z, right) if adaptive else Formulation.as_stated(x, z, right, chosen.z_first)
-    first_rho = first_penalty(rho, *(side.natural_rho() for side in form.sides[:: -1 if form.z_first else 1]))
+    curvatures = [side.natural_rho() for side in form.sides[:: -1 if form.z_first else 1]]
+    first_rho = first_penalty(rho, *curvatures, secant_rho(form.sides) if adaptive and not any(curvatures) else 0.0)
     require_convergence(x, first_rho, block="x", matrix="M", later=chosen.z_first)
     require_convergence(z, first_rho, block="z", matrix="N", later=not chosen.z_first)
 
@@ -91,7 +92,7 @@ def solve_two_block(
         pacing=Pacing(forcing=form.sides[0].step.sequence),
         relaxation=chosen.relaxation,
         dual_step=chosen.dual_step,
-        accelerated=method is None and not (adaptive and form.reweighs) and not os.environ.get("NOAA"),
+        accelerated=method is None and not (adaptive and (form.reweighs or form.sides[0].inner.convolves)),
     )
     state = TwoBlockState.start(form, y.reshape(-1), first_rho, checked_tol(tol, start.dtype), adaptive, ergodic)
     if callback is not None:

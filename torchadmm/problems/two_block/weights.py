@@ -1,7 +1,7 @@
 """The weights P = rho·diag(rows) of the constraints: equilibrated at the start, and then balanced."""
 
 import math
-import os
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,20 +10,23 @@ from torchadmm.linalg.iterative import gaussian
 from torchadmm.metrics.measurement import Shares
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.grouped import Grouped
+from torchadmm.problems.two_block.gap import value_or_nan
 from torchadmm.problems.two_block.lifting import Joined, Lifted
 from torchadmm.problems.two_block.optimality import Optimality
 from torchadmm.problems.two_block.side import Side
-from torchadmm.solvers.admm.coordinator import balance
 from torchadmm.solvers.admm.state import State
 from torchadmm.terms.operators import Gram, Linear
 
 _PROBES = 16  # they give a row's norm within a factor of about 2, which is all that equilibration needs
 _PASSES = 4  # of Sinkhorn's iteration; a dense matrix needs two
 _EVEN_ENOUGH = 100  # weights within this ratio may differ by the probes' noise alone
-_MARGIN = 100
-_REACH = float(os.environ.get("RE", 0.45))
-_PROBING_REACH = 0.8
-_RHO_REACH = 30  # the ratio ‖y‖/‖z‖ gives only rho's order of magnitude
+_MARGIN = 100  # between the rounding error that a weight magnifies and the error that is left
+_REACH = 0.45  # weights span ε^(±this), so that a factor under the whole span still has a correct digit or two
+_PROBING_REACH = 0.8  # a trial step needs only its order of magnitude
+_MOST_CHANGES = 100  # then rho stays, and the theory for a fixed rho applies
+_LEAST_STEP = 1.3  # of rho; a smaller one would not repay the product that it costs
+_LARGEST_STEP = 10.0  # the ratio of the errors is only a rough guide
+_PRIMAL_BIAS = 6.0  # the objective's error is linear in the primal error, and quadratic in the dual one
 
 
 def equilibrate(earlier: Side, later: Side) -> Tensor:
@@ -35,7 +38,25 @@ def equilibrate(earlier: Side, later: Side) -> Tensor:
     else:
         side = later if later.curvature().any() and not earlier.curvature().any() else earlier
         rows = pooled(later, _row_weights(side.linear, side.curvature()))
-    return rows / geometric_mean(rows) if rows.max() > _EVEN_ENOUGH * rows.min() or (rigid and rows.ndim) else one
+    return rows / geometric_mean(rows) if rigid and rows.ndim else _unless_even(rows)
+
+
+def compliances(side: Side) -> Tensor:
+    """A block's share of the inverse weights of a sum of images."""
+    curvature = side.curvature()
+    return _compliances(side.linear, _columns(side.linear, side.linear.apply(side.linear.source) + 1, curvature))
+
+
+def equilibrate_sum(shared: Side, compliance: Tensor) -> Tensor:
+    """The weights of z = ΣAᵢxᵢ: the curvature of a least-squares g(z), or else that which the blocks offer."""
+    smooth, curvature = shared.term.smooth, shared.curvature()
+    if not shared.takes_weights:
+        return shared.rows
+    return _unless_even(pooled(shared, _filled(curvature if smooth and smooth.quadratic else 1 / compliance)))
+
+
+def _unless_even(rows: Tensor) -> Tensor:
+    return rows / geometric_mean(rows) if rows.max() > _EVEN_ENOUGH * rows.min() else rows.new_ones(())
 
 
 def _row_weights(linear: Linear, curvature: Tensor) -> Tensor:
@@ -48,10 +69,15 @@ def _row_weights(linear: Linear, curvature: Tensor) -> Tensor:
         return torch.cat([rows, _columns(linear.top, rows, curvature)])
     if linear.diagonal is not None:
         return _filled(_filled(curvature) / linear.diagonal**2)
-    rows, probes = curvature.new_ones(linear.shape.numel()), gaussian((_PROBES, len(curvature)), curvature, seed=0)
+    rows = curvature.new_ones(linear.shape.numel())
     for _ in range(1 if curvature.all() else _PASSES):
-        rows = _filled(1 / linear.apply(_columns(linear, rows, curvature).rsqrt() * probes).square().mean(0))
+        rows = _filled(1 / _compliances(linear, _columns(linear, rows, curvature)))
     return rows
+
+
+def _compliances(linear: Linear, columns: Tensor) -> Tensor:
+    """Σⱼ(Kᵢⱼ²/columnsⱼ), from random products."""
+    return linear.apply(columns.rsqrt() * gaussian((_PROBES, len(columns)), columns, seed=0)).square().mean(0)
 
 
 def _columns(linear: Linear, rows: Tensor, curvature: Tensor) -> Tensor:
@@ -105,19 +131,21 @@ def reweigh(state: State, weights: Tensor) -> None:
     state.forget()
 
 
-def steer_rho(state: State, test: Optimality, inverse: bool = False) -> None:
-    mode = os.environ.get("STEER", "old")
-    report = state.report
-    if mode == "test":
-        errors = test.errors()
-        return balance(state, *(errors[::-1] if inverse else errors))
-    if mode == "moves":
-        return balance(state, report.primal_residual, report.dual_residual)
-    size = report.z_norm or 0.01 * (state.control.first_residual or 0.0)
-    if not size > 0:
+def follow_errors(state: State, test: Optimality) -> None:
+    """Residual balancing without a wait, for a step that has neither a factor nor an accelerator to lose."""
+    primal, dual = test.errors()
+    if not (0 < primal < math.inf and 0 < dual < math.inf) or state.control.rho_changes >= _MOST_CHANGES:
         return
-    ratio = report.y_norm / size
-    primal, dual = report.primal_residual, ratio * report.dual_residual
-    if min(primal, dual) > 1e-6 * max(primal, dual):
-        ratio *= min(max(primal / dual, 1 / _RHO_REACH), _RHO_REACH)
-    balance(state, ratio, 1.0)
+    change = min(max((_PRIMAL_BIAS * primal / dual) ** 0.5, 1 / _LARGEST_STEP), _LARGEST_STEP)
+    if max(change, 1 / change) >= _LEAST_STEP:
+        state.rho *= change
+        state.control.rho_changes += 1
+        state.forget()
+
+
+def secant_rho(sides: Sequence[Side]) -> float:
+    """The curvature of a parabola through the origin and the functions' values at the start, or 0 if there is none."""
+    starts = [(side, side.origin.reshape(-1)) for side in sides]
+    values = [abs(value_or_nan(side.term, x)) for side, x in starts]
+    size = max(side.norm(side.linear.apply(x)) for side, x in starts)
+    return sum(filter(math.isfinite, values)) / size**2 if size else 0.0

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.penalties.separable import Separable
-from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Penalised, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Penalised, Subproblem
 
 
 @dataclass
@@ -36,11 +37,19 @@ class ActiveSet:
             unit, gradient = memory.unit / size, point.residual / memory.unit / size
             penalty, goal = _in_units(self.penalty, unit, size), min(target / accuracy, 0.1) * float(error / size)
             x = penalty.minimise(memory.model, 0.0, point.x * unit, gradient, goal) / unit
-            point = problem.evaluate(self.penalty.clip(x.to(point.x.dtype)))
+            point = _moved(problem, point, self.penalty.clip(x.to(point.x.dtype)), memory)
             violation = self.penalty.violation(point.x, point.residual)
         memory.subgradient = violation - point.residual
         state.keep(point, memory)
         return Effort(target, problem.norm(violation), 1)
+
+
+def _moved(problem: Subproblem, point: Candidate, x: Tensor, memory: Scaled) -> Candidate:
+    """By the assembled Hessian, which spares two passes over the data."""
+    move = x - point.x
+    change = (memory.unit * memory.model.apply(memory.unit * move)).to(x.dtype)
+    own = change - problem.proximal(move)
+    return Candidate(x, point.value + dot(point.gradient + own / 2, move), point.gradient + own, point.residual + change)
 
 
 def _assemble(problem: Subproblem, x: Tensor) -> Scaled:

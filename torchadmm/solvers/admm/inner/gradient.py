@@ -121,9 +121,10 @@ class Descent:
 
 def prox_step(penalty: Penalty, x: Tensor, gradient: Tensor, weight: float | Tensor) -> tuple[Tensor, Tensor]:
     """argmin penalty(u) + gradientᵀu + ½‖u − x‖²_weight, and the penalty's subgradient there."""
-    unpenalised = x - gradient / weight
-    answer = penalty.prox(unpenalised, 1 / weight)
-    return answer, weight * (unpenalised - answer)
+    step = 1 / weight
+    unpenalised = torch.addcmul(x, gradient, step, value=-1) if isinstance(step, Tensor) else x.sub(gradient, alpha=step)
+    answer = penalty.prox(unpenalised, step)
+    return answer, (unpenalised - answer).mul_(weight)
 
 
 def _bounded(problem: Subproblem, start: Candidate, end: Candidate, majorant: Majorant) -> bool:
