@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError
+from torchadmm.linalg.kernels import gram, matmul
 from torchadmm.penalties.base import Indicator, Numbers, Penalty, as_array, like, require_strength
+
+_GRAM_THRESHOLD = 1e-3  # of the matrix's norm; squaring then leaves the subgradient an error under 1e-10
 
 
 class Simplex(Indicator):
@@ -57,8 +60,21 @@ class NuclearNorm(Penalty):
             raise InputError(f"the nuclear norm needs a matrix, and the variable has the shape {tuple(v.shape)}.")
         if not v.isfinite().all():  # the SVD would raise, and the run should end as diverged
             return v
+        threshold, tall = step * self.strength, v.shape[-2] >= v.shape[-1]
+        if v.ndim == 2 and (shrunk := _shrink_by_gram(v if tall else v.T, float(threshold))) is not None:
+            return shrunk if tall else shrunk.T
         left, values, right = torch.linalg.svd(v, full_matrices=False)
-        return (left * (values - step * self.strength).clamp(min=0).unsqueeze(-2)) @ right
+        return (left * (values - threshold).clamp(min=0).unsqueeze(-2)) @ right
+
+
+def _shrink_by_gram(tall: Tensor, threshold: float) -> Tensor | None:
+    """Singular value thresholding from the eigenvectors of VᵀV, at a third of the SVD's cost, where that is accurate."""
+    if not 0 < _GRAM_THRESHOLD * float(tall.norm()) < threshold:
+        return None
+    scaled = tall.double() / threshold
+    squares, vectors = torch.linalg.eigh(gram(scaled))
+    vectors, shares = vectors[:, squares > 1], 1 - squares[squares > 1].rsqrt()
+    return matmul(matmul(scaled, vectors) * (threshold * shares), vectors.T).to(tall.dtype)
 
 
 class Custom(Penalty):

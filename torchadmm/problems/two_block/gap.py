@@ -14,6 +14,7 @@ from torchadmm.terms.functions import Term
 
 _ROUNDINGS = 16  # of an entry of the error, which is a difference of sums
 _SHORT = 1e-6  # of a move; a function that is not finite even there has its point on the edge of its domain
+_SHORTER = 1e3  # times; such a step keeps three more digits, and still moves where the function curves sharply
 _TRIAL_STEPS = 30  # Newton's method has then made nearly all of its gain
 
 
@@ -65,13 +66,24 @@ def prox_gain(side: Side, state: SideState, y: Tensor, rho: float) -> float:
     """What a prox step under `rho` would gain. A step so short that rounding undoes it cannot show the error."""
     if not side.proximable:
         return 0.0
-    trial = replace(state, coupling=None)
-    side.solve(trial, y, state.image, Weights(rho, side.rows), 1, Limits(None, 1))
-    return rho * side.norm(trial.image - state.image) ** 2 / 2
+    return rho * side.norm(_trial(side, state, y, Weights(rho, side.rows)).image - state.image) ** 2 / 2
+
+
+def prox_error(side: Side, state: SideState, y: Tensor, weights: Weights) -> float:
+    """What a much shorter prox step gains, by the function's values. A user's prox may lose its digits on a long one."""
+    if not side.proximable or side.takes_weights:
+        return 0.0
+    trial = _trial(side, state, y, weights._replace(rho=weights.rho * _SHORTER))
+    gain = value_or_nan(side.term, state.x) - value_or_nan(side.term, trial.x) + dot(y, state.image - trial.image)
+    return gain if gain > 0 else 0.0
 
 
 def newton_gain(side: Side, state: SideState, y: Tensor, weights: Weights, deadline: float) -> float:
     """What a step under `weights` would gain. Where they hold only the active constraints, it is Newton's decrement."""
+    return abs(dot(side.error(state, y), _trial(side, state, y, weights, deadline).x - state.x)) / 2
+
+
+def _trial(side: Side, state: SideState, y: Tensor, weights: Weights, deadline: float = math.inf) -> SideState:
     trial = replace(state, coupling=None)
     side.solve(trial, y, state.image, weights, 1, Limits(None, _TRIAL_STEPS, deadline, reduction=1e-3))
-    return abs(dot(side.error(state, y), trial.x - state.x)) / 2
+    return trial

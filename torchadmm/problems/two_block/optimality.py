@@ -53,6 +53,7 @@ class RelativeError:
 
     initial: float = 0.0
     relative: float = math.inf
+    leverage: float = 1.0  # its part of the last gap, over what it was then
 
     def measure(self, error: float, size: float, noise: float, floor: float, iteration: int) -> None:
         latest = max(error, size)
@@ -104,6 +105,10 @@ class Optimality:
         """The primal and the dual one, which must both reach `tol`."""
         return max(self.primal.relative, self.gap[0]), max(self.dual.relative, self.gap[1])
 
+    def expected_errors(self) -> tuple[float, float]:
+        """As `errors`, if the gap were estimated now."""
+        return self.primal.relative * self.primal.leverage, self.dual.relative * self.dual.leverage
+
     @property
     def noise(self) -> float:
         """The rounding error in the constraint's terms. It has a floor, for variables that tend to zero."""
@@ -129,6 +134,8 @@ class Optimality:
         nominal = self.latest.stationarity > self.tol * self.latest.multiplier
         dual_scale = max(gap.objective * self.tol, floor) if nominal else scale
         self.gap = (gap.primal / scale, gap.dual / dual_scale) if gap.objective else (0.0, 0.0)
+        for error, part in zip((self.primal, self.dual), self.gap, strict=True):
+            error.leverage = min(part / error.relative, 1 / self.eps) if part > error.relative > 0 else 1.0
         self.refusals += 1
         self.next_trial = iteration + 1 + self.refusals // 4  # a trial may cost several iterations
         return all(part <= self.tol for part in self.gap)

@@ -1,7 +1,7 @@
 """The two-block problem as a splitting for the common step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -13,18 +13,18 @@ from torchadmm.metrics.base import Diagonal, Identity
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.centring import can_centre
 from torchadmm.problems.two_block.formulation import Formulation
-from torchadmm.problems.two_block.gap import estimated_gain, infeasible_share, newton_gain, prox_gain, repair_cost
+from torchadmm.problems.two_block.gap import estimated_gain, infeasible_share, newton_gain, prox_error, prox_gain, repair_cost
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
 from torchadmm.problems.two_block.side import Side, SideState, Weights
-from torchadmm.problems.two_block.weights import follow_errors, geometric_mean, reweigh, safe_range, secants
+from torchadmm.problems.two_block.weights import follow_errors, follow_moves, geometric_mean, reweigh, safe_range, secants
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.admm.coordinator import balance
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
 
 _REWEIGH_EVERY = 4  # iterations: enough for the active set to settle, and to repay a factorisation
 _LARGEST_CHANGE = 10  # of a weight; larger ones make the active set cycle
+_SPELL = 12  # iterations with the accelerator, then as many without, in which the noise of its leaps dies down
 _JUDGE_EVERY = 4  # iterations, where a step is so cheap that the test would add a third to it
 _CENTRE_EVERY = 16  # iterations, where the weights stay equal; the test takes the objective's value
 _OFFSET = 100  # times the distance that changes the objective by its own size; a larger variable is centred
@@ -97,7 +97,8 @@ class TwoBlock:
 
     def step(self, state: TwoBlockState, turn: Turn) -> Iteration:
         state.before = state.y, state.z
-        return step(self, self.variant, state, turn)
+        rests = self.adaptive and turn.iteration // _SPELL % 2 == 1
+        return step(self, replace(self.variant, accelerated=False) if rests else self.variant, state, turn)
 
     def x_step(self, state: TwoBlockState, worker: int, instruction: Instruction) -> Proposal:
         side, own = state.sides[0]
@@ -123,7 +124,7 @@ class TwoBlock:
         if convolves:
             follow_errors(state, state.test)
         elif not state.form.reweighs:
-            balance(state, state.report.primal_residual, state.report.dual_residual)
+            follow_moves(state, state.test)
         elif row.iteration % _REWEIGH_EVERY == 0:
             weights = state.rho * state.weights.rows
             reweigh(state, _secants(state).clamp(weights / _LARGEST_CHANGE, weights * _LARGEST_CHANGE))
@@ -141,6 +142,7 @@ class TwoBlock:
         rounding = sum(repair_cost(side, x, noise, beyond=0.0) for side, x in stated)
         residual = state.earlier.image - state.z
         priced = dot(y.abs(), residual.abs()) + curvature * earlier.norm(residual) ** 2 / 2
+        priced += sum(prox_error(side, own, y, state.weights) for side, own in state.sides)
 
         def entrywise(side: Side, own: SideState) -> float:
             at = side, own, y, state.weights

@@ -14,6 +14,7 @@ from torchadmm.problems.two_block.gap import value_or_nan
 from torchadmm.problems.two_block.lifting import Joined, Lifted
 from torchadmm.problems.two_block.optimality import Optimality
 from torchadmm.problems.two_block.side import Side
+from torchadmm.solvers.admm.coordinator import balance
 from torchadmm.solvers.admm.state import State
 from torchadmm.terms.operators import Gram, Linear
 
@@ -133,7 +134,7 @@ def reweigh(state: State, weights: Tensor) -> None:
 
 def follow_errors(state: State, test: Optimality) -> None:
     """Residual balancing without a wait, for a step that has neither a factor nor an accelerator to lose."""
-    primal, dual = test.errors()
+    primal, dual = test.expected_errors()
     if not (0 < primal < math.inf and 0 < dual < math.inf) or state.control.rho_changes >= _MOST_CHANGES:
         return
     change = min(max((_PRIMAL_BIAS * primal / dual) ** 0.5, 1 / _LARGEST_STEP), _LARGEST_STEP)
@@ -141,6 +142,12 @@ def follow_errors(state: State, test: Optimality) -> None:
         state.rho *= change
         state.control.rho_changes += 1
         state.forget()
+
+
+def follow_moves(state: State, test: Optimality) -> None:
+    """Balance the moves of y and z, or else the errors, once the moves would only help one that meets `tol`."""
+    errors, moves = test.expected_errors(), (state.report.primal_residual, state.report.dual_residual)
+    balance(state, *(errors if errors[moves[0] <= moves[1]] <= test.tol else moves))
 
 
 def secant_rho(sides: Sequence[Side]) -> float:
