@@ -23,6 +23,7 @@ from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
 
 _REWEIGH_EVERY = 4  # iterations: enough for the active set to settle, and to repay a factorisation
+_DOUBLE_EVERY = 400  # iterations; so the changes end, and the theory for fixed weights applies. Most runs take 100
 _LARGEST_CHANGE = 10  # of a weight; larger ones make the active set cycle
 _SPELL = 12  # iterations with the accelerator, then as many without, in which the noise of its leaps dies down
 _JUDGE_EVERY = 4  # iterations, where a step is so cheap that the test would add a third to it
@@ -97,7 +98,7 @@ class TwoBlock:
 
     def step(self, state: TwoBlockState, turn: Turn) -> Iteration:
         state.before = state.y, state.z
-        rests = self.adaptive and turn.iteration // _SPELL % 2 == 1
+        rests = self.adaptive and state.test.primal.relative <= state.test.tol and turn.iteration // _SPELL % 2 == 1
         return step(self, replace(self.variant, accelerated=False) if rests else self.variant, state, turn)
 
     def x_step(self, state: TwoBlockState, worker: int, instruction: Instruction) -> Proposal:
@@ -125,8 +126,8 @@ class TwoBlock:
             follow_errors(state, state.test)
         elif not state.form.reweighs:
             follow_moves(state, state.test)
-        elif row.iteration % _REWEIGH_EVERY == 0:
-            weights = state.rho * state.weights.rows
+        elif row.iteration % (_REWEIGH_EVERY << row.iteration // _DOUBLE_EVERY) == 0:
+            state.test.curvature, weights = _curvature(state), state.rho * state.weights.rows
             reweigh(state, _secants(state).clamp(weights / _LARGEST_CHANGE, weights * _LARGEST_CHANGE))
         if row.iteration % (_REWEIGH_EVERY if state.form.reweighs else _CENTRE_EVERY) == 0:
             _centre(state)
@@ -135,7 +136,7 @@ class TwoBlock:
     def _gap(self, state: TwoBlockState) -> Gap:
         (earlier, _), (later, _) = state.sides
         y, stated, objective = state.y, state.stated, _objective(state)
-        curvature = max(side.natural_rho(own.x) for side, own in state.sides)
+        curvature = _curvature(state)
         images = total(side.linear.apply(x) for side, x in stated)
         violation, noise = images - state.form.right[: len(images)], earlier.scatter(state.test.noise)[: len(images)]
         repair = max(repair_cost(side, x, violation) for side, x in stated)
@@ -162,6 +163,10 @@ class TwoBlock:
 
 def _objective(state: TwoBlockState) -> float:
     return sum(abs(side.term.value(x)) for side, x in state.stated)
+
+
+def _curvature(state: TwoBlockState) -> float:
+    return max(side.natural_rho(own.x) for side, own in state.sides)
 
 
 def _residuals(state: TwoBlockState) -> Residuals:

@@ -27,6 +27,7 @@ _PROBING_REACH = 0.8  # a trial step needs only its order of magnitude
 _MOST_CHANGES = 100  # then rho stays, and the theory for a fixed rho applies
 _LEAST_STEP = 1.3  # of rho; a smaller one would not repay the product that it costs
 _LARGEST_STEP = 10.0  # the ratio of the errors is only a rough guide
+_SLOWING = 0.25  # a prox that cannot be equilibrated needs rho to sweep over all of its scales, many times
 _PRIMAL_BIAS = 6.0  # the objective's error is linear in the primal error, and quadratic in the dual one
 
 
@@ -147,7 +148,7 @@ def follow_errors(state: State, test: Optimality) -> None:
 def follow_moves(state: State, test: Optimality) -> None:
     """Balance the moves of y and z, or else the errors, once the moves would only help one that meets `tol`."""
     errors, moves = test.expected_errors(), (state.report.primal_residual, state.report.dual_residual)
-    balance(state, *(errors if errors[moves[0] <= moves[1]] <= test.tol else moves))
+    balance(state, *(errors if errors[moves[0] <= moves[1]] <= test.tol else moves), _SLOWING)
 
 
 def secant_rho(sides: Sequence[Side]) -> float:

@@ -63,17 +63,18 @@ def observe(variant: Variant, state: State, turn: Turn) -> Iteration:
     return row
 
 
-def balance(state: State, primal: float, dual: float) -> None:
+def balance(state: State, primal: float, dual: float, slowing: float = 2.0) -> None:
     """Residual balancing. Both residuals are measured in the metric, so their ratio has no units.
 
-    The wait between changes grows, so rho settles and the theory for a fixed rho applies.
+    Each change adds `slowing` iterations to the wait for the next, so rho settles and the theory for a fixed rho
+    applies.
     """
     control = state.control
     if not 0 < primal + dual < math.inf:
         return
     floor = 1e-3 * (primal + dual)
     control.imbalances.append(math.log((primal + floor) / (dual + floor)))
-    patience = _RHO_PATIENCE + 2 * control.rho_changes
+    patience = _RHO_PATIENCE + int(slowing * control.rho_changes)
     del control.imbalances[:-patience]
     imbalance = fmean(control.imbalances)
     if len(control.imbalances) < patience or abs(imbalance) < _RHO_DEAD_ZONE:
