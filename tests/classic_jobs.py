@@ -140,7 +140,9 @@ def least_deviations(rng, units):
 
 
 def trend_filtering(rng, units, size=80, strength=20.0):
-    series = np.interp(np.arange(size), np.linspace(0, size, 5), 10 * rng.standard_normal(5)) + rng.standard_normal(size)
+    series = np.interp(np.arange(size), np.linspace(0, size, 5), 10 * rng.standard_normal(5)) + rng.standard_normal(
+        size
+    )
     D, rows = np.diff(np.eye(size), 2, axis=0), units.rows(size - 2)
     dual = so.lsq_linear(D.T, series, (-strength, strength), method="bvls", max_iter=10**4)
     start = units.tensor(units.target * series + units.shift)

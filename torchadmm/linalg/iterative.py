@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.clock import late
 from torchadmm.linalg.kernels import dot, matmul
 
 Map = Callable[[Tensor], Tensor]
@@ -59,6 +60,8 @@ def largest_eigenvalue(multiply: Map, like: Tensor, *, steps: int = POWER_STEPS)
             break
         vector = multiply(vector / norm)
         norm = float(vector.norm())
+        if late():
+            break
     return norm
 
 

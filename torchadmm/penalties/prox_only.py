@@ -68,7 +68,7 @@ class NuclearNorm(Penalty):
 
 
 def _shrink_by_gram(tall: Tensor, threshold: float) -> Tensor | None:
-    """Singular value thresholding from the eigenvectors of VᵀV, at a third of the SVD's cost, where that is accurate."""
+    """Singular value thresholding from the eigenvectors of VᵀV, at a third of the SVD's cost, where it is accurate."""
     if not 0 < _GRAM_THRESHOLD * float(tall.norm()) < threshold:
         return None
     scaled = tall.double() / threshold

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchadmm.clock import until
 from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.loop import Run, Turn, warn_unless_converged
@@ -121,7 +122,9 @@ class Sharing:
             sum(repair_cost(side, block.x, noise, beyond=0.0) for side, block in blocks),
             *self._curvatures(state.judged, state.blocks),
         ]
-        image, sums = self.comm.sum(total(block.image for block in state.blocks), z.new_tensor(numbers, dtype=torch.float64))
+        image, sums = self.comm.sum(
+            total(block.image for block in state.blocks), z.new_tensor(numbers, dtype=torch.float64)
+        )
         value, gain, share, rounding, *curvatures = sums.tolist()
         objective, violation = value + abs(self.shared.term.value(z)), z - image
         gain += estimated_gain(self.shared, state.judged, -price, weights)
@@ -183,15 +186,18 @@ def solve_sharing(
         return Call(sides, settings, options)
 
     call, _ = agree(comm, check)
-    sides = call.checked
-    images = [side.linear.apply(side.origin.reshape(-1)) for side in sides]
-    image, compliance = comm.sum(total(images), total(map(compliances, sides)))
+    sides, deadline = call.checked, call.settings.deadline
+    with until(deadline):
+        images = [side.linear.apply(side.origin.reshape(-1)) for side in sides]
+        image, compliance = comm.sum(total(images), total(map(compliances, sides)))
     shared = _shared_side(g, image.reshape(sides[0].linear.shape), comm)
-    if rho is None and (rows := equilibrate_sum(shared, compliance)).ndim:
+    if (rows := equilibrate_sum(shared, compliance)).ndim:
         *sides, shared = (replace(side, rows=rows) for side in (*sides, shared))
     # Every rank takes the z-step for itself, and their clocks would end it at different points.
-    sharing = Sharing(sides, shared, rho is None, comm, call.settings.deadline if comm.size == 1 else math.inf)
-    run = Run(sharing.init(rho, call.options["tol"]), comm).iterate(sharing, call.settings)
+    sharing = Sharing(sides, shared, rho is None, comm, deadline if comm.size == 1 else math.inf)
+    with until(deadline):
+        state = sharing.init(rho, call.options["tol"])
+    run = Run(state, comm).iterate(sharing, call.settings)
 
     blocks, z, price = [block.x for block in run.state.blocks], run.state.judged.x, run.state.price
     own = sum(side.term.value(x) for side, x in zip(sides, blocks, strict=True))
@@ -201,7 +207,7 @@ def solve_sharing(
         z=z.reshape(shared.origin.shape),
         y=price.reshape(shared.origin.shape),
         objective=float(value) + shared.term.value(z),
-        x_solver="closed_form" if run.state.blocks[0].memory is None else sides[0].inner.name,
+        x_solver=state.blocks[0].solver,
         **run.facts(),
     )
     warn_unless_converged(result)

@@ -11,6 +11,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
+from torchadmm.clock import require_time
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, gaussian, largest_eigenvalue
@@ -129,6 +130,7 @@ class Gram(Hessian):
         assert self.factor.stored is not None
         rows, done = torch.arange(self.factor.stored.shape[0], device=self.at.device), 0
         for block in self.factor.stored.dense_rows(rows, _ROWS_AT_ONCE):
+            require_time()
             block, done = block.to(self.at.dtype), done + len(block)
             yield block if self.weights is None else block.mul_(self.weights[done - len(block) : done, None].sqrt())
 
@@ -234,7 +236,11 @@ def _matrix_free(operator: Operator, variable: Tensor) -> Linear:
         def one(v: Tensor) -> Tensor:
             return as_tensor(product(v.reshape(shape)), v.device, v.dtype).reshape(-1)
 
-        return lambda v: one(v) if v.ndim == 1 else torch.stack([one(row) for row in v])
+        def in_time(v: Tensor) -> Tensor:
+            require_time()
+            return one(v)
+
+        return lambda v: one(v) if v.ndim == 1 else torch.stack(list(map(in_time, v)))
 
     image = as_tensor(operator.apply(variable), variable.device, variable.dtype)
     adjoint = flat(operator.adjoint, image.shape)

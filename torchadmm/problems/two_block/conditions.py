@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchadmm.clock import require_time
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, largest_eigenvalue
@@ -27,6 +28,7 @@ def require_convergence(side: Side, rho: float, *, block: str, matrix: str, late
 
     def require(holds: bool, condition: str, found: str) -> None:
         if not holds:
+            require_time()  # or else the norms were not measured to the end
             raise InputError(f"the {block}-step breaks the convergence condition {condition}: {found}.")
 
     gradient = step.model == "gradient" and side.term.smooth is not None

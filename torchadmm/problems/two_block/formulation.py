@@ -1,6 +1,7 @@
 """The problem that the iterations see, and the way back to the one that the user stated."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ class Formulation:
     right: Tensor  # c, with zeros for the rows that lifting added
     sides: Pair  # the lifted ones, about the centres
     c: Tensor  # less the centres' images
+    equilibrated: bool = False
     centres: tuple[Tensor | None, Tensor | None] = (None, None)
     reach: float = 0.0  # a distance that matters, which stands for the size of variables that centring has made small
 
@@ -38,7 +40,7 @@ class Formulation:
         if (rows := equilibrate(earlier, later)).ndim:
             earlier, later = replace(earlier, rows=rows), replace(later, rows=rows)
         c = torch.nn.functional.pad(c, (0, earlier.linear.shape.numel() - len(c)))
-        return replace(plain, lifted=(earlier, later), right=c, sides=(earlier, later), c=c)
+        return replace(plain, lifted=(earlier, later), right=c, sides=(earlier, later), c=c, equilibrated=True)
 
     def recentred(self, earlier: Tensor, later: Tensor, reach: float) -> "Formulation":
         """About the present values of the sides' variables."""
@@ -66,6 +68,14 @@ class Formulation:
         """The user's x and z, in their shapes."""
         points = zip(self.stated, self.variables(earlier, later), strict=True)
         return [x.reshape(side.origin.shape).clone() for side, x in points][:: -1 if self.z_first else 1]
+
+    @cached_property
+    def judges(self) -> Pair:
+        """The sides that measure the errors. They are equilibrated even where the steps must be taken as stated."""
+        earlier, later = self.sides
+        if self.equilibrated or not (rows := equilibrate(earlier, later)).ndim:
+            return self.sides
+        return replace(earlier, rows=rows), replace(later, rows=rows)
 
     @property
     def has_copy(self) -> bool:

@@ -1,6 +1,7 @@
 """How far one side's function is from its best value, in the objective's own units."""
 
 import math
+import time
 from dataclasses import replace
 
 import torch
@@ -70,7 +71,7 @@ def prox_gain(side: Side, state: SideState, y: Tensor, rho: float) -> float:
 
 
 def prox_error(side: Side, state: SideState, y: Tensor, weights: Weights) -> float:
-    """What a much shorter prox step gains, by the function's values. A user's prox may lose its digits on a long one."""
+    """What a far shorter prox step gains, by the function's values. A user's prox may lose its digits on a long one."""
     if not side.proximable or side.takes_weights:
         return 0.0
     trial = _trial(side, state, y, weights._replace(rho=weights.rho * _SHORTER))
@@ -80,7 +81,8 @@ def prox_error(side: Side, state: SideState, y: Tensor, weights: Weights) -> flo
 
 def newton_gain(side: Side, state: SideState, y: Tensor, weights: Weights, deadline: float) -> float:
     """What a step under `weights` would gain. Where they hold only the active constraints, it is Newton's decrement."""
-    return abs(dot(side.error(state, y), _trial(side, state, y, weights, deadline).x - state.x)) / 2
+    move = _trial(side, state, y, weights, deadline).x - state.x
+    return abs(dot(side.error(state, y), move)) / 2 if time.monotonic() < deadline else math.inf  # it was cut short
 
 
 def _trial(side: Side, state: SideState, y: Tensor, weights: Weights, deadline: float = math.inf) -> SideState:

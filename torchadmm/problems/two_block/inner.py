@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchadmm.clock import late
 from torchadmm.linalg.iterative import Map, gaussian
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.structure import Banded, Convolution
@@ -39,7 +40,7 @@ class Inner(NamedTuple):
 def choose_inner(term: Term, linear: Linear, start: Tensor, step: Step) -> Inner:
     quadratic, size = term.smooth is None or term.smooth.quadratic or step.model != "exact", start.numel()
     proximable = term.smooth is None and linear.diagonal is not None
-    if step is AUTOMATIC and not proximable and (direct := _direct(term, linear, start, quadratic)):
+    if step is AUTOMATIC and not (proximable or late()) and (direct := _direct(term, linear, start, quadratic)):
         return direct
     if term.penalty is not None:
         return Inner("gradient", Descent(penalty=term.penalty))
@@ -53,9 +54,10 @@ def choose_inner(term: Term, linear: Linear, start: Tensor, step: Step) -> Inner
 def _direct(term: Term, linear: Linear, start: Tensor, quadratic: bool) -> Inner | None:
     x = start.reshape(-1)
     if term.penalty is not None:
-        fits = quadratic and len(x) <= _LARGEST_FACTORED and isinstance(term.penalty, Separable | Grouped)
-        return Inner("active_set", ActiveSet(term.penalty), factorises=True) if fits else None
-    multiply = linear.gram.apply
+        if quadratic and len(x) <= _LARGEST_FACTORED and isinstance(term.penalty, Separable | Grouped):
+            return Inner("active_set", ActiveSet(term.penalty), factorises=True)
+        return None
+    multiply: Map = linear.gram.apply
     if term.smooth is not None:
         multiply = _balanced_sum(term.smooth.hessian(x).apply, multiply, x)
     if band := Banded.find(multiply, x):

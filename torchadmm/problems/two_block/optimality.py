@@ -42,7 +42,9 @@ class Gap(NamedTuple):
     curvature: float  # of the smooth parts at the point, in the units of rho
 
     @classmethod
-    def of(cls, priced: float, repair: float, gain: float, objective: float, rounding: float, curvature: float) -> "Gap":
+    def of(
+        cls, priced: float, repair: float, gain: float, objective: float, rounding: float, curvature: float
+    ) -> "Gap":
         """The violation costs what the multiplier prices it at, or what its repair does if that is more."""
         return cls(max(priced, repair), gain, objective or min(repair, sys.float_info.max), rounding, curvature)
 

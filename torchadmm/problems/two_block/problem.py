@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,10 +13,24 @@ from torchadmm.metrics.base import Diagonal, Identity
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.centring import can_centre
 from torchadmm.problems.two_block.formulation import Formulation
-from torchadmm.problems.two_block.gap import estimated_gain, infeasible_share, newton_gain, prox_error, prox_gain, repair_cost
+from torchadmm.problems.two_block.gap import (
+    estimated_gain,
+    infeasible_share,
+    newton_gain,
+    prox_error,
+    prox_gain,
+    repair_cost,
+)
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
 from torchadmm.problems.two_block.side import Side, SideState, Weights
-from torchadmm.problems.two_block.weights import follow_errors, follow_moves, geometric_mean, reweigh, safe_range, secants
+from torchadmm.problems.two_block.weights import (
+    follow_errors,
+    follow_moves,
+    geometric_mean,
+    reweigh,
+    safe_range,
+    secants,
+)
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State, Worker
@@ -47,8 +61,8 @@ class TwoBlockState(State):
         earlier, later = (side.start() for side in form.sides)
         if form.has_copy:  # its multiplier starts where it makes x stationary
             y = torch.cat([y, -form.stated[0].error(earlier, y)])
-        test = Optimality(tol, torch.finfo(y.dtype).eps, max(side.natural_rho() for side in form.sides), adaptive)
-        test.dual.initial = math.hypot(form.sides[0].stationarity(earlier, y), form.sides[1].stationarity(later, y))
+        test = Optimality(tol, torch.finfo(y.dtype).eps, max(side.natural_rho() for side in form.judges), adaptive)
+        test.dual.initial = math.hypot(form.judges[0].stationarity(earlier, y), form.judges[1].stationarity(later, y))
         metric = (Diagonal if form.sides[0].rows.ndim else Identity)(form.sides[0].rows)
         return cls(
             z=form.c - later.image,
@@ -80,7 +94,7 @@ class TwoBlockState(State):
         """The user's sides, and their variables."""
         return list(zip(self.form.stated, self.form.variables(self.earlier.x, self.later.x), strict=True))
 
-    def point(self) -> dict[str, Tensor]:
+    def point(self) -> dict[str, Any]:
         """The user's x, z and y."""
         x, z = self.form.in_users_order(self.earlier.x, self.later.x)
         shape = self.form.stated[self.form.z_first].linear.shape
@@ -134,15 +148,15 @@ class TwoBlock:
         return None
 
     def _gap(self, state: TwoBlockState) -> Gap:
-        (earlier, _), (later, _) = state.sides
+        (earlier, later), judge = state.form.sides, state.form.judges[0]
         y, stated, objective = state.y, state.stated, _objective(state)
         curvature = _curvature(state)
         images = total(side.linear.apply(x) for side, x in stated)
-        violation, noise = images - state.form.right[: len(images)], earlier.scatter(state.test.noise)[: len(images)]
+        violation, noise = images - state.form.right[: len(images)], judge.scatter(state.test.noise)[: len(images)]
         repair = max(repair_cost(side, x, violation) for side, x in stated)
         rounding = sum(repair_cost(side, x, noise, beyond=0.0) for side, x in stated)
         residual = state.earlier.image - state.z
-        priced = dot(y.abs(), residual.abs()) + curvature * earlier.norm(residual) ** 2 / 2
+        priced = dot(y.abs(), residual.abs()) + curvature * judge.norm(residual) ** 2 / 2
         priced += sum(prox_error(side, own, y, state.weights) for side, own in state.sides)
 
         def entrywise(side: Side, own: SideState) -> float:
@@ -156,8 +170,8 @@ class TwoBlock:
             gain += newton_gain(earlier, state.earlier, y, Weights(rho, sharp / rho), self.deadline)
         else:
             gain += entrywise(earlier, state.earlier)
-        if (rho := state.test.audible_rho(objective)) is not None:
-            gain += sum(prox_gain(side, own, y, rho) for side, own in state.sides)
+        if (audible := state.test.audible_rho(objective)) is not None:
+            gain += sum(prox_gain(side, own, y, audible) for side, own in state.sides)
         return Gap.of(priced, repair, gain, objective, rounding, curvature)
 
 
@@ -166,20 +180,20 @@ def _objective(state: TwoBlockState) -> float:
 
 
 def _curvature(state: TwoBlockState) -> float:
-    return max(side.natural_rho(own.x) for side, own in state.sides)
+    return max(map(Side.natural_rho, state.form.judges, (state.earlier.x, state.later.x)))
 
 
 def _residuals(state: TwoBlockState) -> Residuals:
-    earlier, later, y, (side, _) = state.earlier, state.later, state.y, state.form.sides
+    earlier, later, y, (side, _) = state.earlier, state.later, state.y, state.form.judges
     violation, first, second = map(side.norm, (earlier.image - state.z, earlier.image, later.image))
     multiplier = side.norm(y / side.rows if side.rows.ndim else y)
-    moved = side.norm(y / state.weights.rows) if state.weights.rows.ndim else multiplier
+    moved = side.norm(y / state.weights.rows) if state.weights.rows.ndim or side.rows.ndim else multiplier
     points = state.form.uncentred(earlier.x, later.x)
     return Residuals(
         violation=violation,
         size=max(first, second, state.form.reach),
-        magnitude=max(map(Side.magnitude, state.form.sides, points)),
-        stationarity=math.hypot(*(side.stationarity(own, y) for side, own in state.sides)),
+        magnitude=max(map(Side.magnitude, state.form.judges, points)),
+        stationarity=math.hypot(*map(Side.stationarity, state.form.judges, (earlier, later), (y, y))),
         multiplier=multiplier,
         rho=state.rho * (multiplier / moved if moved else 1.0),
     )

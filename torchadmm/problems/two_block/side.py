@@ -1,6 +1,7 @@
 """One block's subproblem, for every method. Both steps of the two-block problem, and both of sharing, are this one."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.clock import OutOfTime, late, require_time, until
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian, largest_eigenvalue, nystrom
@@ -54,6 +56,7 @@ class SideState(LocalState):
     image: Tensor  # K·x
     subgradient: Tensor  # of the whole function at x
     effort: Effort = EXACT
+    solver: str = "closed_form"
     coupling: Coupling | None = None  # the one that `memory` was built for
     level: float = 0.0  # the model of the smooth part is level·I + eta·curvature
     curvature: Hessian | None = None
@@ -85,8 +88,8 @@ class Proximal:
 class Side:
     """Minimise h(x) + multiplierᵀKx + ½‖Kx − target‖²_P + ½‖x − xᵏ‖²_Θ, where h is `term` and K is `linear`.
 
-    About xᵏ, all but h is a linear function plus ½‖x − xᵏ‖²_W, with W = KᵀPK + Θ. If W is diagonal and no smooth part is
-    kept, the answer is one prox. Otherwise an inner solver finds it.
+    About xᵏ, all but h is a linear function plus ½‖x − xᵏ‖²_W, with W = KᵀPK + Θ. If W is diagonal and no smooth part
+    is kept, the answer is one prox. Otherwise an inner solver finds it.
     """
 
     term: Term
@@ -110,6 +113,15 @@ class Side:
         return state
 
     def solve(
+        self, state: SideState, multiplier: Tensor, target: Tensor, weights: Weights, iteration: int, limits: Limits
+    ) -> None:
+        """If time runs out, the state keeps its point."""
+        with until(limits.deadline), suppress(OutOfTime):
+            if not self.proximable:  # a prox is always taken, so that the point meets its constraints
+                require_time()
+            self._solve(state, multiplier, target, weights, iteration, limits)
+
+    def _solve(
         self, state: SideState, multiplier: Tensor, target: Tensor, weights: Weights, iteration: int, limits: Limits
     ) -> None:
         assert state.gradient is not None
@@ -268,7 +280,7 @@ class Side:
         limits: Limits,
     ) -> Tensor | float:
         """Run the inner solver, and return the penalty's subgradient at its answer."""
-        x, function = state.x, self._kept
+        x, function, state.solver = state.x, self._kept, self.inner.name
         if matrices:
             function = Proximal(self._kept, Combination(level if diagonal is None else 0.0, matrices), x)
         if self._kept is None:
@@ -331,14 +343,17 @@ class Side:
         return self._diagonal_at(self.origin.reshape(-1))
 
     def _diagonal_at(self, x: Tensor) -> Tensor:
-        if self.term.smooth is None:
+        if self.term.smooth is None or late():
             return torch.zeros_like(x)
         return self._diagonal_of(self.term.smooth.hessian(x)).nan_to_num(nan=0.0, posinf=0.0)
 
     def _diagonal_of(self, matrix: Hessian) -> Tensor:
         """One product measures that of a diagonal matrix, or the mean, which is all that a convolution has."""
         if not (self.inner.separable or self.inner.convolves):
-            return matrix.diagonal()
+            try:
+                return matrix.diagonal()
+            except OutOfTime:  # the test is strictest where it knows of no curvature
+                return torch.zeros_like(matrix.at)
         signs = gaussian(matrix.at.shape, matrix.at, seed=0).sign()
         products = signs * matrix.apply(signs)
         return products.abs() if self.inner.separable else products.mean().expand(len(signs))

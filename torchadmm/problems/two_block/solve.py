@@ -1,12 +1,15 @@
 """`solve_two_block`, and the checks that sharing has in common with it."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchadmm.clock import OutOfTime, until
 from torchadmm.descriptions import documented
 from torchadmm.driver.loop import Run, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
@@ -72,43 +75,61 @@ def solve_two_block(
     comm = connect(device=x0.device if isinstance(x0, Tensor) else None)
     if not (method is None or isinstance(method, Method)):
         raise InputError(f"method must be a preset such as torchadmm.methods.exact(), or None; got {method!r}.")
-    chosen, start = method or DEFAULT, as_start("x0", x0, comm.device)
-    x_dual, z_dual = (chosen.dual_step, 1.0) if chosen.z_first else (1.0, chosen.dual_step)
-    x = as_side("f", f, "M", M, start, chosen.x, x_dual)
-    image = x.linear.apply(start.reshape(-1)).reshape(x.linear.shape)
-    right, y = _like_constraint("c", c, image), _like_constraint("y0", 0.0 if y0 is None else y0, image)
-    z = as_side("g", g, "N", N, _z_start(z0, N, right - image), chosen.z, z_dual)
-    if z.linear.shape.numel() != image.numel():
-        raise InputError(f"M·x has {image.numel()} entries, and N·z has {z.linear.shape.numel()}.")
     require_number("rho", rho, above=0, optional=True)
-    adaptive, right = method is None and rho is None, right.reshape(-1)
-    form = Formulation.improved(x, z, right) if adaptive else Formulation.as_stated(x, z, right, chosen.z_first)
-    curvatures = [side.natural_rho() for side in form.sides[:: -1 if form.z_first else 1]]
-    first_rho = first_penalty(rho, *curvatures, secant_rho(form.sides) if adaptive and not any(curvatures) else 0.0)
-    require_convergence(x, first_rho, block="x", matrix="M", later=chosen.z_first)
-    require_convergence(z, first_rho, block="z", matrix="N", later=not chosen.z_first)
-
-    variant = Variant(
-        pacing=Pacing(forcing=form.sides[0].step.sequence),
-        relaxation=chosen.relaxation,
-        dual_step=chosen.dual_step,
-        accelerated=method is None and not (adaptive and (form.reweighs or form.sides[0].inner.convolves)),
-    )
-    state = TwoBlockState.start(form, y.reshape(-1), first_rho, checked_tol(tol, start.dtype), adaptive, ergodic)
-    if callback is not None:
-        settings = replace(settings, callback=lambda row: callback(Iterate(**vars(row), **state.point())))
-    run = Run(state, comm).iterate(TwoBlock(variant, adaptive, settings.deadline), settings)
-    means = {f"{name}_mean": total / len(run.history) for name, total in zip("xz", state.sums or (), strict=False)}
-    side, own = state.sides[form.z_first]
+    chosen, start, adaptive = method or DEFAULT, as_start("x0", x0, comm.device), method is None and rho is None
+    with until(settings.deadline):
+        x_dual, z_dual = (chosen.dual_step, 1.0) if chosen.z_first else (1.0, chosen.dual_step)
+        x = as_side("f", f, "M", M, start, chosen.x, x_dual)
+        image = x.linear.apply(start.reshape(-1)).reshape(x.linear.shape)
+        right, y = _like_constraint("c", c, image), _like_constraint("y0", 0.0 if y0 is None else y0, image)
+        z = as_side("g", g, "N", N, _z_start(z0, N, right - image), chosen.z, z_dual)
+        form, first_rho = _formulate(x, z, right.reshape(-1), chosen, rho, adaptive)
+        state = TwoBlockState.start(form, y.reshape(-1), first_rho, checked_tol(tol, start.dtype), adaptive, ergodic)
+        if callback is not None:
+            settings = replace(settings, callback=_showing(callback, state))
+        variant = Variant(
+            pacing=Pacing(forcing=form.sides[0].step.sequence),
+            relaxation=chosen.relaxation,
+            dual_step=chosen.dual_step,
+            # Changing weights leave the accelerator no time to learn, and a transform costs less than its memory.
+            accelerated=method is None and not (adaptive and (form.reweighs or form.sides[0].inner.convolves)),
+        )
+        run = Run(state, comm).iterate(TwoBlock(variant, adaptive, settings.deadline), settings)
+    means: dict[str, Any] = {
+        f"{name}_mean": total / len(run.history) for name, total in zip("xz", state.sums or (), strict=False)
+    }
     result = TwoBlockResult(
         **state.point(),
         **means,
         objective=sum(side.term.value(x) for side, x in state.stated),
-        x_solver="closed_form" if own.memory is None else side.inner.name,
+        x_solver=(state.later if form.z_first else state.earlier).solver,
         **run.facts(),
     )
     warn_unless_converged(result)
     return result
+
+
+def _formulate(
+    x: Side, z: Side, c: Tensor, method: Method, rho: float | None, adaptive: bool
+) -> tuple[Formulation, float]:
+    """The problem that the iterations will see, and their first rho."""
+    if z.linear.shape.numel() != len(c):
+        raise InputError(f"M·x has {len(c)} entries, and N·z has {z.linear.shape.numel()}.")
+    form = Formulation.improved(x, z, c) if adaptive else Formulation.as_stated(x, z, c, method.z_first)
+    curvatures = [side.natural_rho() for side in form.sides[:: -1 if form.z_first else 1]]
+    first = first_penalty(rho, *curvatures, secant_rho(form.sides) if adaptive and not any(curvatures) else 0.0)
+    with suppress(OutOfTime):
+        require_convergence(x, first, block="x", matrix="M", later=method.z_first)
+        require_convergence(z, first, block="z", matrix="N", later=not method.z_first)
+    return form, first
+
+
+def _showing(callback: Callable[[Iterate], None], state: TwoBlockState) -> Callable[[Iteration], None]:
+    def show(row: Iteration) -> None:
+        with until(math.inf):  # the user's code may call a solver of its own
+            callback(Iterate(**vars(row), **state.point()))
+
+    return show
 
 
 def _like_constraint(name: str, given: Any, image: Tensor) -> Tensor:

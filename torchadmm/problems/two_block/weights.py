@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchadmm.clock import OutOfTime
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.metrics.measurement import Shares
 from torchadmm.penalties.base import Penalty
@@ -34,19 +35,26 @@ _PRIMAL_BIAS = 6.0  # the objective's error is linear in the primal error, and q
 def equilibrate(earlier: Side, later: Side) -> Tensor:
     """Weights with a geometric mean of 1, under which no constraint's or variable's unit matters."""
     one = earlier.origin.new_ones(())
-    rigid = [side.linear.diagonal for side in (later, earlier) if side.proximable and not side.takes_weights]
+    diagonals = (side.linear.diagonal for side in (later, earlier) if side.proximable and not side.takes_weights)
+    rigid = [diagonal for diagonal in diagonals if diagonal is not None]
     if rigid or earlier.inner.convolves:  # a prox that takes one step needs equal weights on its variable
         rows = rigid[0] ** -2 if rigid else one
     else:
         side = later if later.curvature().any() and not earlier.curvature().any() else earlier
-        rows = pooled(later, _row_weights(side.linear, side.curvature()))
+        try:
+            rows = pooled(later, _row_weights(side.linear, side.curvature()))
+        except OutOfTime:
+            return one
     return rows / geometric_mean(rows) if rigid and rows.ndim else _unless_even(rows)
 
 
 def compliances(side: Side) -> Tensor:
     """A block's share of the inverse weights of a sum of images."""
-    curvature = side.curvature()
-    return _compliances(side.linear, _columns(side.linear, side.linear.apply(side.linear.source) + 1, curvature))
+    even = side.origin.new_ones(side.linear.shape.numel())
+    try:
+        return _compliances(side.linear, _columns(side.linear, even, side.curvature()))
+    except OutOfTime:
+        return even
 
 
 def equilibrate_sum(shared: Side, compliance: Tensor) -> Tensor:

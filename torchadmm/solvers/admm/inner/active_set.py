@@ -49,7 +49,9 @@ def _moved(problem: Subproblem, point: Candidate, x: Tensor, memory: Scaled) -> 
     move = x - point.x
     change = (memory.unit * memory.model.apply(memory.unit * move)).to(x.dtype)
     own = change - problem.proximal(move)
-    return Candidate(x, point.value + dot(point.gradient + own / 2, move), point.gradient + own, point.residual + change)
+    return Candidate(
+        x, point.value + dot(point.gradient + own / 2, move), point.gradient + own, point.residual + change
+    )
 
 
 def _assemble(problem: Subproblem, x: Tensor) -> Scaled:

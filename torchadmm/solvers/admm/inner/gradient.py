@@ -122,7 +122,9 @@ class Descent:
 def prox_step(penalty: Penalty, x: Tensor, gradient: Tensor, weight: float | Tensor) -> tuple[Tensor, Tensor]:
     """argmin penalty(u) + gradientᵀu + ½‖u − x‖²_weight, and the penalty's subgradient there."""
     step = 1 / weight
-    unpenalised = torch.addcmul(x, gradient, step, value=-1) if isinstance(step, Tensor) else x.sub(gradient, alpha=step)
+    unpenalised = (
+        torch.addcmul(x, gradient, step, value=-1) if isinstance(step, Tensor) else x.sub(gradient, alpha=step)
+    )
     answer = penalty.prox(unpenalised, step)
     return answer, (unpenalised - answer).mul_(weight)
 

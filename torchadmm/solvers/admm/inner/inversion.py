@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from torchadmm.solvers.admm.inner.preconditioners import Structured
 from torchadmm.solvers.admm.inner.newton import Factors
+from torchadmm.solvers.admm.inner.preconditioners import Structured
 from torchadmm.solvers.admm.inner.subproblem import EXACT, Effort, Limits, LocalState, Subproblem
 
 

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchadmm.clock import require_time
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, nystrom
-from torchadmm.linalg.kernels import cholesky, cholesky_solve, matmul
+from torchadmm.linalg.kernels import cholesky, cholesky_solve, matmul, total
 from torchadmm.linalg.structure import Structure
 from torchadmm.metrics.base import Diagonal
 from torchadmm.solvers.admm.inner.newton import Factors
 from torchadmm.solvers.admm.inner.subproblem import Subproblem
 
 LARGEST_FACTOR = 1 << 28  # numbers, in the matrix that is factored or in the root of a wide Hessian: 2 GiB
+_COLUMNS_AT_ONCE = 2048  # of a root; their product takes under half a second
 _FIRST_RANK = 8  # conjugate gradients remove fewer eigenvalues than this as fast as a sketch would
 LARGEST_SKETCH = 1 << 23  # numbers: 64 MB for each worker
 
@@ -53,12 +55,17 @@ def _factorise(hessian: Hessian, problem: Subproblem) -> Factor:
         # The lemma subtracts terms of size 1/P, so it needs P well above the rounding error of RᵀR.
         shift = problem.weight.maximum(torch.finfo(root.dtype).eps ** 0.7 * root.square().sum(0))
         weighted = root / shift
-        kernel = matmul(weighted, root.T)
+        kernel = total(map(_in_time, weighted.split(_COLUMNS_AT_ONCE, 1), root.split(_COLUMNS_AT_ONCE, 1)))
         kernel.diagonal().add_(1)
         return Factor(cholesky(kernel) if rows else None, weighted, problem.weight, shift)
     matrix = hessian.matrix()
     matrix.diagonal().mul_(1 + 100 * torch.finfo(matrix.dtype).eps).add_(problem.weight)
     return Factor(cholesky(matrix), None, problem.weight, problem.weight)
+
+
+def _in_time(left: Tensor, right: Tensor) -> Tensor:
+    require_time()
+    return matmul(left, right.T)
 
 
 @dataclass
