@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import kl_div
 from sklearn.base import RegressorMixin
-from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
 from torchadmm.descriptions import documented
@@ -141,12 +141,19 @@ class PoissonRegressor(Regressor):
         return np.exp(scores if offset is None else scores + inputs.numbers("offset", offset, len(scores)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """D², the share of deviance explained, on the rows given to this rank. The null model has the offset too."""
+        """D², the share of deviance explained, on the rows given to this rank. The null model has the offset too.
+
+        It is NaN if the null model is exact, as on rows without events.
+        """
         expected = self.predict(X, offset)
         y = inputs.numbers("y", inputs.targets(self, y, len(expected)), len(expected), negative=False)
         weights = inputs.numbers("sample_weight", 1.0 if sample_weight is None else sample_weight, len(y))
         exposure = np.exp(inputs.numbers("offset", 0.0 if offset is None else offset, len(y)))
-        return d2_tweedie_score(y / exposure, expected / exposure, sample_weight=weights * exposure, power=1)
+        y, expected, exposure, weights = (each[weights > 0] for each in (y, expected, exposure, weights))
+        null = exposure * np.average(y, weights=weights) / np.average(exposure, weights=weights)
+        if np.allclose(y, null, rtol=1e-12, atol=0):  # one rate fits every row, up to rounding: nothing to explain
+            return np.nan
+        return float(1 - (weights @ kl_div(y, expected)) / (weights @ kl_div(y, null)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
