@@ -175,7 +175,7 @@ def test_data_is_read_to_the_models_width_and_base(tmp_path):
     wide = read(write(tmp_path / "wide", "2:5 90000000:1\n0:1\n"), schema=schema)
     assert wide.X.toarray().tolist() == [[0, 0, 5], [1, 0, 0]] and wide.y is None and "beyond index 2" in wide.notes[0]
     with pytest.raises(InputError, match="line 2: index 0"):
-        read(tmp_path / "wide", schema=Schema(n_features=3, index_base=1))
+        read(tmp_path / "wide", schema=Schema(n_features=3, index_base=1), index_base=1)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])

@@ -6,17 +6,18 @@ import os
 from collections.abc import Iterable
 from importlib.util import find_spec
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchadmm import storage
 from torchadmm.cli import console
 from torchadmm.cli.options import READING, Given, flag
 from torchadmm.errors import InputError
+from torchadmm.io.listing import companion, list_files
 from torchadmm.io.options import ReadOptions
-from torchadmm.io.sources import companion, find_parts, list_files
+from torchadmm.io.sources import find_parts
 
 if TYPE_CHECKING:
-    from torchadmm.io.schema import Dataset
+    from torchadmm.io.schema import Dataset, Schema
     from torchadmm.transport.communicator import Communicator
 
 _OUTPUTS, _PLOT_FORMATS = ("out", "plot"), (".png", ".svg", ".pdf")
@@ -26,14 +27,14 @@ def read_options(given: Given) -> ReadOptions:
     return ReadOptions(**{name: given[name] for name in READING if name in given})
 
 
-def read(given: Given, comm: Communicator, **how: Any) -> Dataset:
+def read(given: Given, comm: Communicator, schema: Schema | None = None, labelled: bool = True) -> Dataset:
     """Collective. This rank's rows, once it is sure that no output would overwrite a file that holds them."""
     from torchadmm.io.dataset import read_dataset
 
     options = read_options(given)
-    paths = [part.path for part in find_parts(given["data"], comm, options)[0]]
+    paths = [part.path for part in find_parts(given["data"], comm, options, schema).parts]
     comm.agree(lambda: _protect([*paths, *filter(None, map(companion, paths))], given))
-    dataset = read_dataset(given["data"], comm, options, **how)
+    dataset = read_dataset(given["data"], comm, options, schema=schema, labelled=labelled)
     for note in dataset.notes:
         console.tell("note", note)
     return dataset

@@ -73,6 +73,7 @@ READING = {
     "encoding": Option(text, "NAME", "the text's encoding, such as cp1251"),
     "separator": Option(text, "CHAR", "the character between cells, 'tab' or 'space'"),
     "decimal": Option(text, "CHAR", "the decimal mark, '.' or ','"),
+    "index_base": Option(whole(0), "0|1", "the index of the first feature in LIBSVM files"),
 }
 SOLVER = {
     "tol": Option(number, "GAP", "the relative duality gap to reach (default: 1e-6)"),

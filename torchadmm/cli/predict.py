@@ -3,6 +3,7 @@
 import codecs
 import csv
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,13 @@ _BATCH = 1 << 14  # rows turned into Python objects at once
 def run(given: Given) -> int:
     files.check(given)
     model, dataset = model_and_data(given, labelled=False)
-    found = predictions(model, dataset)
+    # An estimator refuses a matrix with no rows, so one of zeros then gives the titles.
+    rows = dataset if dataset.kept.any() else replace(dataset, X=np.zeros((1, model.n_features_in_)), offset=None)
+    found = predictions(model, rows)
     columns = {"prediction": found} if found.ndim == 1 else {f"prediction_{k}": own for k, own in enumerate(found.T)}
     if hasattr(model, "predict_proba"):
         titles = (f"probability_{label}" for label in model.classes_)
-        columns.update(zip(titles, model.predict_proba(dataset.X).T, strict=True))
+        columns.update(zip(titles, model.predict_proba(rows.X).T, strict=True))
     if "out" not in given:
         _write(sys.stdout, columns, dataset.kept)
         return Exit.OK
@@ -43,8 +46,6 @@ def model_and_data(given: Given, *, labelled: bool) -> tuple[Any, Dataset]:
     if "offset" in given and not model._takes_offset:
         raise InputError(f"--offset does not apply to a {type(model).__name__}.")
     dataset = files.read(given, connect(), schema=schema_of(model), labelled=labelled)
-    if not dataset.kept.any():
-        raise InputError("every row has a missing value." if dataset.kept.size else "the data has no rows.")
     if not model.result_.converged:
         console.tell("warning", f"{given['model']} is from a fit that did not converge ({model.result_.status}).")
     if hasattr(model, "feature_names_in_"):

@@ -25,7 +25,7 @@ from torchadmm.transport.rendezvous import connect
 
 _NEED_DATA = ("groups", "group_weights", "penalty_factors", "bounds", "class_weight")
 # The estimator compares its own options between ranks. These are the others on which they must agree.
-_SHARED = ("target", "weight", "offset", "ignore", "categorical", "missing", "missing_values", "cv")
+_SHARED = ("target", "weight", "offset", "ignore", "categorical", "missing", "missing_values", "index_base", "cv")
 
 
 def fit(given: Given, distributed: bool) -> int:

@@ -1,15 +1,18 @@
 """`torchadmm score`."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import kl_div
 from sklearn import metrics
 
 from torchadmm.cli import console
 from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given
 from torchadmm.cli.predict import model_and_data, predictions
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, listed
 from torchadmm.estimators.regression import PoissonRegressor, QuantileRegressor
 from torchadmm.io.schema import Dataset
 
@@ -19,10 +22,21 @@ def run(given: Given) -> int:
     if dataset.y is None:
         column = dataset.schema.target
         raise InputError(f"the data has no {f'column {column!r}' if column else 'target'}: name one with --target.")
+    if not dataset.kept.any():
+        raise InputError("every row has a missing value.")
     weights = np.ones(len(dataset.y)) if dataset.weight is None else dataset.weight
-    if not weights.any():
+    if not (counted := weights > 0).any():
         raise InputError("no row has a weight above zero.")
-    found = (_classification if hasattr(model, "classes_") else _regression)(model, dataset, dataset.y, weights)
+    y = dataset.y[counted]
+    if not counted.all():  # a row of no weight adds nothing, even if its loss is infinite
+        dataset = replace(
+            dataset, X=dataset.X[counted], offset=None if dataset.offset is None else dataset.offset[counted]
+        )
+    with np.errstate(all="ignore"):
+        found = (_classification if hasattr(model, "classes_") else _regression)(model, dataset, y, weights[counted])
+    if undefined := [name for name, value in found.items() if not np.isfinite(value)]:
+        cause = "the target does not vary" if (y == y[0]).all() else "they have no finite value on these rows"
+        console.tell("note", f"these metrics are null, as {cause}: {listed(undefined)}.")
     console.print_json({name: float(value) for name, value in found.items()} | {"rows": len(weights)})
     return Exit.OK
 
@@ -33,18 +47,15 @@ def _regression(model: Any, dataset: Dataset, y: np.ndarray, weights: np.ndarray
     predicted = predictions(model, dataset)
     if predicted.ndim > 1:
         raise InputError(f"the model predicts {predicted.shape[1]} targets, and a file gives one: score it in Python.")
-    found = {
-        "r2": metrics.r2_score(y, predicted, sample_weight=weights),
-        "mse": metrics.mean_squared_error(y, predicted, sample_weight=weights),
-        "rmse": metrics.root_mean_squared_error(y, predicted, sample_weight=weights),
-        "mae": metrics.mean_absolute_error(y, predicted, sample_weight=weights),
-    }
+    mean, errors = partial(np.average, weights=weights), y - predicted
+    mse, variance = mean(errors**2), mean((y - mean(y)) ** 2) if np.ptp(y) else np.nan
+    found = {"r2": 1 - mse / variance, "mse": mse, "rmse": np.sqrt(mse), "mae": mean(np.abs(errors))}
     if isinstance(model, PoissonRegressor):
-        found["deviance"] = metrics.mean_poisson_deviance(y, predicted, sample_weight=weights)
+        found["deviance"] = 2 * mean(kl_div(y, predicted, dtype=np.float64))
         found["d2"] = model.score(dataset.X, y, weights, dataset.offset)
     if isinstance(model, QuantileRegressor):
-        found["pinball_loss"] = metrics.mean_pinball_loss(y, predicted, sample_weight=weights, alpha=model.quantile)
-        found["coverage"] = np.average(y <= predicted, weights=weights)
+        found["pinball_loss"] = mean(np.maximum(model.quantile * errors, (model.quantile - 1) * errors))
+        found["coverage"] = mean(y <= predicted)
     return found
 
 
@@ -55,14 +66,14 @@ def _classification(model: Any, dataset: Dataset, y: np.ndarray, weights: np.nda
     totals, hits = np.bincount(kinds, weights), np.bincount(kinds, weights * right)
     found = {
         "accuracy": hits.sum() / totals.sum(),
-        "balanced_accuracy": np.mean(hits[totals > 0] / totals[totals > 0]),
+        "balanced_accuracy": np.mean(hits / totals),
     }
     known = truth.min() >= 0
     if hasattr(model, "predict_log_proba"):
         losses = -model.predict_log_proba(dataset.X)[np.arange(len(y)), truth]
         found["log_loss"] = np.average(losses, weights=weights) if known else np.inf
     if scores.ndim == 1:
-        defined = known and np.count_nonzero(totals) == 2
+        defined = known and totals.size == 2
         found["roc_auc"] = metrics.roc_auc_score(truth, scores, sample_weight=weights) if defined else np.nan
     return found
 

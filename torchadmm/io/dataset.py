@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, listed
 from torchadmm.io.formats.libsvm import read_libsvm
 from torchadmm.io.formats.tables import read_tables
+from torchadmm.io.notes import listed_paths
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.io.sources import find_parts
 from torchadmm.transport.communicator import Communicator
-
-MAX_NOTES = 20  # about a screenful
 
 
 def read_dataset(
@@ -26,22 +25,24 @@ def read_dataset(
 
     Without `schema` the ranks agree on a new one. With a model's schema the data is read to fit that model, and
     `labelled=False` then leaves a table's target and weights unread, so that a row needs neither to be predicted.
+    A row with nothing in it then counts as a row.
     """
+    labelled = labelled or schema is None
     try:
-        parts, formats, empty = find_parts(paths, comm, options)
-        if not formats:
-            raise InputError(f"{empty[0] if empty else paths[0]} is empty.")
+        found = find_parts(paths, comm, options, schema)
+        if not (formats := set(found.formats)):
+            raise InputError(f"{found.empty[0] if found.empty else paths[0]} is empty.")
         if "libsvm" in formats and len(formats) > 1:
             raise InputError(f"the files mix the formats {' and '.join(sorted(formats))}; LIBSVM mixes with no other.")
         if not formats & {"libsvm", "csv", "tsv"}:
             options.refuse("binary files", "encoding", "separator", "decimal")
-        if "libsvm" in formats:
-            dataset = read_libsvm(parts, comm, options, schema)
-        else:
-            dataset = read_tables(parts, comm, options, schema, labelled or schema is None)
+        dataset = (read_libsvm if "libsvm" in formats else read_tables)(found.parts, comm, options, schema, labelled)
     except OSError as error:
         raise InputError(str(error)) from error
-    notes = list(dict.fromkeys([*(f"{path} is empty." for path in empty), *dataset.notes]))
-    if len(notes) > MAX_NOTES:  # notes on single files come first, and those on the whole data last
-        notes[MAX_NOTES // 2 : -MAX_NOTES // 2] = [f"{len(notes) - MAX_NOTES:,} more notes are not shown."]
-    return replace(dataset, notes=tuple(notes))
+    notes, schema = list(found.notes), dataset.schema
+    if found.empty:
+        notes.append(f"these files are empty: {listed_paths(found.empty)}.")
+    used = {schema.target, schema.weight, schema.offset, *(column.name for column in schema.columns)}
+    if keys := sorted(set(found.partition_keys) - used):
+        notes.append(f"the partition keys {listed(keys)} are in folder names, which are not read as columns.")
+    return replace(dataset, notes=tuple(dict.fromkeys([*notes, *dataset.notes])))

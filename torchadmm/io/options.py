@@ -23,6 +23,7 @@ class ReadOptions:
     encoding: str | None = None
     separator: str | None = None  # one character, "tab" or "space"
     decimal: str | None = None  # "." or ","
+    index_base: int | None = None  # the LIBSVM index of the first feature, 0 or 1
 
     def __post_init__(self) -> None:
         require_choice("format", self.format, FORMATS)
@@ -30,6 +31,8 @@ class ReadOptions:
             require_choice("missing", self.missing, MISSING_POLICIES)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ','; got {self.decimal!r}.")
+        if self.index_base not in (None, 0, 1):
+            raise InputError(f"index_base must be 0 or 1; got {self.index_base!r}.")
         try:
             "a".encode("utf-8" if self.encoding is None else self.encoding)
         except (LookupError, UnicodeError) as error:
@@ -43,6 +46,11 @@ class ReadOptions:
         for option in ("ignore", "categorical", "missing_values"):
             if (names := getattr(self, option)) is not None:
                 object.__setattr__(self, option, (names,) if isinstance(names, str) else tuple(map(str, names)))
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the options name."""
+        return [name for name in (self.target, self.weight, self.offset, *self.ignore, *self.categorical) if name]
 
     def refuse(self, kind: str, *options: str) -> None:
         """An explicit choice is never ignored: refuse any of `options` that is set, as `kind` has no use for it."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -16,17 +16,22 @@ MISSING_LEVEL = ""  # the level of a text column's missing values
 
 @dataclass(frozen=True)
 class Column:
-    """A number column gives one feature, and a text column one for each of its levels."""
+    """A number column gives one feature, a text column one for each level, and a vector column one for each entry."""
 
     name: str
     levels: tuple[str, ...] | None = None
     mean: float | None = None  # stands in for a missing number
+    width: int | None = None  # the length of a vector
+
+    @property
+    def n_features(self) -> int:
+        return (self.width or 1) if self.levels is None else len(self.levels)
 
     @property
     def feature_names(self) -> list[str]:
-        if self.levels is None:
-            return [self.name]
-        return [f"{self.name}={level or '(missing)'}" for level in self.levels]
+        if self.levels is not None:
+            return [f"{self.name}={level or '(missing)'}" for level in self.levels]
+        return [self.name] if self.width is None else [f"{self.name}[{entry}]" for entry in range(self.width)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +47,8 @@ class Schema:
     offset: str | None = None
     missing: str = "error"
     missing_values: tuple[str, ...] | None = None
+    units: dict[str, str] = field(default_factory=dict)  # of the columns whose type has one, the target's too
+    positions: int | None = None  # how many columns the files had, if they had no names; the ignored ones count
 
     @property
     def feature_names(self) -> list[str]:
@@ -54,7 +61,7 @@ class Schema:
     def groups(self) -> list[int]:
         """For each feature, the position of the column that it comes from."""
         if self.columns:
-            return [group for group, column in enumerate(self.columns) for _ in column.feature_names]
+            return [group for group, column in enumerate(self.columns) for _ in range(column.n_features)]
         return list(range(self.n_features))
 
 

@@ -13,10 +13,11 @@ from numpy.lib import format as npy
 from scipy.sparse import csr_matrix
 
 from torchadmm.errors import InputError, listed
+from torchadmm.io.listing import companion
 from torchadmm.io.schema import MAX_FEATURES
-from torchadmm.io.sources import Part, companion
-from torchadmm.io.table.cells import tidy
-from torchadmm.io.table.columns import Source
+from torchadmm.io.sources import Part
+from torchadmm.io.table.columns import Header, Source
+from torchadmm.io.table.spelling import tidy
 from torchadmm.io.text import BLOCK_BYTES
 
 
@@ -67,13 +68,13 @@ class ArraySource(Source):
     def __init__(self, part: Part) -> None:
         arrays = self._arrays = _arrays(part.path, "X")
         self._matrix = _matrix(arrays, part.path)
-        self._matrix_names: list[str] = []
+        names: list[str] = []
         sparse_width = None
         if {"indptr", "format", "shape"} <= arrays.keys() or {"row", "format", "shape"} <= arrays.keys():
             total, sparse_width = self._sparse_shape(part.path)
             arrays = {}
         elif self._matrix is not None:
-            total, self._matrix_names = self._matrix.rows, _column_names(self._matrix, arrays)
+            total, names = self._matrix.rows, _pop_column_names(self._matrix, arrays)
         else:
             total = max((array.rows for array in arrays.values()), default=0)
         labels = _arrays(other, "y") if (other := companion(part.path)) else {}
@@ -81,9 +82,18 @@ class ArraySource(Source):
         if "y" in arrays and (arrays["y"].rows, arrays["y"].width) != (total, 1):
             raise InputError(f"{arrays['y'].path}: y has shape {arrays['y'].shape}, but there are {total} rows.")
         self._vectors = {tidy(name): array for name, array in arrays.items() if array.shape in ((total,), (total, 1))}
+        positional = self._matrix is not None and not names
+        kinds = {name: array.dtype for name, array in self._vectors.items()}
+        if self._matrix is not None:
+            names, dtype = names or [str(number + 1) for number in range(self._matrix.width)], self._matrix.dtype
+            kinds |= {name: dtype[at] if dtype.names else dtype for at, name in enumerate(names)}
         has_features = self._matrix is not None or sparse_width is not None
-        super().__init__(part, self._matrix_names if has_features else list(self._vectors))
-        self.spare, self.sparse_width = list(self._vectors) if has_features else [], sparse_width
+        names, spare = (names, list(self._vectors)) if has_features else (list(self._vectors), [])
+        units = {name: np.datetime_data(kind)[0] for name, kind in kinds.items() if kind.kind == "m"}
+        super().__init__(part, Header(part.path, names, positional, spare, units=units, sparse_width=sparse_width))
+        self.as_text = {name: "the type string" for name, kind in kinds.items() if kind.kind in "US"}
+        if misfits := [name for name in arrays if tidy(name) not in self._vectors]:
+            self.notes.add(f"{part.path}: the arrays {listed(misfits)} were skipped, as they have not one value a row.")
         self.span = part.rows(total)
         self.rows = len(self.span)
 
@@ -103,11 +113,8 @@ class ArraySource(Source):
         if values.dtype != np.float32:
             values = self._plain("data", values).astype(np.float64, copy=False)
         with _readable(self.part.path):
-            matrix = csr_matrix((values, indices, starts - starts[0]), shape=(self.rows, self.sparse_width))
+            matrix = csr_matrix((values, indices, starts - starts[0]), shape=(self.rows, self.header.sparse_width))
             matrix.check_format()
-        if (unusable := np.flatnonzero(~np.isfinite(matrix.data))).size:
-            row = int(np.searchsorted(matrix.indptr, unusable[0], "right")) - 1
-            raise InputError(f"{self.where(row)}, column {matrix.indices[unusable[0]] + 1}: NaN or infinite value.")
         return matrix
 
     def _sparse_shape(self, path: str) -> tuple[int, int]:
@@ -121,8 +128,15 @@ class ArraySource(Source):
     def _plain(self, name: str, column: np.ndarray) -> Any:
         if column.ndim == 1 and column.dtype.kind in "biuf":
             return column
+        if column.ndim == 1 and column.dtype.kind == "m":
+            return np.where(
+                np.isnat(column), np.nan, column.astype(np.int64) * float(np.datetime_data(column.dtype)[1])
+            )
         if column.ndim == 1 and column.dtype.kind in "USM":
-            return pa.chunked_array([column.astype(str).tolist()], pa.large_string())
+            text = (
+                np.where(np.isnat(column), "", column.astype(str)) if column.dtype.kind == "M" else column.astype(str)
+            )
+            return pa.chunked_array([text.tolist()], pa.large_string())
         raise InputError(f"{self.part.path}: {name!r} holds {column.dtype}, not real numbers or text.")
 
 
@@ -149,13 +163,14 @@ def _matrix(arrays: dict[str, _Array], path: str) -> _Array | None:
     return matrix
 
 
-def _column_names(matrix: _Array, arrays: dict[str, _Array]) -> list[str]:
+def _pop_column_names(matrix: _Array, arrays: dict[str, _Array]) -> list[str]:
+    """The names that the file gives to the columns, if any. Their array is then used up."""
     if matrix.dtype.names:
         return [tidy(name) for name in matrix.dtype.names]
     for key in ("feature_names", "features"):
         if key in arrays and arrays[key].shape == (matrix.width,) and arrays[key].dtype.kind in "US":
-            return [tidy(name) for name in arrays[key].columns()[0].astype(str).tolist()]
-    return [str(number + 1) for number in range(matrix.width)]
+            return [tidy(name) for name in arrays.pop(key).columns()[0].astype(str).tolist()]
+    return []
 
 
 @contextmanager

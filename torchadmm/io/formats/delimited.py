@@ -2,7 +2,7 @@
 
 import re
 from bisect import bisect_right
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchadmm.errors import InputError
-from torchadmm.io.formats.dialect import Record, records, sniff
+from torchadmm.io.formats.dialect import Expected, Record, records, sniff
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import Part
-from torchadmm.io.table.cells import is_number, tidy
-from torchadmm.io.table.columns import Source
+from torchadmm.io.table.columns import Header, Source
+from torchadmm.io.table.spelling import tidy
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 
 BLOCK_BYTES = 1 << 23  # each call of Arrow's parser has a cost for every column, which a large block repays
@@ -45,15 +45,19 @@ def record_ends(block: bytes, separator: str, quoted: bool) -> np.ndarray:
 
 
 class DelimitedSource(Source):
-    def __init__(self, part: Part, options: ReadOptions, expected: Collection[str]) -> None:
-        self._file = TextFile(part.path, options.encoding)
+    """An empty row has only separators, or is a blank line in a file of one column. `keep_empty` makes it a row."""
+
+    def __init__(self, part: Part, options: ReadOptions, expected: Expected, keep_empty: bool) -> None:
+        self._file, self._keep_empty = TextFile(part.path, options.encoding), keep_empty
         dialect = sniff(self._file, options, expected)
-        super().__init__(part, [] if dialect is None else dialect.names)
+        super().__init__(
+            part, Header(part.path, dialect.names, dialect.positional) if dialect else Header(part.path, [])
+        )
         self._blocks: list[tuple[int, int, int]] = []  # first row, offset, length
         if dialect is None:
             return
         self._dialect, self.decimal = dialect, dialect.decimal
-        self._header_can_repeat = not all(map(is_number, self.names))  # numbers could be a row's own
+        self.as_text = dict.fromkeys(dialect.quoted, "quotes")
         self.notes.update(dialect.notes)
         self._range = self._file.share(part.index, part.count, dialect.body)
         if part.index < part.count - 1:
@@ -67,7 +71,9 @@ class DelimitedSource(Source):
         for offset, block in self._whole_records():
             self._blocks.append((self.rows, offset, len(block)))
             text = self._file.to_utf8(offset, block)
-            table = self._parse_regular(text) or self._parse_irregular(offset, text)
+            table = self._parse_regular(text)
+            if table is None:
+                table = self._parse_irregular(offset, text)
             self.rows += table.num_rows
             for column, position in zip(chunks, wanted, strict=True):
                 column += table.column(position).chunks
@@ -77,7 +83,8 @@ class DelimitedSource(Source):
     def where(self, row: int) -> str:
         first, offset, length = self._blocks[bisect_right(self._blocks, row, key=lambda block: block[0]) - 1]
         block = b"".join(lines for _, lines in self._file.blocks(offset - 1, offset + length - 1))
-        record = next(islice(self._rows(self._file.to_utf8(offset, block)), row - first, None))
+        found = records(self._file.to_utf8(offset, block).decode(), self._dialect.separator)
+        record = next(islice((record for record in found if not self._no_row(record)), row - first, None))
         return self._file.where(offset, record.first_line)
 
     def _ends(self, block: bytes, quoted: bool) -> np.ndarray:
@@ -129,25 +136,43 @@ class DelimitedSource(Source):
         except pa.ArrowInvalid:
             return None
         overflows = any(column.unique().to_pylist() != [""] for column in table.columns[len(self.names) :])
-        last = self.names[-1]
-        repeats_header = self._header_can_repeat and table.column(len(self.names) - 1).index(last).as_py() >= 0
-        return None if overflows or repeats_header else table
+        heading = self._dialect.heading
+        if overflows or (heading and table.column(len(self.names) - 1).index(heading[-1]).as_py() >= 0):
+            return None
+        if text.startswith(b"\n") or b"\n\n" in text:  # Arrow passes over blank lines
+            if len(self.names) == 1:
+                return None
+            self.skipped["blank lines"] += self._ends(text, False).size - table.num_rows
+        return table
 
     def _parse_irregular(self, offset: int, text: bytes) -> pa.Table:
-        width, rows = len(self.names), []
-        for record in self._rows(text):
-            if len(record.cells) < width or any(record.cells[width:]):
+        width, rows = len(self.names), list[list[str]]()
+        for record in records(text.decode(), self._dialect.separator):
+            if what := self._no_row(record):
+                self.skipped[what] += 1
+            elif not record.filled:
+                self.empty_rows.append(self.rows + len(rows))
+                rows.append([""] * width)
+            elif len(record.cells) < width or any(record.cells[width:]):
                 raise InputError(
                     f"{self._file.where(offset, record.first_line)}: expected {width} fields separated by "
                     f"{self._dialect.separator!r}, found {len(record.cells)}, starting with {record.cells[0][:40]!r}. "
                     "Remove text that is not a row, quote cells that hold the separator, or pass --separator."
                 )
-            rows.append(record.cells)
+            else:
+                rows.append(record.cells)
         return pa.table({str(at): pa.array([row[at] for row in rows], pa.string()) for at in range(width)})
 
-    def _rows(self, text: bytes) -> Iterator[Record]:
-        """A block's records, but for copies of the header, which files joined end to end have."""
-        for record in records(text.decode(), self._dialect.separator):
-            cells = record.cells[: len(self.names)]
-            if not (self._header_can_repeat and cells[-1] == self.names[-1] and list(map(tidy, cells)) == self.names):
-                yield record
+    def _no_row(self, record: Record) -> str | None:
+        """What a record is, if it is not a row. Files that were joined end to end have copies of the header."""
+        if not record.filled:
+            if len(record.cells) == 1 < len(self.names):
+                return "blank lines"
+            return None if self._keep_empty else "empty rows"
+        heading = self._dialect.heading
+        cells = record.cells[: len(heading)]
+        return (
+            "copies of the header"
+            if heading and cells[-1] == heading[-1] and list(map(tidy, cells)) == heading
+            else None
+        )

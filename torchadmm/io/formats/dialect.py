@@ -2,18 +2,21 @@
 
 import csv
 import io
+import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from torchadmm.errors import InputError
 from torchadmm.io.options import ReadOptions
-from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, decimal_marks, is_number, tidy
+from torchadmm.io.schema import Schema
 from torchadmm.io.table.columns import name_key
+from torchadmm.io.table.spelling import AMBIGUOUS_NUMBER, MISSING_WORDS, decimal_marks, is_number, tidy
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 
 HEAD_LINES = 1000  # every rank reads the head, so it is kept short
 HEAD_BYTES = 1 << 20  # the same limit, for wide files
+_QUOTED_ROWS = 20  # a writer quotes a column in all its rows, so a few show it
 _SEPARATORS = "\t;|, "  # on a tie the earlier wins: a comma may be a decimal mark, and a space mere text
 
 
@@ -36,42 +39,65 @@ class Record:
 class Dialect:
     separator: str
     names: list[str]  # up to the last column that has one
+    positional: bool  # there is no header, and the names count from 1
+    heading: list[str]  # the header's cells, by which to know a copy of it; none if a row could look the same
+    quoted: list[str]  # the columns that have quotes which nothing calls for
     width: int  # the fields of a usual row, with the empty ones at its end
     body: int  # the offset of the first row
     decimal: str | None  # None if the file does not show it
     notes: list[str]
 
 
+@dataclass(frozen=True)
+class Expected:
+    """What the options and the model say of a file."""
+
+    names: list[str]  # that its header should have
+    values: set[str]  # words that belong in rows
+    positions: int | None  # the width of the fit's files, if they had no header
+
+    @classmethod
+    def of(cls, options: ReadOptions, schema: Schema | None) -> "Expected":
+        values = {"", *MISSING_WORDS, *(options.missing_values or ())}
+        if schema is None:
+            return cls(options.columns, values, None)
+        values.update(schema.missing_values or (), *(column.levels or () for column in schema.columns))
+        names = [*options.columns, *filter(None, [schema.target]), *(column.name for column in schema.columns)]
+        return cls(names, values, schema.positions)
+
+
 def records(text: str, separator: str) -> Iterator[Record]:
-    """The records that are not empty, with spaces trimmed from their cells."""
+    """Every record, with spaces trimmed from its cells. A blank line has one empty cell."""
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line = 0
     for cells in reader:
-        if any(cells := [cell.strip() for cell in cells]):
-            yield Record(cells, line, reader.line_num)
+        cells = [cell.strip() for cell in cells]
+        yield Record(cells if any(cells) or (cells and separator != " ") else [""], line, reader.line_num)
         line = reader.line_num
 
 
-def sniff(file: TextFile, options: ReadOptions, expected: Collection[str]) -> Dialect | None:
-    """`expected` holds names that the header should have. A file with nothing in it has no dialect."""
+def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect | None:
+    """A file with nothing in it has no dialect."""
     lines: list[bytes] = []
     for offset, block in file.blocks(size=1 << 16):
         lines += block.splitlines(keepends=True)
         if len(lines) >= HEAD_LINES or (offset >= HEAD_BYTES and len(lines) >= 10):
             break
     text = file.to_utf8(0, b"".join(lines[:HEAD_LINES])).decode()
-    words = {name_key(name) for name in expected if not is_number(name)}
+    words = {name_key(name) for name in expected.names if not is_number(name)}
     present = "".join(each for each in _SEPARATORS if each in text or each == ",")
     separators = options.separator or ("\t" if options.format == "tsv" else present)
-    layouts = [_Layout(rows, each, words) for each in separators if (rows := list(records(text, each)))]
+    texts = text.split("\n")
+    filled = {each: [row for row in records(text, each) if row.filled] for each in separators}
+    layouts = [_Layout(rows, each, words, texts) for each, rows in filled.items() if rows]
     if not layouts:
         return None
     layout = max(layouts, key=lambda layout: layout.merit)
 
-    notes = []
-    if layout.matches or _is_header(layout.top, layout.below, expected):
-        top, rows = layout.top, layout.below
+    notes, heading = [], []
+    if has_header := layout.matches or _is_header(layout.top, layout.below, expected):
+        top, rows, first_line = layout.top, layout.below, layout.top.next_line
         names = [tidy(cell) for cell in top.cells]
         if names[0].startswith("# ") and name_key(names[0]) not in words:  # as numpy.savetxt writes it
             names[0] = names[0][2:]
@@ -81,26 +107,41 @@ def sniff(file: TextFile, options: ReadOptions, expected: Collection[str]) -> Di
             names.pop()
         if not layout.matches and any(map(is_number, names)):
             notes.append(f"{file.where(0, top.first_line)} was read as the header, though it holds numbers.")
+        heading = [] if all(map(is_number, names)) else names
+        if len(top.cells) == len(names) and layout.has_row_names(top):
+            names = ["", *names]
+            notes.append(f"{file.path} has one more field in its rows than in its header: the first is a row name.")
     else:
         usual = (row for row in layout.rows if len(row.cells) == layout.width and not row.is_comment)
         top = next(usual, layout.top)
         rows = layout.rows[layout.rows.index(top) :]
-        trailing_separator = not any(row.cells[-1] for row in rows)
+        first_line = max((row.next_line for row in layout.rows if row.first_line < top.first_line), default=0)
+        trailing_separator = layout.width != expected.positions and not any(row.cells[-1] for row in rows)
         names = [str(number + 1) for number in range(layout.width - trailing_separator)]
         notes.append(f"{file.path} has no header, so its columns are named 1 to {len(names)}.")
     if top is not layout.rows[0]:
         notes.append(f"{file.where(0, top.first_line)} starts the table; the text above it was skipped.")
 
     decimal = options.decimal or _decimal(file, rows, layout.separator, notes)
-    body = sum(map(len, lines[: top.first_line if rows and rows[0] is top else top.next_line]))
-    return Dialect(layout.separator, names, max(layout.width, len(names)), body, decimal, notes)
+    marked = set().union(*map(layout.quoted, rows[:_QUOTED_ROWS]))
+    return Dialect(
+        separator=layout.separator,
+        names=names,
+        positional=not has_header,
+        heading=heading,
+        quoted=[name for at, name in enumerate(names) if at in marked],
+        width=max(layout.width, len(names)),
+        body=sum(map(len, lines[:first_line])),
+        decimal=decimal,
+        notes=notes,
+    )
 
 
 class _Layout:
     """The first lines as one separator splits them, and the row that starts the table."""
 
-    def __init__(self, rows: list[Record], separator: str, words: set[str]) -> None:
-        self.rows, self.separator = rows, separator
+    def __init__(self, rows: list[Record], separator: str, words: set[str], lines: list[str]) -> None:
+        self.rows, self.separator, self._lines = rows, separator, lines
         widths = Counter(len(row.cells) for row in [row for row in rows if not row.is_comment] or rows)
         self.width = max(widths, key=lambda width: widths[width] * width)
         full = max(row.filled for row in rows if len(row.cells) == self.width)
@@ -108,24 +149,51 @@ class _Layout:
         def matches(row: Record) -> int:
             return len(words.intersection(map(name_key, [*row.cells, row.cells[0].removeprefix("# ")])))
 
-        # A title, or a row of group names, fills few of the table's columns.
-        candidates = [row for row in rows if 2 * row.filled > full][:100]
+        # A title, or a row of group names, fills few of the table's columns. R's header lacks only the first.
+        candidates = [row for row in rows if 2 * row.filled > full or self.has_row_names(row)][:100]
         self.top = max(candidates, key=lambda row: (matches(row), not row.is_comment, len(row.cells) >= full))
         self.below = rows[rows.index(self.top) + 1 :]
         self.matches = matches(self.top)
         splits = self.width > 1
         self.merit = (self.matches, splits and separator != " ", splits * widths[self.width])
 
+    def quoted(self, row: Record) -> set[int]:
+        """The positions of the cells that are in quotes, though they hold no separator."""
+        text = "\n".join(self._lines[row.first_line : row.next_line])
+        marked = re.sub(r'"[^"]*"', lambda cell: "x" if self.separator in cell[0] or cell[0] == '""' else "\1", text)
+        return {at for each in records(marked, self.separator) for at, cell in enumerate(each.cells) if cell == "\1"}
 
-def _is_header(top: Record, below: list[Record], expected: Collection[str]) -> bool:
+    def has_row_names(self, header: Record) -> bool:
+        """Whether each row starts with a label that the header has no cell for, as R's write.table has it.
+
+        A separator within a cell, as in New York or 1,5, looks the same. So labels must be distinct, and evident.
+        """
+        if (columns := len(header.cells)) != self.width - 1:
+            return False
+        rows = self.rows[self.rows.index(header) + 1 :]
+        if any(len(row.cells) != self.width for row in rows):
+            return False
+        labels = [row.cells[0] for row in rows]
+        if not any(row.cells[-1] for row in rows) or len(set(labels)) < len(labels):
+            return False
+        if self.separator == "\t" or self._lines[rows[0].first_line].startswith(f'"{labels[0]}"'):
+            return True
+        if any(labels == [str(first + row) for row in range(len(rows))] for first in (0, 1)):
+            return columns > 1 or self.separator != "," or not all(row.cells[1].isdecimal() for row in rows)
+        return columns > 1 and self.separator != "," and all(label[:1].isalpha() for label in labels)
+
+
+def _is_header(top: Record, below: list[Record], expected: Expected) -> bool:
     """Whether a row with none of the expected words in it is a header all the same."""
     numbers = [cell for cell in top.cells if is_number(cell)]
+    if all(tidy(cell) in expected.values for cell in top.cells) or (numbers and expected.positions):
+        return False
     if not numbers:
         recurring = sum(any(row.cells[at : at + 1] == [cell] for row in below) for at, cell in enumerate(top.cells))
         return 2 * recurring <= len(top.cells)
     counts_up = len(numbers) >= 3 and numbers == [str(number) for number in range(len(numbers))]  # as pandas writes
     positions = {str(number + 1) for number in range(len(top.cells))}
-    return counts_up or any(name in numbers and name not in positions for name in expected)
+    return counts_up or any(name in numbers and name not in positions for name in expected.names)
 
 
 def _decimal(file: TextFile, rows: list[Record], separator: str, notes: list[str]) -> str | None:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ import pyarrow as pa
 from scipy.sparse import csr_matrix
 
 from torchadmm.errors import InputError
+from torchadmm.io.notes import skip_notes
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
 from torchadmm.io.sources import Part
+from torchadmm.io.table.spelling import is_code
 from torchadmm.io.text import TextFile, plain_lines
 from torchadmm.transport.communicator import Communicator
 
@@ -35,16 +37,26 @@ class _Block:
     lengths: np.ndarray
     indices: np.ndarray
     values: np.ndarray
+    blank: np.ndarray  # the lines with no label, pair or comment
+    query_ids: int = 0
+
+    def with_blank_rows(self) -> "_Block":
+        """Where lines have no labels, a row of zeros is a blank line."""
+        at = np.searchsorted(self.lines, self.blank)
+        lines, labels = np.insert(self.lines, at, self.blank), np.insert(self.labels, at, np.nan)
+        return replace(self, lines=lines, labels=labels, lengths=np.insert(self.lengths, at, 0), blank=self.blank[:0])
 
     def where(self, row: int) -> str:
         return self.file.where(self.offset, int(self.lines[row]))
 
-    def where_index(self, index: int) -> str | None:
-        hits = np.flatnonzero(self.indices == index)
+    def where_entry(self, marked: np.ndarray) -> str | None:
+        hits = np.flatnonzero(marked)
         return self.where(int(np.searchsorted(self.lengths.cumsum(), hits[0], "right"))) if hits.size else None
 
 
-def read_libsvm(parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None) -> Dataset:
+def read_libsvm(
+    parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None, labelled: bool
+) -> Dataset:
     options.refuse("LIBSVM files", "target", "weight", "offset", "ignore", "categorical", "missing_values", "separator")
     if options.missing in ("drop", "mean"):
         options.refuse("LIBSVM files, where an absent value is zero", "missing")
@@ -59,38 +71,70 @@ def read_libsvm(parts: Sequence[Part], comm: Communicator, options: ReadOptions,
             "highest": max((int(indices.max()) for indices in filled), default=0),
             "values": sum(indices.size for indices in filled),
             "rows": sum(block.labels.size for block in blocks),
-            "labelled": any(not np.isnan(block.labels).all() for block in blocks),
+            "labelled": sorted({block.file.path for block in blocks if not np.isnan(block.labels).all()}),
         }
 
     blocks, told = comm.together(parse)
     lowest, highest = min(each["lowest"] for each in told), max(each["highest"] for each in told)
-    values, labelled = sum(each["values"] for each in told), schema is None or any(each["labelled"] for each in told)
+    values, with_labels = sum(each["values"] for each in told), {path for each in told for path in each["labelled"]}
     if not sum(each["rows"] for each in told):
         raise InputError("the data files have no rows.")
-    base = min(lowest, 1) if schema is None or schema.index_base is None else schema.index_base
+    if not labelled:
+        blocks = [block if block.file.path in with_labels else block.with_blank_rows() for block in blocks]
+    labelled = schema is None or (labelled and bool(with_labels))
+    bases = (options.index_base, schema.index_base if schema else None, min(lowest, 1))
+    base = next(base for base in bases if base is not None)
     width = highest + 1 - base
 
-    def check() -> None:
+    def check() -> Any:
         for block in blocks:
             if labelled and np.isnan(block.labels).any():
                 raise InputError(f"{block.where(int(np.isnan(block.labels).argmax()))}: the line has no label.")
-            if lowest < base and (place := block.where_index(lowest)):
-                raise InputError(f"{place}: index 0, but the model was fitted on indices that start at 1.")
+            if options.index_base == 1 and (place := block.where_entry(block.indices == 0)):
+                raise InputError(f"{place}: index 0, but --index-base says that indices start at 1.")
+            if (
+                schema
+                and schema.missing_values
+                and (place := block.where_entry(is_code(block.values, schema.missing_values)))
+            ):
+                raise InputError(f"{place}: a value that the model takes for missing, which LIBSVM files cannot hold.")
             stray = schema is None and width > max(ALWAYS_PLAUSIBLE_WIDTH, values)
-            if stray and (place := block.where_index(highest)):
+            if stray and (place := block.where_entry(block.indices == highest)):
                 raise InputError(
                     f"{place}: index {highest} asks for more features than the data has values ({values:,}). "
                     f"Correct it, or renumber the features to stay within {ALWAYS_PLAUSIBLE_WIDTH:,}."
                 )
+        blank = [("blank lines", block.file.path, block.blank.size) for block in blocks]
+        return blank + [("query ids (qid)", block.file.path, block.query_ids) for block in blocks]
 
-    comm.agree(check)
+    notes = skip_notes(skipped for each in comm.agree(check) for skipped in each)
+    if schema is not None:
+        notes += _misfit_notes(schema, base, lowest, highest, guessed=options.index_base is None)
     schema = schema or Schema(n_features=width, index_base=base)
     labels = np.concatenate([np.empty(0), *(block.labels for block in blocks)])
-    X, notes = _matrix(blocks, base, max(width, schema.n_features)), []
-    if width > schema.n_features:
-        X = X[:, : schema.n_features]
-        notes.append(f"the model has no features beyond index {schema.n_features + base - 1}; those were left out.")
+    first = min(lowest, base)
+    X = _matrix(blocks, first, max(highest + 1, base + schema.n_features) - first)
+    if X.shape[1] > schema.n_features:
+        X = X[:, base - first : base - first + schema.n_features]
     return Dataset(X=X, y=labels if labelled else None, schema=schema, kept=np.ones(labels.size, bool), notes=notes)
+
+
+def _misfit_notes(schema: Schema, base: int, lowest: int, highest: int, guessed: bool) -> list[str]:
+    """What a model makes of indices outside its own, or of those that could start at either 0 or 1."""
+    last, notes = base + schema.n_features - 1, []
+    other_base = f" If these files number the model's features from {1 - base}, pass --index-base {1 - base}."
+    if lowest < base:
+        notes.append(f"the model has no feature of index 0; it was left out.{other_base}")
+    if highest > last:
+        hint = other_base if guessed and (base, highest) == (0, last + 1) and lowest > 0 else ""
+        notes.append(f"the model has no features beyond index {last}; those were left out.{hint}")
+    if guessed and schema.index_base is None and base == 1 and highest != last:
+        notes.append(
+            f"the model was not fitted on LIBSVM files, and index 1 was taken as its first feature.{other_base}"
+        )
+    if schema.offset is not None:
+        notes.append(f"the data has no column {schema.offset!r}, so the offset is taken as zero.")
+    return notes
 
 
 def _matrix(blocks: list[_Block], base: int, width: int) -> csr_matrix:
@@ -116,7 +160,12 @@ def _blocks(part: Part, options: ReadOptions) -> Iterator[_Block]:
                 if fault := _fault(line):
                     raise InputError(f"{file.where(offset, number)}: {fault}") from None
             raise
-        yield block
+        if block.blank.size and b"#" in raw:
+            lines = plain_lines(raw).split(b"\n")
+            block = replace(
+                block, blank=block.blank[[not lines[line].lstrip().startswith(b"#") for line in block.blank]]
+            )
+        yield replace(block, query_ids=raw.count(b"qid:") if b"q" in raw else 0)
 
 
 def _tidy(text: bytes, decimal: str | None) -> bytes:
@@ -147,7 +196,7 @@ def _parse(text: bytes, file: TextFile, offset: int) -> _Block:
 
     firsts = np.searchsorted(before, np.flatnonzero(codes == _NEWLINE))
     counts = np.diff(firsts)
-    lines = np.flatnonzero(counts)
+    lines, blank = np.flatnonzero(counts), np.flatnonzero(counts[: counts.size - text.endswith(b"\n")] == 0)
     firsts, lengths = firsts[lines], counts[lines] // 2
     has_label = ~is_index[firsts]
     pairs = np.flatnonzero(is_index)
@@ -165,7 +214,7 @@ def _parse(text: bytes, file: TextFile, offset: int) -> _Block:
     ):
         raise ValueError(f"{file.where(offset)}: what follows is not LIBSVM text.")
     labels = np.where(has_label, numbers[firsts], np.nan)
-    return _Block(file, offset, lines, labels, lengths, indices.astype(np.int32), numbers[pairs + 1])
+    return _Block(file, offset, lines, labels, lengths, indices.astype(np.int32), numbers[pairs + 1], blank)
 
 
 def _fault(line: bytes) -> str | None:

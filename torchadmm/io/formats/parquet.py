@@ -1,27 +1,32 @@
 """Parquet files. A rank reads only the columns in use, from the row groups that hold its rows."""
 
+import base64
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torchadmm.errors import InputError
 from torchadmm.io.sources import Part
-from torchadmm.io.table.cells import tidy
-from torchadmm.io.table.columns import Source
+from torchadmm.io.table.columns import Header, Source
+from torchadmm.io.table.spelling import tidy
+from torchadmm.io.table.vectors import is_vector
 
 
 class ParquetSource(Source):
     def __init__(self, part: Part) -> None:
         with _open(part.path) as file:
             self._fields, total = file.schema_arrow, file.metadata.num_rows
-        super().__init__(part, [tidy(name) for name in self._fields.names])
+            header = _header(part.path, file)
+        super().__init__(part, header)
         self.span = part.rows(total)
         self.rows = len(self.span)
-        self.categories = [tidy(field.name) for field in self._fields if pa.types.is_dictionary(field.type)]
+        strings = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+        self.as_text = {tidy(field.name): "the type string" for field in self._fields if field.type in strings}
 
     def read(self, names: Sequence[str]) -> list[Any]:
         fields = pa.schema([self._fields.field(self.positions[name]) for name in names])
@@ -44,13 +49,50 @@ class ParquetSource(Source):
         try:
             if pa.types.is_dictionary(kind):
                 return self._plain(name, column.cast(kind.value_type))
-            if pa.types.is_floating(kind) or pa.types.is_integer(kind):
+            if isinstance(kind, pa.BaseExtensionType):
+                return self._plain(name, pa.chunked_array([each.storage for each in column.chunks], kind.storage_type))
+            if pa.types.is_duration(kind):
+                return self._plain(name, column.cast(pa.int64()))
+            # NumPy would hold integers with gaps as floats, in which long codes fall together.
+            if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and not column.null_count):
                 return column.to_numpy()
+            if pa.types.is_integer(kind):
+                exact = not (np.abs(numbers := column.to_numpy()) >= 2**53).any()
+                return numbers if exact else column.cast(pa.decimal128(20))
+            if pa.types.is_decimal(kind) or is_vector(kind):
+                return column
             return column.cast(pa.large_string()).fill_null("")
         except pa.ArrowException as error:
             raise InputError(
                 f"{self.part.path}: column {name!r} holds {kind}, not numbers or text; --ignore leaves it out."
             ) from error
+
+
+def _header(path: str, file: pq.ParquetFile) -> Header:
+    """Parquet's own types lose the categories that are not strings, and their units. The writer's metadata has them."""
+    fields = file.schema_arrow
+    kinds = {field.name: field.type for field in fields}
+    frame: dict[str, Any] = {}
+    with suppress(KeyError, ValueError, OSError):  # the metadata is optional, and Parquet's types serve without it
+        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode((file.metadata.metadata or {})[b"ARROW:schema"])))
+        kinds |= {field.name: field.type for field in written if field.name in kinds}
+    with suppress(ValueError):
+        frame = fields.pandas_metadata or {}
+    described = {column.get("field_name", column.get("name")): column for column in frame.get("columns", ())}
+    labels = [tidy(name) for name in frame.get("index_columns", ()) if isinstance(name, str)]
+    header = Header(path, [tidy(name) for name in fields.names], labels=labels)
+    for name, kind in kinds.items():
+        facts = described.get(name, {})
+        if pa.types.is_dictionary(kind) or facts.get("pandas_type") == "categorical":
+            header.categories.append(tidy(name))
+        kind = kind.value_type if pa.types.is_dictionary(kind) else getattr(kind, "storage_type", kind)
+        if is_vector(kind):
+            header.vectors.append(tidy(name))
+        elif pa.types.is_duration(kind):
+            header.units[tidy(name)] = kind.unit
+        elif str(facts.get("numpy_type")).startswith("period["):
+            header.units[tidy(name)] = facts["numpy_type"]
+    return header
 
 
 @contextmanager

@@ -1,9 +1,8 @@
 """From files with named columns to features. Ranks agree on the columns, then their kinds, then levels and means."""
 
 import math
-import re
-import shlex
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,96 +11,134 @@ import pyarrow as pa
 from torchadmm.errors import InputError, listed
 from torchadmm.io.formats.arrays import ArraySource
 from torchadmm.io.formats.delimited import DelimitedSource
+from torchadmm.io.formats.dialect import Expected
 from torchadmm.io.formats.parquet import ParquetSource
+from torchadmm.io.notes import abridged, listed_paths, skip_notes
 from torchadmm.io.options import ReadOptions
-from torchadmm.io.schema import MISSING_LEVEL, Column, Dataset, Schema
+from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.table.cells import remarks, require_categories, require_few_levels
-from torchadmm.io.table.columns import Header, Plan, Source, plan_columns
+from torchadmm.io.table.columns import ROLES, Header, Plan, Source, plan_columns, require_width
+from torchadmm.io.table.positions import renumbered
+from torchadmm.io.table.review import code_notes, review
 from torchadmm.io.table.rows import TableRows
+from torchadmm.io.table.spelling import respellings
 from torchadmm.transport.communicator import Communicator
-
-_ID_NAME = re.compile(r"(?i:(.*[ _.])?id|index)|.*[a-z]I[dD]")
 
 
 def read_tables(
     parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None, labelled: bool
 ) -> Dataset:
+    options.refuse("tables", "index_base")
+    sources, headers, notes = _open(parts, comm, options, schema, labelled)
+    placed, moves = (None, []) if schema is None else renumbered(schema, headers, options, labelled)
+    dataset = _read(sources, headers, comm, options, placed, labelled)
+    return replace(dataset, schema=schema or dataset.schema, notes=[*notes, *moves, *dataset.notes])
+
+
+def _read(
+    sources: Sequence[Source],
+    headers: Sequence[Header],
+    comm: Communicator,
+    options: ReadOptions,
+    schema: Schema | None,
+    labelled: bool,
+) -> Dataset:
     policy = options.missing or (schema.missing if schema else "error")
     missing_values = schema.missing_values if schema and options.missing_values is None else options.missing_values
-    sources, headers = _open(parts, comm, options, schema)
     plan = plan_columns(headers, options, schema, labelled)
 
     def read() -> tuple[TableRows, Any]:
         rows = TableRows(sources, plan, missing_values)
-        return rows, {"counts": rows.counts(), "notes": sorted(set().union(*(source.notes for source in sources)))}
+        return rows, {
+            "counts": rows.counts(),
+            "shapes": rows.shapes(),
+            "notes": [note for source in sources for note in sorted(source.notes)],
+            "skipped": [(what, each.part.path, count) for each in sources for what, count in each.skipped.items()],
+        }
 
     rows, told = comm.together(read)
-    notes = [*(note for each in told for note in each["notes"]), *plan.notes]
+    notes = [*abridged(_all(told, "notes"), "single files"), *skip_notes(_all(told, "skipped")), *plan.notes]
     counts = dict(zip(plan.names, np.sum([each["counts"] for each in told], axis=0).tolist(), strict=True))
+    widths, sparse_vectors = _vector_widths(_all(told, "shapes"), schema)
     text = _text_columns(plan, counts, schema)
     features = plan.features
     if schema is None and policy != "error":
         features = [name for name in features if any(counts[name]) or name in text]
         if empty := sorted(set(plan.features) - set(features)):
             notes.append(f"these columns have no values and were left out: {listed(empty)}.")
-    fillable = _fillable(features, schema) if policy == "mean" else set()
+    fillable = _fillable(features, schema).difference(plan.vectors) if policy == "mean" else set()
+    numeric = [name for name in features if name not in text and name not in plan.vectors]
 
     def survey() -> Any:
-        gaps = rows.screen([*features, *plan.roles.values()], text, fillable, drop=policy != "error")
-        return {
+        gaps = rows.screen([*features, *plan.roles.values()], text, fillable, policy)
+        found = {
             "rows": [int(rows.kept.sum()), rows.kept.size],
             "gaps": gaps,
             "levels": {name: rows.levels(name) for name in sorted(text)},
-            "sums": {name: rows.weighted_sum(name) for name in features if name not in text and schema is None},
+            "typed": sorted(filter(rows.is_typed, text)),
         }
+        if schema is None:
+            found["sums"] = {name: rows.weighted_sum(name) for name in numeric}
+            found["signs"] = rows.signs_of_codes([*numeric, *({plan.roles["target"]} - text)])
+        return found
 
     told = comm.agree(survey)
     kept, total = np.sum([each["rows"] for each in told], axis=0).tolist()
-    levels = {name: sorted(set().union(*(each["levels"][name] for each in told))) for name in sorted(text)}
-    notes += _missing_notes({name for each in told for name in each["gaps"]}, fillable, kept, total)
+    levels, merges = _levels(rows, told, schema)
+    notes += merges + _missing_notes(set(_all(told, "gaps")), fillable, kept, total)
     if schema is None and kept:
-        columns = [Column(name, tuple(levels[name])) if name in text else _number(name, told) for name in features]
-        notes += _review(columns, plan, levels, kept)
+        columns = [_column(name, levels, widths, told) for name in features]
+        signs = {name: own for name in plan.names if (own := [s for each in told for s in each["signs"].get(name, ())])}
+        notes += review(columns, levels, plan.categorical, kept) + code_notes(signs, plan.roles["target"])
         schema = Schema(
-            n_features=plan.sparse_width or sum(len(column.feature_names) for column in columns),
+            n_features=plan.sparse_width or sum(column.n_features for column in columns),
             columns=tuple(columns),
             text_target=plan.roles["target"] in text,
             missing=policy,
             missing_values=missing_values,
+            units=plan.units,
+            positions=len(headers[0].names) if headers[0].positional else None,
             **plan.roles,  # type: ignore[arg-type]
         )
     elif schema is None or not total:
         raise InputError(f"{headers[0].path}: " + ("every row has a missing value." if total else "there are no rows."))
+    elif features and schema.columns:
+        columns = list(schema.columns)
+        notes += abridged(_unseen(columns, levels), "values that the model never saw")
     else:
-        columns = list(schema.columns) if features and schema.columns else [Column(name) for name in features]
-        notes += _unseen(columns, levels)
+        columns = [Column(name, width=widths.get(name)) for name in features]
+        if absent := [name for name in plan.vectors if name not in widths]:
+            raise InputError(f"{headers[0].path}: column {absent[0]!r} has no values.")
+        require_width(headers[0].path, plan.sparse_width or sum(column.n_features for column in columns), schema)
 
-    X, _ = comm.together(lambda: (rows.matrix(columns), None))
-    y, weight, offset = (rows.vector(plan.roles.get(role), text) for role in ("target", "weight", "offset"))
+    X, _ = comm.together(lambda: (rows.matrix(columns, sparse_vectors), None))
+    y, weight, offset = (rows.vector(plan.roles.get(role), text) for role in ROLES)
     pa.default_memory_pool().release_unused()
     return Dataset(X=X, y=y, weight=weight, offset=offset, schema=schema, kept=rows.kept, notes=notes)
 
 
 def _open(
-    parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None
-) -> tuple[list[Source], list[Header]]:
-    """This rank's sources, and the different headers of all ranks' sources."""
-    expected = [options.target, options.weight, options.offset, *options.ignore, *options.categorical]
-    if schema is not None:
-        expected += [schema.target, *(column.name for column in schema.columns)]
+    parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None, labelled: bool
+) -> tuple[list[Source], list[Header], list[str]]:
+    """This rank's sources, the different headers of all ranks' sources, and the notes."""
+    expected = Expected.of(options, schema)
 
     def source(part: Part) -> Source:
         if part.format in ("npy", "npz"):
             return ArraySource(part)
         if part.format == "parquet":
             return ParquetSource(part)
-        return DelimitedSource(part, options, [name for name in expected if name])
+        return DelimitedSource(part, options, expected, keep_empty=not labelled)
 
     def work() -> tuple[list[Source], Any]:
-        sources = [each for each in map(source, parts) if each.names or each.sparse_width]
+        sources, empty = [], []
+        for each in map(source, parts):
+            if each.names or each.header.sparse_width:
+                sources.append(each)
+            else:
+                empty.append(each.part.path)
         headers = [vars(header) for header in _distinct(each.header for each in sources)]
-        return sources, {"headers": headers, "ends_quoted": sources[0].ends_quoted if sources else None}
+        return sources, {"headers": headers, "empty": empty, "ends_quoted": sources[0].ends_quoted if sources else None}
 
     sources, told = comm.together(work)
     if sources:  # only a rank's first part can be a share of a file, whose earlier shares are on the ranks before
@@ -109,14 +146,43 @@ def _open(
             sources[0].starts_quoted = earlier["ends_quoted"][sources[0].starts_quoted]
     if not (headers := _distinct(Header(**header) for each in told for header in each["headers"])):
         raise InputError("the data files are empty.")
-    return sources, headers
+    empty = list(dict.fromkeys(_all(told, "empty")))
+    return sources, headers, [f"these files have no columns, and were skipped: {listed_paths(empty)}."] * bool(empty)
+
+
+def _all(told: Sequence[Any], fact: str) -> list[Any]:
+    return [item for each in told for item in each[fact]]
 
 
 def _distinct(headers: Iterable[Header]) -> list[Header]:
-    first: dict[Any, Header] = {}
+    first: dict[str, Header] = {}
     for header in headers:
-        first.setdefault((*map(tuple, (header.names, header.spare, header.categories)), header.sparse_width), header)
+        first.setdefault(repr(replace(header, path="")), header)
     return list(first.values())
+
+
+def _vector_widths(shapes: Sequence[Any], schema: Schema | None) -> tuple[dict[str, int], set[str]]:
+    """The width of each vector column, and the columns in which any vector is sparse."""
+    first = {column.name: (column.width, "the model") for column in (schema.columns if schema else ()) if column.width}
+    for name, width, _, path in shapes:
+        expected, owner = first.setdefault(name, (width, path))
+        if width != expected:
+            raise InputError(f"column {name!r} holds lists of length {width:,} in {path}, and {expected:,} in {owner}.")
+    return {name: width for name, (width, _) in first.items()}, {name for name, _, sparse, _ in shapes if sparse}
+
+
+def _levels(rows: TableRows, told: Sequence[Any], schema: Schema | None) -> tuple[dict[str, list[str]], list[str]]:
+    """Each text column's levels over all ranks, and the notes. A value gets one spelling, the model's if any."""
+    known = {column.name: column.levels or () for column in (schema.columns if schema else ())}
+    levels, typed, notes = {}, set(_all(told, "typed")), []
+    for name in told[0]["levels"]:
+        found = sorted(set().union(*(each["levels"][name] for each in told)))
+        if spellings := respellings(found, known.get(name, ()), name in typed):
+            rows.respell(name, spellings)
+            found, (spelt, level) = sorted({spellings.get(level, level) for level in found}), min(spellings.items())
+            notes.append(f"column {name!r} has values that were matched by meaning, as {spelt!r} is {level!r}.")
+        levels[name] = found
+    return levels, abridged(notes, "spellings")
 
 
 def _text_columns(plan: Plan, counts: dict[str, list[int]], schema: Schema | None) -> set[str]:
@@ -137,7 +203,11 @@ def _fillable(features: Sequence[str], schema: Schema | None) -> set[str]:
     return {column.name for column in schema.columns if column.levels is not None or column.mean is not None}
 
 
-def _number(name: str, told: Sequence[Any]) -> Column:
+def _column(name: str, levels: dict[str, list[str]], widths: dict[str, int], told: Sequence[Any]) -> Column:
+    if name in levels:
+        return Column(name, tuple(levels[name]))
+    if name in widths:
+        return Column(name, width=widths[name])
     total, weight = map(sum, zip(*(each["sums"][name] for each in told), strict=True))
     return Column(name, mean=total / weight if weight and math.isfinite(total) else 0.0)
 
@@ -149,22 +219,6 @@ def _missing_notes(gaps: set[str], fillable: set[str], kept: int, total: int) ->
         notes.append(f"{total - kept:,} of {total:,} rows were dropped for missing values in {columns}.")
     if filled := sorted(gaps & fillable):
         notes.append(f"missing values in {listed(filled)} got the column's mean, or in text a level of their own.")
-    return notes
-
-
-def _review(columns: Sequence[Column], plan: Plan, levels: dict[str, list[str]], rows: int) -> list[str]:
-    """Refuse the text columns that are not categories, and say how the columns were taken."""
-    notes = []
-    for name, found in levels.items():
-        require_few_levels(name, len(found))
-        if name not in plan.categorical:
-            require_categories(name, [level for level in found if level != MISSING_LEVEL], rows)
-        notes += remarks(name, found)
-    if sizes := [f"{column.name} ({len(column.levels):,})" for column in columns if column.levels is not None]:
-        more = f" and {len(sizes) - 20:,} more" if len(sizes) > 20 else ""
-        notes.append(f"text columns were one-hot encoded, with this many levels: {', '.join(sizes[:20])}{more}.")
-    for name in (column.name for column in columns if column.levels is None and _ID_NAME.fullmatch(column.name)):
-        notes.append(f"column {name!r} is a feature; if it is an identifier, pass --ignore {shlex.quote(name)}.")
     return notes
 
 

@@ -1,57 +1,30 @@
-"""A column's cells, seen as numbers or as text, and checks that catch text which should not be one-hot encoded.
+"""A column's cells, seen as numbers or as text. Each cell is judged alone, so any split of the rows reads alike."""
 
-Each cell is judged alone, so any split of the rows reads alike.
-"""
-
-import re
 import shlex
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchadmm.errors import InputError, listed
+from torchadmm.errors import InputError
 from torchadmm.io.schema import MISSING_LEVEL
+from torchadmm.io.table.spelling import (
+    COMMA_STYLE,
+    GROUP_MARK,
+    MISSING_AMONG_NUMBERS,
+    MISSING_WORDS,
+    POINT_STYLE,
+    is_code,
+    meaning,
+    tidy,
+)
 
-MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
-# These are fair names for a level, so they mark a missing value only among numbers.
-MISSING_AMONG_NUMBERS = ("?", "-", "--", ".", "na", "Null", "None", "none")
-
-AMBIGUOUS_NUMBER = "may have a decimal mark or grouped thousands. Pass --decimal ',' or --decimal '.'."
-
-_TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", "\u200b")
-_GROUP_MARK = "[ '’\u00a0\u202f\u2009]"
-_EXPONENT = r"([eE][-+]?[0-9]+)?"
-_POINT_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((,|{_GROUP_MARK})[0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
-_COMMA_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((\.|{_GROUP_MARK})[0-9]{{3}})+)(,[0-9]+)?|,[0-9]+){_EXPONENT}$"
-_POINT, _COMMA = re.compile(_POINT_STYLE), re.compile(_COMMA_STYLE)
 MAX_LEVELS = 1_000_000  # every rank gathers all the levels of a column
-MANY_LEVELS = 20  # fewer distinct values may well be categories, whatever they look like
+LONG_DIGITS = 11  # as in phone, article and account numbers; a time in epoch seconds has ten
 
-# A number with something around it: 12.5 kg, $1,200, 7% or (3.5). Codes such as A12 and ranges such as 20-29 are not.
-_DRESSED_NUMBER = re.compile(r"(?:[^\w\s]{1,2} ?|[A-Z]{3} )?\d[\d ']*(?P<fraction>[.,]\d+){0,2} ?[^\d]{0,10}")
-_DATE = re.compile(r"\d{1,4}([-./ ])(\d{1,2}|[A-Za-z]{3})\1\d{2,4}\b")
-
-
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove: 1,5 proves a comma, and 1,500 nothing."""
-    styles = {(bool(_POINT.match(cell)), bool(_COMMA.match(cell))) for cell in cells}
-    return {mark for mark, style in ((".", (True, False)), (",", (False, True))) if style in styles}
-
-
-def is_number(cell: str) -> bool:
-    return bool(_POINT.match(cell) or _COMMA.match(cell))
-
-
-def tidy(text: str) -> str:
-    """Text without the differences that nobody means: stray spaces, curly quotes, and accents stored apart."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
-    return " ".join(text.replace("\0", "").split())
+_LEADING_ZERO = r"^\s*0[0-9]"
 
 
 @cache
@@ -73,14 +46,15 @@ class Cells:
         self._missing = ("", *(MISSING_WORDS if missing_values is None else missing_values))
         self._no_number = self._missing + (MISSING_AMONG_NUMBERS if missing_values is None else ())
         self._decimal, self._truth_as_number = decimal, truth_as_number
+        self._values, self._codes = values, missing_values or ()
+        self.typed = isinstance(values, np.ndarray) or pa.types.is_decimal(values.type)  # the file holds numbers
         self._text = None if isinstance(values, np.ndarray) else values
+        if self._text is not None and self.typed:
+            self._text = self._text.cast(pa.large_string()).fill_null("")
         self.is_word: np.ndarray | None = None
-        if self._text is not None:
-            self.numbers = self._parse(self._text)
-        elif codes := [float(word) for word in missing_values or () if re.fullmatch(r"-?\d+(\.\d*)?", word)]:
-            self.numbers = np.where(np.isin(values, codes), np.nan, values)
-        else:
-            self.numbers = values
+        self.numbers = values if self._text is None else self._parse(self._text)
+        if self._codes and (coded := is_code(self.numbers, self._codes)).any():
+            self.numbers = np.where(coded, np.nan, self.numbers)
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -88,14 +62,19 @@ class Cells:
         words = 0 if self.is_word is None else int(np.count_nonzero(self.is_word))
         return self.numbers.size - int(np.count_nonzero(np.isnan(self.numbers))), words
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """Which cells are missing, as numbers."""
+        return np.isnan(self.numbers) if self.is_word is None else np.isnan(self.numbers) & ~self.is_word
+
     def cell(self, row: int) -> str:
-        return str(self.numbers[row]) if self._text is None else self._text[row].as_py()
+        return str(self._values[row]) if self._text is None else self._text[row].as_py()
 
     @cached_property
     def distinct(self) -> tuple[pa.Array, np.ndarray]:
         """The distinct cells as they are written, and each row's position among them."""
         if self._text is None:
-            values, codes = np.unique(self.numbers, return_inverse=True)
+            values, codes = np.unique(self._values, return_inverse=True)
             spelt = [
                 "" if np.isnan(value) else str(int(value) if float(value).is_integer() else value) for value in values
             ]
@@ -107,7 +86,29 @@ class Cells:
     def levels(self) -> tuple[np.ndarray, np.ndarray]:
         """As `distinct`, with each cell turned into the name of its level."""
         written, codes = self.distinct
-        return np.array([self._level(cell) for cell in written.to_pylist()], object), codes
+        levels = np.array([self._level(cell) for cell in written.to_pylist()], object)
+        if self._codes:
+            coded = np.zeros(levels.size, bool)
+            coded[codes] = self.gaps
+            coded &= ~pc.match_substring_regex(written, _LEADING_ZERO).to_numpy(zero_copy_only=False)  # 09 is not 9
+            moments = set(map(meaning, self._codes))
+            levels[coded | np.array([meaning(level) in moments for level in levels], bool)] = MISSING_LEVEL
+        return levels, codes
+
+    def respell(self, spellings: Mapping[str, str]) -> None:
+        levels, _ = self.levels
+        levels[:] = [spellings.get(level, level) for level in levels]
+
+    def signs_of_codes(self) -> list[str]:
+        """What in the spelling of these numbers suggests that they are not quantities."""
+        if self._text is None or self.typed:
+            return []
+        # Comparisons are much faster than a regular expression. They leave it the cells from 00 to 09, and padded ones.
+        text = self._text
+        zeros = text.filter(pc.or_(pc.and_(pc.greater_equal(text, "00"), pc.less(text, "0:")), pc.less(text, "!")))
+        large = text.filter(self.numbers >= 10 ** (LONG_DIGITS - 1))
+        signs = {"leading zeros": (zeros, _LEADING_ZERO), "long runs of digits": (large, r"^\s*\+?[0-9]+\s*$")}
+        return [sign for sign, (cells, form) in signs.items() if pc.any(pc.match_substring_regex(cells, form)).as_py()]
 
     def _level(self, cell: str) -> str:
         level = tidy(cell)
@@ -148,10 +149,10 @@ class Cells:
 
         def read(style: str, grouping: str) -> np.ndarray:
             digits = pc.if_else(pc.match_substring_regex(text, style), text, None)
-            digits = pc.replace_substring_regex(digits, f"{grouping}|{_GROUP_MARK}", "")
+            digits = pc.replace_substring_regex(digits, f"{grouping}|{GROUP_MARK}", "")
             return pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
 
-        point, comma = read(_POINT_STYLE + r"|^[-+]?(?i:inf|infinity)$", ","), read(_COMMA_STYLE, r"\.")
+        point, comma = read(POINT_STYLE + r"|^[-+]?(?i:inf|infinity)$", ","), read(COMMA_STYLE, r"\.")
         first, second = (comma, point) if self._decimal == "," else (point, comma)
         numbers = np.where(np.isnan(first), second, first)
         if self._decimal is None:
@@ -162,46 +163,9 @@ class Cells:
         return numbers
 
 
-def ways_out(name: str) -> str:
-    word = shlex.quote(name)
-    return f"--ignore {word} leaves the column out, and --categorical {word} makes each value a level."
-
-
 def require_few_levels(name: str, count: int) -> None:
     if count > MAX_LEVELS:
         raise InputError(
             f"column {name!r} looks like an identifier: it is over the limit of {MAX_LEVELS:,} different values. "
             f"--ignore {shlex.quote(name)} leaves it out."
         )
-
-
-def require_categories(name: str, levels: Sequence[str], rows: int) -> None:
-    """Refuse a column that is text only by accident: numbers with their units, or an identifier."""
-    if all(map(is_number, levels)) and (grouped := [level for level in levels if "," in level]):
-        raise InputError(f"column {name!r}: {grouped[0]!r} {AMBIGUOUS_NUMBER}")
-    numbers = [found for level in levels if (found := _DRESSED_NUMBER.fullmatch(level)) and not _DATE.match(level)]
-    fractions = sum(found["fraction"] is not None for found in numbers)
-    if 2 * len(numbers) > len(levels) and (len(numbers) >= MANY_LEVELS or 2 * fractions > len(levels)):
-        examples = listed(sorted(levels, key=lambda level: (is_number(level), level)), 3)
-        raise InputError(
-            f"column {name!r} holds numbers mixed with text, such as {examples}. "
-            f"Remove the units, signs or words. Otherwise {ways_out(name)}"
-        )
-    if len(levels) >= MANY_LEVELS and 2 * len(levels) > rows:
-        raise InputError(
-            f"column {name!r} looks like an identifier: it has {len(levels):,} different values in {rows:,} rows, "
-            f"such as {levels[-1][:40]!r}. {ways_out(name)}"
-        )
-
-
-def remarks(name: str, levels: Sequence[str]) -> list[str]:
-    """What looks like a slip in the data, though it may be meant."""
-    spellings = Counter(level.casefold() for level in levels)
-    notes = []
-    if alike := [level for level in levels if spellings[level.casefold()] > 1]:
-        notes.append(f"column {name!r} has separate levels that differ only in letter case: {listed(alike, 4)}.")
-    if totals := [level for level in levels if level.casefold().rstrip(":") in ("total", "totals", "grand total")]:
-        notes.append(f"column {name!r} has the value {totals[0]!r}; if that row sums the others, delete it.")
-    if 2 * sum(bool(_DATE.match(level)) for level in levels) > len(levels):
-        notes.append(f"column {name!r} holds dates, and each is a level as it is spelt; their order is not used.")
-    return notes

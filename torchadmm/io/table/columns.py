@@ -3,54 +3,63 @@
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from scipy.sparse import csr_matrix
 
 from torchadmm.errors import InputError, listed, suggestion
+from torchadmm.io.notes import abridged
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.table.cells import tidy
+from torchadmm.io.table.spelling import tidy
+from torchadmm.io.table.units import common_units
 
 MAX_COLUMNS = 1_000_000  # each is a Python object; wider data belongs in a sparse format
+ROLES = ("target", "weight", "offset")
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # how a data frame's row labels get saved
 
 
 @dataclass(frozen=True)
 class Header:
+    """What a file says of its columns before any row is read."""
+
     path: str
     names: list[str]
-    spare: list[str]
-    categories: list[str]
-    sparse_width: int | None
+    positional: bool = False  # the file has no names, so these count from 1
+    spare: list[str] = field(default_factory=list)  # names that can take a role, but are not features
+    categories: list[str] = field(default_factory=list)  # names that the file itself declares categorical
+    vectors: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)  # names that it declares to be a data frame's row labels
+    sparse_width: int | None = None  # set if the features are a sparse matrix, not columns
 
 
 class Source(ABC):
     """One rank's part of a file with named columns."""
 
-    def __init__(self, part: Part, names: list[str]) -> None:
-        if len(names) > MAX_COLUMNS:
-            raise InputError(f"{part.path} has {len(names):,} columns, over the limit of {MAX_COLUMNS:,}.")
-        self.part, self.names = part, names
-        self.positions = {name: position for position, name in enumerate(names)}
-        self.spare: list[str] = []  # names that can take a role, but are not features
-        self.categories: list[str] = []  # names that the file itself declares categorical
-        self.sparse_width: int | None = None  # set if the features are a sparse matrix, not columns
+    def __init__(self, part: Part, header: Header) -> None:
+        if len(header.names) > MAX_COLUMNS:
+            raise InputError(f"{part.path} has {len(header.names):,} columns, over the limit of {MAX_COLUMNS:,}.")
+        self.part, self.header, self.names = part, header, header.names
+        self.positions = {name: position for position, name in enumerate(self.names)}
         self.span = range(0)  # this part's rows in the file, in a format that can count them
         self.rows = 0  # known after `read`
         self.decimal: str | None = "."
         self.notes: set[str] = set()
+        self.skipped: Counter[str] = Counter()  # lines that are not rows, by what they are
+        self.empty_rows: list[int] = []  # rows with nothing in them, where those are kept
+        self.as_text: dict[str, str] = {}  # how the file marks a column as text, whatever it holds
         # Whether the part ends inside a quoted cell if it starts outside one, and if it starts inside one.
         self.ends_quoted = [False, True]
         self.starts_quoted = False
 
     @abstractmethod
     def read(self, names: Sequence[str]) -> list[Any]:
-        """Each column as a NumPy array of numbers, or an Arrow chunked array of text."""
+        """Each column as a NumPy array of numbers, or an Arrow chunked array of text, decimals or vectors."""
 
     def read_sparse(self) -> csr_matrix:
         raise InputError(f"{self.part.path} does not hold a sparse matrix.")
@@ -58,10 +67,6 @@ class Source(ABC):
     def where(self, row: int) -> str:
         """The file, and the line or row in it, of this part's `row`."""
         return f"{self.part.path}, row {self.span.start + row + 1}"
-
-    @property
-    def header(self) -> Header:
-        return Header(self.part.path, self.names, self.spare, self.categories, self.sparse_width)
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,8 @@ class Plan:
     features: list[str]
     roles: dict[str, str]  # from "target", "weight" and "offset" to a column
     categorical: set[str]
+    vectors: list[str]
+    units: dict[str, str]
     sparse_width: int | None
     notes: list[str]
 
@@ -101,7 +108,9 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     roles = _roles(headers, options, schema)
     if schema is not None and schema.offset is not None and "offset" not in roles:
         notes.append(f"the data has no column {schema.offset!r}, so the offset is taken as zero.")
-    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare], [], [], None)
+    if schema is not None and schema.weight is not None and "weight" not in roles and labelled:
+        notes.append(f"the data has no column {schema.weight!r}, so all rows have the same weight.")
+    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare])
     ignored = [_find(name, everywhere, "--ignore") for name in options.ignore]
     categorical = {_find(name, everywhere, "--categorical") for name in options.categorical}
     if twice := [name for name, uses in Counter([*roles.values(), *set(ignored)]).items() if uses > 1]:
@@ -115,8 +124,10 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     if first.sparse_width is not None:
         features = []
     width = first.sparse_width or len(features)
-    if schema is not None and not (schema.columns and features) and width != schema.n_features:
-        raise InputError(f"{first.path} has {width:,} feature columns, and the model has {schema.n_features:,}.")
+    if schema is not None and not (schema.columns and features) and not first.vectors:
+        require_width(first.path, width, schema)
+    if schema is not None and not schema.columns and features and not first.positional:
+        notes.append(f"the model's features have no names, so it takes the columns in order: {listed(features)}.")
     if width == 0:
         raise InputError(f"{first.path} has no columns left to use as features.")
     for header in headers:
@@ -136,18 +147,60 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
             raise InputError(f"{header.path} has more than one column named {repeated[0]!r}.")
         if any(_UNNAMED.fullmatch(name) and name not in used for name in header.names):
             notes.append("columns with no name, such as a data frame's row labels, were left out.")
+        if unused := sorted(set(header.spare) - set(align([*roles.values(), *ignored], header.spare).values())):
+            notes.append(f"the arrays {listed(unused)} are not features, and were left out.")
+        if schema is None and (labels := [name for name in header.labels if name in found.values()]):
+            notes.append(f"{listed(labels)}, a data frame's index, is among the features; --ignore leaves it out.")
     if schema is None:
         categorical.update(align(features, [name for header in headers for name in header.categories]))
     if not labelled:
         roles = {role: name for role, name in roles.items() if role == "offset"}
     categorical = set(align(categorical, [*features, *roles.values()]).values())
-    return Plan(features, roles, categorical, first.sparse_width, notes)
+    vectors = _vectors(headers, features, [*roles.values(), *categorical], schema)
+    units, unit_notes = _units(headers, [*features, *roles.values()], schema)
+    return Plan(features, roles, categorical, vectors, units, first.sparse_width, notes + abridged(unit_notes, "units"))
+
+
+def require_width(path: str, width: int, schema: Schema) -> None:
+    if width != schema.n_features:
+        raise InputError(f"{path} has {width:,} feature columns, and the model has {schema.n_features:,}.")
+
+
+def _among(names: Sequence[str], header: Header, marked: Collection[str]) -> dict[str, str]:
+    """Those of the names that a file has `marked`, with their spellings in it."""
+    found = align(names, header.names + header.spare) if marked else {}
+    return {name: spelt for name, spelt in found.items() if spelt in marked}
+
+
+def _vectors(headers: Sequence[Header], features: list[str], scalars: list[str], schema: Schema | None) -> list[str]:
+    """The features that hold vectors, which they must do in every file and in the model, or in none."""
+    vectors = {header.path: set(_among([*features, *scalars], header, header.vectors)) for header in headers}
+    if schema is not None and schema.columns and features:
+        vectors["the model"] = {column.name for column in schema.columns if column.width}
+    for name in sorted(set().union(*vectors.values())):
+        holder = next(place for place, own in vectors.items() if name in own)
+        if name in scalars:
+            raise InputError(f"column {name!r} holds lists in {holder}, so it can only give numeric features.")
+        if other := next((place for place, own in vectors.items() if name not in own), None):
+            raise InputError(f"column {name!r} holds lists in {holder}, and single values in {other}.")
+    return [name for name in features if name in vectors[headers[0].path]]
+
+
+def _units(headers: Sequence[Header], names: list[str], schema: Schema | None) -> tuple[dict[str, str], list[str]]:
+    declared = [
+        {name: each.units[spelt] for name, spelt in _among(names, each, each.units).items()} for each in headers
+    ]
+    units, notes = common_units(declared, schema)
+    for header, own in zip(headers, declared, strict=True):
+        for name in (name for name in names if name in units and name not in own):
+            notes.append(f"column {name!r} has no unit in {header.path}, and was taken to count in {units[name]}.")
+    return units, notes
 
 
 def _roles(headers: Sequence[Header], options: ReadOptions, schema: Schema | None) -> dict[str, str]:
     """A role that the user names must be in every file. One that the model or custom names is used if it is."""
     roles: dict[str, str] = {}
-    for role in ("target", "weight", "offset"):
+    for role in ROLES:
         if (name := getattr(options, role)) is not None:
             for header in headers:
                 roles.setdefault(role, _find(name, header, f"--{role}"))

@@ -1,63 +1,109 @@
 """One rank's rows of a table: checked, cleared of missing values, and encoded as a matrix."""
 
 import shlex
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from itertools import groupby, pairwise
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix, vstack
+from scipy.sparse import csr_matrix, hstack, issparse, vstack
 
 from torchadmm.errors import InputError
 from torchadmm.io.schema import MISSING_LEVEL, Column
-from torchadmm.io.table.cells import AMBIGUOUS_NUMBER, Cells, is_number, require_few_levels, ways_out
+from torchadmm.io.table.cells import Cells, require_few_levels
 from torchadmm.io.table.columns import Plan, Source, align
+from torchadmm.io.table.review import ways_out
+from torchadmm.io.table.spelling import AMBIGUOUS_NUMBER, is_code, is_number
+from torchadmm.io.table.units import converted
+from torchadmm.io.table.vectors import Vectors
 
 
 class TableRows:
     def __init__(self, sources: Sequence[Source], plan: Plan, missing_values: Sequence[str] | None) -> None:
-        self._sources, self._plan = sources, plan
-        self._cells: dict[str, list[Cells]] = {name: [] for name in plan.names}  # one piece for each source
+        self._sources, self._plan, self._missing_values = sources, plan, missing_values
+        # Each column has one piece for each source.
+        self._vectors: dict[str, list[Vectors]] = {name: [] for name in plan.vectors}
+        self._cells: dict[str, list[Cells]] = {name: [] for name in plan.names if name not in self._vectors}
+        self._as_text: dict[str, set[str]] = {}
         for source in sources:
-            spelling = align(plan.names, source.names + source.spare)
+            spelling = align(plan.names, source.names + source.header.spare)
             for name, values in zip(plan.names, source.read([spelling[name] for name in plan.names]), strict=True):
-                is_feature = name != plan.roles.get("target")
-                self._cells[name].append(
-                    Cells(values, decimal=source.decimal, missing_values=missing_values, truth_as_number=is_feature)
-                )
-        self.kept = np.ones(sum(source.rows for source in sources), bool)
+                self._add(source, name, spelling[name], values)
+        self._starts = np.cumsum([0, *(source.rows for source in sources)])
+        self.kept = np.ones(self._starts[-1], bool)
         self._dropped = False
         self._weights: np.ndarray | None = None
 
-    def counts(self) -> list[list[int]]:
-        """For each column of the plan, how many cells are numbers and how many are words."""
-        counts = ([cells.counts for cells in pieces] for pieces in self._cells.values())
-        return [[sum(numbers for numbers, _ in each), sum(words for _, words in each)] for each in counts]
+    def _add(self, source: Source, name: str, spelt: str, values: Any) -> None:
+        codes, is_feature = self._missing_values, name != self._plan.roles.get("target")
+        if name in self._vectors:
+            self._vectors[name].append(Vectors(values, name, source.where, codes))
+            return
+        if (unit := source.header.units.get(spelt)) and unit != self._plan.units[name]:
+            counts = Cells(values, missing_values=codes).numbers  # a code stands in the file's own unit
+            values, codes = converted(counts, unit, self._plan.units[name]), None
+        self._cells[name].append(
+            Cells(values, decimal=source.decimal, missing_values=codes, truth_as_number=is_feature)
+        )
+        if spelt in source.as_text:
+            self._as_text.setdefault(name, set()).add(source.as_text[spelt])
 
-    def screen(self, names: Sequence[str], text: Collection[str], fillable: Collection[str], drop: bool) -> list[str]:
+    def counts(self) -> list[list[int]]:
+        """For each column of the plan, how many cells are numbers and how many are words. A vector counts as one."""
+        counts = {name: [cells.counts for cells in pieces] for name, pieces in self._cells.items()}
+        counts |= {name: [(int((~each.gaps).sum()), 0) for each in pieces] for name, pieces in self._vectors.items()}
+        return [[sum(each[kind] for each in counts[name]) for kind in (0, 1)] for name in self._plan.names]
+
+    def shapes(self) -> list[tuple[str, int, bool, str]]:
+        """For each piece of a vector column that has a value: its name, width, whether it is sparse, and file."""
+        return [
+            (name, piece.width, piece.is_sparse, source.part.path)
+            for name, pieces in self._vectors.items()
+            for source, piece in zip(self._sources, pieces, strict=True)
+            if piece.width is not None
+        ]
+
+    def screen(self, names: Sequence[str], text: Collection[str], fillable: Collection[str], policy: str) -> list[str]:
         """Refuse unusable cells, drop the rows whose gaps cannot be filled, and name the columns that have gaps."""
         for name in names:
-            for source, cells in zip(self._sources, self._cells[name], strict=True):
+            for source, cells in zip(self._sources, self._cells.get(name, ()), strict=False):
                 if name in text:
                     require_few_levels(name, len(cells.distinct[0]))
                 else:
                     self._require_numbers(name, source, cells)
-        with_gaps, first = [], np.cumsum([0, *(source.rows for source in self._sources)])
+        with_gaps = []
         for name in names:
-            for source, cells, start in zip(self._sources, self._cells[name], first, strict=False):
-                if name in text:
-                    levels, codes = cells.levels
+            pieces: Sequence[Cells | Vectors] = self._cells[name] if name in self._cells else self._vectors[name]
+            for source, piece, kept in zip(self._sources, pieces, self._kept_by_source, strict=True):
+                if name in text and isinstance(piece, Cells):
+                    levels, codes = piece.levels
                     gaps = (levels == MISSING_LEVEL)[codes]
                 else:
-                    gaps = np.isnan(cells.numbers)
+                    gaps = piece.gaps
                 if not gaps.any():
                     continue
-                if not drop:
-                    raise _missing(name, source, cells, int(gaps.argmax()))
+                # An empty row, as a spreadsheet leaves them, is no error. It has no prediction.
+                if policy == "error" and (faulty := np.setdiff1d(np.flatnonzero(gaps), source.empty_rows)).size:
+                    row = int(faulty[0])
+                    raise _missing(name, source.where(row), piece.cell(row).strip() if isinstance(piece, Cells) else "")
                 with_gaps.append(name)
                 if name not in fillable:
-                    self.kept[start : start + source.rows] &= ~gaps
+                    kept &= ~gaps
                     self._dropped = True
         self._weights = self.vector(self._plan.roles.get("weight"), ())
         return sorted(set(with_gaps))
+
+    def signs_of_codes(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """For those of these number columns that may hold codes, what suggests it."""
+        signs = {name: {sign for cells in self._cells[name] for sign in cells.signs_of_codes()} for name in names}
+        return {name: sorted(own) for name in names if (own := signs[name].union(self._as_text.get(name, ())))}
+
+    def is_typed(self, name: str) -> bool:
+        return any(cells.typed for cells in self._cells[name])
+
+    def respell(self, name: str, spellings: Mapping[str, str]) -> None:
+        for cells in self._cells[name]:
+            cells.respell(spellings)
 
     def levels(self, name: str) -> list[str]:
         levels, codes = self._levels(name)
@@ -80,13 +126,35 @@ class TableRows:
         levels, codes = self._levels(name)
         return levels[codes]
 
-    def matrix(self, columns: Sequence[Column]) -> np.ndarray | csr_matrix:
-        """The features: dense if all are numbers, and sparse otherwise. The columns' cells are given up on the way."""
+    def matrix(self, columns: Sequence[Column], sparse_vectors: Collection[str]) -> np.ndarray | csr_matrix:
+        """The features: sparse if any text or vector is, and else dense. The cells are given up on the way."""
         if (width := self._plan.sparse_width) is not None:
-            parts = [source.read_sparse() for source in self._sources] or [csr_matrix((0, width))]
-            matrix = parts[0] if len(parts) == 1 else vstack(parts, format="csr")
+            matrix = _joined([self._sparse(source) for source in self._sources] or [csr_matrix((0, width))], axis=0)
             return matrix[self.kept] if self._dropped else matrix
+        blocks = []
+        for is_vector, run in groupby(columns, lambda column: column.width is not None):
+            if is_vector:
+                blocks += [self._vector_block(column, column.name in sparse_vectors) for column in run]
+            else:
+                blocks.append(self._scalar_block(list(run)))
+        return _joined(blocks, axis=1)
 
+    def _sparse(self, source: Source) -> csr_matrix:
+        matrix = source.read_sparse()
+        if (unusable := ~np.isfinite(matrix.data) | is_code(matrix.data, self._missing_values or ())).any():
+            entry = unusable.argmax()
+            raise InputError(
+                f"{source.where(int(np.searchsorted(matrix.indptr, entry, 'right')) - 1)}, column "
+                f"{matrix.indices[entry] + 1}: NaN, infinite or missing value, which a sparse matrix cannot hold."
+            )
+        return matrix
+
+    def _vector_block(self, column: Column, sparse: bool) -> np.ndarray | csr_matrix:
+        pieces, width = zip(self._vectors.pop(column.name), self._kept_by_source, strict=True), column.n_features
+        blocks = [piece.matrix(kept, width, sparse) for piece, kept in pieces]
+        return _joined(blocks or [csr_matrix((0, width)) if sparse else np.empty((0, width))], axis=0)
+
+    def _scalar_block(self, columns: Sequence[Column]) -> np.ndarray | csr_matrix:
         # Every column gives each row one entry: a number at the column's own place, or a one at its level's place.
         values, places, width, rows = [], [], 0, int(self.kept.sum())
         is_sparse = any(column.levels is not None for column in columns)
@@ -103,7 +171,7 @@ class TableRows:
                 place = np.array([known.get(level, -1) for level in levels], np.int32)[codes]
                 values.append(place >= 0)
                 places.append(width + np.maximum(place, 0))
-            width += len(column.feature_names)
+            width += column.n_features
             del self._cells[column.name]
         precisions = {each.dtype for each in values if each.dtype.kind == "f" or each.dtype.itemsize > 2}
         single = precisions and precisions <= {np.dtype(np.float16), np.dtype(np.float32)}
@@ -114,6 +182,10 @@ class TableRows:
         matrix = csr_matrix((dense.ravel(), _side_by_side(places, rows, np.int32).ravel(), starts), (rows, width))
         matrix.eliminate_zeros()
         return matrix
+
+    @property
+    def _kept_by_source(self) -> list[np.ndarray]:
+        return [self.kept[start:stop] for start, stop in pairwise(self._starts)]
 
     def _numbers(self, name: str) -> np.ndarray:
         return self._kept([cells.numbers for cells in self._cells[name]] or [np.empty(0)])
@@ -147,13 +219,21 @@ class TableRows:
                 raise InputError(f"{source.where(row)}, column {name!r}: {cell!r} {fault}")
 
 
-def _missing(name: str, source: Source, cells: Cells, row: int) -> InputError:
-    cell = cells.cell(row).strip()
+def _missing(name: str, place: str, cell: str) -> InputError:
     return InputError(
-        f"{source.where(row)}, column {name!r}: the value is missing{f' ({cell!r})' if cell else ''}. "
+        f"{place}, column {name!r}: the value is missing{f' ({cell!r})' if cell else ''}. "
         "--missing drop leaves such rows out, --missing mean fills gaps in features, and --ignore leaves out a column."
         + (" If it is a real value, list the words that do mean missing in --missing-values." if cell == "NA" else "")
     )
+
+
+def _joined(blocks: Sequence[Any], axis: int) -> Any:
+    """Sparse if any block is. A lone block is not copied."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(map(issparse, blocks)):
+        return (hstack if axis else vstack)(list(map(csr_matrix, blocks)), format="csr")
+    return np.concatenate(blocks, axis)
 
 
 def _side_by_side(columns: Sequence[np.ndarray], rows: int, dtype: type) -> np.ndarray:

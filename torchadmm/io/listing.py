@@ -1,0 +1,109 @@
+"""From the paths that a user gives to data files, with a note on all that was passed over. It imports nothing heavy."""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from torchadmm.errors import InputError, suggestion
+from torchadmm.io.notes import listed_paths
+from torchadmm.io.snapshots import current_files
+
+_COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zstd)$")
+_DATA_EXTENSIONS = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".npy", ".npz", ".libsvm", ".svm", ".svmlight"}
+_NOT_DATA = re.compile(r"^(readme|licen[cs]e)|\.(md|json|toml|ya?ml|ini|log|crc|png|pdf|svg|py|sh|db|safetensors)$")
+
+
+def list_files(paths: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The data files, each once and in order, and the notes."""
+    paths, passed, times = [os.path.expanduser(path) for path in paths], list[str](), Counter[str]()
+    by_identity: dict[str, str] = {}
+    for path in paths:
+        found = {os.path.abspath(file): file for file in _expand(path, passed)}
+        times.update(found.keys())
+        for identity, file in found.items():
+            by_identity.setdefault(identity, file)
+    targets = {companion(file) for file in by_identity}
+    files = [file for identity, file in by_identity.items() if identity not in targets]
+    files, notes = current_files(files, named=set(paths))
+    used = by_identity.keys() | targets
+    if skipped := {path for path in passed if os.path.abspath(path) not in used}:
+        likeliest = sorted(skipped, key=lambda path: (not _may_be_data(path), not _visible(path), path))
+        notes.append(
+            f"these were not taken for data, and were skipped: {listed_paths(likeliest)}. Name one to read it."
+        )
+    if repeated := [file for identity, file in by_identity.items() if times[identity] > 1]:
+        notes.append(f"these files were given more than once, and were read once: {listed_paths(repeated)}.")
+    return files, notes
+
+
+def companion(path: str) -> str | None:
+    """The file that holds the target of a NumPy file: y.npy beside X.npy, or train_y.npz beside train_X.npz."""
+    folder, name = os.path.split(path)
+    stem, suffix = os.path.splitext(name)
+    if suffix.lower() not in (".npy", ".npz"):
+        return None
+    stems = [re.sub(r"(?<![A-Za-z])[Xx](?![A-Za-z])", letter, stem) for letter in "yY"]
+    names = [other + suffix for other in stems if other != stem for suffix in (".npy", ".npz")]
+    return next((found for name in names if os.path.isfile(found := os.path.join(folder, name))), None)
+
+
+def extension(path: str) -> str:
+    """In lower case, and under any compression."""
+    return os.path.splitext(_COMPRESSED.sub("", path.lower()))[1]
+
+
+def partition_keys(path: str) -> list[str]:
+    """The keys of the folders named key=value, as Hive and Spark write them."""
+    return re.findall(r"(?:^|[/\\])([^/\\=]+)=[^/\\]*(?=[/\\])", path)
+
+
+def _expand(path: str, passed: list[str]) -> list[str]:
+    """The data files at a path. What else is there goes into `passed`."""
+    if os.path.isfile(path):
+        return [path]
+    if os.path.isdir(path):
+        return _data_files(path, passed)
+    if os.path.exists(path):
+        raise InputError(f"{path} is not a regular file; save a pipe's output to a file first.")
+    if matches := sorted(glob.glob(path, recursive=True), key=_natural):
+        passed += [match for match in matches if not _visible(match)]
+        return [file for match in filter(_visible, matches) for file in _expand(match, passed)]
+    folder, name = os.path.split(path)
+    nearest = suggestion(name, os.listdir(folder or ".")) if os.path.isdir(folder or ".") else ""
+    raise InputError(f"no file matches {path}." if glob.has_magic(path) else f"{path} does not exist.{nearest}")
+
+
+def _data_files(folder: str, passed: list[str]) -> list[str]:
+    """The files with a data extension in and below a folder; failing that, all that may be data."""
+
+    def refuse(error: OSError) -> NoReturn:
+        raise InputError(f"the folder {error.filename} cannot be read: {error.strerror}.") from error
+
+    found: list[str] = []
+    for parent, folders, names in os.walk(folder, onerror=refuse):
+        closed = {name for name in folders if not _visible(name) or os.path.islink(os.path.join(parent, name))}
+        folders[:] = [name for name in folders if name not in closed]
+        passed += [os.path.join(parent, name) for name in closed]
+        found += [os.path.join(parent, name) for name in names]
+    visible = list(filter(_visible, found))
+    files = [path for path in visible if extension(path) in _DATA_EXTENSIONS] or list(filter(_may_be_data, visible))
+    if not files:
+        raise InputError(f"the folder {folder} holds no data files.")
+    passed += set(found).difference(files)
+    return sorted(files, key=_natural)
+
+
+def _may_be_data(path: str) -> bool:
+    return not _NOT_DATA.search(os.path.basename(path).lower())
+
+
+def _visible(path: str) -> bool:
+    """Hidden files, Spark's markers and Office's lock files are not data."""
+    return not os.path.basename(path).startswith((".", "_", "~$"))
+
+
+def _natural(path: str) -> list[Any]:
+    return [int(piece) if position % 2 else piece for position, piece in enumerate(re.split(r"(\d+)", path))]
