@@ -108,6 +108,37 @@ def test_version_1_still_opens(tmp_path):
     assert (label, float(probability)) == ("dear", pytest.approx(0.9297918911246028, rel=1e-12))
 
 
+def test_version_2_gains_the_defaults_of_the_new_fields(path, tmp_path):
+    houses().to_csv(tmp_path / "houses.csv", index=False)
+    torchadmm("fit --target price", tmp_path / "houses.csv", "--out", path)
+    model, (arrays, content) = package.load(path), storage.read(path, kind="model", version=3)
+    schema = content["fitted"]["schema_"]["fields"]
+    del schema["units"], schema["positions"]
+    for column in schema["columns"]["items"]:
+        del column["fields"]["width"]
+    storage.write(path, arrays, content, kind="model", version=2)
+    assert_same(package.load(path), model)
+
+
+def test_names_beyond_the_cap_on_the_header_are_saved(path):
+    names = [f"{column} {'é' * 3_000_000}" for column in X]  # 21 MB each, as the header would spell them
+    model = package.Lasso(alpha=0.1).fit(X.set_axis(names, axis=1), Y)
+    package.save(model, path)
+    assert_same(package.load(path), model)
+
+
+def test_long_content_is_a_tensor_under_the_same_checksum(path, monkeypatch):
+    monkeypatch.setattr(storage, "MAX_HEADER_CONTENT", 100)
+    model = package.GroupLasso(groups=[np.array([0, 1]), np.array([2, 3, 4])]).fit(X, Y)
+    package.save(model, path)
+    assert not [name for name in safetensors.numpy.load_file(path) if name.startswith("groups")]
+    np.testing.assert_array_equal(package.load(path).predict(X), model.predict(X))
+    assert b"GroupLasso" in safetensors.numpy.load_file(path)["content"].tobytes()
+    path.write_bytes(path.read_bytes().replace(b"GroupLasso", b"ElasticNet"))
+    with pytest.raises(InputError, match="checksum"):
+        package.load(path)
+
+
 def test_only_a_fitted_estimator_is_saved(path):
     for model, cause in ((package.Lasso(), "not fitted"), (KFold(), "own estimators")):
         with pytest.raises(InputError, match=cause):
@@ -125,7 +156,7 @@ def test_only_a_fitted_estimator_is_saved(path):
         (lambda path: torch.save({"coef": torch.ones(2)}, path), "not a torchadmm model"),
         (lambda path: safetensors.numpy.save_file({"coef_": np.ones(2)}, path), "another program's"),
         (lambda path: storage.write(path, {}, {}, kind="checkpoint", version=1), "a torchadmm checkpoint"),
-        (lambda path: storage.write(path, {}, {}, kind="model", version=3), "version 3.*upgrade"),
+        (lambda path: storage.write(path, {}, {}, kind="model", version=4), "version 4.*upgrade"),
         (lambda path: storage.write(path, {}, {"class": "save"}, kind="model", version=1), "no estimator 'save'"),
     ],
 )

@@ -1,7 +1,8 @@
 """Stored files: written whole or not at all, versioned, checked on reading, and never unpickled.
 
 A stored file is a safetensors file whose metadata has four entries: `format`, such as "torchadmm.model"; `version`;
-`content`, a JSON value; and `crc32`, a checksum of the content and the arrays.
+`content`, a JSON value; and `crc32`, a checksum of the content and the arrays. Content that is too long for the
+metadata is a tensor of bytes, under the same name.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 FilePath = str | os.PathLike[str]
 PARTIAL_SUFFIX = ".partial"  # of a file still being written, whose name also starts with a dot
+MAX_HEADER_CONTENT = 90_000_000  # bytes; safetensors caps its header at 100 MB, and lists the tensors there too
 
 
 class DamagedFileError(InputError):
@@ -37,9 +39,13 @@ def write(path: FilePath, arrays: Mapping[str, np.ndarray], content: Any, *, kin
 
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     text = json.dumps(content)
-    metadata = {"format": f"torchadmm.{kind}", "version": str(version), "content": text}
+    metadata = {"format": f"torchadmm.{kind}", "version": str(version), "crc32": _checksum(arrays, text.encode())}
+    if len(text) + text.count('"') + text.count("\\") <= MAX_HEADER_CONTENT:  # the header escapes those two
+        metadata["content"] = text
+    else:
+        arrays["content"] = np.frombuffer(text.encode(), np.uint8)
     with replacing(path) as file:
-        file.write(save(arrays, {**metadata, "crc32": _checksum(arrays, text)}))
+        file.write(save(arrays, metadata))
 
 
 def read(path: FilePath, *, kind: str, version: int) -> tuple[dict[str, np.ndarray], Any]:
@@ -55,9 +61,10 @@ def read(path: FilePath, *, kind: str, version: int) -> tuple[dict[str, np.ndarr
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
     except (SafetensorError, TypeError) as error:
         raise DamagedFileError(f"{path} is not a torchadmm {kind} file, or is cut short ({error}).") from error
-    if "content" not in metadata or metadata.get("crc32") != _checksum(arrays, metadata["content"]):
+    text = arrays.pop("content").tobytes() if "content" in arrays else metadata.get("content", "").encode()
+    if not text or metadata.get("crc32") != _checksum(arrays, text):
         raise DamagedFileError(f"{path} is damaged: its checksum does not match its contents.")
-    return arrays, json.loads(metadata["content"])
+    return arrays, json.loads(text)
 
 
 @contextmanager
@@ -146,8 +153,8 @@ def _require_format(path: FilePath, metadata: Mapping[str, str], kind: str, vers
         )
 
 
-def _checksum(arrays: Mapping[str, np.ndarray], text: str) -> str:
-    checksum = zlib.crc32(text.encode())
+def _checksum(arrays: Mapping[str, np.ndarray], text: bytes) -> str:
+    checksum = zlib.crc32(text)
     for name, array in sorted(arrays.items()):
         checksum = zlib.crc32(f"{name} {array.dtype.name} {list(array.shape)}".encode(), checksum)
         checksum = zlib.crc32(array.reshape(-1).data, checksum)

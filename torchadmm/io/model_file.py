@@ -18,7 +18,7 @@ from torchadmm.result import Iteration, Result
 if TYPE_CHECKING:
     from torchadmm.estimators.base import LinearEstimator
 
-VERSION = 2
+VERSION = 3
 _OF_THE_RUN = ("callback", "checkpoint", "device", "distributed")  # they mean nothing in another process
 _KINDS = (Result, Iteration, Schema, Column, *(getattr(forcing, name) for name in forcing.__all__))
 _RECORDS = {kind.__name__: kind for kind in _KINDS}
@@ -34,11 +34,13 @@ def save(model: LinearEstimator, path: storage.FilePath) -> None:
     for name, value in model.get_params(deep=False).items():
         try:
             if name not in _OF_THE_RUN:
-                options[name] = tree.encode(value, name)
+                options[name] = tree.encode(_as_lists(value) if name == "groups" else value, name)
         except InputError as error:
             warnings.warn(f"{error} The loaded model will have the default {name}.", stacklevel=2)
     attributes = {name: value for name, value in vars(model).items() if _is_fitted_attribute(name)}
-    fitted = {name: tree.encode(value, name) for name, value in (attributes | {"schema_": schema_of(model)}).items()}
+    if schema_of(model) is not attributes.get("schema_"):  # then the names imply it, and `load` makes it again
+        attributes.pop("schema_", None)
+    fitted = {name: tree.encode(value, name) for name, value in attributes.items()}
     content = {"class": type(model).__name__, "release": torchadmm.__version__, "options": options, "fitted": fitted}
     storage.write(path, tree.arrays, content, kind="model", version=VERSION)
 
@@ -55,6 +57,8 @@ def load(path: storage.FilePath) -> LinearEstimator:
             setattr(model, name, tree.decode(content["fitted"][name]))
         if model.coef_.shape[-1] != model.n_features_in_:
             raise ValueError("its coefficients do not match its number of features")
+        if "schema_" not in content["fitted"]:
+            model.schema_ = schema_of(model)
         if "method" not in content["options"]:
             _upgrade_format_1(model)
     except (ValueError, TypeError, LookupError, AttributeError) as error:
@@ -87,9 +91,16 @@ def _upgrade_format_1(model: Any) -> None:
     model.forcing = "auto" if model.forcing == "residual" else model.forcing
 
 
+def _as_lists(groups: Any) -> Any:
+    """An array for each group would take an entry of the file's header, which is capped."""
+    if not isinstance(groups, list | tuple):
+        return groups
+    return type(groups)(group.tolist() if hasattr(group, "tolist") else group for group in groups)
+
+
 def _given_names(schema: Schema) -> list[str]:
     """The features' names, unless they are mere positions."""
-    return [] if all(column.name.isdecimal() for column in schema.columns) else schema.feature_names
+    return [] if all(column.name.isdecimal() or column.width for column in schema.columns) else schema.feature_names
 
 
 def _estimator_class(name: str) -> Any:
