@@ -53,6 +53,11 @@ def test_all_that_is_passed_over_is_named():
     assert "_old.parquet" in str(read("t/*.parquet", "elsewhere", target="y").notes)
 
 
+def test_the_files_of_a_rank_that_does_not_run_are_named():
+    parts("site0.parquet", "site1.parquet")
+    assert "site1.parquet was not read" in str(read("site{rank}.parquet", target="y").notes)
+
+
 def test_arrays_and_row_labels_are_accounted_for():
     np.savez("a.npz", X=np.eye(3), y=np.ones(3), w=np.ones(3), short=np.ones(2), features=list("abc"))
     notes = str(read("a.npz").notes)

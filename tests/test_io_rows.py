@@ -97,6 +97,7 @@ def test_columns_whose_places_are_open_are_refused(save):
         '"x" "y"\n"4" 1 2\n"9" 3 4\n',
         '"x","y"\n"Mazda RX4",1,2\n"Fiat, 128",3,4\n',
         '"","x","y"\n"1",1,2\n"2",3,4\n',
+        '"x" "y"  \n"4" 1 2  \n"9" 3 4  \n',
         "x y\nTP53 1 2\nEGFR 3 4\n",
         "x\ty\n7\t1\t2\n5\t3\t4\n",
         "x,y\n0,1,2\n1,3,4\n",

@@ -69,6 +69,7 @@ def test_a_missing_code_spares_its_neighbours_and_reaches_other_kinds_of_data(sa
     options = {"target": "y", "missing": "drop"}
     assert read(save(["100000000", "99999999.0"]), missing_values=["99999999"], **options).kept.tolist() == [1, 0]
     assert read(save(["09", "9"]), missing_values=["9"], categorical="x", **options).kept.tolist() == [1, 0]
+    assert read(save(["false", "0.0"]), missing_values=["0"], **options).kept.tolist() == [1, 0]
     days = pd.to_datetime(["2024-01-01", "1900-01-01"])
     assert read(save(days), missing_values=["1900-01-01"], **options).kept.tolist() == [1, 0]
     assert read(save(np.array(["2024-01-01", "NaT"], "M8[D]")), **options).kept.tolist() == [1, 0]

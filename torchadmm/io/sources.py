@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
 import zlib
@@ -59,6 +60,8 @@ def find_parts(paths: Sequence[str], comm: Communicator, options: ReadOptions, s
     def work() -> tuple[list[Part], Any]:
         shared, notes = list_files([path for path in paths if "{rank}" not in path])
         own, own_notes = list_files([path.replace("{rank}", str(comm.rank)) for path in paths if "{rank}" in path])
+        beyond = [os.path.expanduser(path.replace("{rank}", str(comm.size))) for path in paths if "{rank}" in path]
+        notes += [f"{path} was not read, as there is no rank {comm.size}." for path in beyond if glob.glob(path)]
         sizes = [os.path.getsize(path) for path in shared]
         shares = [(shared[file], index, count) for file, index, count in deal(sizes, comm.size)[comm.rank]]
         shares += [(path, 0, 1) for path in own]

@@ -16,7 +16,7 @@ from torchadmm.errors import InputError, listed
 from torchadmm.io.listing import companion
 from torchadmm.io.schema import MAX_FEATURES
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import Header, Source
+from torchadmm.io.table.source import Header, Source
 from torchadmm.io.table.spelling import tidy
 from torchadmm.io.text import BLOCK_BYTES
 

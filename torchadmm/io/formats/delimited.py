@@ -13,7 +13,7 @@ from torchadmm.errors import InputError
 from torchadmm.io.formats.dialect import Expected, Record, records, sniff
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import Header, Source
+from torchadmm.io.table.source import Header, Source
 from torchadmm.io.table.spelling import tidy
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 

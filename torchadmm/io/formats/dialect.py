@@ -11,7 +11,14 @@ from torchadmm.errors import InputError
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
 from torchadmm.io.table.columns import name_key
-from torchadmm.io.table.spelling import AMBIGUOUS_NUMBER, MISSING_WORDS, decimal_marks, is_number, tidy
+from torchadmm.io.table.spelling import (
+    AMBIGUOUS_NUMBER,
+    MISSING_AMONG_NUMBERS,
+    MISSING_WORDS,
+    decimal_marks,
+    is_number,
+    tidy,
+)
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 
 HEAD_LINES = 1000  # every rank reads the head, so it is kept short
@@ -58,7 +65,7 @@ class Expected:
 
     @classmethod
     def of(cls, options: ReadOptions, schema: Schema | None) -> "Expected":
-        values = {"", *MISSING_WORDS, *(options.missing_values or ())}
+        values = {"", *MISSING_WORDS, *MISSING_AMONG_NUMBERS, *(options.missing_values or ())}
         if schema is None:
             return cls(options.columns, values, None)
         values.update(schema.missing_values or (), *(column.levels or () for column in schema.columns))
@@ -108,7 +115,7 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
         if not layout.matches and any(map(is_number, names)):
             notes.append(f"{file.where(0, top.first_line)} was read as the header, though it holds numbers.")
         heading = [] if all(map(is_number, names)) else names
-        if len(top.cells) == len(names) and layout.has_row_names(top):
+        if top.filled == len(names) and layout.has_row_names(top):
             names = ["", *names]
             notes.append(f"{file.path} has one more field in its rows than in its header: the first is a row name.")
     else:
@@ -168,13 +175,14 @@ class _Layout:
 
         A separator within a cell, as in New York or 1,5, looks the same. So labels must be distinct, and evident.
         """
-        if (columns := len(header.cells)) != self.width - 1:
+        columns = header.filled  # spaces at the ends of lines add an empty cell
+        if not columns <= len(header.cells) < self.width <= columns + 2 or not all(header.cells[:columns]):
             return False
         rows = self.rows[self.rows.index(header) + 1 :]
-        if any(len(row.cells) != self.width for row in rows):
+        if any(len(row.cells) <= columns or any(row.cells[columns + 1 :]) for row in rows):
             return False
         labels = [row.cells[0] for row in rows]
-        if not any(row.cells[-1] for row in rows) or len(set(labels)) < len(labels):
+        if not any(row.cells[columns] for row in rows) or len(set(labels)) < len(labels):
             return False
         if self.separator == "\t" or self._lines[rows[0].first_line].startswith(f'"{labels[0]}"'):
             return True

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from torchadmm.errors import InputError
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import Header, Source
+from torchadmm.io.table.source import Header, Source
 from torchadmm.io.table.spelling import tidy
 from torchadmm.io.table.vectors import is_vector
 

@@ -17,10 +17,11 @@ from torchadmm.io.notes import abridged, listed_paths, skip_notes
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import ROLES, Header, Plan, Source, plan_columns, require_width
+from torchadmm.io.table.columns import ROLES, Plan, plan_columns, require_width
 from torchadmm.io.table.positions import renumbered
 from torchadmm.io.table.review import code_notes, review
 from torchadmm.io.table.rows import TableRows
+from torchadmm.io.table.source import Header, Source
 from torchadmm.io.table.spelling import respellings
 from torchadmm.transport.communicator import Communicator
 

@@ -54,6 +54,8 @@ class Cells:
         self.is_word: np.ndarray | None = None
         self.numbers = values if self._text is None else self._parse(self._text)
         if self._codes and (coded := is_code(self.numbers, self._codes)).any():
+            if self._text is not None:  # the code 0 does not mark false
+                coded &= ~pc.match_substring_regex(self._text, "(?i)true|false").to_numpy()
             self.numbers = np.where(coded, np.nan, self.numbers)
 
     @property

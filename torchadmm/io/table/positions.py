@@ -7,7 +7,8 @@ from itertools import combinations
 from torchadmm.errors import InputError, listed
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
-from torchadmm.io.table.columns import ROLES, Header
+from torchadmm.io.table.columns import ROLES
+from torchadmm.io.table.source import Header
 
 
 def renumbered(

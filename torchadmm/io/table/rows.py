@@ -11,8 +11,9 @@ from scipy.sparse import csr_matrix, hstack, issparse, vstack
 from torchadmm.errors import InputError
 from torchadmm.io.schema import MISSING_LEVEL, Column
 from torchadmm.io.table.cells import Cells, require_few_levels
-from torchadmm.io.table.columns import Plan, Source, align
+from torchadmm.io.table.columns import Plan, align
 from torchadmm.io.table.review import ways_out
+from torchadmm.io.table.source import Source
 from torchadmm.io.table.spelling import AMBIGUOUS_NUMBER, is_code, is_number
 from torchadmm.io.table.units import converted
 from torchadmm.io.table.vectors import Vectors
