@@ -31,24 +31,33 @@ def score(rows, flags=""):
 @pytest.mark.parametrize(
     ("loss", "undefined"),
     [
-        ("squared", {"r2"}),
-        ("quantile", {"r2"}),
-        ("poisson", {"r2", "d2"}),
+        ("squared", set()),
+        ("quantile", set()),
+        ("poisson", {"d2"}),
         ("logistic", {"roc_auc"}),
         ("hinge", {"roc_auc"}),
     ],
 )
 def test_a_constant_target_leaves_only_the_relative_metrics_null(loss, undefined):
     torchadmm(f"fit fit.csv --target y --loss {loss}")
-    for rows in "0,0,1\n1,0,1\n", "0,1,1\n", "0,1,0.1\n1,1,0.7\n2,0,0\n":
+    for rows in "0,0,1\n1,0,1\n", "0,1,0.1\n1,1,0.7\n2,0,0\n":
         assert score(f"x,y,w\n{rows}", "--weight w")[1] == undefined
+    assert score("x,y\n0,1\n")[1] - {"r2"} == undefined
+
+
+def test_r2_of_a_constant_target_follows_scikit_learn_with_a_note():
+    torchadmm("fit fit.csv --target y")
+    for value in package.load(MODEL).intercept_, 5:  # the default alpha leaves only the intercept
+        Path("new.csv").write_text(f"x,y\n0,{value}\n1,{value}\n")
+        outcome = torchadmm(f"score {MODEL} new.csv")
+        assert outcome.json["r2"] == (value != 5) and "does not vary" in outcome.err
 
 
 def test_poisson_metrics_at_the_edges():
     torchadmm("fit fit.csv --target y --loss poisson")
     model, X = package.load(MODEL), pd.DataFrame({"x": [0.0, 1, 2]})
     assert score("x,y\n0,0\n1,0\n2,0\n")[0]["deviance"] == pytest.approx(2 * model.predict(X).mean())
-    assert score("x,y\n0,0.1\n1,0.1\n2,0.1\n")[1] == {"r2", "d2"}
+    assert score("x,y\n0,0.1\n1,0.1\n2,0.1\n")[1] == {"d2"}
     assert {"mse", "deviance", "d2"} <= score("x,y\n1e9,1\n0,2\n")[1]
     assert np.isnan(model.score(X, [3, 6, 21], offset=np.log([1, 2, 7])))
     assert model.score(X, [0, 2, 5]) == pytest.approx(metrics.d2_tweedie_score([0, 2, 5], model.predict(X), power=1))

@@ -44,6 +44,38 @@ def test_a_first_row_is_not_lost_as_a_header(save, fitted, new):
     assert read(save(new), schema=schema, labelled=False).kept.size == 2
 
 
+def test_a_first_row_is_not_lost_as_a_comment(save):
+    model = read(save("#f00,1,2\nred,2,3\n#f00,3,4\n"), target="3", missing="mean")
+    assert model.y.tolist() == [2, 3, 4]
+    for first in "#f00,1", "#0f0,1", "#N/A,1":
+        assert read(save(f"{first}\nred,2\n"), schema=model.schema, labelled=False).kept.size == 2
+    for comment, row in ("#1,2,3", "4,5,6"), ("#name,2019,2020", "a,5,6"):
+        assert read(save(f"{comment}\n{row}\n"), target="3").y.tolist() == [6]
+
+
+def test_an_empty_last_column_is_a_column_where_the_model_needs_it(save):
+    schema = read(save("1,2,3\n"), target="1", missing="mean").schema
+    assert read(save("5,\n"), schema=schema, labelled=False).X.tolist() == [[5, 3]]
+
+
+def test_files_without_names_that_differ_in_width_get_a_note(save):
+    paths = save("1,2,3\n"), save("1,2\n")
+    assert f"2 in {paths[1]}, 3 in {paths[0]}" in str(read(*paths, target="1", ignore="3").notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "target", "cause"),
+    [
+        ("x,y\na,1,5\nb,2,5\n", "y", "starts with its name"),
+        ('"x" "y"\n"a \\"b\\" c" 1\n"d" 2\n', "y", 'must be written ""'),
+        ("2 10:30\n4 11:30\n", "1", "--format csv"),
+    ],
+)
+def test_a_doubtful_layout_is_refused_with_its_remedy(save, text, target, cause):
+    with pytest.raises(InputError, match=cause):
+        read(save(text), target=target)
+
+
 def test_skipped_lines_are_counted_alike_on_any_ranks(save, ranks):
     path = save('x,t,y\n1,"a\n\nb",2\n\n' + "3,c,4\n" * 5 + ",,\nx,t,y\n\n5,c,6\n" + "7,c,8\n" * 5 + "\n")
     data = read(path, target="y")
@@ -76,7 +108,7 @@ def test_columns_without_names_keep_their_meaning(save, tmp_path, order, new, op
     for path in save(",".join(str(cells[name]) for name in new)), tmp_path / "new.npy":
         data = read(path, schema=schema, labelled=labelled, **options)
         assert data.X.tolist() == [[10, 20]] and (not labelled or data.y.tolist() == [30])
-        assert ("were read as the model's" in str(data.notes)) == (new != order)
+        assert ("were read as the model's" in str(data.notes) or "not as wide" in str(data.notes)) == (new != order)
 
 
 def test_columns_whose_places_are_open_are_refused(save):
@@ -99,6 +131,7 @@ def test_columns_whose_places_are_open_are_refused(save):
         '"","x","y"\n"1",1,2\n"2",3,4\n',
         '"x" "y"  \n"4" 1 2  \n"9" 3 4  \n',
         "x y\nTP53 1 2\nEGFR 3 4\n",
+        "x y\n17 1 2\n4 3 4\n",
         "x\ty\n7\t1\t2\n5\t3\t4\n",
         "x,y\n0,1,2\n1,3,4\n",
         "   x  y\n0  1  2\n1  3  4\n",
@@ -144,7 +177,11 @@ def test_a_blank_libsvm_line_is_a_row_where_lines_have_no_labels(save):
     bare, labelled = save("\n1:5\n# a comment\n \n1:6\nqid:1\n"), save("1 1:7\n\n1\n")
     data = read(bare, labelled, schema=Schema(n_features=1, index_base=1), labelled=False)
     assert dense(data.X).ravel().tolist() == [0, 5, 0, 6, 0, 7, 0]
-    assert data.notes == (f"blank lines were skipped: 1 in {labelled}.", f"query ids (qid) were skipped: 1 in {bare}.")
+    assert data.notes == (
+        f"blank lines were skipped: 1 in {labelled}.",
+        f"query ids (qid) were skipped: 1 in {bare}.",
+        f"blank lines were read as rows of zeros, as no line has a label, in {bare}.",
+    )
 
 
 def test_the_index_base_is_the_models_unless_it_is_given(save):

@@ -1,5 +1,6 @@
 """Typed columns: missing codes, units, moments, categories and vectors."""
 
+import json
 from decimal import Decimal
 
 import numpy as np
@@ -72,7 +73,9 @@ def test_a_missing_code_spares_its_neighbours_and_reaches_other_kinds_of_data(sa
     assert read(save(["false", "0.0"]), missing_values=["0"], **options).kept.tolist() == [1, 0]
     days = pd.to_datetime(["2024-01-01", "1900-01-01"])
     assert read(save(days), missing_values=["1900-01-01"], **options).kept.tolist() == [1, 0]
-    assert read(save(np.array(["2024-01-01", "NaT"], "M8[D]")), **options).kept.tolist() == [1, 0]
+    no_time = save(np.array(["2024-01-01", "NaT"], "M8[D]"))
+    assert "--missing-values NaT" in str(read(no_time, **options).notes)
+    assert read(no_time, missing_values=["NaT"], **options).kept.tolist() == [1, 0]
     sparse.save_npz(tmp_path / "X.npz", sparse.csr_matrix([[1.0], [-9]]))
     for path in tmp_path / "X.npz", write(tmp_path / "a.svm", "1 1:1\n1 1:-9.0\n"):
         with pytest.raises(InputError, match=r"(row|line) 2.*missing"):
@@ -94,6 +97,27 @@ def test_durations_get_one_unit(save, ranks):
     assert older.X[0, 0] == 3600e9 and "no unit" in str(older.notes)
     with pytest.raises(InputError, match="cannot be converted"):
         read(*(save(pd.period_range("2024-01", periods=2, freq=unit)) for unit in "MD"), target="y")
+
+
+def test_a_duration_that_is_stored_as_a_time_of_day_is_a_count(save, tmp_path):
+    described = {"columns": [{"name": "x", "numpy_type": "timedelta64[ns]"}], "index_columns": []}  # by fastparquet
+    table = pa.table({"x": pa.array([10**6, 10**12], pa.time64("us")), "y": [1, 2]})
+    pq.write_table(table.replace_schema_metadata({"pandas": json.dumps(described)}), path := tmp_path / "a.parquet")
+    schema = read(save(pd.to_timedelta([1, 2], "s").as_unit("s")), target="y").schema
+    assert read(path, schema=schema).X.ravel().tolist() == [1, 10**6]
+    assert dense(read(path, schema=read(path, target="y", categorical="x").schema).X).tolist() == [[1, 0], [0, 1]]
+    older = Schema(n_features=1, columns=(Column("x", ("00:00:01.000000",)),))
+    assert dense(read(path, schema=older).X).tolist() == [[1], [0]]
+
+
+def test_a_stored_model_keeps_the_levels_of_an_earlier_reading(save):
+    coded = Schema(n_features=2, columns=(Column("x", ("-9.00", "a")),), missing="drop", missing_values=("-9",))
+    assert dense(read(save(["a", "-9.00", "-9"]), schema=coded).X).tolist() == [[0, 1], [1, 0]]
+    path = save(pa.array([2**60 + 1, None, 2**60 + 2]))
+    rounded = Schema(n_features=1, columns=(Column("x", (str(2**60),)),), missing="drop")
+    assert dense(read(path, schema=rounded).X).tolist() == [[1], [1]]
+    exact = read(save(pa.array([2**60, None, 2**60 + 1])), target="y", categorical="x", missing="drop").schema
+    assert dense(read(path, schema=exact).X).tolist() == [[0, 1], [0, 0]]
 
 
 DAYS = pd.to_datetime(["2024-01-05", "2024-07-06"])

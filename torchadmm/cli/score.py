@@ -48,8 +48,13 @@ def _regression(model: Any, dataset: Dataset, y: np.ndarray, weights: np.ndarray
     if predicted.ndim > 1:
         raise InputError(f"the model predicts {predicted.shape[1]} targets, and a file gives one: score it in Python.")
     mean, errors = partial(np.average, weights=weights), y - predicted
-    mse, variance = mean(errors**2), mean((y - mean(y)) ** 2) if np.ptp(y) else np.nan
-    found = {"r2": 1 - mse / variance, "mse": mse, "rmse": np.sqrt(mse), "mae": mean(np.abs(errors))}
+    mse, r2 = mean(errors**2), np.nan
+    if np.ptp(y):
+        r2 = 1 - mse / mean((y - mean(y)) ** 2)
+    elif y.size > 1:
+        r2 = float(mse == 0)
+        console.tell("note", "the target does not vary, so r2 is 0, or 1 for an exact fit, as in scikit-learn.")
+    found = {"r2": r2, "mse": mse, "rmse": np.sqrt(mse), "mae": mean(np.abs(errors))}
     if isinstance(model, PoissonRegressor):
         found["deviance"] = 2 * mean(kl_div(y, predicted, dtype=np.float64))
         found["d2"] = model.score(dataset.X, y, weights, dataset.offset)

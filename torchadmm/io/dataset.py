@@ -42,7 +42,7 @@ def read_dataset(
     notes, schema = list(found.notes), dataset.schema
     if found.empty:
         notes.append(f"these files are empty: {listed_paths(found.empty)}.")
-    used = {schema.target, schema.weight, schema.offset, *(column.name for column in schema.columns)}
+    used = {schema.target, schema.weight, schema.offset, *options.ignore, *(column.name for column in schema.columns)}
     if keys := sorted(set(found.partition_keys) - used):
         notes.append(f"the partition keys {listed(keys)} are in folder names, which are not read as columns.")
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *dataset.notes])))

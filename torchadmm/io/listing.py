@@ -31,9 +31,8 @@ def list_files(paths: Sequence[str]) -> tuple[list[str], list[str]]:
     used = by_identity.keys() | targets
     if skipped := {path for path in passed if os.path.abspath(path) not in used}:
         likeliest = sorted(skipped, key=lambda path: (not _may_be_data(path), not _visible(path), path))
-        notes.append(
-            f"these were not taken for data, and were skipped: {listed_paths(likeliest)}. Name one to read it."
-        )
+        hint = " Name one to read it." if _may_be_data(likeliest[0]) and _visible(likeliest[0]) else ""
+        notes.append(f"these were not taken for data, and were skipped: {listed_paths(likeliest)}.{hint}")
     if repeated := [file for identity, file in by_identity.items() if times[identity] > 1]:
         notes.append(f"these files were given more than once, and were read once: {listed_paths(repeated)}.")
     return files, notes

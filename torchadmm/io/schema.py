@@ -58,6 +58,10 @@ class Schema:
         return [str(index) for index in range(first, first + self.n_features)]
 
     @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        return {column.name: column.levels for column in self.columns if column.levels is not None}
+
+    @property
     def groups(self) -> list[int]:
         """For each feature, the position of the column that it comes from."""
         if self.columns:

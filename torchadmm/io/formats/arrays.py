@@ -133,10 +133,7 @@ class ArraySource(Source):
                 np.isnat(column), np.nan, column.astype(np.int64) * float(np.datetime_data(column.dtype)[1])
             )
         if column.ndim == 1 and column.dtype.kind in "USM":
-            text = (
-                np.where(np.isnat(column), "", column.astype(str)) if column.dtype.kind == "M" else column.astype(str)
-            )
-            return pa.chunked_array([text.tolist()], pa.large_string())
+            return pa.chunked_array([column.astype(str).tolist()], pa.large_string())
         raise InputError(f"{self.part.path}: {name!r} holds {column.dtype}, not real numbers or text.")
 
 

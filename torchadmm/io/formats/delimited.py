@@ -158,10 +158,19 @@ class DelimitedSource(Source):
                     f"{self._file.where(offset, record.first_line)}: expected {width} fields separated by "
                     f"{self._dialect.separator!r}, found {len(record.cells)}, starting with {record.cells[0][:40]!r}. "
                     "Remove text that is not a row, quote cells that hold the separator, or pass --separator."
+                    + self._other_cause(record, first=not self.rows + len(rows))
                 )
             else:
                 rows.append(record.cells)
         return pa.table({str(at): pa.array([row[at] for row in rows], pa.string()) for at in range(width)})
+
+    def _other_cause(self, record: Record, first: bool) -> str:
+        """What else gives a row too many fields. R's write.table does both."""
+        if any("\\" in cell for cell in record.cells):
+            return ' Within quotes, a quote must be written "", not \\".'
+        if first and len(record.cells) == len(self.names) + 1:
+            return " If each row starts with its name, give that column a name in the header, and pass it to --ignore."
+        return ""
 
     def _no_row(self, record: Record) -> str | None:
         """What a record is, if it is not a row. Files that were joined end to end have copies of the header."""

@@ -62,15 +62,16 @@ class Expected:
     names: list[str]  # that its header should have
     values: set[str]  # words that belong in rows
     positions: int | None  # the width of the fit's files, if they had no header
+    fewest: int  # the columns that the model needs
 
     @classmethod
     def of(cls, options: ReadOptions, schema: Schema | None) -> "Expected":
         values = {"", *MISSING_WORDS, *MISSING_AMONG_NUMBERS, *(options.missing_values or ())}
         if schema is None:
-            return cls(options.columns, values, None)
-        values.update(schema.missing_values or (), *(column.levels or () for column in schema.columns))
+            return cls(options.columns, values, None, 0)
+        values.update(schema.missing_values or (), *schema.levels.values())
         names = [*options.columns, *filter(None, [schema.target]), *(column.name for column in schema.columns)]
-        return cls(names, values, schema.positions)
+        return cls(names, values, schema.positions, len(schema.columns))
 
 
 def records(text: str, separator: str) -> Iterator[Record]:
@@ -119,11 +120,12 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
             names = ["", *names]
             notes.append(f"{file.path} has one more field in its rows than in its header: the first is a row name.")
     else:
-        usual = (row for row in layout.rows if len(row.cells) == layout.width and not row.is_comment)
-        top = next(usual, layout.top)
+        usual = (row for row in layout.rows if len(row.cells) == layout.width)
+        top = next((row for row in usual if not row.is_comment or layout.is_row(row, expected)), layout.top)
         rows = layout.rows[layout.rows.index(top) :]
         first_line = max((row.next_line for row in layout.rows if row.first_line < top.first_line), default=0)
-        trailing_separator = layout.width != expected.positions and not any(row.cells[-1] for row in rows)
+        needed = layout.width in (expected.positions, expected.fewest)
+        trailing_separator = not needed and not any(row.cells[-1] for row in rows)
         names = [str(number + 1) for number in range(layout.width - trailing_separator)]
         notes.append(f"{file.path} has no header, so its columns are named 1 to {len(names)}.")
     if top is not layout.rows[0]:
@@ -164,6 +166,14 @@ class _Layout:
         splits = self.width > 1
         self.merit = (self.matches, splits and separator != " ", splits * widths[self.width])
 
+    def is_row(self, comment: Record, expected: Expected) -> bool:
+        """Whether a line that starts with # holds values, as it does where the first column has colours or tags."""
+        first, *others = comment.cells
+        body = [row.cells[0] for row in self.below]
+        tagged = any(value.startswith("#") for value in {*body, *expected.values}.difference(MISSING_WORDS))
+        alike = tagged and first[1:2].strip() and not any(map(is_number, body)) and any(map(is_number, others))
+        return tidy(first) in expected.values or bool(alike)
+
     def quoted(self, row: Record) -> set[int]:
         """The positions of the cells that are in quotes, though they hold no separator."""
         text = "\n".join(self._lines[row.first_line : row.next_line])
@@ -188,7 +198,8 @@ class _Layout:
             return True
         if any(labels == [str(first + row) for row in range(len(rows))] for first in (0, 1)):
             return columns > 1 or self.separator != "," or not all(row.cells[1].isdecimal() for row in rows)
-        return columns > 1 and self.separator != "," and all(label[:1].isalpha() for label in labels)
+        evident = all(label[:1].isalpha() for label in labels) or all(map(str.isdecimal, labels))
+        return columns > 1 and self.separator != "," and evident
 
 
 def _is_header(top: Record, below: list[Record], expected: Expected) -> bool:

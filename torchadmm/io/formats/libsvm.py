@@ -11,7 +11,7 @@ import pyarrow as pa
 from scipy.sparse import csr_matrix
 
 from torchadmm.errors import InputError
-from torchadmm.io.notes import skip_notes
+from torchadmm.io.notes import listed_paths, skip_notes
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
 from torchadmm.io.sources import Part
@@ -57,10 +57,11 @@ class _Block:
 def read_libsvm(
     parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None, labelled: bool
 ) -> Dataset:
-    options.refuse("LIBSVM files", "target", "weight", "offset", "ignore", "categorical", "missing_values", "separator")
+    of_tables = ("target", "weight", "offset", "ignore", "categorical", "missing_values", "separator")
+    options.refuse("LIBSVM files; --format csv reads a file as a table", *of_tables)
     if options.missing in ("drop", "mean"):
         options.refuse("LIBSVM files, where an absent value is zero", "missing")
-    if schema is not None and any(column.levels is not None for column in schema.columns):
+    if schema is not None and schema.levels:
         raise InputError("the model was fitted on a table with text columns, which LIBSVM files cannot supply.")
 
     def parse() -> tuple[list[_Block], Any]:
@@ -72,6 +73,7 @@ def read_libsvm(
             "values": sum(indices.size for indices in filled),
             "rows": sum(block.labels.size for block in blocks),
             "labelled": sorted({block.file.path for block in blocks if not np.isnan(block.labels).all()}),
+            "blank": sorted({block.file.path for block in blocks if block.blank.size}),
         }
 
     blocks, told = comm.together(parse)
@@ -79,8 +81,8 @@ def read_libsvm(
     values, with_labels = sum(each["values"] for each in told), {path for each in told for path in each["labelled"]}
     if not sum(each["rows"] for each in told):
         raise InputError("the data files have no rows.")
-    if not labelled:
-        blocks = [block if block.file.path in with_labels else block.with_blank_rows() for block in blocks]
+    zeros = sorted({path for each in told for path in each["blank"]} - with_labels) if not labelled else []
+    blocks = [block.with_blank_rows() if block.file.path in zeros else block for block in blocks]
     labelled = schema is None or (labelled and bool(with_labels))
     bases = (options.index_base, schema.index_base if schema else None, min(lowest, 1))
     base = next(base for base in bases if base is not None)
@@ -108,6 +110,8 @@ def read_libsvm(
         return blank + [("query ids (qid)", block.file.path, block.query_ids) for block in blocks]
 
     notes = skip_notes(skipped for each in comm.agree(check) for skipped in each)
+    if zeros:
+        notes.append(f"blank lines were read as rows of zeros, as no line has a label, in {listed_paths(zeros)}.")
     if schema is not None:
         notes += _misfit_notes(schema, base, lowest, highest, guessed=options.index_base is None)
     schema = schema or Schema(n_features=width, index_base=base)

@@ -1,7 +1,7 @@
 """Parquet files. A rank reads only the columns in use, from the row groups that hold its rows."""
 
 import base64
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import accumulate
 from typing import Any
@@ -12,16 +12,19 @@ import pyarrow.parquet as pq
 
 from torchadmm.errors import InputError
 from torchadmm.io.sources import Part
+from torchadmm.io.table.columns import name_key
 from torchadmm.io.table.source import Header, Source
 from torchadmm.io.table.spelling import tidy
 from torchadmm.io.table.vectors import is_vector
 
 
 class ParquetSource(Source):
-    def __init__(self, part: Part) -> None:
+    """`unitless_text` has the keys of the columns that a model knows as text. A time of day in them stays text."""
+
+    def __init__(self, part: Part, unitless_text: Collection[str]) -> None:
         with _open(part.path) as file:
             self._fields, total = file.schema_arrow, file.metadata.num_rows
-            header = _header(part.path, file)
+            header = _header(part.path, file, unitless_text)
         super().__init__(part, header)
         self.span = part.rows(total)
         self.rows = len(self.span)
@@ -51,7 +54,7 @@ class ParquetSource(Source):
                 return self._plain(name, column.cast(kind.value_type))
             if isinstance(kind, pa.BaseExtensionType):
                 return self._plain(name, pa.chunked_array([each.storage for each in column.chunks], kind.storage_type))
-            if pa.types.is_duration(kind):
+            if pa.types.is_duration(kind) or (pa.types.is_time64(kind) and tidy(name) in self.header.units):
                 return self._plain(name, column.cast(pa.int64()))
             # NumPy would hold integers with gaps as floats, in which long codes fall together.
             if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and not column.null_count):
@@ -68,7 +71,7 @@ class ParquetSource(Source):
             ) from error
 
 
-def _header(path: str, file: pq.ParquetFile) -> Header:
+def _header(path: str, file: pq.ParquetFile, unitless_text: Collection[str]) -> Header:
     """Parquet's own types lose the categories that are not strings, and their units. The writer's metadata has them."""
     fields = file.schema_arrow
     kinds = {field.name: field.type for field in fields}
@@ -86,9 +89,11 @@ def _header(path: str, file: pq.ParquetFile) -> Header:
         if pa.types.is_dictionary(kind) or facts.get("pandas_type") == "categorical":
             header.categories.append(tidy(name))
         kind = kind.value_type if pa.types.is_dictionary(kind) else getattr(kind, "storage_type", kind)
+        # fastparquet stores a duration as a time of day.
+        as_time = pa.types.is_time64(kind) and str(facts.get("numpy_type")).startswith("timedelta64")
         if is_vector(kind):
             header.vectors.append(tidy(name))
-        elif pa.types.is_duration(kind):
+        elif pa.types.is_duration(kind) or (as_time and name_key(name) not in unitless_text):
             header.units[tidy(name)] = kind.unit
         elif str(facts.get("numpy_type")).startswith("period["):
             header.units[tidy(name)] = facts["numpy_type"]

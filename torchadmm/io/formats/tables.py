@@ -17,7 +17,7 @@ from torchadmm.io.notes import abridged, listed_paths, skip_notes
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import ROLES, Plan, plan_columns, require_width
+from torchadmm.io.table.columns import ROLES, Plan, name_key, plan_columns, require_width
 from torchadmm.io.table.positions import renumbered
 from torchadmm.io.table.review import code_notes, review
 from torchadmm.io.table.rows import TableRows
@@ -85,7 +85,7 @@ def _read(
 
     told = comm.agree(survey)
     kept, total = np.sum([each["rows"] for each in told], axis=0).tolist()
-    levels, merges = _levels(rows, told, schema)
+    levels, merges = _levels(rows, told, plan)
     notes += merges + _missing_notes(set(_all(told, "gaps")), fillable, kept, total)
     if schema is None and kept:
         columns = [_column(name, levels, widths, told) for name in features]
@@ -123,12 +123,13 @@ def _open(
 ) -> tuple[list[Source], list[Header], list[str]]:
     """This rank's sources, the different headers of all ranks' sources, and the notes."""
     expected = Expected.of(options, schema)
+    unitless_text = {name_key(name) for name in schema.levels if name not in schema.units} if schema else set()
 
     def source(part: Part) -> Source:
         if part.format in ("npy", "npz"):
             return ArraySource(part)
         if part.format == "parquet":
-            return ParquetSource(part)
+            return ParquetSource(part, unitless_text)
         return DelimitedSource(part, options, expected, keep_empty=not labelled)
 
     def work() -> tuple[list[Source], Any]:
@@ -172,13 +173,12 @@ def _vector_widths(shapes: Sequence[Any], schema: Schema | None) -> tuple[dict[s
     return {name: width for name, (width, _) in first.items()}, {name for name, _, sparse, _ in shapes if sparse}
 
 
-def _levels(rows: TableRows, told: Sequence[Any], schema: Schema | None) -> tuple[dict[str, list[str]], list[str]]:
+def _levels(rows: TableRows, told: Sequence[Any], plan: Plan) -> tuple[dict[str, list[str]], list[str]]:
     """Each text column's levels over all ranks, and the notes. A value gets one spelling, the model's if any."""
-    known = {column.name: column.levels or () for column in (schema.columns if schema else ())}
     levels, typed, notes = {}, set(_all(told, "typed")), []
     for name in told[0]["levels"]:
         found = sorted(set().union(*(each["levels"][name] for each in told)))
-        if spellings := respellings(found, known.get(name, ()), name in typed):
+        if spellings := respellings(found, plan.levels.get(name, ()), name in typed):
             rows.respell(name, spellings)
             found, (spelt, level) = sorted({spellings.get(level, level) for level in found}), min(spellings.items())
             notes.append(f"column {name!r} has values that were matched by meaning, as {spelt!r} is {level!r}.")
@@ -192,7 +192,7 @@ def _text_columns(plan: Plan, counts: dict[str, list[int]], schema: Schema | Non
     target = {plan.roles["target"]} if "target" in plan.roles else set()
     if schema is None:
         return wordy & {*plan.features, *target}
-    text = {column.name for column in schema.columns if column.levels is not None} & set(plan.features)
+    text = set(plan.levels) & set(plan.features)
     if changed := sorted(plan.categorical & set(plan.features) - text):
         raise InputError(f"--categorical: the model treats column {changed[0]!r} as numbers.")
     return text | (target if schema.text_target else target & wordy)

@@ -1,7 +1,7 @@
 """A column's cells, seen as numbers or as text. Each cell is judged alone, so any split of the rows reads alike."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -42,11 +42,12 @@ class Cells:
         decimal: str | None = ".",
         missing_values: Sequence[str] | None = None,
         truth_as_number: bool = True,
+        known_levels: Collection[str] = (),
     ) -> None:
         self._missing = ("", *(MISSING_WORDS if missing_values is None else missing_values))
         self._no_number = self._missing + (MISSING_AMONG_NUMBERS if missing_values is None else ())
         self._decimal, self._truth_as_number = decimal, truth_as_number
-        self._values, self._codes = values, missing_values or ()
+        self._values, self._codes, self._known_levels = values, missing_values or (), known_levels
         self.typed = isinstance(values, np.ndarray) or pa.types.is_decimal(values.type)  # the file holds numbers
         self._text = None if isinstance(values, np.ndarray) else values
         if self._text is not None and self.typed:
@@ -94,7 +95,9 @@ class Cells:
             coded[codes] = self.gaps
             coded &= ~pc.match_substring_regex(written, _LEADING_ZERO).to_numpy(zero_copy_only=False)  # 09 is not 9
             moments = set(map(meaning, self._codes))
-            levels[coded | np.array([meaning(level) in moments for level in levels], bool)] = MISSING_LEVEL
+            coded |= np.array([meaning(level) in moments for level in levels], bool)
+            # A model of format 1 or 2 may have a coefficient for another spelling of a code, and keeps it.
+            levels[[at for at in np.flatnonzero(coded) if levels[at] not in self._known_levels]] = MISSING_LEVEL
         return levels, codes
 
     def respell(self, spellings: Mapping[str, str]) -> None:

@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from torchadmm.errors import InputError, listed, suggestion
-from torchadmm.io.notes import abridged
+from torchadmm.io.listing import partition_keys
+from torchadmm.io.notes import abridged, listed_paths
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
 from torchadmm.io.table.source import Header
@@ -25,6 +26,7 @@ class Plan:
     features: list[str]
     roles: dict[str, str]  # from "target", "weight" and "offset" to a column
     categorical: set[str]
+    levels: dict[str, tuple[str, ...]]  # of the model's text columns
     vectors: list[str]
     units: dict[str, str]
     sparse_width: int | None
@@ -60,7 +62,9 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     if schema is not None and schema.weight is not None and "weight" not in roles and labelled:
         notes.append(f"the data has no column {schema.weight!r}, so all rows have the same weight.")
     everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare])
-    ignored = [_find(name, everywhere, "--ignore") for name in options.ignore]
+    keys = [key for header in headers for key in partition_keys(header.path)]
+    only_keys = align(options.ignore, keys).keys() - align(options.ignore, everywhere.names).keys()
+    ignored = [_find(name, everywhere, "--ignore") for name in options.ignore if name not in only_keys]
     categorical = {_find(name, everywhere, "--categorical") for name in options.categorical}
     if twice := [name for name, uses in Counter([*roles.values(), *set(ignored)]).items() if uses > 1]:
         raise InputError(f"column {twice[0]!r} is named by two of --target, --weight, --offset and --ignore.")
@@ -85,7 +89,8 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
         extra = sorted(set(offered) - set(found.values()))
         if absent := [name for name in features if name not in found]:
             owner = first.path if schema is None else "the model"
-            hint = suggestion(absent[0], extra) or ("" if schema else " --ignore leaves a column out.")
+            hint = _key_hint(absent, header) or suggestion(absent[0], extra)
+            hint = hint or ("" if schema else " --ignore leaves a column out.")
             raise InputError(f"{header.path} has no column {listed(absent)}, which {owner} has.{hint}")
         if extra and schema is None:
             raise InputError(f"{first.path} has no column {listed(extra)}, which {header.path} has. See --ignore.")
@@ -101,13 +106,20 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
         if schema is None and (labels := [name for name in header.labels if name in found.values()]):
             notes.append(f"{listed(labels)}, a data frame's index, is among the features; --ignore leaves it out.")
     if schema is None:
+        unnamed = {len(header.names): header.path for header in reversed(headers) if header.positional}
+        if len(unnamed) > 1:
+            sizes = listed_paths([f"{count:,} in {path}" for count, path in sorted(unnamed.items())])
+            notes.append(f"columns without names were matched from the left, though they differ in number: {sizes}.")
         categorical.update(align(features, [name for header in headers for name in header.categories]))
     if not labelled:
         roles = {role: name for role, name in roles.items() if role == "offset"}
     categorical = set(align(categorical, [*features, *roles.values()]).values())
     vectors = _vectors(headers, features, [*roles.values(), *categorical], schema)
     units, unit_notes = _units(headers, [*features, *roles.values()], schema)
-    return Plan(features, roles, categorical, vectors, units, first.sparse_width, notes + abridged(unit_notes, "units"))
+    notes += abridged(unit_notes, "units")
+    return Plan(
+        features, roles, categorical, schema.levels if schema else {}, vectors, units, first.sparse_width, notes
+    )
 
 
 def require_width(path: str, width: int, schema: Schema) -> None:
@@ -172,9 +184,14 @@ def _find(name: str, header: Header, flag: str) -> str:
     names = list(dict.fromkeys(header.spare + header.names))
     if found := align([name], names):
         return found[name]
-    hint = suggestion(name, names) or f" Its columns are {listed(names)}."
+    hint = _key_hint([name], header) or suggestion(name, names) or f" Its columns are {listed(names)}."
     if len(names) == 1:
         hint += " If it has more, pass --separator."
     elif not (name + hint).isascii():
         hint += " If names look garbled, pass --encoding."
     raise InputError(f"{flag}: {header.path} has no column {name!r}.{hint}")
+
+
+def _key_hint(names: Sequence[str], header: Header) -> str:
+    keys = list(align(names, partition_keys(header.path)))
+    return f" Partition keys in folder names are not read: write {listed(keys)} into the files." if keys else ""

@@ -34,8 +34,10 @@ def renumbered(
     found = {role: name for role, name in found.items() if all(own.get(role) == name for _, own in places)}
 
     notes = []
-    if moved != features or any(len(header.names) != width for header in unnamed):
+    if moved != features:
         notes.append(f"the columns {listed(moved)} of {first.path} were read as the model's {listed(features)}.")
+    elif other := next((header for header in unnamed if len(header.names) != width), None):
+        notes.append(f"{other.path} is not as wide as the fit's files; its features were taken from {listed(moved)}.")
     names = dict(zip(features, moved, strict=True)) | {roles[role]: name for role, name in found.items()}
     columns = tuple(replace(column, name=names[column.name]) for column in schema.columns)
     units = {names[name]: unit for name, unit in schema.units.items() if name in names}
@@ -74,8 +76,8 @@ def _places(
     needed = [*features, *(name for role, name in implied.items() if labelled or role == "offset")]
     if len({tuple(map(own.get, needed)) for own in readings}) != 1:
         raise InputError(
-            f"{header.path} has {len(header.names):,} columns without names, and the model's files had {width:,}, with "
-            f"features in {listed(features)}. Name the columns that are not features with --ignore or --target."
+            f"{header.path} has no header and a width of {len(header.names):,}. The model's files had {width:,}, "
+            f"with features in {listed(features)}. Name the columns that are not features with --ignore or --target."
         )
     place = readings[0]
     return [place[name] for name in features], {role: place[name] for role, name in implied.items() if name in place}

@@ -87,6 +87,8 @@ def _remarks(name: str, levels: Sequence[str]) -> list[str]:
         notes.append(f"column {name!r} has separate levels that differ only in letter case: {listed(alike, 4)}.")
     if totals := [level for level in levels if level.casefold().rstrip(":") in ("total", "totals", "grand total")]:
         notes.append(f"column {name!r} has the value {totals[0]!r}; if that row sums the others, delete it.")
+    if "NaT" in levels:
+        notes.append(f"column {name!r} has the level 'NaT'; if that marks a missing time, pass --missing-values NaT.")
     if 2 * sum(bool(_DATE.match(level)) for level in levels) > len(levels):
         notes.append(f"column {name!r} holds dates, and each is a level; their order is not used.")
     elif 2 * sum(bool(re.match(r"\d\d?:\d\d", level)) for level in levels) > len(levels):

@@ -43,8 +43,9 @@ class TableRows:
         if (unit := source.header.units.get(spelt)) and unit != self._plan.units[name]:
             counts = Cells(values, missing_values=codes).numbers  # a code stands in the file's own unit
             values, codes = converted(counts, unit, self._plan.units[name]), None
+        known = self._plan.levels.get(name, ())
         self._cells[name].append(
-            Cells(values, decimal=source.decimal, missing_values=codes, truth_as_number=is_feature)
+            Cells(values, decimal=source.decimal, missing_values=codes, truth_as_number=is_feature, known_levels=known)
         )
         if spelt in source.as_text:
             self._as_text.setdefault(name, set()).add(source.as_text[spelt])

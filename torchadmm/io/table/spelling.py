@@ -25,6 +25,7 @@ _MOMENT = re.compile(  # ISO 8601: a date, a time of day or both, the fraction o
     r"(\.(?P<fraction>\d+))? ?(?P<zone>Z|[-+]\d\d(:?\d\d)?)?"
 )
 _DECIMAL = re.compile(r"-?\d+\.\d*0")
+_LONG = re.compile(r"-?\d{16,20}")  # from 2⁵³, where float64 starts to round, to 2⁶⁴
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -78,4 +79,13 @@ def respellings(levels: Sequence[str], known: Sequence[str], numeric: bool) -> d
     if not (new := sorted(set(levels).difference(known))):
         return {}
     first = {meaning(level, numeric): level for level in reversed(known)}
+    if numeric and _were_rounded(known):
+        first |= {
+            level: first[near] for level in filter(_LONG.fullmatch, new) if (near := f"{float(level):.0f}") in first
+        }
     return {level: other for level in new if (other := first.setdefault(meaning(level, numeric), level)) != level}
+
+
+def _were_rounded(levels: Sequence[str]) -> bool:
+    """Models of format 1 and 2 hold long integers as float64 does, if their column had gaps."""
+    return all(float(level) == int(level) for level in filter(_LONG.fullmatch, levels))
