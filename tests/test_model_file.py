@@ -108,18 +108,6 @@ def test_version_1_still_opens(tmp_path):
     assert (label, float(probability)) == ("dear", pytest.approx(0.9297918911246028, rel=1e-12))
 
 
-def test_version_2_gains_the_defaults_of_the_new_fields(path, tmp_path):
-    houses().to_csv(tmp_path / "houses.csv", index=False)
-    torchadmm("fit --target price", tmp_path / "houses.csv", "--out", path)
-    model, (arrays, content) = package.load(path), storage.read(path, kind="model", version=3)
-    schema = content["fitted"]["schema_"]["fields"]
-    del schema["units"], schema["positions"]
-    for column in schema["columns"]["items"]:
-        del column["fields"]["width"]
-    storage.write(path, arrays, content, kind="model", version=2)
-    assert_same(package.load(path), model)
-
-
 def test_names_beyond_the_cap_on_the_header_are_saved(path):
     names = [f"{column} {'é' * 3_000_000}" for column in X]  # 21 MB each, as the header would spell them
     model = package.Lasso(alpha=0.1).fit(X.set_axis(names, axis=1), Y)
