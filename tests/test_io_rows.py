@@ -21,10 +21,10 @@ def save(tmp_path):
         ("u,v,y\n1,2,3\n", "y", "u,v\n,\n1,2\n\n,\n", [0, 1, 0]),
         ("u,v,y\n1,2,3\n", "y", 'u\tv\r\n1\t2\r\n\t\r\n""\t""', [1, 0, 0]),
         ("u,v,y\n1,2,3\n", "y", "u;v\n;\n", [0]),
-        ("u,y\n1,3\n", "y", 'u\n\n1\n""\n \n\n', [0, 1, 0, 0, 0]),
+        ("u,y\n1,3\n", "y", 'u\n\n1\n""\n \n\n', [0, 1, 0]),
         ("u,y\n1,3\n", "y", "u\n1\n\n1\n", [1, 0, 1]),
         ("1,2,3\n", "3", ",\n1,2\n,\n", [0, 1, 0]),
-        ("1,3\n", "2", "\n1\n\n", [0, 1, 0]),
+        ("1,3\n", "2", "\n1\n\n", [0, 1]),
     ],
 )
 def test_an_empty_row_is_a_row_to_predict(save, fitted, target, new, kept):
@@ -51,6 +51,21 @@ def test_a_first_row_is_not_lost_as_a_comment(save):
         assert read(save(f"{first}\nred,2\n"), schema=model.schema, labelled=False).kept.size == 2
     for comment, row in ("#1,2,3", "4,5,6"), ("#name,2019,2020", "a,5,6"):
         assert read(save(f"{comment}\n{row}\n"), target="3").y.tolist() == [6]
+    with pytest.raises(InputError, match=r"line 1.*#DIV/0!"):
+        read(save("#DIV/0!,1\n2,3\n4,5\n"), target="2")
+
+
+@pytest.mark.parametrize(("fitted", "target", "row"), [("1,2\n", "2", "5"), ("1 1:1\n", None, "1:5")])
+def test_blank_lines_at_the_end_are_not_rows(save, fitted, target, row):
+    schema = read(save(fitted), target=target).schema
+    data = read(path := save(f"{row}\n\n{row} \n\n \n"), schema=schema, labelled=False)
+    assert data.kept.size == 3 and f"blank lines were skipped: 2 in {path}." in data.notes
+
+
+@pytest.mark.parametrize("text", ["1 2\n3 4 \n5 6 \n", "1,2\n3,4,\n5,6,\n", "1 2 \n3 4 \n5 6\n"])
+def test_separators_at_the_end_of_some_lines_cost_no_row(save, text):
+    data = read(save(text), target="2")
+    assert (data.X.tolist(), data.y.tolist()) == ([[1], [3], [5]], [2, 4, 6])
 
 
 def test_an_empty_last_column_is_a_column_where_the_model_needs_it(save):
@@ -174,9 +189,9 @@ def test_bare_numbers_are_what_the_model_was_fitted_on(save):
 
 
 def test_a_blank_libsvm_line_is_a_row_where_lines_have_no_labels(save):
-    bare, labelled = save("\n1:5\n# a comment\n \n1:6\nqid:1\n"), save("1 1:7\n\n1\n")
+    bare, labelled = save("\n1:5\n# a comment\n \nqid:1\n1:6\n"), save("1 1:7\n\n1\n")
     data = read(bare, labelled, schema=Schema(n_features=1, index_base=1), labelled=False)
-    assert dense(data.X).ravel().tolist() == [0, 5, 0, 6, 0, 7, 0]
+    assert dense(data.X).ravel().tolist() == [0, 5, 0, 0, 6, 7, 0]
     assert data.notes == (
         f"blank lines were skipped: 1 in {labelled}.",
         f"query ids (qid) were skipped: 1 in {bare}.",

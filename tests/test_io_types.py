@@ -146,6 +146,20 @@ def test_a_level_is_the_same_in_any_precision_and_zone(save, ranks, fitted, new)
     assert_same(ranks(3).run(read_on_rank, paths, options), both)
 
 
+@pytest.mark.parametrize("other", ["Oslo.", "\uff2fslo"])
+def test_levels_that_look_alike_get_a_note(save, other):
+    data = read(save(["Oslo", other]), target="y")
+    assert data.schema.n_features == 2 and "differ only in" in str(data.notes)
+
+
+@pytest.mark.parametrize("cell", ["", " ", "NA", "?", "\u00a07", " 07", "07", "7.", "0", "0.5"])
+def test_one_odd_cell_in_a_long_column_is_seen(save, cell):
+    for x in ["1"] * 1500 + [cell], pa.array(["1"] * 3 + [cell]):
+        data = read(save(x), target="y", missing="mean")
+        assert data.X[-1, 0] == (float(cell) if cell.strip(" NA?") else 1)
+        assert ("leading zeros" in str(data.notes)) == ("07" in cell)
+
+
 def test_different_values_stay_apart(save):
     for x in (
         ["1.1", "1.10"],

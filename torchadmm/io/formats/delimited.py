@@ -45,7 +45,10 @@ def record_ends(block: bytes, separator: str, quoted: bool) -> np.ndarray:
 
 
 class DelimitedSource(Source):
-    """An empty row has only separators, or is a blank line in a file of one column. `keep_empty` makes it a row."""
+    """An empty row has only separators, or is a blank line in a file of one column. `keep_empty` makes it a row.
+
+    Blank lines at the end of a file are strays, whatever its width.
+    """
 
     def __init__(self, part: Part, options: ReadOptions, expected: Expected, keep_empty: bool) -> None:
         self._file, self._keep_empty = TextFile(part.path, options.encoding), keep_empty
@@ -68,6 +71,7 @@ class DelimitedSource(Source):
     def read(self, names: Sequence[str]) -> list[pa.ChunkedArray]:
         wanted = [self.positions[name] for name in names]
         chunks: list[list[pa.Array]] = [[] for _ in names]
+        trailing = 0  # blank lines since the last that was not
         for offset, block in self._whole_records():
             self._blocks.append((self.rows, offset, len(block)))
             text = self._file.to_utf8(offset, block)
@@ -77,8 +81,13 @@ class DelimitedSource(Source):
             self.rows += table.num_rows
             for column, position in zip(chunks, wanted, strict=True):
                 column += table.column(position).chunks
+            if self._keep_empty and len(self.names) == 1 and self.part.index == self.part.count - 1:
+                filled = len(text.rstrip(b" \n"))
+                trailing = len(text[filled:].splitlines()[bool(filled) :]) + (0 if filled else trailing)
+        self.rows -= trailing
+        self.skipped["blank lines"] += trailing
         self.notes |= self._file.notes
-        return [pa.chunked_array(column, pa.string()) for column in chunks]
+        return [pa.chunked_array(column, pa.string())[: self.rows] for column in chunks]
 
     def where(self, row: int) -> str:
         first, offset, length = self._blocks[bisect_right(self._blocks, row, key=lambda block: block[0]) - 1]
@@ -121,7 +130,7 @@ class DelimitedSource(Source):
         """Arrow's reading of a block, or None if the block needs the forgiving one."""
         separator, width = self._dialect.separator, self._dialect.width
         mark = re.escape(separator.encode())
-        if separator == " " or separator.encode() + b' "' in text:
+        if separator == " " or (b'"' in text and separator.encode() + b' "' in text):
             return None
         if re.search(rb'\n( +"|([ \t"\xc2\xa0]|%b)+\n)' % mark, b"\n" + text + b"\n"):  # a padded quote or an empty row
             return None
@@ -139,7 +148,8 @@ class DelimitedSource(Source):
         heading = self._dialect.heading
         if overflows or (heading and table.column(len(self.names) - 1).index(heading[-1]).as_py() >= 0):
             return None
-        if text.startswith(b"\n") or b"\n\n" in text:  # Arrow passes over blank lines
+        lines = np.count_nonzero(np.frombuffer(text, np.uint8)[:-1] == _LF) + 1
+        if lines > table.num_rows and (text.startswith(b"\n") or b"\n\n" in text):  # Arrow passes over blank lines
             if len(self.names) == 1:
                 return None
             self.skipped["blank lines"] += self._ends(text, False).size - table.num_rows

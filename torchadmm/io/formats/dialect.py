@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 from torchadmm.errors import InputError
 from torchadmm.io.options import ReadOptions
@@ -24,6 +25,7 @@ from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 HEAD_LINES = 1000  # every rank reads the head, so it is kept short
 HEAD_BYTES = 1 << 20  # the same limit, for wide files
 _QUOTED_ROWS = 20  # a writer quotes a column in all its rows, so a few show it
+_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # as #DIV/0! and #NAME?
 _SEPARATORS = "\t;|, "  # on a tie the earlier wins: a comma may be a decimal mark, and a space mere text
 
 
@@ -120,13 +122,15 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
             names = ["", *names]
             notes.append(f"{file.path} has one more field in its rows than in its header: the first is a row name.")
     else:
-        usual = (row for row in layout.rows if len(row.cells) == layout.width)
+        # Lines may end in a separator, all or only some. That makes an empty last column only if the model needs one.
+        needed = layout.separator != " " and layout.width in (expected.positions, expected.fewest)
+        ends = {row.cells[-1] for row in layout.rows if len(row.cells) == layout.width and not row.is_comment}
+        count = layout.width - (not needed and ends == {""})
+        usual = (row for row in layout.rows if count <= len(row.cells) <= layout.width)
         top = next((row for row in usual if not row.is_comment or layout.is_row(row, expected)), layout.top)
         rows = layout.rows[layout.rows.index(top) :]
         first_line = max((row.next_line for row in layout.rows if row.first_line < top.first_line), default=0)
-        needed = layout.width in (expected.positions, expected.fewest)
-        trailing_separator = not needed and not any(row.cells[-1] for row in rows)
-        names = [str(number + 1) for number in range(layout.width - trailing_separator)]
+        names = [str(number + 1) for number in range(count)]
         notes.append(f"{file.path} has no header, so its columns are named 1 to {len(names)}.")
     if top is not layout.rows[0]:
         notes.append(f"{file.where(0, top.first_line)} starts the table; the text above it was skipped.")
@@ -155,8 +159,10 @@ class _Layout:
         self.width = max(widths, key=lambda width: widths[width] * width)
         full = max(row.filled for row in rows if len(row.cells) == self.width)
 
+        key = cache(name_key)  # cells recur from row to row
+
         def matches(row: Record) -> int:
-            return len(words.intersection(map(name_key, [*row.cells, row.cells[0].removeprefix("# ")])))
+            return len(words.intersection(map(key, [*row.cells, row.cells[0].removeprefix("# ")])))
 
         # A title, or a row of group names, fills few of the table's columns. R's header lacks only the first.
         candidates = [row for row in rows if 2 * row.filled > full or self.has_row_names(row)][:100]
@@ -172,7 +178,7 @@ class _Layout:
         body = [row.cells[0] for row in self.below]
         tagged = any(value.startswith("#") for value in {*body, *expected.values}.difference(MISSING_WORDS))
         alike = tagged and first[1:2].strip() and not any(map(is_number, body)) and any(map(is_number, others))
-        return tidy(first) in expected.values or bool(alike)
+        return tidy(first) in expected.values or bool(alike or _SHEET_ERROR.fullmatch(first))
 
     def quoted(self, row: Record) -> set[int]:
         """The positions of the cells that are in quotes, though they hold no separator."""

@@ -40,11 +40,13 @@ class _Block:
     blank: np.ndarray  # the lines with no label, pair or comment
     query_ids: int = 0
 
-    def with_blank_rows(self) -> "_Block":
-        """Where lines have no labels, a row of zeros is a blank line."""
+    def with_blank_rows(self, last_offset: int) -> "_Block":
+        """Where lines have no labels, a row of zeros is a blank line. Those after the file's last row are strays."""
         at = np.searchsorted(self.lines, self.blank)
-        lines, labels = np.insert(self.lines, at, self.blank), np.insert(self.labels, at, np.nan)
-        return replace(self, lines=lines, labels=labels, lengths=np.insert(self.lengths, at, 0), blank=self.blank[:0])
+        is_row = (at < self.lines.size) | (self.offset < last_offset)
+        at, rows, strays = at[is_row], self.blank[is_row], self.blank[~is_row]
+        lines, labels = np.insert(self.lines, at, rows), np.insert(self.labels, at, np.nan)
+        return replace(self, lines=lines, labels=labels, lengths=np.insert(self.lengths, at, 0), blank=strays)
 
     def where(self, row: int) -> str:
         return self.file.where(self.offset, int(self.lines[row]))
@@ -73,7 +75,7 @@ def read_libsvm(
             "values": sum(indices.size for indices in filled),
             "rows": sum(block.labels.size for block in blocks),
             "labelled": sorted({block.file.path for block in blocks if not np.isnan(block.labels).all()}),
-            "blank": sorted({block.file.path for block in blocks if block.blank.size}),
+            "last_offsets": {block.file.path: block.offset for block in blocks if block.lines.size},
         }
 
     blocks, told = comm.together(parse)
@@ -81,8 +83,10 @@ def read_libsvm(
     values, with_labels = sum(each["values"] for each in told), {path for each in told for path in each["labelled"]}
     if not sum(each["rows"] for each in told):
         raise InputError("the data files have no rows.")
-    zeros = sorted({path for each in told for path in each["blank"]} - with_labels) if not labelled else []
-    blocks = [block.with_blank_rows() if block.file.path in zeros else block for block in blocks]
+    rows_before = [block.lines.size for block in blocks]
+    if not labelled:
+        last = {path: at for each in told for path, at in each["last_offsets"].items() if path not in with_labels}
+        blocks = [each.with_blank_rows(last[each.file.path]) if each.file.path in last else each for each in blocks]
     labelled = schema is None or (labelled and bool(with_labels))
     bases = (options.index_base, schema.index_base if schema else None, min(lowest, 1))
     base = next(base for base in bases if base is not None)
@@ -107,10 +111,14 @@ def read_libsvm(
                     f"Correct it, or renumber the features to stay within {ALWAYS_PLAUSIBLE_WIDTH:,}."
                 )
         blank = [("blank lines", block.file.path, block.blank.size) for block in blocks]
-        return blank + [("query ids (qid)", block.file.path, block.query_ids) for block in blocks]
+        return {
+            "skipped": blank + [("query ids (qid)", block.file.path, block.query_ids) for block in blocks],
+            "zeros": [each.file.path for each, rows in zip(blocks, rows_before, strict=True) if each.lines.size > rows],
+        }
 
-    notes = skip_notes(skipped for each in comm.agree(check) for skipped in each)
-    if zeros:
+    told = comm.agree(check)
+    notes = skip_notes(skipped for each in told for skipped in each["skipped"])
+    if zeros := sorted({path for each in told for path in each["zeros"]}):
         notes.append(f"blank lines were read as rows of zeros, as no line has a label, in {listed_paths(zeros)}.")
     if schema is not None:
         notes += _misfit_notes(schema, base, lowest, highest, guessed=options.index_base is None)

@@ -17,6 +17,8 @@ from torchadmm.io.table.source import Header, Source
 from torchadmm.io.table.spelling import tidy
 from torchadmm.io.table.vectors import is_vector
 
+_STRINGS = {kind.id for kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())}
+
 
 class ParquetSource(Source):
     """`unitless_text` has the keys of the columns that a model knows as text. A time of day in them stays text."""
@@ -24,12 +26,12 @@ class ParquetSource(Source):
     def __init__(self, part: Part, unitless_text: Collection[str]) -> None:
         with _open(part.path) as file:
             self._fields, total = file.schema_arrow, file.metadata.num_rows
-            header = _header(part.path, file, unitless_text)
+            header = _header(part.path, self._fields, file.metadata.metadata or {}, unitless_text)
         super().__init__(part, header)
         self.span = part.rows(total)
         self.rows = len(self.span)
-        strings = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
-        self.as_text = {tidy(field.name): "the type string" for field in self._fields if field.type in strings}
+        kinds = zip(self.names, self._fields.types, strict=True)
+        self.as_text = {name: "the type string" for name, kind in kinds if kind.id in _STRINGS}
 
     def read(self, names: Sequence[str]) -> list[Any]:
         fields = pa.schema([self._fields.field(self.positions[name]) for name in names])
@@ -45,10 +47,14 @@ class ParquetSource(Source):
                 if (row := row + len(batch)) >= last:
                     break
         table = pa.Table.from_batches(batches) if batches else fields.empty_table()
-        return [self._plain(name, table[name]) for name in fields.names]
+        columns = dict(zip(table.column_names, table.columns, strict=True))
+        return [self._plain(name, columns[name]) for name in fields.names]
 
     def _plain(self, name: str, column: pa.ChunkedArray) -> Any:
         kind = column.type
+        # NumPy would hold integers with gaps as floats, in which long codes fall together.
+        if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and not column.null_count):
+            return column.to_numpy()
         try:
             if pa.types.is_dictionary(kind):
                 return self._plain(name, column.cast(kind.value_type))
@@ -56,9 +62,6 @@ class ParquetSource(Source):
                 return self._plain(name, pa.chunked_array([each.storage for each in column.chunks], kind.storage_type))
             if pa.types.is_duration(kind) or (pa.types.is_time64(kind) and tidy(name) in self.header.units):
                 return self._plain(name, column.cast(pa.int64()))
-            # NumPy would hold integers with gaps as floats, in which long codes fall together.
-            if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and not column.null_count):
-                return column.to_numpy()
             if pa.types.is_integer(kind):
                 exact = not (np.abs(numbers := column.to_numpy()) >= 2**53).any()
                 return numbers if exact else column.cast(pa.decimal128(20))
@@ -71,14 +74,13 @@ class ParquetSource(Source):
             ) from error
 
 
-def _header(path: str, file: pq.ParquetFile, unitless_text: Collection[str]) -> Header:
+def _header(path: str, fields: pa.Schema, metadata: dict[bytes, bytes], unitless_text: Collection[str]) -> Header:
     """Parquet's own types lose the categories that are not strings, and their units. The writer's metadata has them."""
-    fields = file.schema_arrow
-    kinds = {field.name: field.type for field in fields}
+    kinds = dict(zip(fields.names, fields.types, strict=True))
     frame: dict[str, Any] = {}
     with suppress(KeyError, ValueError, OSError):  # the metadata is optional, and Parquet's types serve without it
-        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode((file.metadata.metadata or {})[b"ARROW:schema"])))
-        kinds |= {field.name: field.type for field in written if field.name in kinds}
+        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(metadata[b"ARROW:schema"])))
+        kinds |= {name: kind for name, kind in zip(written.names, written.types, strict=True) if name in kinds}
     with suppress(ValueError):
         frame = fields.pandas_metadata or {}
     described = {column.get("field_name", column.get("name")): column for column in frame.get("columns", ())}
@@ -88,6 +90,8 @@ def _header(path: str, file: pq.ParquetFile, unitless_text: Collection[str]) -> 
         facts = described.get(name, {})
         if pa.types.is_dictionary(kind) or facts.get("pandas_type") == "categorical":
             header.categories.append(tidy(name))
+        if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and "[" not in str(facts.get("numpy_type"))):
+            continue
         kind = kind.value_type if pa.types.is_dictionary(kind) else getattr(kind, "storage_type", kind)
         # fastparquet stores a duration as a time of day.
         as_time = pa.types.is_time64(kind) and str(facts.get("numpy_type")).startswith("timedelta64")

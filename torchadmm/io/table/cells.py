@@ -25,6 +25,7 @@ MAX_LEVELS = 1_000_000  # every rank gathers all the levels of a column
 LONG_DIGITS = 11  # as in phone, article and account numbers; a time in epoch seconds has ten
 
 _LEADING_ZERO = r"^\s*0[0-9]"
+_SPACE, _ZERO = b" 0"
 
 
 @cache
@@ -108,12 +109,16 @@ class Cells:
         """What in the spelling of these numbers suggests that they are not quantities."""
         if self._text is None or self.typed:
             return []
-        # Comparisons are much faster than a regular expression. They leave it the cells from 00 to 09, and padded ones.
-        text = self._text
-        zeros = text.filter(pc.or_(pc.and_(pc.greater_equal(text, "00"), pc.less(text, "0:")), pc.less(text, "!")))
-        large = text.filter(self.numbers >= 10 ** (LONG_DIGITS - 1))
-        signs = {"leading zeros": (zeros, _LEADING_ZERO), "long runs of digits": (large, r"^\s*\+?[0-9]+\s*$")}
-        return [sign for sign, (cells, form) in signs.items() if pc.any(pc.match_substring_regex(cells, form)).as_py()]
+        # A regular expression is slow, so it gets only the cells that may match.
+        signs = {
+            "leading zeros": (np.concatenate([np.empty(0, bool), *map(_is_padded, self._text.chunks)]), _LEADING_ZERO),
+            "long runs of digits": (self.numbers >= 10 ** (LONG_DIGITS - 1), r"^\s*\+?[0-9]+\s*$"),
+        }
+        return [
+            sign
+            for sign, (likely, form) in signs.items()
+            if likely.any() and pc.any(pc.match_substring_regex(self._text.filter(likely), form)).as_py()
+        ]
 
     def _level(self, cell: str) -> str:
         level = tidy(cell)
@@ -137,8 +142,10 @@ class Cells:
 
     def _parse_plain(self, text: pa.ChunkedArray) -> np.ndarray | None:
         """The usual case, in a few passes. None unless every cell is missing or a bare number."""
-        text = pc.utf8_trim_whitespace(text)
-        if (absent := pc.is_in(text, _arrow(self._no_number))).unique().true_count:
+        if any(map(_may_have_spaces, text.chunks)):
+            text = pc.utf8_trim_whitespace(text)
+        full = not self._codes and all(map(_ends_in_digits, text.chunks))  # as no usual word for a missing value does
+        if not full and (absent := pc.is_in(text, _arrow(self._no_number))).unique().true_count:
             text = pc.if_else(absent, None, text)
         if self._decimal == ",":  # a point would group thousands, so it must fail to parse
             text = pc.replace_substring(pc.replace_substring(text, ".", "!"), ",", ".")
@@ -166,6 +173,32 @@ class Cells:
             truth = pc.index_in(pc.utf8_lower(text), _arrow(("false", "true")))
             numbers = np.where(np.isnan(numbers), truth.to_numpy(zero_copy_only=False), numbers)
         return numbers
+
+
+def _bytes(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The bytes that hold the cells, of which there is at least one, and the cells' bounds in them."""
+    _, offsets, data = text.buffers()
+    if not (len(text) and data):
+        return np.zeros(1, np.uint8), np.zeros(len(text) + 1, np.int32)
+    bounds = np.frombuffer(offsets, np.int64 if pa.types.is_large_string(text.type) else np.int32)
+    return np.frombuffer(data, np.uint8), bounds[text.offset : text.offset + len(text) + 1]
+
+
+def _may_have_spaces(text: pa.Array) -> bool:
+    codes, bounds = _bytes(text)
+    return bool(codes[bounds[0] : bounds[-1]].view(np.int8).min(initial=_ZERO) <= _SPACE)  # beyond ASCII is negative
+
+
+def _ends_in_digits(text: pa.Array) -> bool:
+    codes, bounds = _bytes(text)
+    return bool((bounds[1:] > bounds[:-1]).all() and (codes.take(bounds[1:] - 1) - _ZERO < 10).all())
+
+
+def _is_padded(text: pa.Array) -> np.ndarray:
+    """Which cells may start with a space, or with a zero before a digit."""
+    codes, bounds = _bytes(text)
+    first, second = codes.take(bounds[:-1], mode="clip"), codes.take(bounds[:-1] + 1, mode="clip")
+    return (bounds[1:] - bounds[:-1] > 1) & ((first <= _SPACE) | ((first == _ZERO) & (second >= _ZERO)))
 
 
 def require_few_levels(name: str, count: int) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
@@ -16,6 +17,7 @@ MANY_LEVELS = 20  # fewer distinct values may well be categories, whatever they 
 # A number with something around it: 12.5 kg, $1,200, 7% or (3.5). Codes such as A12 and ranges such as 20-29 are not.
 _DRESSED_NUMBER = re.compile(r"(?:[^\w\s]{1,2} ?|[A-Z]{3} )?\d[\d ']*(?P<fraction>[.,]\d+){0,2} ?[^\d]{0,10}")
 _DATE = re.compile(r"\d{1,4}([-./ ])(\d{1,2}|[A-Za-z]{3})\1\d{2,4}(\b|T)")
+_TIME = re.compile(r"\d\d?:\d\d")
 _ID_NAME = re.compile(r"(?i:(.*[ _.])?id|index|row[._]?names?)|.*[a-z]I[dD]|Unnamed: [\d.]+|level_0|\.\.\.1")
 
 
@@ -81,16 +83,21 @@ def _require_categories(name: str, levels: Sequence[str], rows: int) -> None:
 
 def _remarks(name: str, levels: Sequence[str]) -> list[str]:
     """What looks like a slip in the data, though it may be meant."""
-    spellings = Counter(level.casefold() for level in levels)
+    plain = [unicodedata.normalize("NFKC", level).casefold().rstrip(".") for level in levels]
+    spellings = Counter(plain)
     notes = []
-    if alike := [level for level in levels if spellings[level.casefold()] > 1]:
-        notes.append(f"column {name!r} has separate levels that differ only in letter case: {listed(alike, 4)}.")
-    if totals := [level for level in levels if level.casefold().rstrip(":") in ("total", "totals", "grand total")]:
+    if len(spellings) < len(levels) and (
+        alike := [levels[at] for at, key in enumerate(plain) if key and spellings[key] > 1]
+    ):
+        differences = "letter case, width or a full stop"
+        notes.append(f"column {name!r} has separate levels that differ only in {differences}: {listed(alike, 4)}.")
+    if totals := [levels[at] for at, key in enumerate(plain) if key.rstrip(":") in ("total", "totals", "grand total")]:
         notes.append(f"column {name!r} has the value {totals[0]!r}; if that row sums the others, delete it.")
     if "NaT" in levels:
         notes.append(f"column {name!r} has the level 'NaT'; if that marks a missing time, pass --missing-values NaT.")
-    if 2 * sum(bool(_DATE.match(level)) for level in levels) > len(levels):
+    dated = [level for level in levels if level[:1].isdigit()]
+    if 2 * sum(bool(_DATE.match(level)) for level in dated) > len(levels):
         notes.append(f"column {name!r} holds dates, and each is a level; their order is not used.")
-    elif 2 * sum(bool(re.match(r"\d\d?:\d\d", level)) for level in levels) > len(levels):
+    elif 2 * sum(bool(_TIME.match(level)) for level in dated) > len(levels):
         notes.append(f"column {name!r} holds times, and each is a level; their order is not used.")
     return notes

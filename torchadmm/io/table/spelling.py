@@ -76,7 +76,7 @@ def meaning(level: str, numeric: bool = False) -> str:
 
 def respellings(levels: Sequence[str], known: Sequence[str], numeric: bool) -> dict[str, str]:
     """For each of the levels that means the same as a `known` one or an earlier one, that other spelling."""
-    if not (new := sorted(set(levels).difference(known))):
+    if not (new := sorted({level for level in levels if level[:1] in "-0123456789"}.difference(known))):
         return {}
     first = {meaning(level, numeric): level for level in reversed(known)}
     if numeric and _were_rounded(known):
