@@ -136,7 +136,7 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
         notes.append(f"{file.where(0, top.first_line)} starts the table; the text above it was skipped.")
 
     decimal = options.decimal or _decimal(file, rows, layout.separator, notes)
-    marked = set().union(*map(layout.quoted, rows[:_QUOTED_ROWS]))
+    marked = set().union(*map(layout.quoted, rows[:_QUOTED_ROWS])) if '"' in text else set()
     return Dialect(
         separator=layout.separator,
         names=names,

@@ -92,7 +92,8 @@ def _header(path: str, fields: pa.Schema, metadata: dict[bytes, bytes], unitless
             header.categories.append(tidy(name))
         if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and "[" not in str(facts.get("numpy_type"))):
             continue
-        kind = kind.value_type if pa.types.is_dictionary(kind) else getattr(kind, "storage_type", kind)
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
         # fastparquet stores a duration as a time of day.
         as_time = pa.types.is_time64(kind) and str(facts.get("numpy_type")).startswith("timedelta64")
         if is_vector(kind):

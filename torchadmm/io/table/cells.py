@@ -59,12 +59,14 @@ class Cells:
             if self._text is not None:  # the code 0 does not mark false
                 coded &= ~pc.match_substring_regex(self._text, "(?i)true|false").to_numpy()
             self.numbers = np.where(coded, np.nan, self.numbers)
+        self._count = self.numbers.size - int(np.count_nonzero(np.isnan(self.numbers)))  # of the cells that are numbers
+        self.all_numbers = self._count == self.numbers.size
 
     @property
     def counts(self) -> tuple[int, int]:
         """How many cells are numbers, and how many are words."""
         words = 0 if self.is_word is None else int(np.count_nonzero(self.is_word))
-        return self.numbers.size - int(np.count_nonzero(np.isnan(self.numbers))), words
+        return self._count, words
 
     @property
     def gaps(self) -> np.ndarray:

@@ -80,6 +80,8 @@ class TableRows:
                 if name in text and isinstance(piece, Cells):
                     levels, codes = piece.levels
                     gaps = (levels == MISSING_LEVEL)[codes]
+                elif isinstance(piece, Cells) and piece.all_numbers:
+                    continue
                 else:
                     gaps = piece.gaps
                 if not gaps.any():
@@ -114,7 +116,8 @@ class TableRows:
     def weighted_sum(self, name: str) -> tuple[float, float]:
         """The weighted sum of a column's numbers, and the sum of their weights."""
         numbers, weights = self._numbers(name), self._weights
-        if (gaps := np.isnan(numbers)).any():
+        if self._has_gaps(name):
+            gaps = np.isnan(numbers)
             numbers, weights = numbers[~gaps], None if weights is None else weights[~gaps]
         if weights is None:
             return float(numbers.sum(dtype=np.float64)), numbers.size
@@ -163,8 +166,9 @@ class TableRows:
         for column in columns:
             if column.levels is None:
                 numbers = self._numbers(column.name)
-                gaps = np.isnan(numbers)
-                values.append(np.where(gaps, column.mean or 0.0, numbers) if gaps.any() else numbers)
+                if self._has_gaps(column.name) and (gaps := np.isnan(numbers)).any():
+                    numbers = np.where(gaps, column.mean or 0.0, numbers)
+                values.append(numbers)
                 if is_sparse:
                     places.append(np.broadcast_to(np.int32(width), rows))
             else:
@@ -188,6 +192,9 @@ class TableRows:
     @property
     def _kept_by_source(self) -> list[np.ndarray]:
         return [self.kept[start:stop] for start, stop in pairwise(self._starts)]
+
+    def _has_gaps(self, name: str) -> bool:
+        return not all(cells.all_numbers for cells in self._cells[name])
 
     def _numbers(self, name: str) -> np.ndarray:
         return self._kept([cells.numbers for cells in self._cells[name]] or [np.empty(0)])
