@@ -2,7 +2,7 @@
 
 import re
 from bisect import bisect_right
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchadmm.errors import InputError
-from torchadmm.io.formats.dialect import Record, records, sniff
+from torchadmm.io.formats.dialect import Expected, Record, records, sniff
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import Part
-from torchadmm.io.table.cells import is_number, tidy
-from torchadmm.io.table.columns import Source
+from torchadmm.io.table.source import Header, Source
+from torchadmm.io.table.spelling import tidy
 from torchadmm.io.text import MAX_LINE_BYTES, TextFile
 
 BLOCK_BYTES = 1 << 23  # each call of Arrow's parser has a cost for every column, which a large block repays
@@ -45,15 +45,22 @@ def record_ends(block: bytes, separator: str, quoted: bool) -> np.ndarray:
 
 
 class DelimitedSource(Source):
-    def __init__(self, part: Part, options: ReadOptions, expected: Collection[str]) -> None:
-        self._file = TextFile(part.path, options.encoding)
+    """An empty row has only separators, or is a blank line in a file of one column. `keep_empty` makes it a row.
+
+    Blank lines at the end of a file are strays, whatever its width.
+    """
+
+    def __init__(self, part: Part, options: ReadOptions, expected: Expected, keep_empty: bool) -> None:
+        self._file, self._keep_empty = TextFile(part.path, options.encoding), keep_empty
         dialect = sniff(self._file, options, expected)
-        super().__init__(part, [] if dialect is None else dialect.names)
+        super().__init__(
+            part, Header(part.path, dialect.names, dialect.positional) if dialect else Header(part.path, [])
+        )
         self._blocks: list[tuple[int, int, int]] = []  # first row, offset, length
         if dialect is None:
             return
         self._dialect, self.decimal = dialect, dialect.decimal
-        self._header_can_repeat = not all(map(is_number, self.names))  # numbers could be a row's own
+        self.as_text = dict.fromkeys(dialect.quoted, "quotes")
         self.notes.update(dialect.notes)
         self._range = self._file.share(part.index, part.count, dialect.body)
         if part.index < part.count - 1:
@@ -64,20 +71,29 @@ class DelimitedSource(Source):
     def read(self, names: Sequence[str]) -> list[pa.ChunkedArray]:
         wanted = [self.positions[name] for name in names]
         chunks: list[list[pa.Array]] = [[] for _ in names]
+        trailing = 0  # blank lines since the last that was not
         for offset, block in self._whole_records():
             self._blocks.append((self.rows, offset, len(block)))
             text = self._file.to_utf8(offset, block)
-            table = self._parse_regular(text) or self._parse_irregular(offset, text)
+            table = self._parse_regular(text)
+            if table is None:
+                table = self._parse_irregular(offset, text)
             self.rows += table.num_rows
             for column, position in zip(chunks, wanted, strict=True):
                 column += table.column(position).chunks
+            if self._keep_empty and len(self.names) == 1 and self.part.index == self.part.count - 1:
+                filled = len(text.rstrip(b" \n"))
+                trailing = len(text[filled:].splitlines()[bool(filled) :]) + (0 if filled else trailing)
+        self.rows -= trailing
+        self.skipped["blank lines"] += trailing
         self.notes |= self._file.notes
-        return [pa.chunked_array(column, pa.string()) for column in chunks]
+        return [pa.chunked_array(column, pa.string())[: self.rows] for column in chunks]
 
     def where(self, row: int) -> str:
         first, offset, length = self._blocks[bisect_right(self._blocks, row, key=lambda block: block[0]) - 1]
         block = b"".join(lines for _, lines in self._file.blocks(offset - 1, offset + length - 1))
-        record = next(islice(self._rows(self._file.to_utf8(offset, block)), row - first, None))
+        found = records(self._file.to_utf8(offset, block).decode(), self._dialect.separator)
+        record = next(islice((record for record in found if not self._no_row(record)), row - first, None))
         return self._file.where(offset, record.first_line)
 
     def _ends(self, block: bytes, quoted: bool) -> np.ndarray:
@@ -114,7 +130,7 @@ class DelimitedSource(Source):
         """Arrow's reading of a block, or None if the block needs the forgiving one."""
         separator, width = self._dialect.separator, self._dialect.width
         mark = re.escape(separator.encode())
-        if separator == " " or separator.encode() + b' "' in text:
+        if separator == " " or (b'"' in text and separator.encode() + b' "' in text):
             return None
         if re.search(rb'\n( +"|([ \t"\xc2\xa0]|%b)+\n)' % mark, b"\n" + text + b"\n"):  # a padded quote or an empty row
             return None
@@ -129,25 +145,53 @@ class DelimitedSource(Source):
         except pa.ArrowInvalid:
             return None
         overflows = any(column.unique().to_pylist() != [""] for column in table.columns[len(self.names) :])
-        last = self.names[-1]
-        repeats_header = self._header_can_repeat and table.column(len(self.names) - 1).index(last).as_py() >= 0
-        return None if overflows or repeats_header else table
+        heading = self._dialect.heading
+        if overflows or (heading and table.column(len(self.names) - 1).index(heading[-1]).as_py() >= 0):
+            return None
+        lines = np.count_nonzero(np.frombuffer(text, np.uint8)[:-1] == _LF) + 1
+        if lines > table.num_rows and (text.startswith(b"\n") or b"\n\n" in text):  # Arrow passes over blank lines
+            if len(self.names) == 1:
+                return None
+            self.skipped["blank lines"] += self._ends(text, False).size - table.num_rows
+        return table
 
     def _parse_irregular(self, offset: int, text: bytes) -> pa.Table:
-        width, rows = len(self.names), []
-        for record in self._rows(text):
-            if len(record.cells) < width or any(record.cells[width:]):
+        width, rows = len(self.names), list[list[str]]()
+        for record in records(text.decode(), self._dialect.separator):
+            if what := self._no_row(record):
+                self.skipped[what] += 1
+            elif not record.filled:
+                self.empty_rows.append(self.rows + len(rows))
+                rows.append([""] * width)
+            elif len(record.cells) < width or any(record.cells[width:]):
                 raise InputError(
                     f"{self._file.where(offset, record.first_line)}: expected {width} fields separated by "
                     f"{self._dialect.separator!r}, found {len(record.cells)}, starting with {record.cells[0][:40]!r}. "
                     "Remove text that is not a row, quote cells that hold the separator, or pass --separator."
+                    + self._other_cause(record, first=not self.rows + len(rows))
                 )
-            rows.append(record.cells)
+            else:
+                rows.append(record.cells)
         return pa.table({str(at): pa.array([row[at] for row in rows], pa.string()) for at in range(width)})
 
-    def _rows(self, text: bytes) -> Iterator[Record]:
-        """A block's records, but for copies of the header, which files joined end to end have."""
-        for record in records(text.decode(), self._dialect.separator):
-            cells = record.cells[: len(self.names)]
-            if not (self._header_can_repeat and cells[-1] == self.names[-1] and list(map(tidy, cells)) == self.names):
-                yield record
+    def _other_cause(self, record: Record, first: bool) -> str:
+        """What else gives a row too many fields. R's write.table does both."""
+        if any("\\" in cell for cell in record.cells):
+            return ' Within quotes, a quote must be written "", not \\".'
+        if first and len(record.cells) == len(self.names) + 1:
+            return " If each row starts with its name, give that column a name in the header, and pass it to --ignore."
+        return ""
+
+    def _no_row(self, record: Record) -> str | None:
+        """What a record is, if it is not a row. Files that were joined end to end have copies of the header."""
+        if not record.filled:
+            if len(record.cells) == 1 < len(self.names):
+                return "blank lines"
+            return None if self._keep_empty else "empty rows"
+        heading = self._dialect.heading
+        cells = record.cells[: len(heading)]
+        return (
+            "copies of the header"
+            if heading and cells[-1] == heading[-1] and list(map(tidy, cells)) == heading
+            else None
+        )
