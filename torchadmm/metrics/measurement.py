@@ -105,11 +105,14 @@ class Measurement:
             return Sketched((diagonal - root.square().sum(0)).maximum(_UNSKETCHED * diagonal) + self.ridge, root)
         return Diagonal((diagonal + self.ridge).mean() if request.metric == "scalar" else diagonal + self.ridge)
 
-    def shares(self, sums: Sequence[Tensor], workers: int) -> Shares:
-        """Pᵢ = own·Hᵢ + wᵢ·(B − own·ΣHⱼ), where wᵢ is worker i's share of the curvature."""
+    def shares(self, sums: Sequence[Tensor], workers: int, stand_in: Tensor | None = None) -> Shares:
+        """Pᵢ = own·Hᵢ + wᵢ·(B − own·ΣHⱼ), where wᵢ is worker i's share of the curvature.
+
+        Coordinates that have none take that of `stand_in`, or else the mean.
+        """
         diagonal, own = sums[0], self.request.own
         curved = diagonal > 0
-        typical = float(diagonal.mean()) if curved.any() else 1.0
+        typical = (float(diagonal.mean()) or 1.0) if stand_in is None else stand_in
         floor = max(self.request.floor, 10 * self.request.rounding(len(diagonal)))
         matrices = [matrix.clone() if matrix is sums[1] else matrix for matrix in self.matrices]
         total = self.pooled([torch.where(curved, diagonal, typical), *sums[1:]], floor)
