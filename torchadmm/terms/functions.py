@@ -13,16 +13,13 @@ from torch import Tensor
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.iterative import Map, gaussian
+from torchadmm.linalg.iterative import Map
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.standard import as_penalty
+from torchadmm.terms.gradient_check import is_detached
 from torchadmm.terms.operators import as_linear, as_symmetric, require_adjoint
-
-_DISTANCES = (1e-1, 1e-3, 1e-5)  # from the start, in units of 1 + |x|; the short ones suit a small or steep domain
-_STEPS = (0.25, 0.067, 0.019)  # of the distance; in no whole ratio, so that rounding cannot err alike in all three
-_TOLERANCE = 1e-4  # of a derivative; it leaves room for a backward pass that is itself an iterative solve
 
 
 class Smooth(Protocol):
@@ -41,13 +38,26 @@ def rounding(function: Smooth, x: Tensor) -> float:
 
 
 def finite_differences(function: Smooth, x: Tensor) -> Map:
-    """H·v ≈ (∇f(x + t·v) − ∇f(x)) / t. A move of √ε balances rounding against truncation, where there is any."""
-    reach = torch.finfo(x.dtype).eps ** (0 if function.quadratic else 0.5)
-    gradient = cache(lambda: function.value_and_gradient(x)[1])
+    """H·v ≈ (∇f(x + t·v) − ∇f(x)) / t.
+
+    Rounding and truncation balance where t²·vᵀHv is about ε·|f|, whatever the units; a quadratic has no truncation.
+    The first t assumes that x is in natural units, and is corrected if it proves far off.
+    """
+    eps, at = torch.finfo(x.dtype).eps, cache(lambda: function.value_and_gradient(x))
+    reach = 1.0 if function.quadratic else eps**0.5
 
     def product(v: Tensor) -> Tensor:
-        step = reach * (1 + x.norm()) / v.norm().clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
-        return (function.value_and_gradient(x + step * v)[1] - gradient()) / step
+        if (length := float(v.double().norm())) == 0:
+            return v
+        (value, gradient), size = at(), float((x * (v / length)).norm())
+        step, shortest = reach * (1 + size) / length, eps**0.75 * size / length
+        for _ in range(3):  # each correction spans up to 1/√ε
+            change = function.value_and_gradient(x + step * v)[1] - gradient
+            answer, share = change / step, abs(step * dot(change, v) / value) ** 0.5 if value else reach
+            if eps**0.125 <= share / reach <= eps**-0.125 or (share > reach and step == shortest):
+                break
+            step = max(step * (reach / max(share, reach * eps**0.5) if share < math.inf else eps**0.5), shortest)
+        return answer
 
     return product
 
@@ -80,8 +90,11 @@ class LeastSquares:
 Function = Callable[[Tensor], Any] | SmoothFunction | LeastSquares
 
 
-def as_smooth(name: str, given: Function, variable: Tensor, *, start: str = "x0") -> Smooth:
-    """`given` as a function of the flattened `variable`, where it is checked. Messages call them `name` and `start`."""
+def as_smooth(name: str, given: Function, variable: Tensor, *, start: str = "x0", deadline: float = math.inf) -> Smooth:
+    """`given` as a function of the flattened `variable`, where it is checked. Messages call them `name` and `start`.
+
+    The check of its gradient is cut short at the `deadline`, so a run that begins later must not claim convergence.
+    """
     given = SmoothFunction(given) if callable(given) else given
     if not isinstance(given, SmoothFunction | LeastSquares):
         raise InputError(f"{name} must be a torch function, a SmoothFunction or a LeastSquares; got {given!r}.")
@@ -94,13 +107,16 @@ def as_smooth(name: str, given: Function, variable: Tensor, *, start: str = "x0"
         raise InputError(f"{name}'s gradient has {len(gradient)} entries; the shape of x is {tuple(variable.shape)}.")
     if not (math.isfinite(value) and gradient.isfinite().all()):
         raise InputError(f"{name} or its gradient is NaN or infinite at {start}.")
-    traced = given.value if isinstance(given, SmoothFunction) and given.gradient is None else None
-    if traced is not None and is_detached(traced, variable, flat=not gradient.any()):
-        raise InputError(
-            f"{name} changes with x in a way that autograd does not see, as after detach(), item() or no_grad(). "
-            "Use torch operations on x throughout, or give the gradient in a SmoothFunction."
-        )
-    return function
+    if isinstance(given, LeastSquares):
+        return function
+    if not is_detached(function.value_and_gradient, variable.reshape(-1), value, gradient, deadline):
+        return function
+    if given.gradient is not None:
+        raise InputError(f"the gradient given for {name} is not that of its values: check it by finite differences.")
+    raise InputError(
+        f"{name} changes with x in a way that autograd does not see, as after detach(), item() or no_grad(). "
+        "Use torch operations on x throughout, or give the gradient in a SmoothFunction."
+    )
 
 
 class _Squares:
@@ -167,41 +183,6 @@ def trace(function: Callable[[Tensor], Tensor], x: Tensor, twice: bool = False) 
         if not value.requires_grad:
             return leaf, float(value), None
         return leaf, float(value.detach()), torch.autograd.grad(value, leaf, create_graph=twice, allow_unused=True)[0]
-
-
-def is_detached(function: Callable[[Tensor], Tensor], x: Tensor, flat: bool) -> bool:
-    """Whether the values near x change otherwise than autograd says. A constant, as of a worker with no rows, does not.
-
-    `flat` says that the gradient at x is zero. The error of a central difference depends on its step, be it from
-    curvature, kinks or rounding. One that is the same at every step, and is found at two points, is the gradient's.
-    """
-
-    def at(point: Tensor) -> tuple[float, Tensor | None]:
-        try:
-            return trace(function, point)[1:]
-        except Exception:  # the point is of our choosing, and may lie outside the function's domain
-            return math.nan, None
-
-    directions = [(1 + x.abs()) * gaussian(x.shape, x, seed).abs() for seed in range(2)]
-    if flat and (start := at(x))[1] is None:  # large moves too, as rounding may hide a small one
-        probes = (at(x + size * directions[0]) for size in (*_DISTANCES, -1.0, 1e3, 1e9))
-        if any(traced is None and math.isfinite(value) and value != start[0] for value, traced in probes):
-            return True
-    tolerance, faults = max(_TOLERANCE, 10 * torch.finfo(x.dtype).eps ** 0.5), 0
-    for move in (distance * direction for distance in _DISTANCES for direction in directions):
-        gradient = at(x + move)[1]
-        terms = torch.zeros_like(move) if gradient is None else gradient * move.reshape(-1)
-        errors = []
-        for step in _STEPS:
-            difference = (at(x + (1 + step) * move)[0] - at(x + (1 - step) * move)[0]) / (2 * step)
-            error = difference - float(terms.sum())
-            if abs(error) <= tolerance * float(terms.norm()) < math.inf:
-                return False
-            errors.append(error if difference else math.nan)  # values that rounding has made equal say nothing
-        faults += all(abs(error - errors[-1]) < 0.1 * abs(errors[-1]) for error in errors)
-        if faults == 2:
-            return True
-    return False
 
 
 class Term(NamedTuple):

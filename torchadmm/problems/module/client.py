@@ -1,6 +1,7 @@
 """One client's share of the pooled mean loss, as a function of the flat parameter vector."""
 
 import math
+import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from torchadmm.linalg.hessian import Hessian
 from torchadmm.problems.module.data import Batch, TensorBatches, count_rows, map_tensors
 from torchadmm.problems.module.network import Network
 from torchadmm.terms.functions import finite_differences
+from torchadmm.terms.timed import require_time
 
 LossFunction = Callable[[Any, Any], Tensor]
 
@@ -34,8 +36,10 @@ class Client:
     ) -> None:
         self.network, self.loss_fn, self.origin, self.seed = network, loss_fn, source, seed
         with self._seeded():
-            self.source = list(source) if hold else source
+            self.source, began = list(source) if hold else source, time.monotonic()
             sizes = [rows for rows, _ in self._batches(checked=True)]
+        self.deadline = math.inf  # at which a gradient or a Hessian product raises OutOfTime
+        self._reading, self._quickest = time.monotonic() - began, math.inf  # seconds, for a pass and for one loss
         self.rows, self._epoch = sum(sizes), len(sizes)
         self.pooled_rows = self.rows  # until the ranks have met
         self._step, self._batch, self._stream = -1, (), self._endless()
@@ -44,8 +48,22 @@ class Client:
     def share(self) -> float:
         return self.rows / self.pooled_rows
 
+    @property
+    def seconds(self) -> float:
+        """About what `value` takes."""
+        return self._reading + self._epoch * self._quickest if self.rows else 0.0
+
     def check(self) -> None:
         """Try the first batch, so that a loss that cannot work fails before the run."""
+        try:
+            self._try_batch()
+        except RuntimeError:
+            if not self.network.widened:
+                raise
+            self.network.widened = False  # the module or the loss insists on half precision
+            self._try_batch()
+
+    def _try_batch(self) -> None:
         with self.network.lent(dropout=False), self._seeded(), torch.enable_grad():
             for _, batch in self._batches():
                 loss, parameters = self._loss(batch), self.network.parameters
@@ -56,15 +74,23 @@ class Client:
                     raise InputError("the loss or its gradient is NaN or infinite at the module's initial parameters.")
                 return
 
-    def value(self) -> float:
+    def value(self, cutoff: float) -> float:
         """f at the published parameters."""
         with self.network.lent(dropout=False):
-            return self.forward()
+            return self.forward(cutoff)
 
-    def forward(self) -> float:
-        """f at the parameters that the lent module holds. The pass may change its buffers."""
+    def forward(self, cutoff: float) -> float:
+        """f at the parameters that the lent module holds. The pass may change its buffers.
+
+        If it lasts until `cutoff`, the rows so far stand for the rest.
+        """
+        summed, seen = 0.0, 0
         with self._seeded(), torch.no_grad():
-            return sum(float(loss) for loss in self._losses())
+            for rows, batch in self._batches():
+                summed, seen = summed + rows * float(self._loss(batch)), seen + rows
+                if time.monotonic() >= cutoff:
+                    break
+        return summed / max(seen, 1) * self.share
 
     def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
         value, gradient = 0.0, torch.zeros_like(x)
@@ -114,11 +140,15 @@ class Client:
         return value
 
     def _losses(self) -> Iterator[Tensor]:
-        return (self._loss(batch) * (rows / self.pooled_rows) for rows, batch in self._batches())
+        for rows, batch in self._batches():
+            require_time(self.deadline)
+            yield self._loss(batch) * (rows / self.pooled_rows)
 
     def _loss(self, batch: Batch) -> Tensor:
         *inputs, target = batch
+        began = time.monotonic()
         loss = self.loss_fn(self.network.module(*inputs), target)
+        self._quickest = min(self._quickest, time.monotonic() - began)
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             found = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise InputError(f"loss_fn must return the batch's mean loss as a tensor of one number, not {found}.")
@@ -128,7 +158,7 @@ class Client:
         network = self.network
 
         def place(tensor: Tensor) -> Tensor:
-            tensor = tensor.to(network.device, network.input_dtype if tensor.is_floating_point() else None)
+            tensor = tensor.to(network.device, network.working_dtype if tensor.is_floating_point() else None)
             if checked and not (tensor.values() if tensor.is_sparse else tensor).isfinite().all():
                 raise InputError(f"the data of client {self.seed[1]} holds NaN or infinite values.")
             return tensor

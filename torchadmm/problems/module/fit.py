@@ -16,17 +16,17 @@ from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_count
 from torchadmm.forcing import FixedSteps, Residual
 from torchadmm.penalties.base import Penalty
-from torchadmm.problems.consensus import RESIDUAL_TOLS
 from torchadmm.problems.module.client import Client, LossFunction
 from torchadmm.problems.module.data import Batch, sources
 from torchadmm.problems.module.network import Network
-from torchadmm.problems.module.penalty import ParameterPenalties
+from torchadmm.problems.module.penalty import parameter_penalty
 from torchadmm.problems.module.problem import ClientSolver, FullBatch, Minibatch, ModuleProblem
 from torchadmm.result import Iteration, Result
 from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.optimizer import Factory, TorchOptimizer
 from torchadmm.solvers.admm.parts import Pacing
+from torchadmm.solvers.admm.smooth_consensus import RESIDUAL_TOLS
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT
 from torchadmm.transport.rendezvous import connect
 
@@ -60,8 +60,8 @@ def fit_module(
 ) -> Result:
     """Train `module` in place on the mean of `loss_fn(module(X), y)` over the rows of all clients, plus `penalty`.
 
-    The result's `x` joins the trainable parameters into one vector. There is no gap: `converged` means that the scaled
-    residuals fell below `tol`, which marks a stationary point, and an optimum only if the model is convex.
+    The result's `x` joins the trainable parameters into one vector. There is no gap: `converged` marks a stationary
+    point, which is an optimum only if the model is convex.
     """
     first = next(module.parameters(), None) if isinstance(module, nn.Module) else None
     comm = connect(distributed=distributed, device=None if first is None else first.device, timeout=timeout)
@@ -70,15 +70,16 @@ def fit_module(
     rows = _BATCH_SIZE if batch_size is None and stochastic else batch_size
 
     def check() -> Call[tuple[ModuleProblem, list[Iterable[Batch]]]]:
+        rounds = (_ROUNDS if stochastic else _MAX_ITER) if max_iter is None else max_iter
+        settings = Settings(rounds, time_limit, checkpoint, checkpoint_every, callback)
         network = Network(module)
         _check_options(loss_fn, steps, rows, seed)
-        batches, penalties = sources(data, rows, shuffle=stochastic), ParameterPenalties(penalty, network)
+        batches = sources(data, rows, shuffle=stochastic)
+        penalties, described = parameter_penalty(penalty, network)
         accuracy = checked_tol(tol, network.dtype, RESIDUAL_TOLS)
         forcing = Residual() if steps is None else FixedSteps(steps=int(steps))
         pacing = Pacing(forcing=forcing, participation=participation, deadline=deadline)
         tuning = Tuning(rho=rho, relaxation=relaxation)
-        rounds = (_ROUNDS if stochastic else _MAX_ITER) if max_iter is None else max_iter
-        settings = Settings(rounds, time_limit, checkpoint, checkpoint_every, callback)
         problem: ModuleProblem
         if optimizer is None:
             solver, metric = ClientSolver(LBFGS(), network), "diagonal" if penalties.takes_step_vector else "scalar"
@@ -92,7 +93,7 @@ def fit_module(
         options = {
             "the module": network.layout(),
             "the optimizer": local,
-            "the penalty": penalties.description,
+            "the penalty": described,
             "local_steps": describe(forcing),
             "participation": float(participation),
             "rho or relaxation": describe(tuning),
@@ -120,12 +121,13 @@ def fit_module(
         raise InputError("the data has no rows on any client.")
     for client in problem.functions:
         client.pooled_rows = sum(rows_by_rank)
+    problem.settings = call.settings
     try:
         run = run_resumably(problem, call, comm)
     finally:
         network.restore()  # the callback may have changed the module's mode
     network.publish(comm.first(network.x), network.buffers)  # unlike processors may round the z-step differently
-    objective = sum(comm.agree(lambda: sum(map(Client.value, problem.functions))))
+    objective = sum(comm.agree(lambda: sum(client.value(problem.cutoff) for client in problem.functions)))
     objective += float(problem.penalty.value(network.x))
     metric = "diagonal" if run.state.metric.total.diagonal.ndim else "scalar"
     x_solver = "optimizer" if stochastic else "lbfgs"

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,7 @@ from torchadmm.solvers.admm.inner.optimizer import unflatten
 from torchadmm.transport.communicator import Communicator
 
 _DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
+_HALF = (torch.float16, torch.bfloat16)
 
 
 class Network:
@@ -25,10 +27,17 @@ class Network:
         self.device = self.parameters[0].device
         self.input_dtype = self.parameters[0].dtype
         self.dtype = reduce(torch.promote_types, (p.dtype for p in self.parameters), torch.float32)
+        # Most CPUs only emulate half precision, and in it a short step does not change a weight.
+        self.widened = self.device.type == "cpu" and self.input_dtype in _HALF
         saved = module.state_dict()  # a buffer that is not saved is a cache
         self._buffer_names = [name for name, _ in module.named_buffers() if name in saved]
         self._modes = {layer: layer.training for layer in module.modules()}
         self.publish(self.flatten(self.parameters).detach(), [buffer.clone() for buffer in self.live_buffers()])
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        """That in which a lent module computes."""
+        return torch.float32 if self.widened else self.input_dtype
 
     def publish(self, x: Tensor, buffers: list[Tensor]) -> None:
         """Set what the module holds whenever no client is using it."""
@@ -53,9 +62,12 @@ class Network:
         """Lend the module to a client, and undo whatever that does to it."""
         for layer, training in self._modes.items():
             layer.training = training and (dropout or not isinstance(layer, _DROPOUT))
+        halves = {name: tensor.data for name, tensor in self._tensors() if tensor.dtype in _HALF}
+        self._hold({name: data.float() for name, data in halves.items()})
         try:
             yield
         finally:
+            self._hold(halves)
             self.restore()
 
     @contextmanager
@@ -89,6 +101,14 @@ class Network:
         """Looked up each time, because a forward pass may replace a buffer."""
         buffers = dict(self.module.named_buffers(remove_duplicate=False)) if self._buffer_names else {}
         return [buffers[name].detach() for name in self._buffer_names]
+
+    def _tensors(self) -> Iterator[tuple[str, Tensor]]:
+        """Those that may be widened."""
+        return chain(self.module.named_parameters(), self.module.named_buffers()) if self.widened else iter(())
+
+    def _hold(self, data: dict[str, Tensor]) -> None:
+        for name, tensor in self._tensors():
+            tensor.data = data.get(name, tensor.data)
 
     def layout(self) -> list[str]:
         """A line for each tensor, which ranks can compare."""

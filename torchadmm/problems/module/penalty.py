@@ -1,36 +1,27 @@
 """Penalties on a module's parameters."""
 
 from collections.abc import Mapping
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchadmm.driver.checkpoint import describe
 from torchadmm.errors import InputError, suggestion
 from torchadmm.penalties.base import Penalty, Zero
+from torchadmm.penalties.joined import join
 from torchadmm.penalties.standard import as_penalty
 from torchadmm.problems.module.network import Network
 
 
-class ParameterPenalties(Penalty):
-    """A penalty for each parameter, as one function of the flat vector.
+def parameter_penalty(penalty: Penalty | Mapping[str, Penalty] | None, network: Network) -> tuple[Penalty, list[Any]]:
+    """A penalty for each parameter, as one function of the flat vector, and a description of each.
 
     A lone penalty applies to each parameter of two or more dimensions, which spares biases and normalisation scales.
     """
-
-    def __init__(self, penalty: Penalty | Mapping[str, Penalty] | None, network: Network) -> None:
-        chosen = _by_parameter(penalty, network)
-        self.parts = [as_penalty(chosen.get(p), p.detach().to(network.dtype)) for p in network.parameters]
-        self.sizes = [shape.numel() for shape in network.shapes]
-        self.takes_step_vector = all(part.takes_step_vector for part in self.parts)
-        self.description = [describe(Zero() if chosen.get(p) is None else chosen[p]) for p in network.parameters]
-
-    def value(self, x: Tensor) -> Tensor:
-        return sum((part.value(v) for part, v in zip(self.parts, x.split(self.sizes), strict=True)), x.new_zeros(()))
-
-    def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
-        steps = step.split(self.sizes) if isinstance(step, Tensor) and step.ndim else [step] * len(self.parts)
-        return torch.cat([part.prox(u, t) for part, u, t in zip(self.parts, v.split(self.sizes), steps, strict=True)])
+    chosen = _by_parameter(penalty, network)
+    parts = [as_penalty(chosen.get(p), p.detach().to(network.dtype)) for p in network.parameters]
+    descriptions = [describe(Zero() if chosen.get(p) is None else chosen[p]) for p in network.parameters]
+    return join(parts, [shape.numel() for shape in network.shapes]), descriptions
 
 
 def _by_parameter(penalty: Penalty | Mapping[str, Penalty] | None, network: Network) -> dict[Tensor, Penalty]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -10,18 +11,20 @@ from torch import Tensor
 
 from torchadmm.driver.checkpoint import Fingerprint, sketch
 from torchadmm.driver.loop import Turn
+from torchadmm.driver.settings import Settings
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.base import Diagonal
 from torchadmm.metrics.measurement import Request, Shares
-from torchadmm.problems.consensus import ResidualConsensus, ResidualState
 from torchadmm.problems.module.client import Client
 from torchadmm.problems.module.network import Buffers, Network, joined, real
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.inner.optimizer import TorchOptimizer
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
 from torchadmm.solvers.admm.parts import Variant
+from torchadmm.solvers.admm.smooth_consensus import ResidualConsensus, ResidualState
+from torchadmm.terms.timed import OutOfTime, require_time
 
 _RHO_TAU = 0.2  # well below 1, for the reason that `Minibatch` gives
 _NOISY_RELAXATION = 1.4  # more would amplify the minibatches' noise
@@ -29,6 +32,7 @@ _LANCZOS_STEPS = 10  # enough to show an extreme eigenvalue's sign
 _RHO_RISE, _RHO_FALL = 2.0, 0.9  # too low a rho diverges, and too high a one is only slow
 _LAG = 3.0  # a primal residual this many times the dual one means that the clients trail the consensus
 _LARGEST_BUDGET = 50  # at a kink, such as ReLU's, no number of steps makes the gradient small
+_GRACE = 0.5  # seconds past the time limit, for passes over the data that take longer than was kept for them
 
 
 @dataclass(kw_only=True)
@@ -48,10 +52,12 @@ class ClientSolver:
     buffers: Buffers = field(init=False)  # the state's
 
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
+        client = cast(Client, problem.function)
+        require_time(client.deadline)
         with self.network.lent(dropout=True):
             effort = self.inner.solve(problem, state, limits)
             if isinstance(self.inner, TorchOptimizer):  # its steps train the buffers too
-                self.buffers.add(self.network.live_buffers(), cast(Client, problem.function).share)
+                self.buffers.add(self.network.live_buffers(), client.share)
         return effort
 
 
@@ -61,25 +67,38 @@ class ModuleProblem(ResidualConsensus[ModuleState]):
 
     functions: Sequence[Client]
     solver: ClientSolver
+    settings: Settings = field(init=False)
+    cut_short: bool = field(default=False, init=False)  # the latest iteration was, by the time limit, and not the first
+
+    @property
+    def cutoff(self) -> float:
+        return self.settings.deadline + _GRACE
 
     def init(self, consensus: Tensor | None) -> ModuleState:
         network = self.solver.network
         if consensus is not None:
             network.publish_joined(consensus)
-        return ModuleState(**vars(self.first_state(network.x)), buffers=Buffers.of(network))
+        self._keep_time()
+        return ModuleState(**vars(self.first_state(network.x, self._row_shares())), buffers=Buffers.of(network))
 
     def step(self, state: ModuleState, turn: Turn) -> Iteration:
-        self.solver.buffers = state.buffers
-        return super().step(state, turn)
+        self.solver.buffers, turn.deadline = state.buffers, self._keep_time()
+        row = super().step(state, turn)
+        self.cut_short = turn.stop == Status.TIME_LIMIT and turn.iteration > 1
+        return row
 
     def terminate(self, state: ModuleState, row: Iteration, last: bool) -> Status | None:
         if not math.isfinite(state.report.residual):
             return Status.DIVERGED
+        if self.cut_short:  # it leans towards the clients that had time, so the module keeps the one before
+            return None
         self.solver.network.publish(state.z, state.buffers.values)
         self._adapt(state, row)
         state.buffers.average(self.comm)
         self.solver.network.publish(state.z, state.buffers.values)
-        return super().terminate(state, row, last)
+        status = super().terminate(state, row, last)
+        self.solver.network.publish(state.z, state.buffers.values)  # Newton's steps may have moved it
+        return status
 
     def consensus(self, state: ModuleState) -> Tensor:
         return joined(state.z, state.buffers.values)
@@ -92,9 +111,17 @@ class ModuleProblem(ResidualConsensus[ModuleState]):
         measures = {"the data": pooled.tolist(), "a frozen parameter": frozen}
         return Fingerprint({}, measures, [f"{rows} {value:.6g}" for rows, value in local])
 
-    def measure(self, request: Request, z: Tensor) -> Shares:
+    def _keep_time(self) -> float:
+        """Set the clients' deadline, which leaves time to evaluate the result, but at most half of the limit."""
+        needed = sum(client.seconds for client in self.functions)
+        deadline = self.settings.deadline - min(needed, (self.settings.time_limit or 0.0) / 2)
+        for client in self.functions:
+            client.deadline = deadline
+        return deadline
+
+    def _row_shares(self) -> Shares:
         """Each client's share of the rows. An empty client weighs as one row, because a metric must be positive."""
-        local = [z.new_tensor(max(client.rows, 1) / client.pooled_rows) for client in self.functions]
+        local = [self.solver.network.x.new_tensor(max(client.rows, 1) / client.pooled_rows) for client in self.functions]
         return Shares(list(map(Diagonal, local)), Diagonal(self.comm.sum(total(local))[0]))
 
     def _adapt(self, state: ModuleState, row: Iteration) -> None:
@@ -111,10 +138,18 @@ class FullBatch(ModuleProblem):
 
     def init(self, consensus: Tensor | None) -> ModuleState:
         state = super().init(consensus)
-        hessians = (client.hessian(state.z) for client in self.functions)
-        negative = sum(self.comm.agree(lambda: sum(_negative_curvature(each, self._noise) for each in hessians)))
-        state.convex, state.rho = not negative, self.tuning.rho or 2 * negative or state.rho
-        self.renew(state)
+
+        def concavity() -> list[Tensor]:
+            sizes = [_negative_curvature(client.hessian(state.z), self._noise) for client in self.functions]
+            return [state.z.new_tensor(sum(sizes))]
+
+        with suppress(OutOfTime):  # the first step will end the run
+            negative = float(self.pooled.sum(concavity, state.z.new_zeros(()))[0])
+            state.convex, state.rho = not negative, self.tuning.rho or 2 * negative or state.rho
+            if self.renews(state):
+                point = self.pooled.at(state.z)
+                state.reviews.slopes = point.slopes
+                self.renew(state, point)
         return state
 
     def variant(self, state: ModuleState) -> Variant:
@@ -122,15 +157,13 @@ class FullBatch(ModuleProblem):
             return super().variant(state)
         return Variant(pacing=self.pacing, relaxation=self.tuning.relaxation or 1.0)
 
-    def renew(self, state: ModuleState) -> None:
-        if state.convex and self.tuning.rho is None:
-            state.metric = ResidualConsensus.measure(self, state.curvature, state.z)
-        state.forget()
+    def renews(self, state: ModuleState) -> bool:
+        return state.convex and self.tuning.rho is None
 
     @property
     def _noise(self) -> float:
         """A relative error that rounding in the module cannot explain."""
-        return torch.finfo(self.solver.network.input_dtype).eps ** 0.5
+        return torch.finfo(self.solver.network.working_dtype).eps ** 0.5
 
     def _adapt(self, state: ModuleState, row: Iteration) -> None:
         state.control.budget = min(state.control.budget, _LARGEST_BUDGET)
@@ -141,7 +174,7 @@ class FullBatch(ModuleProblem):
         state.first_objective = state.first_objective or objective
         if state.convex and any(nonconvex):
             state.rho = self.tuning.rho or state.rho * float(state.metric.total.diagonal.mean())
-            state.convex, state.metric = False, self.measure(state.curvature, state.z)
+            state.convex, state.metric = False, self._row_shares()
             state.forget()
         elif not state.convex and self.tuning.rho is None:
             rounding = 10 * torch.finfo(state.z.dtype).eps * abs(objective)
@@ -158,7 +191,7 @@ class FullBatch(ModuleProblem):
         network, loss, nonconvex = self.solver.network, 0.0, False
         for client, local in zip(self.functions, state.local, strict=True):
             with network.lent(dropout=False), network.averaging():
-                value = client.forward()
+                value = client.forward(self.cutoff)
                 state.buffers.add(network.live_buffers(), client.share)
             loss += value
             if local.gradient is not None:
@@ -180,6 +213,9 @@ class Minibatch(ModuleProblem):
 
     learning_rate: float
     steps: int
+
+    def renews(self, state: ModuleState) -> bool:
+        return False
 
     def first_rho(self, request: Request) -> float:
         return self.tuning.rho or _RHO_TAU / (self.steps * self.learning_rate)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchadmm.errors import InputError, require_choice, require_number
 from torchadmm.linalg.kernels import dot
-from torchadmm.metrics.base import Diagonal
+from torchadmm.metrics.base import Diagonal, Metric
 from torchadmm.metrics.measurement import METRICS
 from torchadmm.penalties import Penalty
 from torchadmm.penalties.regulariser import Regulariser, split_quadratic
@@ -95,12 +95,15 @@ class Consensus:
             return self.penalty.prox(message.anchor.addcmul(step, message.total), step)
         z = state.z
         gradient = -message.total if message.anchor is z else metric.apply(z - message.anchor) - message.total
-        if isinstance(self.penalty, Regulariser):
-            error = float(self.penalty.violation(z, gradient).norm())
-            rounding = 1e-15 * float(gradient.norm())
-            new = self.penalty.minimise(metric, 0.0, z, gradient, max(_Z_ACCURACY * error, rounding))
-            state.z_error = self.penalty.violation(new, gradient + metric.apply(new - z))
-        else:
-            new, subgradient = split_quadratic(metric, 0.0, self.penalty, z, gradient, -gradient)
-            state.z_error = subgradient + gradient + metric.apply(new - z)
+        new, state.z_error = model_step(self.penalty, metric, z, gradient)
         return new
+
+
+def model_step(penalty: Penalty, metric: Metric, z: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """Approach argmin g(u) + gradientᵀ(u − z) + ½‖u − z‖² in the metric. Returns u, and the subgradient left there."""
+    if isinstance(penalty, Regulariser):
+        error, rounding = float(penalty.violation(z, gradient).norm()), 1e-15 * float(gradient.norm())
+        new = penalty.minimise(metric, 0.0, z, gradient, max(_Z_ACCURACY * error, rounding))
+        return new, penalty.violation(new, gradient + metric.apply(new - z))
+    new, subgradient = split_quadratic(metric, 0.0, penalty, z, gradient, -gradient)
+    return new, subgradient + gradient + metric.apply(new - z)

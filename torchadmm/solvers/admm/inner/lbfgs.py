@@ -35,7 +35,8 @@ class Pairs(Memory):
         self.metric, self.rho = problem.metric, problem.rho
 
     def add(self, step: Tensor, change: Tensor) -> None:
-        if (energy := dot(step, change)) > 1e-10 * float(step.norm() * change.norm()):
+        root = self.metric.diagonal.sqrt().to(step.dtype)  # the angle between the two is taken in the metric's units
+        if (energy := dot(step, change)) > 1e-10 * float((step * root).norm() * (change / root).norm()):
             self.secants.add(step, change)
             self.scaling = energy / dot(change, self.metric.solve(change))
 
@@ -66,5 +67,6 @@ class LBFGS:
                 continue
             pairs.add(better.x - point.x, better.residual - point.residual)
             point, accuracy = better, problem.norm(better.residual)
+            state.keep(point, pairs)  # the function may run out of time in the next step
         state.keep(point, pairs)
         return Effort(target, accuracy, steps, pairs.direction(point.residual) if limits.look_ahead else None)

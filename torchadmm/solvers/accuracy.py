@@ -1,0 +1,39 @@
+"""How small an error must be, in a measure that no change of units or of origin can fool.
+
+Errors and sizes are norms in D, the Hessian's diagonal, or in D⁻¹. So all are in units of √F, whatever those of x.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+def norm(v: Tensor, weight: Tensor) -> float:
+    """‖v‖ in the diagonal `weight`, without overflow in float32."""
+    return float((v.double() * weight.double().sqrt()).norm())
+
+
+class Scale(NamedTuple):
+    size: float  # what a tolerance is relative to
+    rounding: float  # the error that rounding x, F and the gradient's terms may leave
+    noise: float  # a change of F that may be rounding
+    eps: float
+
+    @classmethod
+    def of(cls, x: Tensor, magnitude: float, slopes: Tensor, diagonal: Tensor) -> "Scale":
+        """`magnitude` and `slopes` sum the absolute values of the terms of F and of its gradient.
+
+        A shift of x inflates ‖x‖, and a constant inflates F, so the smaller counts. The start plays no part.
+        """
+        eps, length, height = torch.finfo(x.dtype).eps, norm(x, diagonal), math.sqrt(magnitude)
+        rounding = eps * (length + height + norm(slopes, 1 / diagonal))
+        return cls(min(length, height), rounding, eps ** (2 / 3) * magnitude + rounding * height, eps)
+
+    def met(self, error: float, tol: float) -> bool:
+        return error <= max(tol * self.size, self.rounding) < math.inf
+
+    def nearly_met(self, error: float) -> bool:
+        """Enough once progress has ended: F is then within ε^⅔ of its least value, or x within a few roundings."""
+        return error <= max(self.eps ** (1 / 3) * self.size, 10 * self.rounding) < math.inf

@@ -1,0 +1,62 @@
+"""The consensus splitting for functions in the user's own units, which may also run out of time."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchadmm.driver.loop import Turn
+from torchadmm.metrics.assembled import Assembled
+from torchadmm.metrics.low_rank import Sketched
+from torchadmm.penalties.grouped import Grouped
+from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.penalties.separable import Separable
+from torchadmm.solvers.accuracy import norm
+from torchadmm.solvers.admm.consensus import Consensus, ConsensusState, model_step
+from torchadmm.solvers.admm.parts import Instruction, Proposal
+from torchadmm.solvers.admm.state import Message
+from torchadmm.terms.timed import OutOfTime
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equilibrated(Consensus):
+    turn: Turn
+
+    def x_step(self, state: ConsensusState, worker: int, instruction: Instruction) -> Proposal:
+        """A worker whose time is up hands in the point that it has reached, and votes to stop."""
+        local = state.local[worker]
+        before = local.x
+        try:
+            return super().x_step(state, worker, instruction)
+        except OutOfTime:
+            self.turn.deadline = 0.0
+            return Proposal((local.x - state.z) * (local.x is not before), extras=[0.0])
+
+    def z_step(self, state: ConsensusState, message: Message, iteration: int) -> Tensor:
+        """A regulariser's solver measures in the Euclidean norm, so it is given a unit diagonal, and a z of size 1.
+
+        The units are powers of two, which keeps a coordinate exactly on its bound.
+        """
+        metric, penalty, z = state.metric.total, self.penalty, state.z
+        if not (isinstance(metric, Assembled | Sketched) and isinstance(penalty, Separable | Grouped)):
+            return super().z_step(state, message, iteration)
+        gradient = state.rho * metric.apply(z - message.anchor) - message.total
+        diagonal = state.rho * metric.diagonal + penalty.curvature
+        height = (norm(z, diagonal) + norm(penalty.violation(z, gradient), 1 / diagonal)) ** 2 or 1.0
+        unit = (height / diagonal).sqrt().log2().round().exp2().to(z.dtype)  # z = unit·u, and F = height·F̃
+        root = unit * (state.rho / height) ** 0.5
+        if isinstance(metric, Assembled):
+            metric = Assembled(metric.matrix * root * root[:, None])
+        else:
+            metric = Sketched(metric.diagonal * root * root, metric.root * root)
+        new, error = model_step(_rescaled(penalty, unit, height), metric, z / unit, gradient * unit / height)
+        state.z_error = error * height / unit
+        return new * unit
+
+
+def _rescaled(penalty: Separable | Grouped, unit: Tensor, height: float) -> Regulariser:
+    """u ↦ g(unit·u)/height"""
+    factor, bounds = unit / height, None if penalty.bounds is None else torch.div(penalty.bounds, unit)
+    if isinstance(penalty, Grouped):
+        return replace(penalty, strength=penalty.strength * factor, bounds=bounds)
+    return Separable(penalty.l1 * factor, penalty.l2 * factor * unit, bounds)

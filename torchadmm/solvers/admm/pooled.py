@@ -1,0 +1,105 @@
+"""The whole objective F = Σfᵢ + g at points that all workers share: its value and its curvature."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.kernels import total
+from torchadmm.metrics.measurement import Measurement, Request, Shares
+from torchadmm.penalties.base import Penalty
+from torchadmm.terms.functions import Smooth
+from torchadmm.terms.timed import OutOfTime
+from torchadmm.transport.communicator import Communicator
+
+_FLAT = 1e-6  # Newton's step on less curvature, in units of gradient²/|F|, would promise a million times F
+
+
+class Point(NamedTuple):
+    x: Tensor
+    value: float  # F
+    magnitude: float  # Σ|fᵢ| + |g|
+    gradient: Tensor  # Σ∇fᵢ
+    slopes: Tensor  # Σ|∇fᵢ|
+    local: list[tuple[float, Tensor]]  # each fᵢ and ∇fᵢ of this rank
+
+
+class Curvature(NamedTuple):
+    shares: Shares
+    diagonal: Tensor  # D: that of the Hessian, with a stand-in where it is zero
+    stand_in: Tensor  # which is zero elsewhere
+    hessians: list[Hessian]  # this rank's
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Every method is collective."""
+
+    functions: Sequence[Smooth]
+    penalty: Penalty
+    comm: Communicator
+
+    def sum(self, work: Callable[[], Sequence[Tensor]], *like: Tensor) -> list[Tensor]:
+        """The sums of what `work` returns, which resembles `like`. If it raises on one rank, all ranks raise."""
+        parts, failure = like, None
+        try:
+            parts = tuple(work())
+        except Exception as error:
+            failure = error
+        late = isinstance(failure, OutOfTime)
+        votes = [late, failure is not None and not late]
+        counts, *sums = self.comm.sum(torch.tensor(votes, dtype=torch.float64, device=self.comm.device), *parts)
+        anyone_late, anyone_failed = counts.tolist()
+        if anyone_failed:
+            self.comm.raise_together(None if late else failure)
+        if anyone_late:
+            raise OutOfTime
+        return sums
+
+    def at(self, x: Tensor, *, probing: bool = False) -> Point:
+        """If `probing`, x is of our choosing, and a function that refuses it has the value NaN there."""
+        local: list[tuple[float, Tensor]] = []
+        numbers = x.new_zeros(2, dtype=torch.float64)
+
+        def evaluate(function: Smooth) -> tuple[float, Tensor]:
+            try:
+                return function.value_and_gradient(x)
+            except (ValueError, RuntimeError, ArithmeticError):  # as from a Cholesky factor or a distribution
+                if probing:
+                    return math.nan, x
+                raise
+
+        def work() -> list[Tensor]:
+            local.extend(map(evaluate, self.functions))
+            values, gradients = [value for value, _ in local], [gradient for _, gradient in local]
+            values += [float(self.penalty.value(x))] * (self.comm.rank == 0)
+            sums = numbers.new_tensor([sum(values), sum(map(abs, values))])
+            return [sums, total(gradients), total(map(torch.abs, gradients))]
+
+        sums, gradient, slopes = self.sum(work, numbers, x, x)
+        value, magnitude = sums.tolist()
+        return Point(x, value, magnitude, gradient, slopes, local)
+
+    def curvature(self, request: Request, point: Point, slopes: Tensor) -> Curvature:
+        """A coordinate with next to no curvature is given slope²/|F|, which has the right units."""
+        scale = self.curvature(Request(), point, slopes).diagonal if request.metric == "nystrom" else None
+        hessians: list[Hessian] = []
+        measured: list[Measurement] = []
+
+        def work() -> list[Tensor]:
+            hessians.extend(function.hessian(point.x) for function in self.functions)
+            measured.append(Measurement(request, hessians, linked=self.comm.size > 1, scale=scale))
+            return []
+
+        self.sum(work)
+        sums = self.comm.sum(*measured[0].parts)
+        curved = sums[0] > (_FLAT * point.gradient.square() / point.magnitude).nan_to_num(0.0, 0.0)
+        sums[0] = sums[0] * curved
+        diagonal = torch.where(curved, sums[0], slopes.square() / point.magnitude).nan_to_num(0.0, 0.0)
+        diagonal = diagonal.masked_fill(diagonal == 0, float(diagonal.mean()) or 1.0)
+        shares = measured[0].shares(sums, len(self.functions) * self.comm.size, diagonal)
+        return Curvature(shares, diagonal, diagonal * ~curved, hessians)

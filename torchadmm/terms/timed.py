@@ -1,0 +1,56 @@
+"""Functions that keep a run's time limit, however slow they are and wherever a solver calls them."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from torchadmm.linalg.hessian import Hessian
+
+if TYPE_CHECKING:
+    from torchadmm.terms.functions import Smooth
+
+
+class OutOfTime(Exception):
+    """The time limit has come. The solver catches this, and makes it a vote to stop."""
+
+
+def require_time(deadline: float) -> None:
+    if time.monotonic() >= deadline:
+        raise OutOfTime
+
+
+@dataclass
+class Timed:
+    """A function that raises `OutOfTime` once only the time for `reserved` more evaluations is left."""
+
+    function: "Smooth"
+    deadline: float  # on this rank's time.monotonic()
+    reserved: int = 0
+    seconds: float = math.inf  # of the quickest evaluation so far
+
+    @property
+    def quadratic(self) -> bool:
+        return self.function.quadratic
+
+    def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
+        self._require_time()
+        began = time.monotonic()
+        answer = self.function.value_and_gradient(x)
+        self.seconds = min(self.seconds, time.monotonic() - began)
+        return answer
+
+    def hessian(self, x: Tensor) -> Hessian:
+        self._require_time()
+        hessian = self.function.hessian(x)
+
+        def product(v: Tensor) -> Tensor:
+            self._require_time()
+            return hessian.apply(v)
+
+        return Hessian(product, x) if type(hessian) is Hessian else hessian  # a stored one needs no loop of products
+
+    def _require_time(self) -> None:
+        require_time(self.deadline - (self.reserved * self.seconds if self.seconds < math.inf else 0.0))
