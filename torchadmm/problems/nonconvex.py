@@ -18,13 +18,17 @@ from torchadmm.linalg.operators import as_floats, as_tensor
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.standard import as_penalty
 from torchadmm.result import Iteration, Result, Status
-from torchadmm.solvers.nonconvex.adaptive import AdaptiveADMM, Problem, SweepState
-from torchadmm.solvers.nonconvex.blocks import Block, EvaluatedPoint
+from torchadmm.solvers.nonconvex.adaptive import AdaptiveADMM
+from torchadmm.solvers.nonconvex.schedules import Equilibrated, Published
+from torchadmm.solvers.nonconvex.state import Block, EvaluatedPoint, Problem
 from torchadmm.terms.functions import Function, LeastSquares, SmoothFunction, as_smooth
 from torchadmm.terms.operators import Linear, Operator, as_linear, require_adjoint
+from torchadmm.terms.timed import Timed
 from torchadmm.transport.communicator import Communicator
 
 Shape = int | Sequence[int]
+
+_RELATIVE_TOLS = (1e-7, 1e-5)  # for float64 and float32; the objective's error is about the square, times a condition
 
 
 @documented
@@ -82,31 +86,29 @@ def solve_nonconvex(
     for name, given in {"tol": tol, "feasibility_tol": feasibility_tol, "update_delay": update_delay}.items():
         require_number(name, given, above=0, optional=True)
 
+    # These are in the user's units, so to set any of them is to ask for the method as published.
+    untuned = (rho, adapt_rho, prox_step, update_threshold, update_delay) == (1.0, True, 10.0, 1.0, None)
+
     with torch.no_grad():
-        problem, start = _checked_problem(f, gradient, x0, A, b, blocks, penalty, float(prox_step))
-        tol = checked_tol(tol, start.x.dtype)
+        problem, start = _checked_problem(f, gradient, x0, A, b, blocks, penalty, float(prox_step), settings.deadline)
         solver = AdaptiveADMM(
             problem=problem,
+            schedule=Equilibrated() if untuned else Published(adapt_rho, update_threshold, update_delay),
+            accelerated=x_solver == "accelerated",
+            relative_tol=checked_tol(None, start.x.dtype, _RELATIVE_TOLS),
             tol=tol,
             feasibility_tol=feasibility_tol or tol,
-            adapt_rho=adapt_rho,
-            accelerated=x_solver == "accelerated",
-            update_threshold=update_threshold,
-            update_delay=update_delay,
         )
-        unknown, violation = torch.full_like(start.x, math.nan), problem.violation(start.x)
-        state = SweepState(
-            point=start, multiplier=rho * violation, subgradient=unknown, violation=violation, rho=float(rho)
-        )
+        state = solver.first_state(start, float(rho))
         run = Run(state, Communicator(start.x.device)).iterate(solver, settings)
-        residual = problem.residual(state)
+        residual = problem.residual(state.point, state.multiplier, state.subgradient)
         result = NonconvexResult(
             x=state.point.x,
             y=state.multiplier,
             residual=residual,
-            stationarity=residual.norm().item(),
-            infeasibility=problem.violation(state.point.x).norm().item(),
-            objective=problem.objective(state.point),
+            stationarity=residual.double().norm().item(),
+            infeasibility=state.violation.double().norm().item(),
+            objective=state.point.value + problem.penalty(state.point.x),
             x_solver=x_solver,
             **run.facts(),
         )
@@ -123,6 +125,7 @@ def _checked_problem(
     blocks: Sequence[Shape] | None,
     penalty: Penalty | Sequence[Penalty | None] | None,
     prox_step: float,
+    deadline: float,
 ) -> tuple[Problem, EvaluatedPoint]:
     """The problem, and its starting point: x0, moved into the penalties' domains."""
     x = as_floats(x0, x0.device if isinstance(x0, Tensor) else torch.device("cpu"))
@@ -136,7 +139,7 @@ def _checked_problem(
     operators = _operators(A, spans, x, right)
     penalties = _one_each("penalty", penalty if isinstance(penalty, Sequence) else [penalty] * len(spans), len(spans))
     parts = [
-        Block(span, operator, as_penalty(given, x[span].view(shape)), prox_step)
+        Block(span, operator, as_penalty(given, x[span].view(shape)), prox_step, x.new_ones(()), x.new_zeros(()))
         for span, shape, operator, given in zip(spans, shapes, operators, penalties, strict=True)
     ]
     vanishing = torch.finfo(x.dtype).eps ** 2  # with such a step, a prox is the projection on its domain
@@ -146,9 +149,9 @@ def _checked_problem(
         if not callable(f) or not (gradient is None or callable(gradient)):
             raise InputError("f, and gradient if it is given, must be functions of x.")
         f = SmoothFunction(f, gradient=gradient)
-    function = as_smooth("f", f, start)
-    problem = Problem(lambda x: EvaluatedPoint(x, *function.value_and_gradient(x)), parts, right)
-    return problem, problem.evaluate(start)
+    function = as_smooth("f", f, start, deadline=deadline)
+    point = EvaluatedPoint(start, *function.value_and_gradient(start))
+    return Problem(Timed(function, deadline), parts, right, start), point
 
 
 def _shapes(blocks: Sequence[Shape] | None, length: int) -> list[torch.Size]:

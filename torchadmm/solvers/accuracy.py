@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+FLAT = 1e-6  # Newton's step on less curvature, in units of gradient²/|F|, would promise a million times F
+
 
 def norm(v: Tensor, weight: Tensor) -> float:
     """‖v‖ in the diagonal `weight`, without overflow in float32."""

@@ -21,6 +21,8 @@ from torchadmm.penalties.standard import as_penalty
 from torchadmm.terms.gradient_check import is_detached
 from torchadmm.terms.operators import as_linear, as_symmetric, require_adjoint
 
+REFUSALS = (ValueError, RuntimeError, ArithmeticError)  # of a point outside the domain, as by a Cholesky factor
+
 
 class Smooth(Protocol):
     @property

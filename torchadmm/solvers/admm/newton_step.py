@@ -23,6 +23,18 @@ _FAR, _BACK = 1e3, 50.0  # steps; exp overflows before it falls for so many, and
 _WALL = 1e4  # times the rise of a parabola; a polynomial's flat side does not reach it
 
 
+def face(penalty: Regulariser, x: Tensor, violation: Tensor) -> Tensor:
+    """The coordinates that are off the penalty's kinks and bounds, or want to leave them."""
+    return (violation != 0) | (penalty.inside(x) & ((x != 0) | ~penalty.kinked))
+
+
+def bend(penalty: Regulariser, x: Tensor) -> Tensor:
+    """The diagonal of the penalty's Hessian on its face, or a bound on it."""
+    if isinstance(penalty, Grouped):
+        return (penalty.strength.square() / penalty.norms(penalty.strength * x)).nan_to_num(0.0, 0.0)
+    return penalty.curvature
+
+
 @dataclass(frozen=True)
 class NewtonStep:
     pooled: Pooled
@@ -38,7 +50,7 @@ class NewtonStep:
         """
         penalty, x, gradient = self.penalty, self.point.x, self.point.gradient
         violation = penalty.violation(x, gradient)
-        free = (violation != 0) | (penalty.inside(x) & ((x != 0) | ~penalty.kinked))
+        free = face(penalty, x, violation)
         step, image, gain = self._pcg(free, -violation)
         entering = penalty.violation(x, gradient + image) * ~free
         if not penalty.smooth and self.pooled.comm.agreed(bool(entering.any())):
@@ -81,10 +93,7 @@ class NewtonStep:
 
     @cached_property
     def _bend(self) -> Tensor:
-        """The diagonal of the penalty's Hessian on the face, or a bound on it."""
-        if isinstance(penalty := self.penalty, Grouped):
-            return (penalty.strength.square() / penalty.norms(penalty.strength * self.point.x)).nan_to_num(0.0, 0.0)
-        return penalty.curvature
+        return bend(self.penalty, self.point.x)
 
     @cached_property
     def _preconditioner(self) -> Metric:

@@ -12,11 +12,10 @@ from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Measurement, Request, Shares
 from torchadmm.penalties.base import Penalty
-from torchadmm.terms.functions import Smooth
+from torchadmm.solvers.accuracy import FLAT
+from torchadmm.terms.functions import REFUSALS, Smooth
 from torchadmm.terms.timed import OutOfTime
 from torchadmm.transport.communicator import Communicator
-
-_FLAT = 1e-6  # Newton's step on less curvature, in units of gradient²/|F|, would promise a million times F
 
 
 class Point(NamedTuple):
@@ -68,7 +67,7 @@ class Pooled:
         def evaluate(function: Smooth) -> tuple[float, Tensor]:
             try:
                 return function.value_and_gradient(x)
-            except (ValueError, RuntimeError, ArithmeticError):  # as from a Cholesky factor or a distribution
+            except REFUSALS:
                 if probing:
                     return math.nan, x
                 raise
@@ -97,7 +96,7 @@ class Pooled:
 
         self.sum(work)
         sums = self.comm.sum(*measured[0].parts)
-        curved = sums[0] > (_FLAT * point.gradient.square() / point.magnitude).nan_to_num(0.0, 0.0)
+        curved = sums[0] > (FLAT * point.gradient.square() / point.magnitude).nan_to_num(0.0, 0.0)
         sums[0] = sums[0] * curved
         diagonal = torch.where(curved, sums[0], slopes.square() / point.magnitude).nan_to_num(0.0, 0.0)
         diagonal = diagonal.masked_fill(diagonal == 0, float(diagonal.mean()) or 1.0)

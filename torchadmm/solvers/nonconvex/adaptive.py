@@ -1,118 +1,140 @@
-"""Algorithms 2 and 3 of Maia, Gutman, Monteiro and Silva, as Gauss-Seidel sweeps."""
+"""The adaptive proximal ADMM of Maia, Gutman, Monteiro and Silva, as Gauss-Seidel sweeps."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from torchadmm.driver.loop import Turn
+from torchadmm.driver.stall import Stall
+from torchadmm.errors import ConvergenceWarning
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.nonconvex.blocks import Block, BlockStep, EvaluatedPoint, NoDescent
+from torchadmm.solvers.accuracy import norm
+from torchadmm.solvers.nonconvex.blocks import BlockStep, NoDescent
+from torchadmm.solvers.nonconvex.newton import JointStep
+from torchadmm.solvers.nonconvex.schedules import Equilibrated, Published
+from torchadmm.solvers.nonconvex.state import EvaluatedPoint, Problem, SweepState, Units
+from torchadmm.solvers.nonconvex.units import Accuracy, measure
+from torchadmm.terms.gradient_check import DETACHED, contradicts
+from torchadmm.terms.timed import OutOfTime
 
-UPDATES = 30  # of y in one phase, when no α is given; the analysis only needs their number to be bounded
-PATIENCE = 60  # sweeps in a row that leave x unchanged; enough for ρ to double past 1/ε
-
-
-@dataclass
-class StaticPhase:
-    """One call of S-ADMM: the sweeps between two stationary points."""
-
-    sweeps: int = 0  # i
-    epoch: int = 1  # k
-    decrease: float = 0.0  # T, the sum of the sweeps' decreases in the augmented Lagrangian
-
-
-@dataclass(kw_only=True)
-class SweepState:
-    point: EvaluatedPoint
-    multiplier: Tensor  # q = y + ρ(Ax − b): what y would become if it were updated now
-    subgradient: Tensor  # in ∂h(x)
-    violation: Tensor  # Ax − b
-    rho: float  # the paper's c
-    phase: StaticPhase = field(default_factory=StaticPhase)
-    idle: int = 0  # sweeps in a row that left x unchanged
-
-
-@dataclass(frozen=True)
-class Problem:
-    evaluate: Callable[[Tensor], EvaluatedPoint]
-    blocks: list[Block]
-    b: Tensor
-
-    def objective(self, point: EvaluatedPoint) -> float:
-        return point.value + sum(float(block.penalty.value(point.x[block.span])) for block in self.blocks)
-
-    def violation(self, x: Tensor) -> Tensor:
-        return sum((block.operator.apply(x[block.span]) for block in self.blocks), -self.b)
-
-    def residual(self, state: SweepState) -> Tensor:
-        """v ∈ ∇f(x) + ∂h(x) + Aᵀq (46), summed from those terms, so that no error builds up in it."""
-        correlation = torch.cat([block.operator.adjoint(state.multiplier) for block in self.blocks])
-        return state.point.gradient + correlation + state.subgradient
+PATIENCE = 60  # sweeps in a row without progress; enough for ρ to double past 1/ε
+_SETTLED = 10  # sweeps without progress, after which an error near the rounding of x and F is enough
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveADMM:
     problem: Problem
-    tol: float  # the paper's ρ
-    feasibility_tol: float  # η
-    adapt_rho: bool  # A-ADMM rather than S-ADMM
+    schedule: Published | Equilibrated
     accelerated: bool
-    update_threshold: float  # C
-    update_delay: float | None  # α
+    relative_tol: float  # in the problem's own units; it stands in for each of the next that is None
+    tol: float | None  # the paper's ρ
+    feasibility_tol: float | None  # η
+
+    def first_state(self, start: EvaluatedPoint, rho: float) -> SweepState:
+        problem, ones = self.problem, torch.ones_like(start.x)
+        violation, rows = problem.apply(start.x) - problem.b, torch.ones_like(problem.b)
+        state = SweepState(
+            point=start,
+            multiplier=rho * violation,
+            subgradient=math.nan * ones,
+            violation=violation,
+            earlier=violation,
+            extent=start.x.abs(),
+            rho=rho * rows,
+            units=Units(ones, ones, rows),
+        )
+        with suppress(OutOfTime):  # the first step will end the run
+            self.schedule.adopt(problem, state, measure(problem, start), first=True)
+        return state
 
     def step(self, state: SweepState, turn: Turn) -> Iteration:
-        """Move each block in turn."""
         problem, before = self.problem, state.point.x
-        row = Iteration(iteration=turn.iteration, rho=state.rho, variables=len(before))
-        floor = self.tol / (100 * math.sqrt(len(problem.blocks)))
+        rho = state.rho / state.units.rows if self.schedule.joint else state.rho
+        row = Iteration(iteration=turn.iteration, rho=float(rho.max()) if len(rho) else 1.0, variables=len(before))
         turn.all_reduce([])  # there is one rank, so this only counts its vote to stop
-        for block in problem.blocks:
-            arguments = state.point, state.multiplier, state.rho, self.accelerated, floor
-            try:
-                update = BlockStep(problem.evaluate, block, *arguments).solve()
-            except NoDescent:
-                turn.stop = Status.STALLED
-                break
-            state.point = update.trial.point
-            state.multiplier = state.multiplier.add(update.trial.image, alpha=state.rho)
-            state.subgradient[block.span] = update.subgradient
-            state.phase.decrease += update.decrease
-            row.inner_steps += update.steps
-            row.misses += not update.accurate
-        state.phase.sweeps += 1
-        unchanged = (state.point.x - before).abs() <= 4 * torch.finfo(before.dtype).eps * before.abs()
-        state.idle, state.violation = state.idle + 1 if unchanged.all() else 0, problem.violation(state.point.x)
-        row.objective = problem.objective(state.point)
-        row.primal_residual, row.dual_residual = state.violation.norm().item(), problem.residual(state).norm().item()
+        state.decrease = 0.0
+        try:
+            self._sweep(state, row)
+            if self.schedule.joint or state.close:
+                state.subgradient = problem.shortest(state.point, state.multiplier, state.subgradient)
+                joint = JointStep(problem, state)
+                state.decrease += joint.take(Accuracy.of(problem, state).scale.noise)
+                row.inner_steps += joint.products
+        except (NoDescent, OutOfTime) as end:
+            turn.stop = Status.STALLED if isinstance(end, NoDescent) else Status.TIME_LIMIT
+            state.close = False
+        state.phase.sweeps, state.phase.decrease = state.phase.sweeps + 1, state.phase.decrease + state.decrease
+        x = state.point.x
+        unchanged = (x - before).abs() <= 4 * torch.finfo(before.dtype).eps * before.abs()
+        state.idle, state.extent = state.idle + 1 if unchanged.all() else 0, state.extent.maximum(x.abs())
+        state.violation, row.objective = problem.apply(x) - problem.b, state.point.value + problem.penalty(x)
+        residual = problem.residual(state.point, state.multiplier, state.subgradient)
+        row.primal_residual, row.dual_residual = (float(v.double().norm()) for v in (state.violation, residual))
         return row
 
     def terminate(self, state: SweepState, row: Iteration, last: bool) -> Status | None:
+        try:
+            return self._judge(state, row, last)
+        except OutOfTime:
+            return Status.TIME_LIMIT
+
+    def _sweep(self, state: SweepState, row: Iteration) -> None:
+        """Move each block in turn."""
+        problem = self.problem
+        floor = 0.0 if self.schedule.joint else (self.tol or 0.0) / (100 * math.sqrt(len(problem.blocks)))
+        for block in problem.blocks:
+            arguments = state.point, state.multiplier, state.rho, self.accelerated, floor, self.schedule.budget(block)
+            update = BlockStep(problem.evaluate, block, *arguments).solve()
+            state.point = update.trial.point
+            state.multiplier = state.multiplier.addcmul(state.rho, update.trial.image)
+            state.subgradient[block.span] = update.subgradient
+            state.decrease += update.decrease
+            row.inner_steps += update.steps
+            row.misses += not (update.accurate or self.schedule.joint)
+
+    def _judge(self, state: SweepState, row: Iteration, last: bool) -> Status | None:
+        """Small residuals may be those of stale units or of a flat valley. So they must survive new units and a step."""
+        problem, accuracy = self.problem, Accuracy.of(self.problem, state)
+        scale, absolute = accuracy.scale, self.tol is not None
+        gained = state.decrease > max(scale.noise, self.relative_tol * scale.size**2)
+        state.stall = Stall() if state.decrease > scale.noise else state.stall
+        stalled = state.stall.reached(accuracy.stationarity + accuracy.infeasibility, PATIENCE)
+        settled = max(state.stall.idle, state.idle) >= _SETTLED
+        tol, slack = (max(self.relative_tol, scale.eps ** (1 / 3)), 10) if settled else (self.relative_tol, 1)
         # The paper prints this test inside the one for updating y, where it may never be reached.
-        stationary = row.dual_residual <= self.tol
-        if stationary and row.primal_residual <= self.feasibility_tol:
-            return Status.CONVERGED
+        stationary = accuracy.stationary(tol, slack) if self.tol is None else row.dual_residual <= self.tol
+        if self.feasibility_tol is None:
+            met = stationary and accuracy.feasible(problem, state, tol, slack)
+        else:
+            met = stationary and row.primal_residual <= self.feasibility_tol
+        if met and (absolute or (state.close and not gained)):
+            return self._verified(state, accuracy)
         if last:
             return None
-        lowest = -(torch.finfo(state.point.x.dtype).max ** 0.4)  # below it, the squares of f's gradient soon overflow
+        lowest = -(torch.finfo(state.point.x.dtype).max ** 0.7)  # below it, f and its gradient soon overflow
         if state.point.value < lowest or not math.isfinite(row.dual_residual + row.primal_residual):
             return Status.DIVERGED
-        if state.idle == PATIENCE:
+        stiff = row.rho * scale.eps**1.5 > 1  # beside such a ρ, f has long been lost in rounding
+        if state.idle >= PATIENCE or (self.schedule.joint and (stalled or stiff)):
             return Status.STALLED
-        if stationary:  # Algorithm 3, line 7
-            state.phase = StaticPhase()
-            state.rho *= 2 if self.adapt_rho else 1
-        elif row.dual_residual <= self.update_threshold and self._may_update(state.phase):
-            state.phase.epoch += 1
-        else:
-            return None
-        state.multiplier = state.multiplier + state.rho * state.violation  # y ← q
+        state.close = met
+        if met or (not absolute or self.schedule.joint) and row.iteration.bit_count() == 1:
+            self.schedule.adopt(problem, state, measure(problem, state.point), first=False)
+        bound = self.tol or tol * scale.size * row.dual_residual / (accuracy.stationarity or 1.0)
+        if met:
+            state.damping = scale.eps
+        elif self.schedule.updates(state, accuracy, row.dual_residual, bound, stationary):
+            state.multiplier = state.multiplier.addcmul(state.rho, state.violation)  # y ← q
         return None
 
-    def _may_update(self, phase: StaticPhase) -> bool:
-        """Line 15 of Algorithm 2, whose purpose is to bound the updates of y in a phase, or else a plain bound."""
-        if self.update_delay is None:
-            return phase.epoch <= UPDATES
-        return phase.sweeps * self.tol**2 >= phase.epoch * self.update_delay * phase.decrease
+    def _verified(self, state: SweepState, accuracy: Accuracy) -> Status:
+        """A term that the gradient lacks may be too small to notice at the start, but not where the others cancel."""
+        point, diagonal = state.point, state.units.diagonal
+        size = accuracy.scale.size or norm(point.gradient, 1 / diagonal) or math.sqrt(abs(point.value))
+        if not contradicts(self.problem.function.value_and_gradient, point.x, size / (len(point.x) * diagonal).sqrt()):
+            return Status.CONVERGED
+        warnings.warn(DETACHED, ConvergenceWarning, stacklevel=2)
+        return Status.STALLED

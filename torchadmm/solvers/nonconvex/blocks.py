@@ -2,7 +2,7 @@
 
 With the other blocks held, and q = y + ρ(Ax − b), block t moves by
 
-    d ≈ argmin f(x + d) + qᵀAₜd + ρ/2·‖Aₜd‖² + ‖d‖²/2λ + hₜ(xₜ + d).
+    d ≈ argmin f(x + d) + qᵀAₜd + ‖Aₜd‖²_ρ/2 + ‖d‖²_D/2λ + hₜ(xₜ + d).
 
 The move d is kept apart from x, whose last digit a large ρ would otherwise magnify into the gradient.
 """
@@ -16,33 +16,14 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
-from torchadmm.penalties.base import Penalty
-from torchadmm.terms.operators import Operator
+from torchadmm.solvers.nonconvex.state import Block, EvaluatedPoint
 
 SIGMA_1, SIGMA_2 = 1 / 8, 1.0  # the relative error allowed to a block; the paper asks σ₁ ≤ 1/8 and σ₂ > 0
-MAX_STEPS = 200  # of the composite gradient method, for one λ; then the other blocks get their turn
 MAX_HALVINGS = 80  # of λ, in one visit to a block; a factor of 1e-24 is far below what float64 resolves
 
 
 class NoDescent(ArithmeticError):
     """No step, however short, lowers the augmented Lagrangian as a smooth f would."""
-
-
-class EvaluatedPoint(NamedTuple):
-    """A point, with f and its gradient there."""
-
-    x: Tensor
-    value: float
-    gradient: Tensor
-
-
-@dataclass
-class Block:
-    span: slice
-    operator: Operator
-    penalty: Penalty
-    step: float  # λ, which only ever halves
-    curvature: float = 1.0  # M, as last met along a step of the composite gradient method
 
 
 class Trial(NamedTuple):
@@ -68,9 +49,10 @@ class BlockStep:
     block: Block
     origin: EvaluatedPoint
     multiplier: Tensor  # q
-    rho: float
+    rho: Tensor
     accelerated: bool
     floor: float  # a residual too small to matter
+    budget: int  # steps for one λ
 
     def __post_init__(self) -> None:
         self.dual_term = self.block.operator.adjoint(self.multiplier)  # Aₜᵀq
@@ -81,7 +63,8 @@ class BlockStep:
         for _ in range(MAX_HALVINGS):
             update = self._composite_gradient()
             steps += update.steps
-            expected = _square(update.trial.move) / self.block.step + self.rho * _square(update.trial.image)
+            image = update.trial.image
+            expected = self._square(update.trial.move) / self.block.step + dot(self.rho * image, image)
             if (1 + SIGMA_2) * update.decrease >= expected / 4:
                 return update._replace(steps=steps)
             self.block.step /= 2
@@ -93,14 +76,14 @@ class BlockStep:
         span, step = self.block.span, self.block.step
         gradient = self.origin.gradient[span] + self.dual_term
         start = Trial(self.origin, torch.zeros_like(gradient), torch.zeros_like(self.multiplier), gradient)
-        negligible = max(self.floor**2, (100 * torch.finfo(gradient.dtype).eps) ** 2 * _square(gradient))
+        negligible = max(self.floor**2, (100 * torch.finfo(gradient.dtype).eps) ** 2 * self._dual_square(gradient))
         current, base, streak = start, start, 0
-        for steps in range(1, MAX_STEPS + 1):
+        for steps in range(1, self.budget + 1):
             previous = current
             current, subgradient = self._proximal_step(base)
             if current is start:
                 return Update(start, subgradient, 0.0, steps, True)
-            length, residual = _square(current.move), _square(current.gradient + subgradient)
+            length, residual = self._square(current.move), self._dual_square(current.gradient + subgradient)
             decrease = length / (2 * step) - self._rise(start, current) - self._penalty_rise(current, subgradient)
             allowed = (SIGMA_1 * length / step + SIGMA_2 * decrease) / (1 + 2 * step)
             if not math.isfinite(residual + allowed):
@@ -108,7 +91,7 @@ class BlockStep:
             if residual <= max(allowed, negligible):
                 return Update(current, subgradient, decrease, steps, True)
             if self.accelerated:  # momentum restarts when the step turns against it
-                against = dot(current.move - base.move, current.move - previous.move) < 0
+                against = dot(self.block.metric * (current.move - base.move), current.move - previous.move) < 0
                 streak = 0 if against else streak + 1
             base = self._extrapolate(previous, current, (streak - 1) / (streak + 2)) if streak > 1 else current
         # A move that is merely slow is kept. One that is still running down a concave stretch needs a shorter λ.
@@ -119,11 +102,12 @@ class BlockStep:
         """Step (15), with M found by backtracking, and the subgradient of hₜ that the prox reveals."""
         block, z = self.block, base.point.x[self.block.span]
         while math.isfinite(curvature := block.curvature):
-            target = z.add(base.gradient, alpha=-1 / curvature)
-            landed = block.penalty.prox(target, 1 / curvature)
-            subgradient = (curvature * (z - landed) - base.gradient).masked_fill_(landed == target, 0)
-            shift = (base.gradient + subgradient) / -curvature
-            if (length := _square(shift)) == 0:
+            weight = curvature * block.metric
+            target = z - base.gradient / weight
+            landed = block.penalty.prox(target, 1 / weight)
+            subgradient = (weight * (z - landed) - base.gradient).masked_fill_(landed == target, 0)
+            shift = (base.gradient + subgradient) / -weight
+            if (length := self._square(shift)) == 0:
                 return base, subgradient
             trial = self._trial(landed, base.move + shift)
             met = (dot(trial.gradient - base.gradient, shift) + 2 * self._remainder(base.point, trial.point)) / length
@@ -143,8 +127,8 @@ class BlockStep:
         x = self.origin.x.clone()
         x[block.span] = z
         point, image = self.evaluate(x), block.operator.apply(move)
-        gradient = (point.gradient[block.span] + self.dual_term).add_(block.operator.adjoint(image), alpha=self.rho)
-        return Trial(point, move, image, gradient.add_(move, alpha=1 / block.step))
+        gradient = (point.gradient[block.span] + self.dual_term).add_(block.operator.adjoint(self.rho * image))
+        return Trial(point, move, image, gradient.addcmul_(block.metric, move, value=1 / block.step))
 
     def _rise(self, old: Trial, new: Trial) -> float:
         """The change in all terms but hₜ, by the trapezoid rule, which subtracts no large values."""
@@ -160,13 +144,16 @@ class BlockStep:
         if abs(remainder) <= 64 * epsilon * (abs(old.value) + abs(new.value)):
             return 0.0
         # f may be a small difference of large terms; but the remainder is cubic, so a short step has none.
-        return remainder if _square(shift) > epsilon ** (2 / 3) * max(_square(old.x[span]), 1.0) else 0.0
+        size = max(self._square(old.x[span] - self.block.centre), self.block.least_size)
+        return remainder if self._square(shift) > epsilon ** (2 / 3) * size else 0.0
 
     def _penalty_rise(self, trial: Trial, subgradient: Tensor) -> float:
         """The change in hₜ. Convexity bounds it from above, which holds even when the values are all rounding."""
         span, value = self.block.span, self.block.penalty.value
         return min(dot(subgradient, trial.move), float(value(trial.point.x[span]) - value(self.origin.x[span])))
 
+    def _square(self, move: Tensor) -> float:
+        return dot(self.block.metric * move, move)
 
-def _square(a: Tensor) -> float:
-    return dot(a, a)
+    def _dual_square(self, gradient: Tensor) -> float:
+        return dot(gradient / self.block.metric, gradient)
