@@ -47,22 +47,23 @@ def contradicts(evaluate: Evaluate, x: Tensor, reach: Tensor, distances: Sequenc
     """Whether central differences refute the gradient, at points whose distance from x is a multiple of `reach`.
 
     The error of a difference depends on its step, be it from curvature, kinks or rounding. One that is the same at
-    every step, and is found at two points, is the gradient's.
+    every step, and is found at two points, is the gradient's, unless that has ripples shorter than the steps.
     """
     tolerance, faults = max(_TOLERANCE, 10 * torch.finfo(x.dtype).eps ** 0.5), 0
     for move in (distance * _direction(reach, seed) for distance in distances for seed in range(2)):
         gradient, errors = _at(evaluate, x + move)[1], []
         for step in _STEPS:
             ahead, behind = x + (1 + step) * move, x + (1 - step) * move
-            difference = _at(evaluate, ahead)[0] - _at(evaluate, behind)[0]
-            error = difference - dot(gradient, ahead - behind)
-            if difference == 0 or not math.isfinite(error):  # values that rounding has made equal say nothing
+            (high, last), (low, first) = _at(evaluate, ahead), _at(evaluate, behind)
+            error = high - low - dot(gradient, ahead - behind)
+            if high == low or not math.isfinite(error):  # values that rounding has made equal say nothing
                 break
             if abs(error) <= tolerance * float((gradient * (ahead - behind)).double().norm()):
                 return False
             errors.append(error / step)
+            ripple = float(((first + last - 2 * gradient) * (ahead - behind)).double().norm())
         else:
-            faults += all(abs(error - errors[-1]) < 0.1 * abs(errors[-1]) for error in errors)
+            faults += all(abs(each - errors[-1]) < 0.1 * abs(errors[-1]) for each in errors) and ripple < abs(error) / 10
         if faults == 2:
             return True
     return False
