@@ -14,6 +14,7 @@ from torchadmm.descriptions import documented
 from torchadmm.driver.loop import Run, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_choice, require_count, require_number
+from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_floats, as_tensor
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.standard import as_penalty
@@ -22,13 +23,11 @@ from torchadmm.solvers.nonconvex.adaptive import AdaptiveADMM
 from torchadmm.solvers.nonconvex.schedules import Equilibrated, Published
 from torchadmm.solvers.nonconvex.state import Block, EvaluatedPoint, Problem
 from torchadmm.terms.functions import Function, LeastSquares, SmoothFunction, as_smooth
-from torchadmm.terms.operators import Linear, Operator, as_linear, require_adjoint
+from torchadmm.terms.operators import Linear, MatrixFree, Operator, as_linear, require_adjoint
 from torchadmm.terms.timed import Timed
 from torchadmm.transport.communicator import Communicator
 
 Shape = int | Sequence[int]
-
-_RELATIVE_TOLS = (1e-7, 1e-5)  # for float64 and float32; the objective's error is about the square, times a condition
 
 
 @documented
@@ -88,14 +87,15 @@ def solve_nonconvex(
 
     # These are in the user's units, so to set any of them is to ask for the method as published.
     untuned = (rho, adapt_rho, prox_step, update_threshold, update_delay) == (1.0, True, 10.0, 1.0, None)
+    schedule = Equilibrated() if untuned else Published(adapt_rho, update_threshold, update_delay)
 
     with torch.no_grad():
         problem, start = _checked_problem(f, gradient, x0, A, b, blocks, penalty, float(prox_step), settings.deadline)
         solver = AdaptiveADMM(
             problem=problem,
-            schedule=Equilibrated() if untuned else Published(adapt_rho, update_threshold, update_delay),
+            schedule=schedule,
             accelerated=x_solver == "accelerated",
-            relative_tol=checked_tol(None, start.x.dtype, _RELATIVE_TOLS),
+            relative_tol=checked_tol(None, start.x.dtype, schedule.tols),
             tol=tol,
             feasibility_tol=feasibility_tol or tol,
         )
@@ -136,7 +136,7 @@ def _checked_problem(
 
     shapes = _shapes(blocks, len(x))
     spans = [slice(*ends) for ends in pairwise(accumulate(map(math.prod, shapes), initial=0))]
-    operators = _operators(A, spans, x, right)
+    whole, operators = _operators(A, spans, x, right)
     penalties = _one_each("penalty", penalty if isinstance(penalty, Sequence) else [penalty] * len(spans), len(spans))
     parts = [
         Block(span, operator, as_penalty(given, x[span].view(shape)), prox_step, x.new_ones(()), x.new_zeros(()))
@@ -151,7 +151,7 @@ def _checked_problem(
         f = SmoothFunction(f, gradient=gradient)
     function = as_smooth("f", f, start, deadline=deadline)
     point = EvaluatedPoint(start, *function.value_and_gradient(start))
-    return Problem(Timed(function, deadline), parts, right, start), point
+    return Problem(Timed(function, deadline), parts, whole, right, start), point
 
 
 def _shapes(blocks: Sequence[Shape] | None, length: int) -> list[torch.Size]:
@@ -166,12 +166,18 @@ def _shapes(blocks: Sequence[Shape] | None, length: int) -> list[torch.Size]:
     return [torch.Size(map(int, shape)) for shape in shapes]
 
 
-def _operators(A: Any, spans: list[slice], x: Tensor, b: Tensor) -> Sequence[Any]:
-    if isinstance(A, Sequence) and any(isinstance(a, Operator) or callable(a) or np.ndim(a) == 2 for a in A):
-        pairs = enumerate(zip(_one_each("A", A, len(spans)), spans, strict=True))
-        return [_linear(f"A's block {index}", each, x[span], b) for index, (each, span) in pairs]
-    whole = _linear("A", A, x, b)
-    return [whole.columns(span) for span in spans]
+def _operators(A: Any, spans: list[slice], x: Tensor, b: Tensor) -> tuple[Operator, Sequence[Operator]]:
+    """The whole map, and each block's."""
+    if not (isinstance(A, Sequence) and any(isinstance(a, Operator) or callable(a) or np.ndim(a) == 2 for a in A)):
+        whole = _linear("A", A, x, b)
+        return whole, [whole.columns(span) for span in spans]
+    pairs = enumerate(zip(_one_each("A", A, len(spans)), spans, strict=True))
+    parts = [_linear(f"A's block {index}", each, x[span], b) for index, (each, span) in pairs]
+    joined = MatrixFree(
+        lambda v: total(part.apply(v[span]) for part, span in zip(parts, spans, strict=True)),
+        lambda y: torch.cat([part.adjoint(y) for part in parts]),
+    )
+    return joined, parts
 
 
 def _linear(name: str, given: Any, x: Tensor, b: Tensor) -> Linear:

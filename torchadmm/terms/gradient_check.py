@@ -2,18 +2,21 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchadmm.errors import ConvergenceWarning
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot
+from torchadmm.result import Status
 from torchadmm.terms.timed import OutOfTime
 
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 
-DETACHED = (
+_DETACHED = (
     "The gradient vanishes, but the loss changes in a way that the gradient does not show, as after detach(), item() "
     "or no_grad(), or under a wrong formula. So this point need not be stationary."
 )
@@ -67,6 +70,16 @@ def contradicts(evaluate: Evaluate, x: Tensor, reach: Tensor, distances: Sequenc
         if faults == 2:
             return True
     return False
+
+
+def verdict(contradicted: bool) -> Status:
+    """The status of a point whose gradient vanishes, once that has been checked there.
+
+    A term that the gradient lacks may be too small to notice at the start, but not where the others cancel.
+    """
+    if contradicted:
+        warnings.warn(_DETACHED, ConvergenceWarning, stacklevel=2)
+    return Status.STALLED if contradicted else Status.CONVERGED
 
 
 def _direction(reach: Tensor, seed: int) -> Tensor:

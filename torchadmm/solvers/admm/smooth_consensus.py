@@ -1,7 +1,6 @@
 """Consensus on any smooth functions: ADMM proposes a solution by its residuals, and Newton's decrement decides."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,7 +11,6 @@ from torch import Tensor
 
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
-from torchadmm.errors import ConvergenceWarning
 from torchadmm.linalg.kernels import total
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.measurement import Request, Shares
@@ -31,7 +29,7 @@ from torchadmm.solvers.admm.state import Worker
 from torchadmm.solvers.admm.step import step
 from torchadmm.solvers.admm.stopping import ResidualTest
 from torchadmm.terms.functions import Smooth
-from torchadmm.terms.gradient_check import DETACHED, contradicts
+from torchadmm.terms.gradient_check import contradicts, verdict
 from torchadmm.terms.timed import OutOfTime
 from torchadmm.transport.communicator import Communicator
 
@@ -194,17 +192,13 @@ class ResidualConsensus(Generic[Tested]):
         return self.comm.gather(norm(violation, 1 / curvature.diagonal))[0]
 
     def _verified(self, point: Point, curvature: Curvature) -> Status:
-        """A term that the gradient lacks may be too small to notice at the start, but not where the others cancel."""
         reach = (point.magnitude / len(point.x) / curvature.diagonal).sqrt().to(point.x.dtype)
 
         def work() -> list[Tensor]:
             faults = sum(contradicts(function.value_and_gradient, point.x, reach) for function in self.functions)
             return [reach.new_tensor(faults)]
 
-        if not self.pooled.sum(work, reach.new_zeros(()))[0]:
-            return Status.CONVERGED
-        warnings.warn(DETACHED, ConvergenceWarning, stacklevel=2)
-        return Status.STALLED
+        return verdict(bool(self.pooled.sum(work, reach.new_zeros(()))[0]))
 
 
 def _restart(state: ResidualState, point: Point, penalty: Regulariser) -> None:

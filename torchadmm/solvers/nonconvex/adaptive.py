@@ -1,7 +1,6 @@
 """The adaptive proximal ADMM of Maia, Gutman, Monteiro and Silva, as Gauss-Seidel sweeps."""
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,7 +8,6 @@ import torch
 
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
-from torchadmm.errors import ConvergenceWarning
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.accuracy import norm
 from torchadmm.solvers.nonconvex.blocks import BlockStep, NoDescent
@@ -17,7 +15,7 @@ from torchadmm.solvers.nonconvex.newton import JointStep
 from torchadmm.solvers.nonconvex.schedules import Equilibrated, Published
 from torchadmm.solvers.nonconvex.state import EvaluatedPoint, Problem, SweepState, Units
 from torchadmm.solvers.nonconvex.units import Accuracy, measure
-from torchadmm.terms.gradient_check import DETACHED, contradicts
+from torchadmm.terms.gradient_check import contradicts, verdict
 from torchadmm.terms.timed import OutOfTime
 
 PATIENCE = 60  # sweeps in a row without progress; enough for ρ to double past 1/ε
@@ -35,7 +33,7 @@ class AdaptiveADMM:
 
     def first_state(self, start: EvaluatedPoint, rho: float) -> SweepState:
         problem, ones = self.problem, torch.ones_like(start.x)
-        violation, rows = problem.apply(start.x) - problem.b, torch.ones_like(problem.b)
+        violation, rows = problem.A.apply(start.x) - problem.b, torch.ones_like(problem.b)
         state = SweepState(
             point=start,
             multiplier=rho * violation,
@@ -45,6 +43,7 @@ class AdaptiveADMM:
             extent=start.x.abs(),
             rho=rho * rows,
             units=Units(ones, ones, rows),
+            lowest=-(torch.finfo(ones.dtype).max ** 0.4) * max(abs(start.value), 1.0),  # squares soon overflow there
         )
         with suppress(OutOfTime):  # the first step will end the run
             self.schedule.adopt(problem, state, measure(problem, start), first=True)
@@ -70,7 +69,7 @@ class AdaptiveADMM:
         x = state.point.x
         unchanged = (x - before).abs() <= 4 * torch.finfo(before.dtype).eps * before.abs()
         state.idle, state.extent = state.idle + 1 if unchanged.all() else 0, state.extent.maximum(x.abs())
-        state.violation, row.objective = problem.apply(x) - problem.b, state.point.value + problem.penalty(x)
+        state.violation, row.objective = problem.A.apply(x) - problem.b, state.point.value + problem.penalty(x)
         residual = problem.residual(state.point, state.multiplier, state.subgradient)
         row.primal_residual, row.dual_residual = (float(v.double().norm()) for v in (state.violation, residual))
         return row
@@ -114,14 +113,13 @@ class AdaptiveADMM:
             return self._verified(state, accuracy)
         if last:
             return None
-        lowest = -(torch.finfo(state.point.x.dtype).max ** 0.7)  # below it, f and its gradient soon overflow
-        if state.point.value < lowest or not math.isfinite(row.dual_residual + row.primal_residual):
+        if state.point.value < state.lowest or not math.isfinite(row.dual_residual + row.primal_residual):
             return Status.DIVERGED
         stiff = row.rho * scale.eps**1.5 > 1  # beside such a ρ, f has long been lost in rounding
         if state.idle >= PATIENCE or (self.schedule.joint and (stalled or stiff)):
             return Status.STALLED
         state.close = met
-        if met or (not absolute or self.schedule.joint) and row.iteration.bit_count() == 1:
+        if met or row.iteration.bit_count() == 1:
             self.schedule.adopt(problem, state, measure(problem, state.point), first=False)
         bound = self.tol or tol * scale.size * row.dual_residual / (accuracy.stationarity or 1.0)
         if met:
@@ -131,10 +129,7 @@ class AdaptiveADMM:
         return None
 
     def _verified(self, state: SweepState, accuracy: Accuracy) -> Status:
-        """A term that the gradient lacks may be too small to notice at the start, but not where the others cancel."""
         point, diagonal = state.point, state.units.diagonal
         size = accuracy.scale.size or norm(point.gradient, 1 / diagonal) or math.sqrt(abs(point.value))
-        if not contradicts(self.problem.function.value_and_gradient, point.x, size / (len(point.x) * diagonal).sqrt()):
-            return Status.CONVERGED
-        warnings.warn(DETACHED, ConvergenceWarning, stacklevel=2)
-        return Status.STALLED
+        reach = size / (len(point.x) * diagonal).sqrt()
+        return verdict(contradicts(self.problem.function.value_and_gradient, point.x, reach))

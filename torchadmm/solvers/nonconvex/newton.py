@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
+from torchadmm.penalties.grouped import Grouped
 from torchadmm.solvers.accuracy import norm
 from torchadmm.solvers.admm.newton_step import bend, face
 from torchadmm.solvers.nonconvex.state import Problem, SweepState
@@ -25,9 +26,14 @@ class JointStep:
         self.residual = problem.residual(state.point, state.multiplier, state.subgradient)
         self.diagonal, self.shift = state.units.diagonal, state.damping * state.units.diagonal
         self.lower, self.upper, self.products = x.clone(), x.clone(), 0  # the walls of the face
+        self.radial: list[tuple[slice, Grouped, Tensor]] = []
         for span, penalty in problem.regularisers:
             own, slope = x[span], self.residual[span]
             side, free = torch.where(own == 0, -slope, own) * penalty.kinked, face(penalty, own, slope)
+            if isinstance(penalty, Grouped):  # it is smooth in a group that is not zero, and flat along x there
+                lengths = penalty.norms(penalty.strength * own)
+                side, free = torch.zeros_like(own), (lengths > 0) | ~penalty.kinked
+                self.radial.append((span, penalty, (bend(penalty, own) * own / lengths.sqrt()).nan_to_num(0.0)))
             endless = torch.full_like(own, math.inf)
             self.lower[span] = penalty.clip(-endless.masked_fill(side > 0, 0.0)).where(free, own)
             self.upper[span] = penalty.clip(endless.masked_fill(side < 0, 0.0)).where(free, own)
@@ -41,7 +47,7 @@ class JointStep:
             move = whole * _SHORTER**trial
             x = torch.where(move <= self.lower - old.x, self.lower, old.x + move)
             point = problem.evaluate(torch.where(move >= self.upper - old.x, self.upper, x))
-            image = problem.apply(move)
+            image = problem.A.apply(move)
             multiplier = state.multiplier.addcmul(state.rho, image)
             subgradient = problem.shortest(point, multiplier, state.subgradient)
             error = norm(problem.residual(point, multiplier, subgradient), 1 / self.diagonal)
@@ -65,7 +71,10 @@ class JointStep:
 
         def product(v: Tensor) -> Tensor:
             self.products += 1
-            return hessian(v) + problem.adjoint(state.rho * problem.apply(v)) + self.shift * v
+            image = hessian(v) + problem.A.adjoint(state.rho * problem.A.apply(v)) + self.shift * v
+            for span, penalty, root in self.radial:
+                image[span] -= root * penalty.sums(root * v[span])
+            return image
 
         direction, previous = move, math.inf
         goal = (eps if state.close else _REDUCTION**2) * dot(free * residual / self.diagonal, residual)

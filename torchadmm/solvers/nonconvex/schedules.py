@@ -25,6 +25,7 @@ class Published:
     update_threshold: float  # C
     update_delay: float | None  # α
     joint: ClassVar[bool] = False  # whether a Newton step follows each sweep
+    tols: ClassVar[tuple[float, float]] = (1e-7, 1e-5)  # relative, for float64 and float32; sweeps alone are slow
 
     def budget(self, block: Block) -> int:
         return _STEPS
@@ -50,6 +51,7 @@ class Equilibrated:
     """The same phases, in which each constraint has its own ρ, and stationarity is relative to infeasibility."""
 
     joint: ClassVar[bool] = True
+    tols: ClassVar[tuple[float, float]] = (1e-9, 1e-5)  # Newton's steps make the last digits cheap
 
     def budget(self, block: Block) -> int:
         return _FEW_STEPS if isinstance(block.penalty, Regulariser) else _STEPS

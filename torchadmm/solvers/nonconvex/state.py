@@ -39,6 +39,7 @@ class Block:
 class Problem:
     function: Smooth
     blocks: list[Block]
+    A: Operator
     b: Tensor
     start: Tensor
 
@@ -65,19 +66,13 @@ class Problem:
     def penalty(self, x: Tensor) -> float:
         return sum(float(block.penalty.value(x[block.span])) for block in self.blocks)
 
-    def apply(self, x: Tensor) -> Tensor:
-        return sum((block.operator.apply(x[block.span]) for block in self.blocks), torch.zeros_like(self.b))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return torch.cat([block.operator.adjoint(y) for block in self.blocks])
-
     def residual(self, point: EvaluatedPoint, multiplier: Tensor, subgradient: Tensor) -> Tensor:
         """v ∈ ∇f(x) + ∂h(x) + Aᵀq (46), summed from those terms, so that no error builds up in it."""
-        return point.gradient + self.adjoint(multiplier) + subgradient
+        return point.gradient + self.A.adjoint(multiplier) + subgradient
 
     def shortest(self, point: EvaluatedPoint, multiplier: Tensor, subgradient: Tensor) -> Tensor:
         """The subgradient that makes v shortest. A penalty that is known by its prox keeps the given one."""
-        slope, subgradient = point.gradient + self.adjoint(multiplier), subgradient.clone()
+        slope, subgradient = point.gradient + self.A.adjoint(multiplier), subgradient.clone()
         for span, penalty in self.regularisers:
             subgradient[span] = penalty.violation(point.x[span], slope[span]) - slope[span]
         return subgradient
@@ -110,6 +105,7 @@ class SweepState:
     extent: Tensor  # the largest |x| so far
     rho: Tensor  # the paper's c, for each constraint
     units: Units
+    lowest: float  # a value of f below this counts as unbounded
     phase: StaticPhase = field(default_factory=StaticPhase)
     idle: int = 0  # sweeps in a row that left x unchanged
     stall: Stall = field(default_factory=Stall)  # of the residuals, since the augmented Lagrangian last fell

@@ -30,10 +30,10 @@ def measure(problem: Problem, point: EvaluatedPoint) -> Units:
     diagonal = torch.where((diagonal > FLAT * linear) & (width > 0), diagonal, linear)
 
     def rows() -> Tensor:
-        return _lengths(problem.apply, diagonal.rsqrt().nan_to_num(posinf=0.0)).pow(-2).nan_to_num(posinf=0.0)
+        return _lengths(problem.A.apply, diagonal.rsqrt().nan_to_num(posinf=0.0)).pow(-2).nan_to_num(posinf=0.0)
 
     for _ in range(0 if diagonal.all() else _LINKS):
-        diagonal = torch.where(diagonal > 0, diagonal, _lengths(problem.adjoint, rows().sqrt()).square())
+        diagonal = torch.where(diagonal > 0, diagonal, _lengths(problem.A.adjoint, rows().sqrt()).square())
     diagonal = diagonal.masked_fill(diagonal == 0, float(diagonal.mean()) or 1.0)
     weights = rows()
     return Units(curvature, diagonal, weights.masked_fill(weights == 0, 1.0))
@@ -51,7 +51,7 @@ class Accuracy(NamedTuple):
     def of(cls, problem: Problem, state: SweepState) -> "Accuracy":
         point, (curvature, diagonal, rows) = state.point, state.units
         eps, length = torch.finfo(point.x.dtype).eps, norm(point.x, diagonal)
-        slopes = point.gradient.abs() + problem.adjoint(state.multiplier).abs()
+        slopes = point.gradient.abs() + problem.A.adjoint(state.multiplier).abs()
         magnitude = abs(point.value) + abs(problem.penalty(point.x))
         # A constant may cancel F, but not the forces that balance at x. And x may be zero, but for its start.
         size = min(length, max(math.sqrt(magnitude), norm(point.gradient, 1 / diagonal)))
@@ -69,7 +69,7 @@ class Accuracy(NamedTuple):
         """A flat variable makes its rows weigh next to nothing, so each must also be met beside its own terms."""
         if not self.infeasibility <= max(tol * self.scale.size, slack * self.x_rounding) < math.inf:
             return False
-        return bool((state.violation.abs() <= tol * (_lengths(problem.apply, state.extent) + problem.b.abs())).all())
+        return bool((state.violation.abs() <= tol * (_lengths(problem.A.apply, state.extent) + problem.b.abs())).all())
 
 
 def _lengths(product: Map, scaling: Tensor) -> Tensor:
