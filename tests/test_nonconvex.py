@@ -142,7 +142,7 @@ def test_steps_back_from_where_f_is_undefined(x_solver):
 def test_acceleration_saves_steps_on_an_ill_conditioned_block():
     curvatures = tensor(np.geomspace(1, 300, 30))
     problem = {"f": lambda x: curvatures @ x.square() / 2, "x0": np.ones(30), "A": np.eye(1, 30), "b": 0}
-    plain, fast = (solve_nonconvex(**problem, x_solver=name, tol=1e-3).history for name in SOLVERS)
+    plain, fast = (solve_nonconvex(**problem, x_solver=name, tol=1e-3, rho=2).history for name in SOLVERS)
     assert sum(row.inner_steps for row in fast) < sum(row.inner_steps for row in plain)
 
 
@@ -165,7 +165,7 @@ def test_single_precision_and_an_untouched_start():
             "max_iter",
             "no solution",
         ),
-        ({"tol": 1e-30, "f": lambda x: (x - 1 / 3).exp().sum() + x[0] / 7}, "stalled", "rounding"),
+        ({"tol": 1e-30, "f": lambda x: (x - 1 / 3).exp().sum() + x[0] / 7, "rho": 2}, "stalled", "rounding"),
         ({"penalty": None, "f": lambda x: -x @ x}, "diverged", "finite minimum"),
     ],
 )

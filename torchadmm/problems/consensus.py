@@ -27,7 +27,8 @@ from torchadmm.solvers.admm.consensus import Tuning, diagonal_reasons
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.solvers.admm.smooth_consensus import RESIDUAL_TOLS, ResidualConsensus, ResidualState
-from torchadmm.terms.functions import Function, Smooth, as_smooth
+from torchadmm.terms.functions import Function, as_smooth
+from torchadmm.terms.smooth import REFUSALS, Smooth
 from torchadmm.terms.timed import Timed
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT
 from torchadmm.transport.rendezvous import connect
@@ -51,7 +52,7 @@ class UserConsensus(ResidualConsensus[ResidualState]):
         def measure(function: Smooth, x: Tensor) -> Tensor:
             try:
                 value, gradient = function.value_and_gradient(x)
-            except (ValueError, RuntimeError):  # as from a Cholesky factor or a distribution
+            except REFUSALS:
                 value, gradient = math.nan, x
             return torch.cat([x.new_tensor([value]), gradient]).double()
 

@@ -1,11 +1,10 @@
-"""The functions that solvers take, the forms in which users give them, and the converters between the two."""
+"""The forms in which users give functions, and their checked conversion to what solvers take."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
-from functools import cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,55 +12,15 @@ from torch import Tensor
 
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.iterative import Map
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.standard import as_penalty
 from torchadmm.terms.gradient_check import is_detached
 from torchadmm.terms.operators import as_linear, as_symmetric, require_adjoint
-
-REFUSALS = (ValueError, RuntimeError, ArithmeticError)  # of a point outside the domain, as by a Cholesky factor
-
-
-class Smooth(Protocol):
-    @property
-    def quadratic(self) -> bool:
-        """Whether the Hessian is the same everywhere."""
-
-    def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]: ...
-
-    def hessian(self, x: Tensor) -> Hessian: ...
-
-
-def rounding(function: Smooth, x: Tensor) -> float:
-    """A relative change of the value below this may be rounding. A function may declare more `noise` than x has."""
-    return max(torch.finfo(x.dtype).eps ** (2 / 3), getattr(function, "noise", 0.0))
-
-
-def finite_differences(function: Smooth, x: Tensor) -> Map:
-    """H·v ≈ (∇f(x + t·v) − ∇f(x)) / t.
-
-    Rounding and truncation balance where t²·vᵀHv is about ε·|f|, whatever the units; a quadratic has no truncation.
-    The first t assumes that x is in natural units, and is corrected if it proves far off.
-    """
-    eps, at = torch.finfo(x.dtype).eps, cache(lambda: function.value_and_gradient(x))
-    reach = 1.0 if function.quadratic else eps**0.5
-
-    def product(v: Tensor) -> Tensor:
-        if (length := float(v.double().norm())) == 0:
-            return v
-        (value, gradient), size = at(), float((x * (v / length)).norm())
-        step, shortest = reach * (1 + size) / length, eps**0.75 * size / length
-        for _ in range(3):  # each correction spans up to 1/√ε
-            change = function.value_and_gradient(x + step * v)[1] - gradient
-            answer, share = change / step, abs(step * dot(change, v) / value) ** 0.5 if value else reach
-            if eps**0.125 <= share / reach <= eps**-0.125 or (share > reach and step == shortest):
-                break
-            step = max(step * (reach / max(share, reach * eps**0.5) if share < math.inf else eps**0.5), shortest)
-        return answer
-
-    return product
+from torchadmm.terms.smooth import Smooth as Smooth
+from torchadmm.terms.smooth import finite_differences
+from torchadmm.terms.smooth import rounding as rounding
 
 
 @dataclass(frozen=True)
@@ -198,11 +157,12 @@ class Term(NamedTuple):
         return smooth + (0.0 if self.penalty is None else float(self.penalty.value(x)))
 
 
-def as_term(name: str, given: Any, variable: Tensor) -> Term:
+def as_term(name: str, given: Any, variable: Tensor, *, deadline: float = math.inf) -> Term:
     """Sort None, a smooth function, a penalty, or a pair of the two, into its parts."""
     parts = [part for part in (given if isinstance(given, tuple | list) else [given]) if part is not None]
     penalties = [as_penalty(part, variable) for part in parts if hasattr(part, "prox")]
-    smooth = [as_smooth(name, p, variable, start="the starting point") for p in parts if not hasattr(p, "prox")]
+    functions = [part for part in parts if not hasattr(part, "prox")]
+    smooth = [as_smooth(name, each, variable, start="the starting point", deadline=deadline) for each in functions]
     if len(penalties) > 1 or len(smooth) > 1:
         raise InputError(f"{name} may hold one smooth function and one penalty, and no more.")
     return Term(smooth[0] if smooth else None, penalties[0] if penalties else None)

@@ -66,7 +66,9 @@ def contradicts(evaluate: Evaluate, x: Tensor, reach: Tensor, distances: Sequenc
             errors.append(error / step)
             ripple = float(((first + last - 2 * gradient) * (ahead - behind)).double().norm())
         else:
-            faults += all(abs(each - errors[-1]) < 0.1 * abs(errors[-1]) for each in errors) and ripple < abs(error) / 10
+            faults += (
+                all(abs(each - errors[-1]) < 0.1 * abs(errors[-1]) for each in errors) and ripple < abs(error) / 10
+            )
         if faults == 2:
             return True
     return False

@@ -3,14 +3,11 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchadmm.linalg.hessian import Hessian
-
-if TYPE_CHECKING:
-    from torchadmm.terms.functions import Smooth
+from torchadmm.terms.smooth import Smooth
 
 
 class OutOfTime(Exception):
@@ -26,7 +23,7 @@ def require_time(deadline: float) -> None:
 class Timed:
     """A function that raises `OutOfTime` once only the time for `reserved` more evaluations is left."""
 
-    function: "Smooth"
+    function: Smooth
     deadline: float  # on this rank's time.monotonic()
     reserved: int = 0
     seconds: float = math.inf  # of the quickest evaluation so far

@@ -16,7 +16,7 @@ from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.problems.module.data import Batch, TensorBatches, count_rows, map_tensors
 from torchadmm.problems.module.network import Network
-from torchadmm.terms.functions import finite_differences
+from torchadmm.terms.smooth import finite_differences
 from torchadmm.terms.timed import require_time
 
 LossFunction = Callable[[Any, Any], Tensor]

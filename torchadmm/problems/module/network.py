@@ -32,6 +32,8 @@ class Network:
         saved = module.state_dict()  # a buffer that is not saved is a cache
         self._buffer_names = [name for name, _ in module.named_buffers() if name in saved]
         self._modes = {layer: layer.training for layer in module.modules()}
+        training = (layer for layer in self._modes if layer.training)
+        self.batch_norms = [layer for layer in training if isinstance(layer, nn.modules.batchnorm._BatchNorm)]
         self.publish(self.flatten(self.parameters).detach(), [buffer.clone() for buffer in self.live_buffers()])
 
     @property
@@ -73,11 +75,7 @@ class Network:
     @contextmanager
     def averaging(self) -> Iterator[None]:
         """Make batch norm's running statistics the plain mean over the batches that follow."""
-        momenta = {
-            layer: layer.momentum
-            for layer in self._modes
-            if isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.training
-        }
+        momenta = {layer: layer.momentum for layer in self.batch_norms}
         for layer in momenta:
             layer.reset_running_stats()
             layer.momentum = None

@@ -28,6 +28,7 @@ from torchadmm.terms.timed import OutOfTime, require_time
 
 _RHO_TAU = 0.2  # well below 1, for the reason that `Minibatch` gives
 _NOISY_RELAXATION = 1.4  # more would amplify the minibatches' noise
+_LEAK = 0.2  # of the duals, in each iteration; half as much only delays the oscillation
 _LANCZOS_STEPS = 10  # enough to show an extreme eigenvalue's sign
 _RHO_RISE, _RHO_FALL = 2.0, 0.9  # too low a rho diverges, and too high a one is only slow
 _LAG = 3.0  # a primal residual this many times the dual one means that the clients trail the consensus
@@ -121,7 +122,9 @@ class ModuleProblem(ResidualConsensus[ModuleState]):
 
     def _row_shares(self) -> Shares:
         """Each client's share of the rows. An empty client weighs as one row, because a metric must be positive."""
-        local = [self.solver.network.x.new_tensor(max(client.rows, 1) / client.pooled_rows) for client in self.functions]
+        local = [
+            self.solver.network.x.new_tensor(max(client.rows, 1) / client.pooled_rows) for client in self.functions
+        ]
         return Shares(list(map(Diagonal, local)), Diagonal(self.comm.sum(total(local))[0]))
 
     def _adapt(self, state: ModuleState, row: Iteration) -> None:
@@ -209,6 +212,9 @@ class Minibatch(ModuleProblem):
     Those steps move x by about −τ times their mean gradient, where τ is steps × learning rate for plain SGD. With
     rho = 1/τ the dual update would replace yᵢ by the newest gradient, and the proximal term would hold x back. So rho
     is a fraction of 1/τ, and τ is measured, because momentum and Adam's scaling change it.
+
+    Under batch norm each client trains a function of its own statistics, and duals that force those functions to agree
+    exactly make the run oscillate. So there they leak, which leaves a stiff penalty in place of the constraint.
     """
 
     learning_rate: float
@@ -228,6 +234,9 @@ class Minibatch(ModuleProblem):
             # The accuracy is the mean gradient in P⁻¹ and the residual is the move in P, so their ratio is 1/(rho·τ).
             rho = state.rho * _RHO_TAU * row.accuracy / state.control.residual
             state.rho = min(rho, 0.5 / self.learning_rate)  # a stiffer proximal term would make the steps overshoot
+        if self.tuning.rho is None and self.solver.network.batch_norms:
+            for worker in state.workers:
+                worker.y = (1 - _LEAK) * worker.y
 
 
 def _negative_curvature(hessian: Hessian, noise: float) -> float:

@@ -111,7 +111,9 @@ class NewtonStep:
         if not self.products:
             return direction, image, float(comm.first(step.new_tensor(energy, dtype=torch.float64)))
         for _ in range(self.products):
-            product, (energy, left, curving) = self._product(direction, shift, energy, norm(residual, 1 / diagonal) - noise)
+            product, (energy, left, curving) = self._product(
+                direction, shift, energy, norm(residual, 1 / diagonal) - noise
+            )
             if left <= 0:
                 break
             if not curving > 0:  # F is not convex here

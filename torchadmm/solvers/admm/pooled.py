@@ -13,7 +13,7 @@ from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Measurement, Request, Shares
 from torchadmm.penalties.base import Penalty
 from torchadmm.solvers.accuracy import FLAT
-from torchadmm.terms.functions import REFUSALS, Smooth
+from torchadmm.terms.smooth import REFUSALS, Smooth
 from torchadmm.terms.timed import OutOfTime
 from torchadmm.transport.communicator import Communicator
 

@@ -28,8 +28,8 @@ from torchadmm.solvers.admm.pooled import Curvature, Point, Pooled
 from torchadmm.solvers.admm.state import Worker
 from torchadmm.solvers.admm.step import step
 from torchadmm.solvers.admm.stopping import ResidualTest
-from torchadmm.terms.functions import Smooth
 from torchadmm.terms.gradient_check import contradicts, verdict
+from torchadmm.terms.smooth import Smooth
 from torchadmm.terms.timed import OutOfTime
 from torchadmm.transport.communicator import Communicator
 

@@ -4,15 +4,14 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchadmm.driver.stall import Stall
 from torchadmm.linalg.iterative import Map
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.terms.functions import REFUSALS, Smooth
 from torchadmm.terms.operators import Operator
+from torchadmm.terms.smooth import REFUSALS, Smooth
 
 
 class EvaluatedPoint(NamedTuple):
