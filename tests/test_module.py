@@ -327,3 +327,24 @@ def _fail(rank, size, fault, optimizer=None):
 def test_a_fault_on_one_rank_is_raised_on_all(ranks, fault, optimizer, error, message):
     for outcome in ranks(2).outcomes(_fail, fault, optimizer):
         assert isinstance(outcome, error) and message in str(outcome)
+
+
+def test_half_precision_trains_as_single_does_and_keeps_its_dtype():
+    half = linear(torch.bfloat16)
+    single, data = copy.deepcopy(half).float(), regression(torch.bfloat16)
+    options = {
+        "optimizer": partial(torch.optim.SGD, lr=1e-4),
+        "max_iter": 3,
+    }  # each step is below bfloat16's last digit
+    ours, theirs = (fit_module(module, mse_loss, data, **options).x for module in (half, single))
+    torch.testing.assert_close(ours, theirs)
+    assert half.weight.dtype == torch.bfloat16 and torch.equal(half.weight[0], ours[:4].bfloat16())
+
+
+@pytest.mark.parametrize(("rho", "leaks"), [(None, True), (2.0, False)])
+def test_duals_leak_under_batch_norm_unless_rho_is_given(rho, leaks):
+    """Exact duals bring clients that disagree to the same point, and leaking ones leave them apart."""
+    X, y = regression()
+    module = nn.Sequential(nn.BatchNorm1d(4, affine=False), linear()).double()
+    result = fit_module(module, mse_loss, deal(X, y, (60, 60)), optimizer=SGD, local_steps=2, rho=rho, max_iter=30)
+    assert (result.history[-1].primal_residual > 0.05 * result.history[0].primal_residual) == leaks

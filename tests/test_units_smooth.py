@@ -1,5 +1,6 @@
-"""solve_consensus, solve_nonconvex and fit_module: the answer and the status in any units, and with a wrong gradient."""
+"""solve_consensus, solve_nonconvex and fit_module: the answer and status in any units, and with a wrong gradient."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import nn
 from torch.nn.functional import mse_loss, softplus
 
 from torchadmm import ConvergenceWarning, InputError, SmoothFunction, fit_module, solve_consensus, solve_nonconvex
-from torchadmm.penalties import L1, Box, GroupL2, Simplex
+from torchadmm.penalties import L1, Box, Custom, GroupL2, Simplex
 
 SIZE = 4
 
@@ -114,6 +115,33 @@ def test_a_column_far_from_zero_does_not_hide_its_slope(solve):
     X = tensor(np.c_[column + 1e6, np.ones(30)])
     result = solve(lambda w: mse_loss(X @ w, tensor(y)), X.new_zeros(2))
     assert result.converged and result.x[0].item() == pytest.approx(np.polyfit(column, y, 1)[0], rel=1e-4)
+
+
+def far_columns(shift):
+    """The losses of two workers on two columns far from zero, and their least sum."""
+    random = np.random.default_rng(0)
+    X = random.normal(size=(40, 2))
+    X, y = tensor(X + shift), tensor(X @ [3, -3] + random.normal(size=40))
+    losses = [lambda w, k=k: (X[k::2] @ w - y[k::2]).square().sum() for k in range(2)]
+    return losses, np.linalg.lstsq(X, y)[1].item()
+
+
+@either_solver
+def test_a_flat_valley_is_no_solution_under_a_penalty_known_by_its_prox(solve):
+    (first, second), least = far_columns(1e8)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        penalty = Custom(lambda v, step: v.clamp(-9, 9))
+        result = solve(lambda w: first(w) + second(w), tensor([0, 0]), penalty=penalty, max_iter=30)
+    assert not result.converged or result.objective == pytest.approx(least, rel=1e-5)
+
+
+def solve_discreetly(rank, size):
+    result = solve_consensus(far_columns(1e7)[0][rank], tensor([0, 0]), metric="diagonal", distributed=True)
+    return result.converged, result.objective
+
+
+def test_ranks_that_share_only_a_diagonal_find_the_end_of_a_flat_valley(ranks):
+    assert ranks(2).run(solve_discreetly) == [(True, pytest.approx(far_columns(1e7)[1], rel=1e-6))] * 2
 
 
 @either_solver

@@ -34,6 +34,11 @@ def prox(penalty: Penalty, v: Tensor, step: float | Tensor) -> Tensor:
     return penalty.prox(v, step.mean() if isinstance(step, Tensor) and not penalty.takes_step_vector else step)
 
 
+def project(penalty: Penalty, v: Tensor, metric: Tensor) -> Tensor:
+    """The projection on the penalty's domain: its prox, under a step that vanishes beside a diagonal metric."""
+    return prox(penalty, v, torch.finfo(v.dtype).eps / metric)
+
+
 def join(parts: Sequence[Penalty], sizes: list[int]) -> Penalty:
     """Separable parts make a `Separable`, which has a quicker prox and knows its faces."""
     separable = [part for part in parts if isinstance(part, Separable)]

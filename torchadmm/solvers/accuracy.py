@@ -33,6 +33,11 @@ class Scale(NamedTuple):
         rounding = eps * (length + height + norm(slopes, 1 / diagonal))
         return cls(min(length, height), rounding, eps ** (2 / 3) * magnitude + rounding * height, eps)
 
+    @property
+    def significant(self) -> float:
+        """A fall of F that proves a point not to be a minimum, whatever its residuals."""
+        return max(self.eps ** (1 / 3) * self.size**2 / 10, self.noise)
+
     def met(self, error: float, tol: float) -> bool:
         return error <= max(tol * self.size, self.rounding) < math.inf
 

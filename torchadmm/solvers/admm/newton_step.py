@@ -5,7 +5,7 @@ half its square estimates the objective's error. Each branch is taken on numbers
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -17,7 +17,9 @@ from torchadmm.penalties.grouped import Grouped
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.solvers.accuracy import Scale, norm
 from torchadmm.solvers.admm.pooled import Curvature, Point, Pooled
+from torchadmm.transport.communicator import Communicator
 
+_PRODUCTS = 50  # of one solve; each is a round, and so many make as many as a run takes
 _TRIALS, _SHORTER = 12, 0.2  # of the step's length; ADMM does better than a step that is shorter still
 _FAR, _BACK = 1e3, 50.0  # steps; exp overflows before it falls for so many, and does not on the way back
 _WALL = 1e4  # times the rise of a parabola; a polynomial's flat side does not reach it
@@ -41,7 +43,7 @@ class NewtonStep:
     penalty: Regulariser
     point: Point
     curvature: Curvature
-    products: int  # the most for one solve. Without any, the preconditioner stands for the Hessian
+    discreet: bool  # no product with a Hessian may leave a rank
 
     def solve(self) -> tuple[Tensor, float]:
         """The step on the penalty's face, and the decrement.
@@ -50,6 +52,8 @@ class NewtonStep:
         """
         penalty, x, gradient = self.penalty, self.point.x, self.point.gradient
         violation = penalty.violation(x, gradient)
+        if self.discreet and self.pooled.comm.size > 1:
+            return self._averaged(violation)
         free = face(penalty, x, violation)
         step, image, gain = self._pcg(free, -violation)
         entering = penalty.violation(x, gradient + image) * ~free
@@ -91,6 +95,28 @@ class NewtonStep:
         far = value(_FAR)
         return max(value(2 * _FAR) - far, far - self.point.value) <= eps**0.5 * abs(far)
 
+    def _averaged(self, violation: Tensor) -> tuple[Tensor, float]:
+        """The sum of the ranks' own steps at its best length, or the diagonal's step if that is better."""
+        alone = replace(self, pooled=replace(self.pooled, comm=Communicator(violation.device)))
+        (summed,) = self.pooled.sum(lambda: [alone.solve()[0]], violation)
+        plain, sums = -violation / (self.curvature.diagonal + self._bend), summed.new_zeros(3, dtype=torch.float64)
+        shared = sums.new_tensor([dot(self._shift * summed, summed), -dot(violation, summed), -dot(violation, plain)])
+
+        def work() -> list[Tensor]:
+            own = sum(dot(hessian.apply(summed), summed) for hessian in self.curvature.hessians)
+            return [self.pooled.comm.from_first(shared) + sums.new_tensor([own, 0, 0])]
+
+        curving, slope, gain = self.pooled.sum(work, sums)[0].tolist()
+        if curving > 0 and slope * abs(slope) / curving > gain / len(plain):  # as H ⪯ n·D
+            return summed * (slope / curving), math.sqrt(max(slope * slope / curving, gain))
+        return plain, math.sqrt(gain)
+
+    @cached_property
+    def _shift(self) -> Tensor:
+        """What is added to H: the penalty's curvature, and enough for finite steps where both are singular."""
+        eps = torch.finfo(self._bend.dtype).eps
+        return self._bend + self.curvature.stand_in + eps**1.5 * (self.curvature.diagonal + self._bend)
+
     @cached_property
     def _bend(self) -> Tensor:
         return bend(self.penalty, self.point.x)
@@ -102,33 +128,28 @@ class NewtonStep:
 
     def _pcg(self, free: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, float]:
         """d with (H + bend)·d = residual where `free`, with H·d and residualᵀd. Rank 0's numbers ride with products."""
-        comm, point, step, image = self.pooled.comm, self.point, torch.zeros_like(residual), torch.zeros_like(residual)
+        point, step, image = self.point, torch.zeros_like(residual), torch.zeros_like(residual)
         eps, diagonal = torch.finfo(step.dtype).eps, self.curvature.diagonal + self._bend
-        shift = self._bend + self.curvature.stand_in + eps**1.5 * diagonal  # finite steps, even where H is singular
         noise = 4 * eps * (math.sqrt(point.magnitude) + norm(point.slopes, 1 / diagonal))
         direction = self._preconditioner.solve_free(free, self._bend, residual)
         energy, gain = dot(residual, direction), 0.0
-        if not self.products:
-            return direction, image, float(comm.first(step.new_tensor(energy, dtype=torch.float64)))
-        for _ in range(self.products):
-            product, (energy, left, curving) = self._product(
-                direction, shift, energy, norm(residual, 1 / diagonal) - noise
-            )
+        for _ in range(_PRODUCTS):
+            product, (energy, left, curving) = self._product(direction, energy, norm(residual, 1 / diagonal) - noise)
             if left <= 0:
                 break
             if not curving > 0:  # F is not convex here
                 return step + direction, image + product, gain + energy
             length = energy / curving
             step, image, gain = step + length * direction, image + length * product, gain + length * energy
-            residual = residual - length * torch.addcmul(free * product, shift, direction)
+            residual = residual - length * torch.addcmul(free * product, self._shift, direction)
             smoothed = self._preconditioner.solve_free(free, self._bend, residual)
             energy, previous = dot(residual, smoothed), energy
             direction = smoothed.add(direction, alpha=energy / previous if previous else 0.0)
         return step, image, gain
 
-    def _product(self, v: Tensor, shift: Tensor, *numbers: float) -> tuple[Tensor, list[float]]:
+    def _product(self, v: Tensor, *numbers: float) -> tuple[Tensor, list[float]]:
         """H·v, and rank 0's `numbers` followed by vᵀ(H + shift)·v."""
-        ours = self.pooled.comm.from_first(v.new_tensor([*numbers, dot(shift * v, v)], dtype=torch.float64))
+        ours = self.pooled.comm.from_first(v.new_tensor([*numbers, dot(self._shift * v, v)], dtype=torch.float64))
 
         def work() -> list[Tensor]:
             product = total(hessian.apply(v) for hessian in self.curvature.hessians)

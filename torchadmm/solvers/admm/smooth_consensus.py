@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
-from torchadmm.linalg.kernels import total
+from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.measurement import Request, Shares
 from torchadmm.penalties.base import Penalty
+from torchadmm.penalties.joined import project, prox
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.penalties.separable import Separable
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.accuracy import Scale, norm
 from torchadmm.solvers.admm.consensus import ROUGH_RHO, ConsensusState, Tuning
@@ -36,8 +38,8 @@ from torchadmm.transport.communicator import Communicator
 RESIDUAL_TOLS = (1e-8, 1e-5)  # for float64 and float32; strict, as a small residual is no certificate
 _FIRST_RENEWAL = 8  # the metric is measured again at this iteration, and at 4, 16, 64, ... times it
 _FREE_PRODUCTS = 128  # Hessian products that a metric may take before any local step has earned it: a short run's work
-_NEWTON_PRODUCTS = 50  # each is a round, and so many make as many as a run takes
 _NEWTON_STEPS = 30  # in one review; a few suffice near a minimum, unless the Hessian vanishes there
+_PROBES = (1.0, 0.1, 0.01)  # lengths of a step that knows nothing of the penalty, and may overshoot
 _SETTLED, _PATIENCE = 2, 8  # looks in a row without progress; the wait between reviews doubles with each
 _IDLE = 10  # iterations in which the residuals have not fallen; a change of rho would have come by then
 
@@ -163,12 +165,12 @@ class ResidualConsensus(Generic[Tested]):
             scale = Scale(*self.comm.first(point.x.new_tensor(scale, dtype=torch.float64)).tolist())
             newton = None
             if isinstance(self.penalty, Regulariser):
-                newton = NewtonStep(self.pooled, self.penalty, point, curvature, _NEWTON_PRODUCTS * (not self.discreet))
+                newton = NewtonStep(self.pooled, self.penalty, point, curvature, self.discreet)
                 move, error = newton.solve()
                 if error and newton.recedes(move, error):
                     return Status.DIVERGED
             else:
-                error = self._violation(state, point, curvature)
+                error = self._prox_error(state, point, curvature, scale)
             if point.value < reviews.lowest - scale.noise:
                 reviews.lowest, reviews.stall = point.value, Stall()
             stalled = reviews.stall.reached(error, _PATIENCE)
@@ -185,11 +187,28 @@ class ResidualConsensus(Generic[Tested]):
         state.test.stall = Stall()
         return None
 
-    def _violation(self, state: Tested, point: Point, curvature: Curvature) -> float:
-        """The error under a penalty known by its prox. Σyᵢ is its subgradient at z, but for the z-step's error."""
-        (subgradient,) = self.comm.sum(total(worker.y for worker in state.workers))
-        violation = point.gradient + subgradient + (0.0 if state.z_error is None else state.z_error)
-        return self.comm.gather(norm(violation, 1 / curvature.diagonal))[0]
+    def _prox_error(self, state: Tested, point: Point, curvature: Curvature, scale: Scale) -> float:
+        """The error under a penalty known by its prox. Σyᵢ is its subgradient at z, but for the z-step's error.
+
+        The diagonal is blind to a flat valley. So Newton's step without g is tried too, projected on g's domain.
+        """
+        x, (subgradient,) = point.x, self.comm.sum(total(worker.y for worker in state.workers))
+        subgradient = subgradient if state.z_error is None else subgradient + state.z_error
+        pushed = x + subgradient / curvature.diagonal  # where g is flat, the sum holds nothing but rounding error
+        subgradient = subgradient * (prox(self.penalty, pushed, 1 / curvature.diagonal) != pushed)
+        tilted, nothing = point._replace(gradient=point.gradient + subgradient), torch.zeros_like(x)
+        error = self.comm.gather(norm(tilted.gradient, 1 / curvature.diagonal))[0]
+        if not (scale.met(error, self.tol) or scale.nearly_met(error)):
+            return error
+        move, _ = NewtonStep(self.pooled, Separable(nothing, nothing), tilted, curvature, self.discreet).solve()
+        for length in _PROBES:
+            trial = self.pooled.at(project(self.penalty, x.add(move, alpha=length), curvature.diagonal), probing=True)
+            # g may come without its values, so it counts as at least its tangent.
+            unseen = dot(subgradient, trial.x - x) - float(self.penalty.value(trial.x) - self.penalty.value(x))
+            gain = point.value - trial.value - max(self.comm.gather(unseen)[0], 0.0)
+            if gain > scale.significant:
+                return math.sqrt(2 * gain)
+        return error
 
     def _verified(self, point: Point, curvature: Curvature) -> Status:
         reach = (point.magnitude / len(point.x) / curvature.diagonal).sqrt().to(point.x.dtype)

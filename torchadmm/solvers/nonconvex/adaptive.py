@@ -19,6 +19,7 @@ from torchadmm.terms.gradient_check import contradicts, verdict
 from torchadmm.terms.timed import OutOfTime
 
 PATIENCE = 60  # sweeps in a row without progress; enough for ρ to double past 1/ε
+_LOOSE_EVERY = 8  # sweeps; a Newton step that ignores a penalty often fails, and costs as much as several
 _SETTLED = 10  # sweeps without progress, after which an error near the rounding of x and F is enough
 
 
@@ -56,12 +57,12 @@ class AdaptiveADMM:
         turn.all_reduce([])  # there is one rank, so this only counts its vote to stop
         state.decrease = 0.0
         try:
+            due = state.close or (self.schedule.joint and turn.iteration % _LOOSE_EVERY == 0)
+            if due and problem.prox_only:  # before the sweep, which finds those blocks' subgradients anew
+                self._joint_step(state, row, loose=True)
             self._sweep(state, row)
             if self.schedule.joint or state.close:
-                state.subgradient = problem.shortest(state.point, state.multiplier, state.subgradient)
-                joint = JointStep(problem, state)
-                state.decrease += joint.take(Accuracy.of(problem, state).scale.noise)
-                row.inner_steps += joint.products
+                self._joint_step(state, row, loose=False)
         except (NoDescent, OutOfTime) as end:
             turn.stop = Status.STALLED if isinstance(end, NoDescent) else Status.TIME_LIMIT
             state.close = False
@@ -94,11 +95,17 @@ class AdaptiveADMM:
             row.inner_steps += update.steps
             row.misses += not (update.accurate or self.schedule.joint)
 
+    def _joint_step(self, state: SweepState, row: Iteration, *, loose: bool) -> None:
+        state.subgradient = self.problem.shortest(state.point, state.multiplier, state.subgradient)
+        scale, joint = Accuracy.of(self.problem, state).scale, JointStep(self.problem, state, loose=loose)
+        state.decrease += joint.take(scale.significant if loose else scale.noise)
+        row.inner_steps += joint.products
+
     def _judge(self, state: SweepState, row: Iteration, last: bool) -> Status | None:
-        """Small residuals may be those of stale units or of a flat valley. So they must survive new units and a step."""
+        """Small residuals may be those of stale units or of a flat valley. They must survive new units and a step."""
         problem, accuracy = self.problem, Accuracy.of(self.problem, state)
         scale, absolute = accuracy.scale, self.tol is not None
-        gained = state.decrease > max(scale.noise, self.relative_tol * scale.size**2)
+        gained = state.decrease > max(scale.noise, min(self.relative_tol * scale.size**2, scale.significant))
         state.stall = Stall() if state.decrease > scale.noise else state.stall
         stalled = state.stall.reached(accuracy.stationarity + accuracy.infeasibility, PATIENCE)
         settled = max(state.stall.idle, state.idle) >= _SETTLED
@@ -123,7 +130,7 @@ class AdaptiveADMM:
             self.schedule.adopt(problem, state, measure(problem, state.point), first=False)
         bound = self.tol or tol * scale.size * row.dual_residual / (accuracy.stationarity or 1.0)
         if met:
-            state.damping = scale.eps
+            state.damping = scale.eps**1.5
         elif self.schedule.updates(state, accuracy, row.dual_residual, bound, stationary):
             state.multiplier = state.multiplier.addcmul(state.rho, state.violation)  # y ← q
         return None

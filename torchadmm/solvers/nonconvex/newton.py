@@ -1,7 +1,8 @@
 """A truncated Newton step on the augmented Lagrangian L, in all blocks at once.
 
 Sweeps find the penalties' face, and then crawl along it if the blocks are coupled. This step moves on that face. It
-lowers L, as a sweep does. A block whose penalty is known only by its prox is held.
+lowers L, as a sweep does. A block whose penalty is known only by its prox is held, or if `loose` it moves as though
+that were linear, and is projected back.
 """
 
 import math
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.grouped import Grouped
+from torchadmm.penalties.joined import project
 from torchadmm.solvers.accuracy import norm
 from torchadmm.solvers.admm.newton_step import bend, face
 from torchadmm.solvers.nonconvex.state import Problem, SweepState
@@ -21,12 +23,15 @@ _TRIALS, _SHORTER = 8, 0.25  # of the step's length; a sweep does better than a 
 
 
 class JointStep:
-    def __init__(self, problem: Problem, state: SweepState) -> None:
+    def __init__(self, problem: Problem, state: SweepState, *, loose: bool = False) -> None:
         self.problem, self.state, x = problem, state, state.point.x
         self.residual = problem.residual(state.point, state.multiplier, state.subgradient)
         self.diagonal, self.shift = state.units.diagonal, state.damping * state.units.diagonal
         self.lower, self.upper, self.products = x.clone(), x.clone(), 0  # the walls of the face
         self.radial: list[tuple[slice, Grouped, Tensor]] = []
+        self.loose = problem.prox_only if loose else []
+        for block in self.loose:
+            self.lower[block.span], self.upper[block.span] = -math.inf, math.inf
         for span, penalty in problem.regularisers:
             own, slope = x[span], self.residual[span]
             side, free = torch.where(own == 0, -slope, own) * penalty.kinked, face(penalty, own, slope)
@@ -46,17 +51,22 @@ class JointStep:
         for trial in range(_TRIALS if whole.any() else 0):
             move = whole * _SHORTER**trial
             x = torch.where(move <= self.lower - old.x, self.lower, old.x + move)
-            point = problem.evaluate(torch.where(move >= self.upper - old.x, self.upper, x))
-            image = problem.A.apply(move)
+            x, unseen = torch.where(move >= self.upper - old.x, self.upper, x), 0.0
+            for block in self.loose:  # hₜ may come without its values, so it counts as at least its tangent
+                span, value = block.span, block.penalty.value
+                x[span] = project(block.penalty, x[span], self.diagonal[span])
+                move[span] = x[span] - old.x[span]
+                unseen += max(dot(state.subgradient[span], move[span]) - float(value(x[span]) - value(old.x[span])), 0)
+            point, image = problem.probe(x), problem.A.apply(move)
             multiplier = state.multiplier.addcmul(state.rho, image)
             subgradient = problem.shortest(point, multiplier, state.subgradient)
             error = norm(problem.residual(point, multiplier, subgradient), 1 / self.diagonal)
             decrease = before - point.value - problem.penalty(point.x) - dot(state.multiplier + multiplier, image) / 2
-            better = decrease > noise or (decrease >= -noise and error < norm(self.residual, 1 / self.diagonal))
-            if better and math.isfinite(decrease + error):
+            nearer = not self.loose and error < norm(self.residual, 1 / self.diagonal)
+            if (decrease - unseen > noise or (decrease >= -noise and nearer)) and math.isfinite(decrease + error):
                 state.point, state.multiplier, state.subgradient = point, multiplier, subgradient
-                eps = torch.finfo(x.dtype).eps
-                state.damping = min(max(state.damping * (0.1 if trial == 0 else 4.0**trial), eps), 1.0)
+                least = torch.finfo(x.dtype).eps ** 1.5
+                state.damping = min(max(state.damping * (0.1 if trial == 0 else 4.0**trial), least), 1.0)
                 return max(decrease, 0.0)
         state.damping = min(10 * state.damping, 1.0)
         return 0.0

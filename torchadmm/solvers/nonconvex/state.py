@@ -47,8 +47,19 @@ class Problem:
         """The penalties whose subgradients and faces are known."""
         return [(block.span, block.penalty) for block in self.blocks if isinstance(block.penalty, Regulariser)]
 
+    @property
+    def prox_only(self) -> list[Block]:
+        return [block for block in self.blocks if not isinstance(block.penalty, Regulariser)]
+
     def evaluate(self, x: Tensor) -> EvaluatedPoint:
         return EvaluatedPoint(x, *self.function.value_and_gradient(x))
+
+    def probe(self, x: Tensor) -> EvaluatedPoint:
+        """The value is NaN if f refuses x, which a long step may have chosen."""
+        try:
+            return self.evaluate(x)
+        except REFUSALS:
+            return EvaluatedPoint(x, math.nan, x)
 
     def hessian(self, x: Tensor) -> Map:
         """A product is NaN if its finite difference leaves f's domain."""
