@@ -335,7 +335,7 @@ def test_half_precision_trains_as_single_does_and_keeps_its_dtype():
     options = {
         "optimizer": partial(torch.optim.SGD, lr=1e-4),
         "max_iter": 3,
-    }  # each step is below bfloat16's last digit
+    }  # steps below bfloat16's last digit
     ours, theirs = (fit_module(module, mse_loss, data, **options).x for module in (half, single))
     torch.testing.assert_close(ours, theirs)
     assert half.weight.dtype == torch.bfloat16 and torch.equal(half.weight[0], ours[:4].bfloat16())

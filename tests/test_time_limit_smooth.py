@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torchadmm import ConvergenceWarning, fit_module, solve_consensus, solve_nonconvex
+from torchadmm.driver.settings import Settings
 
 RANDOM = np.random.default_rng(0)
 X, Y = torch.tensor(RANDOM.normal(size=(64, 20)).cumsum(1)), torch.tensor(RANDOM.normal(size=64))
@@ -36,7 +37,7 @@ SOLVERS = {
 
 def run(rank, size, name, limit):
     """The status, and the seconds taken. On the last rank a loss takes 0.1 s, as does each backward pass through it."""
-    began = now = time.monotonic()
+    now = 0.0
 
     def tick(*_):
         nonlocal now
@@ -48,10 +49,11 @@ def run(rank, size, name, limit):
             output.register_hook(tick)
         return (output - target).cosh().log().mean()
 
-    with patch("time.monotonic", lambda: now), pytest.warns(ConvergenceWarning):
+    from_zero = patch.object(Settings, "deadline", property(lambda settings: settings.time_limit))
+    with patch("time.monotonic", lambda: now), from_zero, pytest.warns(ConvergenceWarning):
         result = SOLVERS[name](loss, time_limit=limit, **({"distributed": True} if size > 1 else {}))
     assert result.x.isfinite().all() and np.isfinite(result.objective)
-    return result.status, now - began
+    return result.status, now
 
 
 @pytest.mark.parametrize("limit", [0.5, 4, 12])
@@ -59,6 +61,15 @@ def run(rank, size, name, limit):
 def test_the_limit_is_met_in_set_up_and_in_inner_solves(name, limit):
     status, seconds = run(0, 1, name, limit)
     assert status == "time_limit" and seconds == pytest.approx(limit, abs=1)
+
+
+def test_a_decomposition_that_would_outlast_the_limit_is_not_begun(monkeypatch):
+    sizes, eigh, start = [], torch.linalg.eigh, time.monotonic()
+    monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: sizes.append(len(matrix)) or eigh(matrix))
+    monkeypatch.setattr(time, "monotonic", lambda: start + sum(size**3 for size in sizes) / 1e6)
+    with pytest.warns(ConvergenceWarning):
+        result = solve_consensus(lambda x: (x - 1).square().sum(), X.new_zeros(1200), metric="full", time_limit=600)
+    assert result.status == "time_limit" and time.monotonic() - start < 600
 
 
 @pytest.mark.parametrize("limit", [4, 12])

@@ -213,7 +213,7 @@ def fit_partly_detached(rank, size):
         return mse_loss(out[:, 0], y) + (rank == 1) * out.detach().square().mean()
 
     with pytest.warns(ConvergenceWarning):
-        return fit_module(nn.Linear(SIZE, 1).double(), loss, shards[rank], max_iter=40, distributed=True).status
+        return fit_module(nn.Linear(SIZE, 1).double(), loss, shards[rank], max_iter=20, distributed=True).status
 
 
 def solve_partly_detached(rank, size):

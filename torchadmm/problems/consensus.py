@@ -104,7 +104,7 @@ def solve_consensus(
         accuracy = checked_tol(tol, start.dtype, RESIDUAL_TOLS)
         functions, solver = _checked_losses(loss, start, settings.deadline), SOLVERS[local]()
         problem = UserConsensus(functions, flat, solver, chosen, accuracy, tuning, pacing, comm, start, local)
-        problem.discreet = metric in ("scalar", "diagonal")
+        problem.discreet, problem.deadline = metric in ("scalar", "diagonal"), settings.deadline
         options = {
             "the shape of x0": list(start.shape),
             "the dtype of x0": str(start.dtype),

@@ -21,6 +21,8 @@ from torchadmm.terms.timed import require_time
 
 LossFunction = Callable[[Any, Any], Tensor]
 
+_GRADIENT, _PRODUCT = 2, 5  # about what a gradient and a Hessian product cost, in forward passes
+
 
 class Client:
     """f(x) = Σ losses of this client's rows ÷ the rows of all clients.
@@ -67,10 +69,10 @@ class Client:
         with self.network.lent(dropout=False), self._seeded(), torch.enable_grad():
             for _, batch in self._batches():
                 loss, parameters = self._loss(batch), self.network.parameters
-                paths = grad(loss, parameters, retain_graph=True, allow_unused=True) if loss.requires_grad else ()
+                paths = grad(loss, parameters, allow_unused=True) if loss.requires_grad else ()
                 if all(path is None for path in paths):
                     raise InputError("the loss does not depend on any trainable parameter of the module.")
-                if not (loss.isfinite() and self.network.gradient(loss).isfinite().all()):
+                if not all(each.to_dense().isfinite().all() for each in (loss, *paths) if each is not None):
                     raise InputError("the loss or its gradient is NaN or infinite at the module's initial parameters.")
                 return
 
@@ -95,7 +97,7 @@ class Client:
     def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
         value, gradient = 0.0, torch.zeros_like(x)
         with self._at(x):
-            for loss in self._losses():
+            for loss in self._losses(_GRADIENT):
                 value += float(loss.detach())
                 gradient += self.network.gradient(loss)
         return value, gradient
@@ -107,7 +109,7 @@ class Client:
             result = torch.zeros_like(x)
             try:
                 with self._at(x):
-                    for loss in self._losses():
+                    for loss in self._losses(_PRODUCT):
                         result += self.network.gradient(self.network.gradient(loss, differentiable=True) @ v)
             except RuntimeError:  # a constant gradient, or an operation with no second derivative
                 result += math.nan
@@ -139,9 +141,10 @@ class Client:
             value += float((rows @ probe(rows[0])).sin().sum())
         return value
 
-    def _losses(self) -> Iterator[Tensor]:
+    def _losses(self, cost: float) -> Iterator[Tensor]:
+        """A batch is begun only if there is time for its work, which is `cost` forward passes."""
         for rows, batch in self._batches():
-            require_time(self.deadline)
+            require_time(self.deadline - (cost * self._quickest if self._quickest < math.inf else 0.0))
             yield self._loss(batch) * (rows / self.pooled_rows)
 
     def _loss(self, batch: Batch) -> Tensor:

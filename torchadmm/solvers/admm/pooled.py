@@ -1,6 +1,7 @@
 """The whole objective F = Σfᵢ + g at points that all workers share: its value and its curvature."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,13 +10,17 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Measurement, Request, Shares
 from torchadmm.penalties.base import Penalty
 from torchadmm.solvers.accuracy import FLAT
 from torchadmm.terms.smooth import REFUSALS, Smooth
-from torchadmm.terms.timed import OutOfTime
+from torchadmm.terms.timed import OutOfTime, require_time
 from torchadmm.transport.communicator import Communicator
+
+_MODEL = 6  # a matrix so many times narrower predicts the time of a decomposition, for half a percent of it
+_QUICK = 1000  # variables, up to which that time is a fraction of a second
 
 
 class Point(NamedTuple):
@@ -41,6 +46,7 @@ class Pooled:
     functions: Sequence[Smooth]
     penalty: Penalty
     comm: Communicator
+    deadline: float = math.inf  # on this rank's time.monotonic()
 
     def sum(self, work: Callable[[], Sequence[Tensor]], *like: Tensor) -> list[Tensor]:
         """The sums of what `work` returns, which resembles `like`. If it raises on one rank, all ranks raise."""
@@ -90,6 +96,8 @@ class Pooled:
         measured: list[Measurement] = []
 
         def work() -> list[Tensor]:
+            if request.metric == "full" and self.deadline < math.inf:
+                require_time(self.deadline - len(self.functions) * _seconds_to_decompose(point.x))
             hessians.extend(function.hessian(point.x) for function in self.functions)
             measured.append(Measurement(request, hessians, linked=self.comm.size > 1, scale=scale))
             return []
@@ -102,3 +110,12 @@ class Pooled:
         diagonal = diagonal.masked_fill(diagonal == 0, float(diagonal.mean()) or 1.0)
         shares = measured[0].shares(sums, len(self.functions) * self.comm.size, diagonal)
         return Curvature(shares, diagonal, diagonal * ~curved, hessians)
+
+
+def _seconds_to_decompose(x: Tensor) -> float:
+    """A Hessian's eigenvalues cannot be interrupted, so they are begun only if there is time to finish."""
+    if len(x) <= _QUICK:
+        return 0.0
+    model, began = gaussian((len(x) // _MODEL,) * 2, x, 0), time.monotonic()
+    torch.linalg.eigh(model).eigenvalues.tolist()
+    return (time.monotonic() - began) * _MODEL**3

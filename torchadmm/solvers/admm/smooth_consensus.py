@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -79,9 +78,10 @@ class ResidualConsensus(Generic[Tested]):
     pacing: Pacing
     comm: Communicator
     discreet: bool = field(default=False, kw_only=True)  # no product with a Hessian may leave a rank
+    deadline: float = field(default=math.inf, kw_only=True)  # for work that the functions cannot interrupt
 
     def step(self, state: Tested, turn: Turn) -> Iteration:
-        variant = self.variant(state)
+        variant, turn.deadline = self.variant(state), min(turn.deadline, self.deadline)
         splitting = Equilibrated(self.functions, self.penalty, self.solver, variant.accelerated, turn=turn)
         row = step(splitting, variant, state, turn)
         state.steps += row.inner_steps / (len(self.functions) * self.comm.size)
@@ -137,15 +137,17 @@ class ResidualConsensus(Generic[Tested]):
             rho=self.first_rho(request),
         )
         if shares is None and not (request.metric == "scalar" and self.tuning.rho):
-            with suppress(OutOfTime):  # the first step will end the run
+            try:
                 point = self.pooled.at(x0)
                 state.local, state.reviews.slopes = [LocalState(x0, *each) for each in point.local], point.slopes
                 state.metric = self.pooled.curvature(request, point, point.slopes).shares
+            except OutOfTime:
+                self.deadline = 0.0  # the first step ends the run
         return state
 
     @property
     def pooled(self) -> Pooled:
-        return Pooled(self.functions, self.penalty, self.comm)
+        return Pooled(self.functions, self.penalty, self.comm, self.deadline)
 
     def _request(self, z: Tensor, steps: float) -> Request:
         metric, products = self.metric, max(int(steps), _FREE_PRODUCTS)

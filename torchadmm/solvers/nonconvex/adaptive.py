@@ -129,9 +129,7 @@ class AdaptiveADMM:
         if met or row.iteration.bit_count() == 1:
             self.schedule.adopt(problem, state, measure(problem, state.point), first=False)
         bound = self.tol or tol * scale.size * row.dual_residual / (accuracy.stationarity or 1.0)
-        if met:
-            state.damping = scale.eps**1.5
-        elif self.schedule.updates(state, accuracy, row.dual_residual, bound, stationary):
+        if not met and self.schedule.updates(state, accuracy, row.dual_residual, bound, stationary):
             state.multiplier = state.multiplier.addcmul(state.rho, state.violation)  # y ← q
         return None
 

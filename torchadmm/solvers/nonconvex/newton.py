@@ -26,7 +26,8 @@ class JointStep:
     def __init__(self, problem: Problem, state: SweepState, *, loose: bool = False) -> None:
         self.problem, self.state, x = problem, state, state.point.x
         self.residual = problem.residual(state.point, state.multiplier, state.subgradient)
-        self.diagonal, self.shift = state.units.diagonal, state.damping * state.units.diagonal
+        self.least_damping, self.diagonal = torch.finfo(x.dtype).eps ** 1.5, state.units.diagonal
+        self.shift = (self.least_damping if loose or state.close else state.damping) * self.diagonal
         self.lower, self.upper, self.products = x.clone(), x.clone(), 0  # the walls of the face
         self.radial: list[tuple[slice, Grouped, Tensor]] = []
         self.loose = problem.prox_only if loose else []
@@ -65,8 +66,7 @@ class JointStep:
             nearer = not self.loose and error < norm(self.residual, 1 / self.diagonal)
             if (decrease - unseen > noise or (decrease >= -noise and nearer)) and math.isfinite(decrease + error):
                 state.point, state.multiplier, state.subgradient = point, multiplier, subgradient
-                least = torch.finfo(x.dtype).eps ** 1.5
-                state.damping = min(max(state.damping * (0.1 if trial == 0 else 4.0**trial), least), 1.0)
+                state.damping = min(max(state.damping * (0.1 if trial == 0 else 4.0**trial), self.least_damping), 1.0)
                 return max(decrease, 0.0)
         state.damping = min(10 * state.damping, 1.0)
         return 0.0
