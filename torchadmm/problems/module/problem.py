@@ -69,7 +69,7 @@ class ModuleProblem(ResidualConsensus[ModuleState]):
     functions: Sequence[Client]
     solver: ClientSolver
     settings: Settings = field(init=False)
-    cut_short: bool = field(default=False, init=False)  # the latest iteration was, by the time limit, and not the first
+    cut_short: bool = field(default=False, init=False)  # the latest iteration was, by the time limit
 
     @property
     def cutoff(self) -> float:
@@ -85,15 +85,17 @@ class ModuleProblem(ResidualConsensus[ModuleState]):
     def step(self, state: ModuleState, turn: Turn) -> Iteration:
         self.solver.buffers, turn.deadline = state.buffers, self._keep_time()
         row = super().step(state, turn)
-        self.cut_short = turn.stop == Status.TIME_LIMIT and turn.iteration > 1
+        self.cut_short = turn.stop == Status.TIME_LIMIT
         return row
 
     def terminate(self, state: ModuleState, row: Iteration, last: bool) -> Status | None:
         if not math.isfinite(state.report.residual):
             return Status.DIVERGED
-        if self.cut_short:  # it leans towards the clients that had time, so the module keeps the one before
+        if self.cut_short and row.iteration > 1:  # it leans towards the clients that had time: keep the one before
             return None
         self.solver.network.publish(state.z, state.buffers.values)
+        if self.cut_short and not state.buffers.values:  # spare a pass over the data
+            return None
         self._adapt(state, row)
         state.buffers.average(self.comm)
         self.solver.network.publish(state.z, state.buffers.values)
