@@ -25,10 +25,15 @@ def until(deadline: float) -> Iterator[None]:
         _end.reset(token)
 
 
+def end() -> float:
+    return _end.get()
+
+
 def late() -> bool:
-    return time.monotonic() >= _end.get()
+    return time.monotonic() >= end()
 
 
-def require_time() -> None:
-    if late():
+def require_time(deadline: float | None = None) -> None:
+    """By the given deadline, or else by that of the enclosing `until`."""
+    if late() if deadline is None else time.monotonic() >= deadline:
         raise OutOfTime

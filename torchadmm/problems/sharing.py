@@ -22,7 +22,7 @@ from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.measurement import Shares
-from torchadmm.problems.two_block.gap import estimated_gain, infeasible_share, repair_cost
+from torchadmm.problems.two_block.gap import estimated_gain, has_false_gradient, infeasible_share, repair_cost
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
 from torchadmm.problems.two_block.side import Side, SideState, Weights
 from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, first_penalty
@@ -120,19 +120,21 @@ class Sharing:
             sum(estimated_gain(side, block, price, weights) for side, block in blocks),
             sum(infeasible_share(side, block, price, weights) for side, block in blocks),
             sum(repair_cost(side, block.x, noise, beyond=0.0) for side, block in blocks),
+            any(has_false_gradient(side, block.x, own) for side, block in blocks),
             *self._curvatures(state.judged, state.blocks),
         ]
         image, sums = self.comm.sum(
             total(block.image for block in state.blocks), z.new_tensor(numbers, dtype=torch.float64)
         )
-        value, gain, share, rounding, *curvatures = sums.tolist()
+        value, gain, share, rounding, refuted, *curvatures = sums.tolist()
         objective, violation = value + abs(self.shared.term.value(z)), z - image
         gain += estimated_gain(self.shared, state.judged, -price, weights)
         share += infeasible_share(self.shared, state.judged, -price, weights)
         repair = repair_cost(self.shared, z, violation)
         rounding += repair_cost(self.shared, z, noise, beyond=0.0)
         priced = dot(price.abs(), violation.abs()) + max(curvatures) * self.shared.norm(violation) ** 2 / 2
-        return Gap.of(priced, repair, gain + share * objective, objective, rounding, max(curvatures))
+        gap = Gap.of(priced, repair, gain + share * objective, objective, rounding, max(curvatures))
+        return gap._replace(refuted=refuted > 0 or has_false_gradient(self.shared, z, objective))
 
     def _curvatures(self, center: LocalState, locals_: Sequence[LocalState]) -> list[float]:
         """This rank's shares of g's natural rho and of the blocks' mean one."""
@@ -172,7 +174,8 @@ def solve_sharing(
     def check() -> Call[list[Side]]:
         settings, count = Settings(max_iter=max_iter, time_limit=time_limit, callback=callback), len(starts)
         blocks = zip(_each("f", f, count, several), _each("A", A, count, several), starts, strict=True)
-        sides = [as_side("f", own, "A", a, as_start("x0", x, comm.device), DEFAULT.x) for own, a, x in blocks]
+        with until(settings.deadline):
+            sides = [as_side("f", own, "A", a, as_start("x0", x, comm.device), DEFAULT.x) for own, a, x in blocks]
         if len({(side.linear.shape, side.origin.dtype) for side in sides}) != 1:
             raise InputError("there must be at least one block, and every block's A·x must have one shape and dtype.")
         require_number("rho", rho, above=0, optional=True)

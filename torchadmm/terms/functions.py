@@ -18,9 +18,7 @@ from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.standard import as_penalty
 from torchadmm.terms.gradient_check import is_detached
 from torchadmm.terms.operators import as_linear, as_symmetric, require_adjoint
-from torchadmm.terms.smooth import Smooth as Smooth
-from torchadmm.terms.smooth import finite_differences
-from torchadmm.terms.smooth import rounding as rounding
+from torchadmm.terms.smooth import Smooth, finite_differences
 
 
 @dataclass(frozen=True)

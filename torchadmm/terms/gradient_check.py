@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchadmm.clock import OutOfTime
 from torchadmm.errors import ConvergenceWarning
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot
 from torchadmm.result import Status
-from torchadmm.terms.timed import OutOfTime
 
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 

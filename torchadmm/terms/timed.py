@@ -6,17 +6,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchadmm.clock import require_time
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.terms.smooth import Smooth
-
-
-class OutOfTime(Exception):
-    """The time limit has come. The solver catches this, and makes it a vote to stop."""
-
-
-def require_time(deadline: float) -> None:
-    if time.monotonic() >= deadline:
-        raise OutOfTime
 
 
 @dataclass

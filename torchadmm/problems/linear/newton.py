@@ -20,7 +20,7 @@ from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration
 from torchadmm.solvers.newton.state import NewtonState, Point
 from torchadmm.solvers.newton.step import LARGEST_RADIUS, AnyMeasurement, ProximalNewton
-from torchadmm.terms.functions import rounding
+from torchadmm.terms.smooth import rounding
 from torchadmm.transport.slices import WHOLE, Divided, Slices
 
 _PATIENCE = 30  # iterations without progress: more than a full set of secants takes to renew

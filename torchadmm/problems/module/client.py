@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.autograd import grad
 
+from torchadmm.clock import require_time
 from torchadmm.driver.checkpoint import probe
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.problems.module.data import Batch, TensorBatches, count_rows, map_tensors
 from torchadmm.problems.module.network import Network
 from torchadmm.terms.smooth import finite_differences
-from torchadmm.terms.timed import require_time
 
 LossFunction = Callable[[Any, Any], Tensor]
 

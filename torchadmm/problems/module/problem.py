@@ -9,6 +9,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchadmm.clock import OutOfTime, require_time
 from torchadmm.driver.checkpoint import Fingerprint, sketch
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.settings import Settings
@@ -24,7 +25,6 @@ from torchadmm.solvers.admm.inner.optimizer import TorchOptimizer
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
 from torchadmm.solvers.admm.parts import Variant
 from torchadmm.solvers.admm.smooth_consensus import ResidualConsensus, ResidualState
-from torchadmm.terms.timed import OutOfTime, require_time
 
 _RHO_TAU = 0.2  # well below 1, for the reason that `Minibatch` gives
 _NOISY_RELAXATION = 1.4  # more would amplify the minibatches' noise

@@ -12,6 +12,7 @@ from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.two_block.side import Side, SideState, Weights
 from torchadmm.solvers.admm.inner.subproblem import Limits
 from torchadmm.terms.functions import Term
+from torchadmm.terms.gradient_check import contradicts
 
 _ROUNDINGS = 16  # of an entry of the error, which is a difference of sums
 _SHORT = 1e-6  # of a move; a function that is not finite even there has its point on the edge of its domain
@@ -38,6 +39,14 @@ def value_or_nan(term: Term, x: Tensor) -> float:
         return term.value(x)
     except Exception:  # the point is of our choosing, and may lie outside the function's domain
         return math.nan
+
+
+def has_false_gradient(side: Side, x: Tensor, objective: float) -> bool:
+    """Whether the smooth part's values refute its gradient near x, where a missing term no longer hides."""
+    if (smooth := side.term.smooth) is None or smooth.quadratic:
+        return False
+    reach = (objective / len(x) / side.curvature(x)).sqrt()
+    return contradicts(smooth.value_and_gradient, x, reach.where(reach.isfinite() & (reach > 0), 1 + x.abs()))
 
 
 def estimated_gain(side: Side, state: SideState, y: Tensor, weights: Weights) -> float:

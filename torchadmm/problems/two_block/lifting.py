@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.penalties.base import Penalty, Zero
+from torchadmm.penalties.base import Zero
+from torchadmm.penalties.joined import Joined
 from torchadmm.problems.two_block.side import Side
 from torchadmm.terms.functions import Term
 from torchadmm.terms.operators import Linear
@@ -33,24 +34,6 @@ class Lifted(Linear):
         upper, lower = weights.split([self.top.shape.numel(), len(self.source)]) if weights.ndim else (weights, weights)
         diagonal, matrices = self.top.normal(upper)
         return lower if diagonal is None else lower + diagonal, matrices
-
-
-@dataclass(frozen=True)
-class Joined(Penalty):
-    """Penalties on consecutive parts of a vector."""
-
-    parts: tuple[Penalty, ...]
-    sizes: list[int]
-    takes_step_vector = True
-
-    def value(self, x: Tensor) -> Tensor:
-        return torch.stack([part.value(v) for part, v in zip(self.parts, x.split(self.sizes), strict=True)]).sum()
-
-    def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
-        steps = step.split(self.sizes) if isinstance(step, Tensor) and step.ndim else [step] * len(self.parts)
-        return torch.cat(
-            [part.prox(*given) for part, *given in zip(self.parts, v.split(self.sizes), steps, strict=True)]
-        )
 
 
 def lift(earlier: Side, later: Side) -> tuple[Side, Side] | None:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from torchadmm.driver.stall import Stall
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.inner.subproblem import Effort
+from torchadmm.terms import gradient_check
 
 _FIRST_ITERATIONS = 3  # they set the scales of a run; after only one, a residual may still be zero
 _PATIENCE = 200  # iterations; rho may change several times in fewer
@@ -40,6 +41,7 @@ class Gap(NamedTuple):
     objective: float  # |f| + |g|
     rounding: float  # the change in them that the variables' rounding errors make
     curvature: float  # of the smooth parts at the point, in the units of rho
+    refuted: bool = False  # a function's values contradict its gradient
 
     @classmethod
     def of(
@@ -98,8 +100,8 @@ class Optimality:
         error = max(self.primal.relative, self.dual.relative)
         if error > self.tol:
             self.gap = 0.0, 0.0
-        elif iteration >= self.next_trial and self._confirmed(gap(), iteration):
-            return Status.CONVERGED
+        elif iteration >= self.next_trial and self._confirmed(estimate := gap(), iteration):
+            return gradient_check.verdict(estimate.refuted)
         stalled = self.stall.reached(max(self.errors()), _PATIENCE)
         return Status.STALLED if stalled and error <= 1e3 * self.eps else None
 

@@ -15,6 +15,7 @@ from torchadmm.problems.two_block.centring import can_centre
 from torchadmm.problems.two_block.formulation import Formulation
 from torchadmm.problems.two_block.gap import (
     estimated_gain,
+    has_false_gradient,
     infeasible_share,
     newton_gain,
     prox_error,
@@ -172,7 +173,8 @@ class TwoBlock:
             gain += entrywise(earlier, state.earlier)
         if (audible := state.test.audible_rho(objective)) is not None:
             gain += sum(prox_gain(side, own, y, audible) for side, own in state.sides)
-        return Gap.of(priced, repair, gain, objective, rounding, curvature)
+        refuted = any(has_false_gradient(side, x, objective) for side, x in stated)
+        return Gap.of(priced, repair, gain, objective, rounding, curvature)._replace(refuted=refuted)
 
 
 def _objective(state: TwoBlockState) -> float:

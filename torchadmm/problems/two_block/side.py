@@ -27,8 +27,9 @@ from torchadmm.solvers.admm.inner.subproblem import (
     Penalised,
     Subproblem,
 )
-from torchadmm.terms.functions import Smooth, Term
+from torchadmm.terms.functions import Term
 from torchadmm.terms.operators import Combination, Gram, Linear, as_linear, as_symmetric, is_number
+from torchadmm.terms.smooth import Smooth
 
 _REFINEMENTS = 8  # products after a factorisation: one solves, and the rest repair what rounding did to it
 _DRIFT_ITERATIONS = 16  # between fresh gradients: few enough to bound the drift, and enough to hide their cost

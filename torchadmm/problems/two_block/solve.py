@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchadmm.clock import OutOfTime, until
+from torchadmm.clock import OutOfTime, end, until
 from torchadmm.descriptions import documented
 from torchadmm.driver.loop import Run, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
@@ -164,7 +164,7 @@ def as_side(
         raise InputError(f"{matrix_name} has no rows.")
     if linear.multiple == 0:
         raise InputError(f"{matrix_name} must not be 0: to fix the other side of the constraint, use Box(b, b).")
-    term = as_term(name, function, start)
+    term = as_term(name, function, start, deadline=end())
     if term.penalty is not None and step.solver not in ("auto", "gradient"):
         raise InputError(f"{name} holds a penalty, which the solver {step.solver!r} cannot take: use 'auto'.")
     if term.smooth and term.smooth.quadratic and (step.model, step.eta or 1, step.correction or 0) == ("hessian", 1, 0):

@@ -11,8 +11,9 @@ from torchadmm.linalg.iterative import gaussian
 from torchadmm.metrics.measurement import Shares
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.grouped import Grouped
+from torchadmm.penalties.joined import Joined
 from torchadmm.problems.two_block.gap import value_or_nan
-from torchadmm.problems.two_block.lifting import Joined, Lifted
+from torchadmm.problems.two_block.lifting import Lifted
 from torchadmm.problems.two_block.optimality import Optimality
 from torchadmm.problems.two_block.side import Side
 from torchadmm.solvers.admm.coordinator import balance

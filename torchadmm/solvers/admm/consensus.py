@@ -16,7 +16,7 @@ from torchadmm.solvers.admm.inner import DIAGONAL_ONLY, SOLVERS
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState, Subproblem
 from torchadmm.solvers.admm.parts import Instruction, Pacing, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State
-from torchadmm.terms.functions import Smooth
+from torchadmm.terms.smooth import Smooth
 
 # Where the metric is the Hessian, rho = 1 and a relaxation of 2 solve a quadratic in one step. A diagonal overstates
 # the curvature of correlated columns in most directions, and its errors need more damping.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchadmm.clock import OutOfTime
 from torchadmm.driver.loop import Turn
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.low_rank import Sketched
@@ -15,7 +16,6 @@ from torchadmm.solvers.accuracy import norm
 from torchadmm.solvers.admm.consensus import Consensus, ConsensusState, model_step
 from torchadmm.solvers.admm.parts import Instruction, Proposal
 from torchadmm.solvers.admm.state import Message
-from torchadmm.terms.timed import OutOfTime
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.clock import OutOfTime, require_time
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import total
@@ -16,7 +17,6 @@ from torchadmm.metrics.measurement import Measurement, Request, Shares
 from torchadmm.penalties.base import Penalty
 from torchadmm.solvers.accuracy import FLAT
 from torchadmm.terms.smooth import REFUSALS, Smooth
-from torchadmm.terms.timed import OutOfTime, require_time
 from torchadmm.transport.communicator import Communicator
 
 _MODEL = 6  # a matrix so many times narrower predicts the time of a decomposition, for half a percent of it

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from torchadmm.clock import OutOfTime
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
 from torchadmm.linalg.kernels import dot, total
@@ -31,7 +32,6 @@ from torchadmm.solvers.admm.step import step
 from torchadmm.solvers.admm.stopping import ResidualTest
 from torchadmm.terms.gradient_check import contradicts, verdict
 from torchadmm.terms.smooth import Smooth
-from torchadmm.terms.timed import OutOfTime
 from torchadmm.transport.communicator import Communicator
 
 RESIDUAL_TOLS = (1e-8, 1e-5)  # for float64 and float32; strict, as a small residual is no certificate

@@ -25,7 +25,7 @@ from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.result import Iteration
 from torchadmm.solvers.newton.line_search import Products, Secant, Segment
 from torchadmm.solvers.newton.state import NewtonState, Point
-from torchadmm.terms.functions import Smooth, rounding
+from torchadmm.terms.smooth import Smooth, rounding
 from torchadmm.transport.slices import Divided, Slices
 
 LARGEST_RADIUS = 1e4  # in standardised coordinates, where a coefficient of 100 is already extreme

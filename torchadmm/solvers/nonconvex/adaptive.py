@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
+from torchadmm.clock import OutOfTime
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
 from torchadmm.result import Iteration, Status
@@ -16,7 +17,6 @@ from torchadmm.solvers.nonconvex.schedules import Equilibrated, Published
 from torchadmm.solvers.nonconvex.state import EvaluatedPoint, Problem, SweepState, Units
 from torchadmm.solvers.nonconvex.units import Accuracy, measure
 from torchadmm.terms.gradient_check import contradicts, verdict
-from torchadmm.terms.timed import OutOfTime
 
 PATIENCE = 60  # sweeps in a row without progress; enough for ρ to double past 1/ε
 _LOOSE_EVERY = 8  # sweeps; a Newton step that ignores a penalty often fails, and costs as much as several

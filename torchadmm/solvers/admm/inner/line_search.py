@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
 from torchadmm.solvers.admm.inner.subproblem import Candidate, Subproblem
-from torchadmm.terms.functions import rounding
+from torchadmm.terms.smooth import rounding
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # the usual ones for quasi-Newton methods (Nocedal and Wright, 2006)
 _TRIALS = 60  # enough to shrink a step to rounding error

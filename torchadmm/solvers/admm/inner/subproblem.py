@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Metric
-from torchadmm.terms.functions import Smooth
+from torchadmm.terms.smooth import Smooth
 
 
 class Memory:
