@@ -1,110 +1,154 @@
-"""The linear system behind the x-step, and polishing, which solves it for a guess of the active rows."""
+"""Factors of a symmetric matrix [[P, Cᵀ], [C, 0]] plus a diagonal that changes from one use to the next."""
 
-from collections.abc import Callable, Iterator
+import math
+import time
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+import qdldl
 import scipy.sparse as sp
+from scipy.linalg import lapack
 
-from torchadmm.problems.qp.program import Indices, Pair, Program, Vector, largest, row_numbers, symmetric_factors
+from torchadmm.problems.qp.fill import factors_within
+from torchadmm.problems.qp.inputs import Vector
+from torchadmm.problems.qp.program import Indices, row_numbers, with_values
 
-Solver = Callable[[Vector, Vector], Pair]
-_ACTIVE_WEIGHT = 1e7  # times rho; near 1/√ε, where the regularisation's error meets that of the factors
-_REFINEMENTS = 8  # at most; refinement ends as soon as a step fails to halve the error
-_GUESSES = 4  # each costs a factorisation, and ADMM will soon offer a better first guess
-_ROUNDING = 4 * np.finfo(float).eps  # a residual that no refinement can lower
+Solve = Callable[[Vector], Vector]
+
+_SPARSE_RATE, _DENSE_RATE = 2e9, 2e10  # flops a second on one core, to judge a factorisation before the first is timed
+_GRACE = 0.5  # seconds by which a factorisation may end late
+_DENSE_SHARE, _DENSE_CORE = 0.2, 64  # BLAS is over ten times as fast as QDLDL, but a call has more overhead
+_SMALL_PIVOT = 1e-4  # in scaled units; eliminating a smaller one without pivoting would swamp the other entries
 
 
-class KKT:
-    """Solves for the moves that cancel a dual and a primal residual, with a weight wᵢ on each row of A:
+class OutOfTime(Exception):
+    """The next factorisation would end after the deadline."""
 
-        (P + σI)·Δx + Aᵀ·Δy = −dual
-        A·Δx − Δy/w = −primal
 
-    Rows that bound one variable are eliminated. What is left is quasi-definite, so it factors in any order, and the
-    weights touch only its diagonal: the pattern and the ordering are found once.
-    """
+class Factors:
+    def __init__(self, deadline: float) -> None:
+        self._deadline, self._seconds = deadline + _GRACE, 0.0
 
-    def __init__(self, program: Program) -> None:
-        P, A = program.P, program.A
-        self._n = n = A.shape[1]
-        lengths = np.diff(A.indptr)
-        self._coupling, self._bounds = np.flatnonzero(lengths != 1), np.flatnonzero(lengths == 1)
-        self._bounded, self._entries = A.indices[A.indptr[self._bounds]].astype(np.intp), A.data[A.indptr[self._bounds]]
-        self._curvature = P.diagonal()
-        kept = np.repeat(lengths != 1, lengths)
-        row, column = n + np.repeat(np.arange(len(self._coupling)), lengths[self._coupling]), A.indices[kept]
-        self._order = self._place = np.arange(n + len(self._coupling))
-        self._ordered = False
-        self._arrange(
-            np.concatenate([P.data, A.data[kept], A.data[kept], np.ones(len(self._order))]),
-            np.concatenate([row_numbers(P), row, column, self._order]),
-            np.concatenate([P.indices, column, row, self._order]),
-        )
+    def load(self, values: Vector) -> None:
+        """Take new values for the matrix's stored entries."""
+        raise NotImplementedError
 
-    def factor(self, weights: Vector, sigma: float) -> Solver | None:
-        """A function from (dual, primal) to (Δx, Δy), or None if rounding made the matrix singular."""
-        n, bounds, bounded, coupling, entries = self._n, self._bounds, self._bounded, self._coupling, self._entries
-        order, place, bound_weights = self._order, self._place, weights[bounds]
-        upper = self._curvature + sigma + np.bincount(bounded, bound_weights * entries**2, n)
-        self._matrix.data[self._diagonal] = np.concatenate([upper, -1 / weights[coupling]])[order]
-        factors = symmetric_factors(self._matrix, ordered=self._ordered)
-        if factors is None:
-            return None
-        if not self._ordered:
-            self._ordered, self._place = True, factors.perm_c.astype(np.intp)
-            self._order = np.argsort(self._place)
-            self._arrange(self._matrix.data, self._place[self._matrix.indices], self._place[row_numbers(self._matrix)])
-
-        def solve(dual: Vector, primal: Vector) -> Pair:
-            weighted = bound_weights * primal[bounds]
-            right = np.concatenate([dual + np.bincount(bounded, entries * weighted, n), primal[coupling]])
-            moves = -factors.solve(right[order])[place]
-            y_move = np.empty_like(primal)
-            y_move[coupling] = moves[n:]
-            y_move[bounds] = weighted + bound_weights * entries * moves[bounded]
-            return moves[:n], y_move
-
+    def factor(self, shift: Vector) -> Solve:
+        """A solver for the matrix plus diag(shift), valid until the next call. Rounding can ruin it: check its answer."""
+        began = time.monotonic()
+        if began + self._seconds > self._deadline:
+            raise OutOfTime
+        solve = self._factor(shift)
+        self._seconds = time.monotonic() - began
         return solve
 
-    def _arrange(self, values: Vector, rows: Indices, columns: Indices) -> None:
-        places = rows.astype(np.intc), columns.astype(np.intc)
-        self._matrix = sp.csc_array((values, places), shape=(len(self._order),) * 2)
-        self._diagonal = np.flatnonzero(self._matrix.indices == row_numbers(self._matrix))
+    def definite(self, shift: Vector) -> bool:
+        """Whether the matrix plus diag(shift) is positive definite."""
+        raise NotImplementedError
+
+    def _factor(self, shift: Vector) -> Solve:
+        raise NotImplementedError
 
 
-def active_sides(program: Program, z: Vector) -> Vector:
-    """1 for a row that is held at its upper bound, −1 at its lower, and 0 for a free one. Equalities count as 1."""
-    upper = (program.lower == program.upper) | (z >= program.upper)
-    return np.where(upper, 1.0, np.where(z <= program.lower, -1.0, 0.0))
+class SparseFactors(Factors):
+    """LDLᵀ by QDLDL. A quasi-definite matrix factors in any order, so the ordering and the pattern are found once."""
+
+    name = "ldl"
+
+    def __init__(self, matrix: sp.csr_array, row: Indices, deadline: float) -> None:
+        super().__init__(deadline)
+        self._kept = (matrix.indices <= row).nonzero()[0]
+        indices = matrix.indices[self._kept]
+        self._diagonal = (indices == row[self._kept]).nonzero()[0]
+        pointers = np.concatenate([[0], self._diagonal + 1], dtype=indices.dtype)
+        self._triangle = sp.csc_matrix((matrix.data[self._kept], indices, pointers), shape=matrix.shape)
+        self._base = self._triangle.data[self._diagonal]
+        self._ldl: qdldl.Solver | None = None
+        # One factorisation alone yields nothing, so there must be time for two.
+        if not factors_within(self._triangle, (self._deadline - time.monotonic()) * _SPARSE_RATE / 2, self._deadline):
+            raise OutOfTime
+
+    def load(self, values: Vector) -> None:
+        self._triangle.data = values[self._kept]
+        self._base = self._triangle.data[self._diagonal]
+
+    def definite(self, shift: Vector) -> bool:
+        try:
+            self.factor(shift)
+        except RuntimeError:  # a zero pivot
+            return False
+        assert self._ldl is not None
+        return bool((self._ldl.factors()[1] > 0).all())  # by Sylvester's law, the pivots have the eigenvalues' signs
+
+    def _factor(self, shift: Vector) -> Solve:
+        self._triangle.data[self._diagonal] = self._base + shift
+        if self._ldl is None:
+            self._ldl = qdldl.Solver(self._triangle, upper=True)
+        else:
+            self._ldl.update(self._triangle, upper=True)
+        return self._ldl.solve
 
 
-def polished(program: Program, kkt: KKT, point: Pair, sides: Vector, rho: float) -> Iterator[Pair]:
-    """Guess which rows are active, and solve the equality-constrained problem that is left. The caller must verify.
+class DenseFactors(Factors):
+    """LU by LAPACK of the Schur complement on `core`. The other unknowns, `loose`, form a diagonal block."""
 
-    Each candidate corrects the guess before it, as a primal-dual active-set method does, while the corrections shrink.
-    """
-    x, y = point
-    inequality, corrections = program.lower < program.upper, np.inf
-    for _ in range(_GUESSES):
-        active = sides != 0
-        solve = kkt.factor(rho * np.where(active, _ACTIVE_WEIGHT, _ACTIVE_WEIGHT**-2), rho / _ACTIVE_WEIGHT)
-        if solve is None:
-            return
-        # The regularised factors refine towards the nearest solution, which suits degenerate problems.
-        bound, y, error = program.bound_towards(sides), y * active, np.inf
-        for _ in range(_REFINEMENTS):
-            dual, primal = program.dual_residual(x, y), np.where(active, program.A @ x - bound, 0.0)
-            before, error = error, largest(dual) + rho * largest(primal)
-            if not _ROUNDING * (largest(y) + rho * largest(x)) < error < before / 2:
-                break
-            x_move, y_move = solve(dual, primal)
-            x, y = x + x_move, y + y_move * active
-        released = inequality & (sides * y < 0)
-        y = np.where(released, 0.0, y)
-        yield x, y
-        Ax = program.A @ x
-        guess = np.where(active, sides * ~released, 1.0 * (Ax > program.upper) - (Ax < program.lower))
-        before, corrections = corrections, int(np.count_nonzero(guess != sides))
-        if not 0 < corrections <= before / 2:
-            return
-        sides = guess
+    name = "lu"
+
+    def __init__(self, matrix: sp.csr_array, core: Indices, loose: Indices, deadline: float) -> None:
+        super().__init__(deadline)
+        self._matrix, self._core, self._loose = matrix, core, loose
+        self._seconds = len(core) ** 2 * (2 * len(core) / 3 + 2 * len(loose)) / _DENSE_RATE
+        self.load(matrix.data)
+
+    def load(self, values: Vector) -> None:
+        if time.monotonic() + self._seconds > self._deadline:
+            raise OutOfTime
+        matrix = with_values(self._matrix, values)
+        rows = matrix[self._core].toarray()
+        self._block, self._border = rows.take(self._core, 1), rows.take(self._loose, 1)
+        self._base = matrix.diagonal()[self._loose]
+
+    def definite(self, shift: Vector) -> bool:
+        pivots = self._base + shift[self._loose]
+        return bool((pivots > 0).all()) and lapack.dpotrf(self._complement(shift, 1 / pivots).T, overwrite_a=1)[1] == 0
+
+    def _factor(self, shift: Vector) -> Solve:
+        pivots, size = self._base + shift[self._loose], len(self._core)
+        order = abs(pivots).argsort()[:size]
+        kept = order[abs(pivots[order]) < _SMALL_PIVOT]
+        inverses = 1 / pivots
+        inverses[kept] = 0
+        system = self._complement(shift, inverses)
+        if len(kept):
+            edge = self._border[:, kept]
+            system = np.block([[system, edge], [edge.T, np.diag(pivots[kept])]])
+        return partial(self._solve, *lapack.dgetrf(system.T, overwrite_a=1)[:2], inverses, kept)
+
+    def _complement(self, shift: Vector, inverses: Vector) -> Vector:
+        system = self._block - (self._border * inverses) @ self._border.T
+        system.flat[:: len(system) + 1] += shift[self._core]
+        return system
+
+    def _solve(self, lu: Vector, swaps: Indices, inverses: Vector, kept: Indices, right: Vector) -> Vector:
+        core, loose, size = self._core, right[self._loose], len(self._core)
+        reduced = np.concatenate([right[core] - self._border @ (inverses * loose), loose[kept]])
+        reduced, solution = lapack.dgetrs(lu, swaps, reduced)[0], np.empty_like(right)
+        solution[core] = reduced[:size]
+        solution[self._loose] = inverses * (loose - reduced[:size] @ self._border)
+        solution[self._loose[kept]] = reduced[size:]
+        return solution
+
+
+def factors_for(matrix: sp.csr_array, n: int, deadline: float = math.inf) -> SparseFactors | DenseFactors:
+    """P is the leading n × n block. The matrix must store its whole diagonal, and have sorted indices."""
+    row, size = row_numbers(matrix), matrix.shape[0]
+    if matrix.nnz >= _DENSE_SHARE * _DENSE_CORE**2:
+        # Either the rows of C or the variables that P does not couple can be eliminated first: take the more numerous.
+        loose = np.bincount(row[: matrix.indptr[n]], matrix.indices[: matrix.indptr[n]] < n, size) == 1
+        if np.count_nonzero(loose) < size - n:
+            loose = np.arange(size) >= n
+        core = (~loose).nonzero()[0]
+        if len(core) >= _DENSE_CORE and matrix.nnz >= _DENSE_SHARE * len(core) * (2 * size - len(core)):
+            return DenseFactors(matrix, core, loose.nonzero()[0], deadline)
+    return SparseFactors(matrix, row, deadline)

@@ -1,156 +1,98 @@
-"""A quadratic program as a splitting, and the review of its progress.
+"""A quadratic program as a solver of the driver: interior-point steps, and the review of each."""
 
-The splitting is that of OSQP (Stellato et al., 2020): z = (Ax, x), with a box on the first part and nothing on the
-second. The second part's small weight σ keeps the x-step well posed when P and A share a null space.
-"""
-
-import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchadmm.driver.loop import Turn
-from torchadmm.errors import InputError
-from torchadmm.metrics.measurement import Shares
-from torchadmm.penalties.standard import Box, as_penalty
-from torchadmm.problems.qp.kkt import KKT, active_sides, polished
-from torchadmm.problems.qp.optimality import Certificate, OptimalityTest, find_certificate
-from torchadmm.problems.qp.program import Program, Vector
-from torchadmm.problems.qp.scaling import Scaling
+from torchadmm.driver.stall import Stall
+from torchadmm.problems.qp import optimality
+from torchadmm.problems.qp.interior import InteriorPoint, Point
+from torchadmm.problems.qp.kkt import Factors, OutOfTime
+from torchadmm.problems.qp.polish import polished
+from torchadmm.problems.qp.program import Pair, Program
+from torchadmm.problems.qp.rays import Certificate, descent_ray, farkas_ray
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
-from torchadmm.solvers.admm.state import Message, State, Worker
-from torchadmm.solvers.admm.step import step
 
-_FIRST_RHO = 1.0  # equilibration has brought x and y near 1
-_FIRST_EQUALITY = 1e3  # times rho, as in OSQP: an equality is sure to be active
-_SPREAD = 1e6  # of the weights about rho, either way; it bounds the KKT matrix's condition number
-_SIGMA = 1e-6  # times rho: enough to keep the KKT matrix quasi-definite, and too little to slow x
-_RHO_RANGE = 1e18  # it only keeps rho finite when y or z is zero
-_LARGEST_CHANGE = 30.0  # of a weight in one review, so that one wrong guess of a row's side is soon undone
-_VARIANT = Variant(relaxation=1.6)  # as in OSQP
-# The wait between reviews grows with the run, so that the theory for a fixed metric applies ever longer.
-_FIRST_WAIT, _WAIT_GROWTH = 3, 0.05
-_SETTLED = 0.02  # polishing is worth a try once no more than this share of the rows change sides between reviews
+METHOD = "interior_point"
+_PATIENCE = 40
 
 
-@dataclass(frozen=True)
-class RowWeights:
-    """The metric: a penalty for each row of A. An active row wants an infinite one, and any other row wants none.
+@dataclass
+class State:
+    """In scaled units."""
 
-    So each gets |yᵢ| ÷ slackᵢ, the weight of an interior-point method, with both shifted by the present residual.
-    Rows in doubt stay near the common rho, and the metric sharpens as the residual falls.
-    """
-
-    rho: float
-    rows: Vector
-
-    @classmethod
-    def first(cls, program: Program) -> "RowWeights":
-        return cls(_FIRST_RHO, _FIRST_RHO * np.where(program.lower == program.upper, _FIRST_EQUALITY, 1.0))
-
-    @property
-    def sigma(self) -> float:
-        return self.rho * _SIGMA
-
-    def adapted(self, program: Program, z: Vector, y: Vector, residual: float) -> "RowWeights":
-        # rho converts z's unit to y's, so it moves halfway to the ratio of their sizes.
-        balance = (np.linalg.norm(y) + 1 / _RHO_RANGE) / (np.linalg.norm(z) + 1 / _RHO_RANGE)
-        rho = float(np.clip(math.sqrt(self.rho * balance), 1 / _RHO_RANGE, _RHO_RANGE))
-        shift = residual * math.sqrt(rho / max(len(z), 1)) + np.finfo(float).eps  # one row's share, in y's unit
-        slack = np.minimum(z - program.lower, program.upper - z)
-        wanted = np.where(program.lower == program.upper, np.inf, rho * (abs(y) + shift) / (rho * slack + shift))
-        rows = wanted.clip(self.rows / _LARGEST_CHANGE, self.rows * _LARGEST_CHANGE)
-        return RowWeights(rho, rows.clip(rho / _SPREAD, rho * _SPREAD))
-
-
-@dataclass(kw_only=True)
-class QuadraticState(State):
-    """What the last review found, in scaled units."""
-
-    weights: RowWeights
-    x: Vector
-    y: Vector
-    sides: Vector
-    error: float = np.inf
-    tried: Vector | None = None  # the sides that were last polished
+    point: Point
+    before: Point
+    answer: Pair
     certificate: Certificate | None = None
-    next_review: int = _FIRST_WAIT
+    polished_at: float = np.inf  # the gap at the last try
+    stalls: list[Stall] = field(default_factory=lambda: [Stall(), Stall(), Stall()])
 
 
 class Quadratic:
-    extras: ClassVar[int] = 0
+    def __init__(self, program: Program, factors: Factors, cost: float, tol: float) -> None:
+        self.program, self.factors, self.cost, self.tol = program, factors, cost, tol
+        self.method = InteriorPoint(program, factors)
 
-    def __init__(self, program: Program, scaling: Scaling, tol: float) -> None:
-        self.program, self.scaling, self.tol = scaling.apply(program), scaling, tol
-        self.kkt, self.test = KKT(self.program), OptimalityTest(self.program, scaling)
-        lower, upper = self._padded(self.program.lower, -np.inf), self._padded(self.program.upper, np.inf)
-        self.box = as_penalty(Box(lower, upper), lower)
+    def init(self) -> State:
+        point = self.method.start()
+        return State(point, point, (point.x, point.y))
 
-    def init(self) -> QuadraticState:
-        x, y = np.zeros_like(self.program.q), np.zeros_like(self.program.lower)
-        zero, weights = self._padded(y, 0.0), RowWeights.first(self.program)
-        z, metric = self.box.prox(zero, 1.0), self._factorise(weights)
-        return QuadraticState(
-            z=z, workers=[Worker(zero)], metric=metric, rho=weights.rho, weights=weights, x=x, y=y, sides=y
+    def step(self, state: State, turn: Turn) -> Iteration:
+        try:
+            if (point := self.method.advance(state.point)) is None:
+                turn.stop = Status.STALLED
+            else:
+                state.before, state.point, state.answer = state.point, point, (point.x, point.y)
+        except OutOfTime:
+            turn.stop = Status.TIME_LIMIT
+        turn.all_reduce(())
+        point = state.point
+        # xᵀPx follows from the dual residual, with no product.
+        objective = (point.x @ (self.program.q - point.residual[: len(point.x)]) - point.y @ point.values) / 2
+        return Iteration(
+            iteration=turn.iteration,
+            method=METHOD,
+            objective=float(objective * self.cost),
+            primal_residual=float(point.primal),
+            dual_residual=float(point.dual),
+            variables=len(point.x),
         )
 
-    def step(self, state: QuadraticState, turn: Turn) -> Iteration:
-        return step(self, _VARIANT, state, turn)
-
-    def x_step(self, state: QuadraticState, worker: int, instruction: Instruction) -> Proposal:
-        # Solving for the move, from true residuals, keeps the factors' rounding error out of the fixed point.
-        program, rows = self.program, len(state.y)
-        target, x, y = state.z.numpy()[:rows], state.z.numpy()[rows:], state.workers[0].y.numpy()[:rows]
-        x_move, y_move = self._solve(program.dual_residual(x, y), program.A @ x - target)
-        return Proposal(torch.from_numpy(np.concatenate([y_move / state.weights.rows, x_move])))
-
-    def z_step(self, state: QuadraticState, message: Message, iteration: int) -> Tensor:
-        return self.box.prox(message.anchor + state.metric.total.solve(message.total) / state.rho, 1.0)
-
-    def terminate(self, state: QuadraticState, row: Iteration, last: bool) -> Status | None:
-        if row.iteration < state.next_review and not last:
-            return None
-        state.next_review = row.iteration + _FIRST_WAIT + int(_WAIT_GROWTH * row.iteration)
-        program, rows = self.program, len(state.y)
-        z, x, y = state.z.numpy()[:rows], state.z.numpy()[rows:], state.workers[0].y.numpy()[:rows]
-        y = np.where(program.bound_towards(y) == z, y, 0.0)  # away from its bound, a multiplier is only rounding
-        sides, move = active_sides(program, z), (x - state.x, y - state.y)
-        settled = np.count_nonzero(sides != state.sides) <= _SETTLED * rows
-        state.x, state.y, state.sides, state.error = x, y, sides, self.test.error(x, y)
-        if state.error <= self.tol or (settled and not last and (state.tried is None or (sides != state.tried).any())):
-            self._polish(state)
-        row.objective = program.objective(state.x) / self.scaling.cost
-        if state.error <= self.tol:
-            return Status.CONVERGED
-        state.certificate = find_certificate(program, self.kkt, (x, y), move, sides)
+    def terminate(self, state: State, row: Iteration, last: bool) -> Status | None:
+        point, before = state.point, state.before
+        try:
+            gap = point.gap / (abs(row.objective) / self.cost + 1e-6)
+            if (gap <= max(self.tol, 1e-5) or last) and self._solved(state, gap, last):
+                return Status.CONVERGED
+            if point.primal > max(before.primal / 2, 0):
+                state.certificate = farkas_ray(self.program, self.factors, point.x, point.y - before.y)
+            if state.certificate is None and point.dual > before.dual / 2:
+                state.certificate = descent_ray(self.program, self.factors, point.y, point.x - before.x)
+        except OutOfTime:
+            return Status.TIME_LIMIT
         if state.certificate is not None:
             return state.certificate.status
-        if not last:
-            state.weights = state.weights.adapted(program, z, y, state.report.residual)
-            state.rho, state.metric = state.weights.rho, self._factorise(state.weights)
-            state.forget()
-        return None
+        return (
+            Status.STALLED
+            if all(
+                [
+                    stall.reached(value + 1e-40, _PATIENCE)
+                    for stall, value in zip(state.stalls, (point.gap, point.primal, point.dual))
+                ]
+            )
+            else None
+        )
 
-    def _factorise(self, weights: RowWeights) -> Shares:
-        # Rounding can cancel a pivot that σ alone supports.
-        for sigma in weights.sigma * np.logspace(0, 16, 9):
-            if solve := self.kkt.factor(weights.rows, sigma):
-                self._solve = solve
-                return Shares.uniform(self._padded(weights.rows, sigma) / weights.rho)
-        raise InputError("the entries of P and A span too many orders of magnitude for float64.")
-
-    def _polish(self, state: QuadraticState) -> None:
-        """Take the first candidate that passes the test. The others are dropped, so a bad guess only costs time."""
-        state.tried = state.sides
-        for x, y in polished(self.program, self.kkt, (state.x, state.y), state.sides, state.weights.rho):
-            if (error := self.test.error(x, y)) <= min(self.tol, state.error):
-                state.x, state.y, state.error = x, y, error
-                return
-
-    def _padded(self, rows: Vector, value: float) -> Tensor:
-        """A vector shaped like z: an entry for each row of A, then `value` for each variable."""
-        return torch.from_numpy(np.concatenate([rows, np.full(len(self.program.q), value)]))
+    def _solved(self, state: State, gap: float, last: bool) -> bool:
+        point = state.point
+        error = optimality.error(self.program, point.x, point.y) if gap <= self.tol or last else np.inf
+        if error <= self.tol or point.gap <= state.polished_at * 1e-3:
+            state.polished_at = point.gap
+            sides = self.method.active_sides(point, state.before)
+            for candidate in polished(self.program, self.factors, state.answer, sides, point.proximal):
+                if optimality.error(self.program, *candidate) <= min(self.tol, error):
+                    state.answer = candidate
+                    return True
+        return error <= self.tol

@@ -1,72 +1,85 @@
-"""Equilibration: units in which the matrices, the solution and the multipliers are all near 1."""
+"""Equilibration. It gives the same scaled program whatever the units of the variables, the rows and the objective."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from torchadmm.problems.qp.program import Indices, Program, Vector, largest, rescaled, row_numbers
+from torchadmm.problems.qp.inputs import Vector
+from torchadmm.problems.qp.kkt import Factors
+from torchadmm.problems.qp.program import Indices, Program, rms, row_numbers, typical, with_values
 
-_SINKHORN_SWEEPS, _RUIZ_SWEEPS = 10, 4  # only the orders of magnitude matter, and they settle early
-_NEGLIGIBLE = 1e-7  # smaller entries are taken for stand-ins for zero, which must not set a unit
+_SINKHORN_SWEEPS, _RUIZ_SWEEPS = 2, 3  # only the orders of magnitude matter, and they settle early
+_NEGLIGIBLE = 1e-13  # converted files hold such bounds where they mean zero, and those must not set a unit
+_FAR = 1e6  # nor must a bound that is this many times as large as the others, which stands for none
+_BOUND_WEIGHT = 1e-3  # a bound moves with the origin, so it only settles units that the objective leaves open
+_RIDGE = 1e-12  # keeps the equations for the units definite where nothing settles them
 
 
-@dataclass(frozen=True)
-class Scaling:
-    """The user's x is columns·x̄, and the scaled rows and objective are the user's times `rows` and `cost`."""
+class Scaling(NamedTuple):
+    """The user's (x, Cx) is the scaled one times `units`, and the user's objective is the scaled one times `cost`."""
 
-    columns: Vector
-    rows: Vector
+    units: Vector
     cost: float
 
-    def apply(self, program: Program) -> Program:
-        return Program(
-            rescaled(program.P, self.cost * self.columns, self.columns),
-            self.cost * self.columns * program.q,
-            rescaled(program.A, self.rows, self.columns),
-            self.rows * program.lower,
-            self.rows * program.upper,
-        )
 
-
-def equilibrate(program: Program) -> Scaling:
-    """Balance the rows and columns, then choose a unit for x and one for the objective."""
-    A, curvature = program.A, program.P.diagonal()
-    entries, row, column = abs(A.data), row_numbers(A), A.indices.astype(np.intp)
-    # A bound on one variable can be scaled to 1 whatever that variable's unit, so it has no say in it.
-    alone = np.diff(A.indptr)[row] == 1
-    rows, columns = _balance(entries[~alone], row[~alone], column[~alone], curvature, A.shape[0])
-    rows[row[alone]] = 1 / (entries[alone] * columns[column[alone]])
-    linear, quadratic = _typical(columns * program.q), _typical(curvature * columns**2)
-    # x is about as large as the bounds, or as the unconstrained minimiser if that is smaller.
-    guesses = _typical(np.concatenate([rows * program.lower, rows * program.upper])), quadratic and linear / quadratic
-    length = min(filter(None, guesses), default=1.0)
-    return Scaling(columns * length, rows / length, 1 / (max(linear * length, quadratic * length**2) or 1.0))
-
-
-def _balance(entries: Vector, row: Indices, column: Indices, curvature: Vector, m: int) -> tuple[Vector, Vector]:
-    """Sinkhorn's method on the mean entries undoes the user's units. Ruiz's, on the largest, then takes in P."""
-
-    def inverse_means(line: Indices, values: Vector, counts: Indices) -> Vector:
-        return np.where(counts > 0, counts / np.bincount(line, values, len(counts)), 1.0)
-
-    row_counts, column_counts = np.bincount(row, minlength=m), np.bincount(column, minlength=len(curvature))
-    rows, columns = np.ones(m), np.ones_like(curvature)
-    for _ in range(_SINKHORN_SWEEPS):
-        rows = inverse_means(row, entries * columns[column], row_counts)
-        columns = inverse_means(column, entries * rows[row], column_counts)
+def equilibrate(program: Program, factors: Factors) -> tuple[Program, Scaling]:
+    """Units in which the matrix, the solution and the multipliers are all near 1. It overwrites `factors`."""
+    matrix, n = program.matrix, len(program.q)
+    row, column = row_numbers(matrix), matrix.indices.astype(np.intp)
+    coupling = 1.0 * ((row < n) != (column < n))
+    counts = np.bincount(row, coupling)
+    ends = np.array([program.lower, program.upper])
+    ends[abs(ends) < _NEGLIGIBLE] = 0
+    units = _geometric_units(program, factors, row, coupling, counts, ends)
+    # Stray tiny entries mislead a geometric mean. Sinkhorn's sweeps go by the mean entry, and Ruiz's by the largest.
+    scale, sizes = np.concatenate([units[:n], 1 / units[n:]]), with_values(matrix, abs(matrix.data) * coupling)
+    for part in (slice(n, None), slice(n)) * _SINKHORN_SWEEPS:
+        np.divide(counts[part], (sizes @ scale)[part], out=scale[part], where=counts[part] > 0)
+    curvature = np.zeros_like(scale)
+    curvature[:n] = program.curvature / (typical(program.curvature * scale[:n] ** 2) or 1.0)
     for _ in range(_RUIZ_SWEEPS):
-        scaled = entries * rows[row] * columns[column]
-        row_sizes, column_sizes = np.zeros(m), curvature * columns**2
-        column_sizes /= _typical(column_sizes) or 1.0
-        np.maximum.at(row_sizes, row, scaled)
-        np.maximum.at(column_sizes, column, scaled)
-        rows /= np.sqrt(np.where(row_sizes > 0, row_sizes, 1.0))
-        columns /= np.sqrt(np.where(column_sizes > 0, column_sizes, 1.0))
-    return rows, columns
+        peaks = np.maximum(np.maximum.reduceat(sizes.data * scale[column], matrix.indptr[:-1]), curvature * scale)
+        np.sqrt(scale / peaks, out=scale, where=peaks > 0)
+    units = np.concatenate([scale[:n], 1 / scale[n:]])
+    linear, quadratic = rms(units[:n] * program.q), rms(program.curvature * units[:n] ** 2)
+    length = _length(ends / units) or (quadratic and linear / quadratic) or 1.0
+    cost = max(linear * length, quadratic * length**2) or 1.0
+    units *= length
+    scale = np.concatenate([units[:n], cost / units[n:]])
+    scaled = with_values(matrix, matrix.data * (scale / cost)[row] * scale[column])
+    factors.load(scaled.data)
+    return Program(scaled, program.q * units[:n] / cost, program.lower / units, program.upper / units), Scaling(
+        units, cost
+    )
 
 
-def _typical(values: Vector) -> float:
-    """The median size of the finite values, other than zeros and tiny stand-ins for zero; zero if there are none."""
-    sizes = abs(values[np.isfinite(values)])
-    sizes = sizes[sizes > _NEGLIGIBLE * min(largest(sizes), 1.0)]
-    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 0.0
+def _geometric_units(
+    program: Program, factors: Factors, row: Indices, coupling: Vector, counts: Vector, ends: Vector
+) -> Vector:
+    """Curtis and Reid's (1972) scaling: least squares on the logarithms, which undoes a change of units exactly.
+
+    With e = log(units) and γ = log(cost), each entry of C asks for log|Cᵢⱼ| + eⱼ − eᵢ = 0. Each variable asks for
+    eⱼ = p·(γ − log(price)), where the price is Pⱼⱼ and p = ½, or else |qⱼ| and p = 1. The normal equations are a
+    graph's Laplacian, with the pattern of the KKT matrix.
+    """
+    n, curved = len(program.q), program.curvature > 0
+    pull = np.bincount(row, np.log(abs(program.matrix.data), where=coupling > 0, out=np.zeros(len(row))))
+    pull[:n] *= -1
+    power = np.zeros_like(pull)
+    power[:n] = np.where(curved, 0.5, program.q != 0)
+    size = np.minimum(*np.where(ends == 0, np.inf, abs(ends)))
+    size[:n] = np.where(curved, program.curvature**-0.5, np.where(program.q != 0, 1 / abs(program.q), size[:n]))
+    weight = np.where(power > 0, 1.0, _BOUND_WEIGHT * (size < np.inf))
+    wish = np.log(size, where=size < np.inf, out=np.zeros_like(size))
+    factors.load(-coupling)
+    solve = factors.factor(counts + weight + _RIDGE * (1 + counts))
+    base, slope = solve(pull + weight * wish), solve(power)
+    stiffness = power @ (power - slope)  # of the sum of squares in γ
+    return np.exp(base + slope * (power @ (base - wish) / stiffness if stiffness > 1e-6 else 0.0))
+
+
+def _length(ends: Vector) -> float:
+    """How large the bounds suggest that x is, or zero. Those that exclude the origin are sure to matter."""
+    forced = rms(np.maximum(ends[0], 0) + np.minimum(ends[1], 0))
+    sizes = abs(ends[np.isfinite(ends) & (ends != 0)])
+    return max(forced, typical(sizes[sizes <= _FAR * (forced or sizes.min(initial=np.inf))]))

@@ -12,8 +12,11 @@ from torchadmm.driver.loop import Run, warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import require_number
 from torchadmm.linalg.threads import one_pool
+from torchadmm.problems.qp.convexity import symmetric_convex
+from torchadmm.problems.qp.inputs import Vector, read_inputs
+from torchadmm.problems.qp.kkt import factors_for
 from torchadmm.problems.qp.problem import Quadratic
-from torchadmm.problems.qp.program import Vector, largest, read_program
+from torchadmm.problems.qp.program import largest, standard_form
 from torchadmm.problems.qp.scaling import equilibrate
 from torchadmm.result import Result, Status
 from torchadmm.transport.rendezvous import connect
@@ -42,21 +45,24 @@ def solve_qp(
     time_limit: float | None = None,
 ) -> QPResult:
     """Minimise ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u, in float64 on the CPU."""
-    require_number("tol", tol, above=0)
     settings = Settings(max_iter=max_iter, time_limit=time_limit)
-    with one_pool(), torch.inference_mode(), np.errstate(all="ignore"):
-        program = read_program(P, q, A, l, u)
-        scaling = equilibrate(program)
-        problem = Quadratic(program, scaling, tol)
+    require_number("tol", tol, above=0)
+    with one_pool(), np.errstate(all="ignore"):
+        given = read_inputs(P, q, A, l, u)
+        n = len(given.q)
+        program, origins = standard_form(given._replace(P=symmetric_convex(given.P, settings.deadline)))
+        factors = factors_for(program.matrix, n, settings.deadline)
+        scaled, (units, cost) = equilibrate(program, factors)
+        problem = Quadratic(scaled, factors, cost, tol)
         run = Run(problem.init(), connect(device="cpu")).iterate(problem, settings)
-        state, status = run.state, run.status
-        x, y = scaling.columns * state.x, scaling.rows * state.y / scaling.cost
-        objective, proof = program.objective(x), state.certificate
+        (x, y), proof = run.state.answer, run.state.certificate
+        x, y = units[:n] * x, origins.multipliers(cost * y / units)
+        objective = float(x @ (given.P @ x / 2 + given.q))
     ray = None
-    if proof is not None and status == Status.PRIMAL_INFEASIBLE:
-        objective, ray = np.inf, scaling.rows * proof.ray
-    elif proof is not None and status == Status.DUAL_INFEASIBLE:
-        objective, ray = -np.inf, scaling.columns * proof.ray
+    if proof is not None and proof.status == Status.PRIMAL_INFEASIBLE:
+        objective, ray = np.inf, origins.multipliers(proof.ray / units)
+    elif proof is not None:
+        objective, ray = -np.inf, units[:n] * proof.ray
     device = next((given.device for given in (P, q, A, l, u) if isinstance(given, Tensor)), None)
 
     def returned(vector: Vector) -> Any:
@@ -68,7 +74,7 @@ def solve_qp(
         certificate=None if ray is None else returned(ray / largest(ray)),
         objective=objective,
         metric="diagonal",
-        x_solver="ldl",
+        x_solver=factors.name,
         **run.facts(),
     )
     if ray is None:

@@ -1,0 +1,56 @@
+"""What a sparse factorisation will cost. QDLDL neither says so beforehand nor can be stopped."""
+
+import time
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from torchadmm.problems.qp.program import row_numbers
+
+_DEGREE_SPREAD = 2  # a round's pivots have at most this many times the least degree, or are in the lowest tenth
+
+
+def factors_within(triangle: sp.csc_matrix, flops: float, deadline: float) -> bool:
+    """Whether LDLᵀ of a matrix with this upper triangle takes about `flops` or fewer. The cheaper bounds come first."""
+    if triangle.shape[0] ** 3 / 3 <= flops:
+        return True
+    entries = triangle.tocoo()
+    first, second = (index[entries.row != entries.col] for index in (entries.row, entries.col))
+    place = np.argsort(reverse_cuthill_mckee(triangle))
+    reach = np.arange(len(place))
+    np.minimum.at(reach, np.maximum(place[first], place[second]), np.minimum(place[first], place[second]))
+    front = (np.bincount(reach, minlength=len(reach)) - 1.0).cumsum()  # bounds each column's length
+    if front @ front <= flops:
+        return True
+    pairs = np.column_stack([first, second]).ravel()
+    edges = sp.csr_array((np.ones(len(pairs)), pairs, np.arange(0, len(pairs) + 1, 2)), (len(first), len(place)))
+    return _eliminates_within(edges, flops, deadline)
+
+
+def _eliminates_within(cliques: sp.csr_array, flops: float, deadline: float) -> bool:
+    """Multiple minimum degree (Liu, 1985) on a graph held as a union of cliques, which are the matrix's rows."""
+    ties = np.random.default_rng(0)
+    while (count := cliques.shape[1]) ** 3 / 3 > flops:
+        sizes = np.diff(cliques.indptr)
+        if sizes.max(initial=0) ** 3.0 / 3 > flops or time.monotonic() > deadline:
+            return False
+        # No two pivots share a clique, so all can go at once. Each one merges its cliques.
+        degree = cliques.T @ (sizes - 1.0) + ties.random(count)
+        beaten = degree[cliques.indices] > np.minimum.reduceat(degree[cliques.indices], cliques.indptr[:-1]).repeat(
+            sizes
+        )
+        pivots = degree <= max(_DEGREE_SPREAD * degree.min(), np.quantile(degree, 0.1))
+        pivots[cliques.indices[beaten]] = False
+        merged = (cliques[:, pivots].T.tocsr() @ cliques).sign()
+        overlap = cliques @ merged.T
+        absorbed = np.zeros(len(sizes), bool)
+        absorbed[row_numbers(overlap)[overlap.data == sizes[row_numbers(overlap)]]] = True
+        cliques = sp.vstack([cliques[~absorbed], merged], format="csr")
+        # A node that is left in one clique makes no fill, and goes too. A column of length c takes c² flops.
+        staying = np.bincount(cliques.indices, minlength=count) > 1
+        before, cliques = np.diff(cliques.indptr), cliques[:, staying]
+        after = np.diff(cliques.indptr)
+        flops -= (before**3.0 - after**3.0).sum() / 3
+        cliques = cliques[after > 1]
+    return True

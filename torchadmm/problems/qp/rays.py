@@ -1,0 +1,89 @@
+"""Proofs of infeasibility. When there is no solution, the iterates run off along such a proof (Banjac et al., 2019)."""
+
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from torchadmm.problems.qp.inputs import Vector
+from torchadmm.problems.qp.interior import Proximal
+from torchadmm.problems.qp.kkt import Factors
+from torchadmm.problems.qp.optimality import ROUNDING
+from torchadmm.problems.qp.polish import polished
+from torchadmm.problems.qp.program import Pair, Program, largest
+from torchadmm.result import Status
+
+
+class Tolerances(NamedTuple):
+    defect: float  # allowed in a ray's equations, relatively
+    reach: float  # a ray must rule out every solution up to this many times the size of the iterate
+
+
+# A loose test decides whether a move is worth polishing, and a strict one whether it is reported.
+_LOOSE, _STRICT = Tolerances(1e-5, 1.0), Tolerances(1e-10, 1e4)
+_ACTIVE = 1e-6  # of a ray's largest entry: smaller ones are taken for zero in the guess for polishing
+
+
+class Certificate(NamedTuple):
+    status: Status
+    ray: Vector
+    margin: float
+
+
+def farkas_ray(program: Program, factors: Factors, x: Vector, move: Vector) -> Certificate | None:
+    """No point is feasible if a v has v[:n] + Cᵀv[n:] = 0 and uᵀv₊ + lᵀv₋ < 0. `move` is a guess of it."""
+    n, cone = len(x), replace(program, q=np.zeros_like(x))
+
+    def certified(ray: Vector, tolerances: Tolerances) -> Certificate | None:
+        ray = ray * np.isfinite(program.bound_towards(ray))
+        ray[:n] = 0
+        pushed = cone.evaluate(cone.q, ray)[1]
+        ray[:n] = -pushed * np.isfinite(np.where(pushed < 0, program.upper[:n], program.lower[:n]))
+        bounds = np.where(ray == 0, 0.0, program.bound_towards(ray))
+        if not (margin := -(bounds @ ray) - 10 * ROUNDING * (abs(bounds) @ abs(ray))) > 0:
+            return None
+        defect = np.maximum(abs(pushed + ray[:n]) - ROUNDING * cone.terms(cone.q, ray)[1], 0)
+        proven = _proves(ray, margin, defect, x, tolerances)
+        return Certificate(Status.PRIMAL_INFEASIBLE, ray, margin) if proven else None
+
+    if (rough := certified(move, _LOOSE)) is None:
+        return None
+    sides = np.sign(rough.ray) * (abs(rough.ray) > _ACTIVE * largest(rough.ray))
+    rays = (y for _, y in _polished_rays(program, factors, (cone.q, rough.ray), sides))
+    return next(filter(None, (certified(ray, _STRICT) for ray in chain([move], rays))), None)
+
+
+def descent_ray(program: Program, factors: Factors, y: Vector, move: Vector) -> Certificate | None:
+    """The objective falls for ever along v if Pv = 0, qᵀv < 0, and no bound is in the way. `move` is a guess of it."""
+    zero, cone = np.zeros_like(y), replace(program, q=np.zeros_like(move))
+
+    def certified(ray: Vector, tolerances: Tolerances) -> Certificate | None:
+        if not (margin := -(program.q @ ray) - 10 * ROUNDING * (abs(program.q) @ abs(ray))) > 0:
+            return None
+        (values, bend), terms = cone.evaluate(ray, zero), cone.terms(ray, zero)
+        defect = abs(np.concatenate([values * np.isfinite(program.bound_towards(values)), bend]))
+        defect = np.maximum(defect - ROUNDING * np.concatenate(terms), 0)
+        proven = _proves(ray, margin, defect, np.concatenate([y, cone.q]), tolerances)
+        return Certificate(Status.DUAL_INFEASIBLE, ray, margin) if proven else None
+
+    if certified(move, _LOOSE) is None:
+        return None
+    values = cone.evaluate(move, zero)[0]
+    sides = np.where(np.isfinite(program.upper), 1.0, -1.0 * np.isfinite(program.lower))
+    sides *= (abs(values) <= _ACTIVE * largest(move)) | np.isfinite(program.bound_towards(values))
+    rays = (x for x, _ in _polished_rays(program, factors, (move, zero), sides))
+    return next(filter(None, (certified(ray, _STRICT) for ray in chain([move], rays))), None)
+
+
+def _proves(ray: Vector, margin: float, defect: Vector, multiplied: Vector, tolerances: Tolerances) -> bool:
+    """A ray with a defect d only rules out the points p for which dᵀ|p| is below its margin."""
+    uncertainty = tolerances.reach * (defect @ (1 + abs(multiplied)))
+    return bool(uncertainty < margin and largest(defect) <= tolerances.defect * largest(ray))
+
+
+def _polished_rays(program: Program, factors: Factors, ray: Pair, sides: Vector):
+    """A ray solves the program without its constants."""
+    lower, upper = (np.where(np.isfinite(bound), 0.0, bound) for bound in (program.lower, program.upper))
+    cone = Program(program.matrix, np.zeros_like(program.q), lower, upper)
+    yield from polished(cone, factors, ray, np.where(program.lower == program.upper, 1.0, sides), Proximal())
