@@ -22,9 +22,11 @@ class Inputs(NamedTuple):
     A: sp.csr_array
     lower: Vector
     upper: Vector
+    precision: float  # of the constraints, if they came in less than float64, and otherwise zero
 
 
 def read_inputs(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Inputs:
+    precision = max(map(_precision, (A, lower, upper)))
     q = _vector("q", q)
     n = len(q)
     if n == 0 or not np.isfinite(q).all():
@@ -39,7 +41,13 @@ def read_inputs(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Inputs:
     if (crossed := np.flatnonzero(lower > upper)).size:
         row = crossed[0]
         raise InputError(f"l is above u in row {row}: {lower[row]} > {upper[row]}.")
-    return Inputs(P, q, A, lower, upper)
+    return Inputs(P, q, A, lower, upper, precision)
+
+
+def _precision(values: Any) -> float:
+    """Half precision counts as single: constraints that conflict by more than that are reported as infeasible."""
+    coarse = str(getattr(values, "dtype", "")).endswith(("float32", "float16"))
+    return 2 * float(np.finfo(np.float32).eps) if coarse else 0.0
 
 
 def _numbers(name: str, values: Any) -> Any:

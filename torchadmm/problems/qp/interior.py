@@ -23,6 +23,8 @@ _LAG, _FALL = 0.03, 10  # a proximal term falls by this factor when it leaves ov
 _RISE, _ATTEMPTS = 30, 8  # both rise by this factor when the factors are too inaccurate for refinement
 _GOOD, _USABLE, _REFINEMENTS = 1e-2, 0.5, 3  # errors of a Newton step, relative to the residuals that it should cancel
 _NOISE = 50 * EPSILON  # of a residual, relative to the point
+_BLUR = 2 * EPSILON  # of a residual's terms: no step chases this much, as rounded constraints may leave no interior
+_BLURRED = 1e-7  # the relative gap below which that is worth its cost
 _LEAD = 1e-3  # the gap may not fall below this share of what infeasibility adds to it, or the steps would jam
 _NEAREST, _FURTHEST = 0.99, 0.9999  # shares of the way to the boundary; the better the predictor did, the further
 
@@ -32,8 +34,17 @@ class Proximal(NamedTuple):
     delta: float = _FIRST_PROXIMAL
 
 
+class Frame(NamedTuple):
+    """Where a start expects the solution, how far from there it may be, and how large its multipliers."""
+
+    centre: Vector
+    length: float = 1.0
+    slope: float = 1.0
+
+
 @dataclass(slots=True)
 class Point:
+    frame: Frame
     x: Vector
     y: Vector
     pairs: Vector  # s, then z
@@ -56,20 +67,25 @@ class InteriorPoint:
         self._equal, self._target, self._rigid = 1.0 * equal, np.where(equal, lower, 0), np.where(equal, np.inf, 0)
         self._n, self._size, self._count = len(program.q), len(lower), len(self._place)
 
-    def start(self) -> Point:
+    def start(self, frame: Frame) -> Point:
         """Minimise the objective plus the squared distances to the bounds, then move s and z well inside."""
-        program, n = self.program, self._n
-        weight = self._equal * _START_WEIGHT + (np.bincount(self._place, minlength=self._size) > 0)
-        aim = np.minimum(np.maximum(program.lower, 0), program.upper)
-        solve = self.factors.factor(np.concatenate([weight[:n] + 1 / _START_WEIGHT, -1 / weight[n:]]))
-        v = np.nan_to_num(solve(np.concatenate([aim[:n] * weight[:n] - program.q, aim[n:]])), copy=False)
-        values = np.concatenate([v[:n], aim[n:] + v[n:] / weight[n:]])
+        program, n, stiffness = self.program, self._n, frame.slope / frame.length
+        weight = stiffness * (self._equal * _START_WEIGHT + (np.bincount(self._place, minlength=self._size) > 0))
+        base, gradient = program.evaluate(frame.centre, np.zeros(self._size))
+        aim = np.minimum(np.maximum(program.lower, base), program.upper)
+        solve = self.factors.factor(np.concatenate([weight[:n] + stiffness / _START_WEIGHT, -1 / weight[n:]]))
+        move = solve(np.concatenate([(aim - base)[:n] * weight[:n] - gradient, (aim - base)[n:]]))
+        move[~np.isfinite(move)] = 0
+        values = np.concatenate([frame.centre + move[:n], aim[n:] + move[n:] / weight[n:]])
         y = weight * (values - aim)
         s, z = self._bound - self._sign * values[self._place], self._sign * y[self._place]
-        share = max(self._count, 1) ** -0.5
-        least_s, least_z = (max(share * np.sqrt(part @ part), 1.0) for part in (np.minimum(s, 0), z))
+        share, violation = max(self._count, 1) ** -0.5, np.minimum(s, 0)
+        least_s = max(share * np.sqrt(violation @ violation), frame.length)
+        least_z = max(share * np.sqrt(z @ z), frame.slope)
         s = np.maximum(abs(s), least_s)
-        return self._point(v[:n], y, np.concatenate([s, np.maximum(z, least_s * least_z / s)]), Proximal())
+        pairs = np.concatenate([s, np.maximum(z, least_s * least_z / s)])
+        proximal = Proximal(_FIRST_PROXIMAL * stiffness, _FIRST_PROXIMAL / stiffness)
+        return self._point(frame, values[:n], y, pairs, proximal)
 
     def advance(self, point: Point) -> Point | None:
         """The next point, or None if rounding leaves no usable step."""
@@ -91,15 +107,20 @@ class InteriorPoint:
             self._equal + np.bincount(self._place, self._sign * active * point.pairs[self._count :], self._size)
         )
 
-    def _point(self, x: Vector, y: Vector, pairs: Vector, proximal: Proximal) -> Point:
+    def _point(self, frame: Frame, x: Vector, y: Vector, pairs: Vector, proximal: Proximal) -> Point:
         n, s, z = self._n, pairs[: self._count], pairs[self._count :]
         y = y * self._equal + np.bincount(self._place, self._sign * z, self._size)
         values, gradient = self.program.evaluate(x, y)
         slack_residual = self._bound - self._sign * values[self._place] - s
         residual = (self._target - values) * self._equal
-        primal = max(largest(residual), largest(slack_residual))
+        primal, dual, gap = max(largest(residual), largest(slack_residual)), largest(gradient), s @ z
+        if gap < _BLURRED * largest(x) * largest(y):
+            value_terms, dual_terms = self.program.terms(x, y)
+            residual, gradient = _beyond_blur(residual, value_terms), _beyond_blur(gradient, dual_terms)
+            slack_residual = _beyond_blur(slack_residual, value_terms[self._place])
+            primal, dual = max(largest(residual), largest(slack_residual)), largest(gradient)
         residual[:n] = -gradient
-        return Point(x, y, pairs, proximal, values, residual, slack_residual, primal, largest(gradient), s @ z)
+        return Point(frame, x, y, pairs, proximal, values, residual, slack_residual, primal, dual, gap)
 
     def _step(self, point: Point, rho: float, delta: float) -> Point | None:
         n, count, place, sign, pairs = self._n, self._count, self._place, self._sign, point.pairs
@@ -134,7 +155,11 @@ class InteriorPoint:
             pull = (mu * min(max(progress**3, lead), 1.0) - trust * moves[:count] * moves[count:]) / s - z
         # An error matters beside the residual, but not while the gap is far larger.
         x_size, y_size = largest(point.x) + EPSILON, largest(point.y) + EPSILON
-        dual_scale = point.dual + _GOOD * mu / x_size + _NOISE * max(y_size, 1.0)
+        dual_scale = (
+            point.dual
+            + _GOOD * mu / (largest(point.x - point.frame.centre) + EPSILON)
+            + _NOISE * max(y_size, point.frame.slope)
+        )
         primal_scale = point.primal + _GOOD * mu / y_size + _NOISE * x_size
         offset = offset_for(pull)
         move = self._refined(solve, shift, point.residual - offset, dual_scale, primal_scale)
@@ -153,7 +178,7 @@ class InteriorPoint:
             delta / _FALL if delta * largest(move[n:]) > _LAG * primal_scale else delta,
         )
         y, pairs = point.y + dual_step * move, pairs + moves
-        better = self._point(point.x + primal_step * move[:n], y, pairs, proximal)
+        better = self._point(point.frame, point.x + primal_step * move[:n], y, pairs, proximal)
         return better if better.gap + better.primal + better.dual < np.inf else None
 
     def _step_lengths(self, ratios: Vector, share: float) -> tuple[float, float]:
@@ -182,3 +207,8 @@ class InteriorPoint:
             return None
         noise = _NOISE * (self.program.magnitudes @ abs(best) + abs(shift * best))
         return best if size(np.maximum(abs(left) - noise, 0)) < _USABLE else None
+
+
+def _beyond_blur(residual: Vector, terms: Vector) -> Vector:
+    blur = _BLUR * terms
+    return residual - np.minimum(np.maximum(residual, -blur), blur)

@@ -1,4 +1,10 @@
-"""How far a pair (x, y) is from optimal, in a measure that depends on neither the units nor the origin."""
+"""How far a pair (x, y) is from optimal, in a measure that depends on neither the units nor the origin.
+
+The usual measures divide by |x| or by the objective, which grow without limit as the origin moves away. So each error
+is also held against the variables' reach, which the origin leaves alone.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
@@ -7,48 +13,70 @@ from torchadmm.problems.qp.program import EPSILON, Program, largest, rms, typica
 
 ROUNDING = 8 * EPSILON  # of a sum's terms: what a sparse product and the solve before it may lose
 _MOST_NOISE = 1e-7  # of q, as far enough along an unbounded ray, rounding would excuse any dual residual
-_INACTIVE = 1e-5  # a multiplier this small beside the gradient marks a bound that does not hold the point
+_INACTIVE = 1e-4  # a constraint with less than this share of the forces on a variable does not hold it
 _SHARE = 1e-2  # of a typical size, as one row or column may be much smaller than most
-_ZERO = 1e-9  # of a typical size: the least that an error is divided by, so the default tol then asks for about ε
+_FLOOR = 1e-6  # of a typical size: the least that a residual is divided by
+_CANCELLED = 1e-3  # of its terms: the least that the objective counts as
 
 
-def length(program: Program, x: Vector, y: Vector, values: Vector, gradient: Vector) -> float:
-    """A distance that matters at x: the typical one to the inactive bounds, or else to the objective's own minimum."""
-    room, slope, bend = (
-        np.minimum(values - program.lower, program.upper - values),
-        rms(gradient),
-        rms(program.curvature),
-    )
-    inactive = abs(y) <= _INACTIVE * (slope + bend * room if slope or bend else 1.0)
-    return min(typical(room[inactive]) or (bend and slope / bend), rms(x))
+class Optimality:
+    def __init__(self, program: Program, x: Vector, y: Vector) -> None:
+        self._program, self._x, self._y = program, x, y
+        self._values, self._dual = program.evaluate(x, y)
+        self._value_terms, self._dual_terms = program.terms(x, y)
+        self._gradient = program.gradient(x)
+        self._slopes = abs(self._gradient)
+        self._room = np.minimum(self._values - program.lower, program.upper - self._values)
+        self._noise = ROUNDING * self._value_terms + EPSILON * typical(x)
 
+    @cached_property
+    def reach(self) -> Vector:
+        """How far each variable is from the nearest inactive constraint, or from the objective's minimum along it.
 
-def error(program: Program, x: Vector, y: Vector) -> float:
-    """The worst of the relative primal residual, dual residual and duality gap, beyond their rounding errors.
+        It is at most |x|, and zero if nothing sets a distance.
+        """
+        program, (starts, variable, place, entry) = self._program, self._program.influences
+        force = self._slopes + program.terms(np.zeros_like(self._x), self._y)[1] - abs(program.q)
+        step = (self._room - self._noise)[place] / entry
+        inactive = abs(self._y)[place] * entry <= _INACTIVE * (force[variable] + program.curvature[variable] * step)
+        nearest = np.minimum.reduceat(np.where(inactive & (step > 0), step, np.inf), starts)
+        nearest = np.fmin(nearest, self._slopes / program.curvature)
+        return np.where(nearest < np.inf, np.minimum(nearest, abs(self._x)), 0)
 
-    Each is taken relative to the sizes of its own terms, and also to the problem's length and slope at x. The terms
-    grow when the origin is moved away, but the length and the slope stay as they were.
-    """
-    (values, dual), (value_terms, dual_terms), gradient = (
-        program.evaluate(x, y),
-        program.terms(x, y),
-        program.gradient(x),
-    )
-    reach = length(program, x, y, values, gradient)
-    slope = rms(gradient) + rms(program.curvature) * reach or 1.0
-    noise = ROUNDING * (value_terms + rms(x) + EPSILON)
-    violation = np.maximum(np.maximum(program.lower - values, values - program.upper) - noise, 0)
-    dual = np.maximum(
-        abs(dual) - np.minimum(ROUNDING * (dual_terms + rms(y) + EPSILON), _MOST_NOISE * max(largest(program.q), 1)), 0
-    )
-    # The gap is xᵀ·dual + yᵀ·slack. Its terms are not allowed to cancel.
-    slack = abs(np.where(y == 0, 0.0, program.bound_towards(y) - values))
-    gap, objective = abs(y) @ np.maximum(slack - noise, 0), abs(x @ (gradient + program.q)) / 2
-    floor = _ZERO * reach + EPSILON**2
-    errors = (
-        largest(violation / (np.minimum(value_terms, 1e-3 * reach) + 1e3 * floor)),
-        largest(dual / (np.minimum(dual_terms, abs(gradient) + _SHARE * slope) + 1e3 * _ZERO * slope)),
-        gap / (slope * (len(x) * reach + floor)),
-        (gap + abs(x) @ dual) / (objective + _SHARE * (abs(x) @ abs(gradient)) + slope * floor),
-    )
-    return max(errors) if sum(errors) < np.inf else np.inf
+    @cached_property
+    def length(self) -> float:
+        return typical(self.reach)
+
+    @property
+    def slope(self) -> float:
+        return typical(self._gradient) or 1.0
+
+    def error(self, *, lenient: bool = False) -> float:
+        """The worst of the relative primal residual, dual residual and duality gap, beyond their rounding errors.
+
+        Constraints must hold almost exactly, as most can. `lenient` is for those that conflict in their last digits.
+        """
+        program, x, y, slopes, noise = self._program, self._x, self._y, self._slopes, self._noise
+        length, slope = self.length + EPSILON, rms(slopes) or 1.0
+        row_sizes: Vector | float = _FLOOR * length
+        if lenient:
+            noise = noise + program.precision * (self._value_terms + typical(x))
+            row_sizes = row_sizes + np.minimum(program.terms(self.reach, y)[0], length)
+        dual_noise = ROUNDING * self._dual_terms + EPSILON * typical(self._dual_terms)
+        dual = np.maximum(abs(self._dual) - np.minimum(dual_noise, _MOST_NOISE * max(largest(program.q), 1)), 0)
+        # The gap is xᵀ·dual + yᵀ·slack. Its terms are not allowed to cancel.
+        slack = abs(np.where(y == 0, 0.0, program.bound_towards(y) - self._values))
+        gap, terms, floor = abs(y) @ np.maximum(slack - noise, 0), slopes @ abs(x), _CANCELLED * _FLOOR * slope * length
+        near_gap = gap + np.minimum(self.reach, length) @ dual - EPSILON * terms
+        gains = slopes * self.reach  # a few may be huge, so their median counts too
+        errors = (
+            largest(np.maximum(-self._room - noise, 0) / row_sizes),
+            largest(dual / (np.minimum(self._dual_terms, slopes + _SHARE * slope) + _FLOOR * slope)),
+            (gap + abs(x) @ dual) / (abs(x @ (self._gradient + program.q)) / 2 + _CANCELLED * terms + floor),
+            near_gap / (min(gains.sum(), len(x) * typical(gains)) + floor),
+        )
+        import os
+
+        if os.environ.get("VV"):
+            print("   err %.0e %.0e %.0e %.0e" % errors, "L %.0e G %.0e" % (length, slope), lenient)
+        return max(errors) if sum(errors) < np.inf else np.inf

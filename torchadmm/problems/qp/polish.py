@@ -11,6 +11,7 @@ from torchadmm.problems.qp.program import EPSILON, Pair, Program, largest
 
 _RIGID = 1e60  # a diagonal entry that holds its unknown still
 _REFINEMENTS = 8  # at most; refinement ends as soon as a step fails to halve the error
+_LEAST_PROXIMAL = 1e-8  # with no barrier, only these terms keep the pivots from zero
 _GUESSES = 3  # each costs a factorisation
 
 
@@ -21,7 +22,7 @@ def polished(program: Program, factors: Factors, point: Pair, sides: Vector, pro
     """
     (x, y), n = point, len(program.q)
     inequality, corrections = program.lower < program.upper, np.inf
-    lift = max(1.0, 1e-8 / np.sqrt(proximal.rho * proximal.delta))
+    lift = max(1.0, _LEAST_PROXIMAL / np.sqrt(proximal.rho * proximal.delta))
     proximal = Proximal(proximal.rho * lift, proximal.delta * lift)
     for _ in range(_GUESSES):
         active = sides != 0
@@ -41,7 +42,7 @@ def polished(program: Program, factors: Factors, point: Pair, sides: Vector, pro
             move = solve(residual) * moving
             x = x + move[:n]
             y[n:] += move[n:]
-        if not error <= 10 * before:
+        if not error <= 10 * before:  # refinement diverged, so the factors are of no use
             return
         y[:n] = -gradient * active[:n]
         released = inequality & (sides * y < 0)

@@ -1,33 +1,57 @@
 """A quadratic program as a solver of the driver: interior-point steps, and the review of each."""
 
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
-from torchadmm.problems.qp import optimality
-from torchadmm.problems.qp.interior import InteriorPoint, Point
+from torchadmm.problems.qp.interior import Frame, InteriorPoint, Point
 from torchadmm.problems.qp.kkt import Factors, OutOfTime
+from torchadmm.problems.qp.optimality import Optimality
 from torchadmm.problems.qp.polish import polished
-from torchadmm.problems.qp.program import Pair, Program
+from torchadmm.problems.qp.program import Pair, Program, largest, typical
 from torchadmm.problems.qp.rays import Certificate, descent_ray, farkas_ray
 from torchadmm.result import Iteration, Status
 
 METHOD = "interior_point"
-_PATIENCE = 40
+_PATIENCE = 40  # iterations; on an ill-conditioned problem the multipliers can take dozens to grow to their size
+_LEAST_OBJECTIVE = 1e-6  # of the start's length times its slope, so that an optimum of zero comes to be tested
+_NEAR = 1e-5  # the relative gap from which the active set is usually clear
+_POLISH_AGAIN = 1e-3  # a try costs as much as an iteration or two, so the gap must fall this far between tries
+_SLOW = 0.3  # a healthy step leaves less than this share of the gap
+_MISJUDGED = 1e4  # a start is made again if its length was wrong by this factor
+_RESTARTS = 3  # each gains at least that factor, and float64 has room for few
+_HEADROOM = 10  # a start does better too far out than too far in
+_SLIM_WAIT = 10  # iterations for which a proof with a slim margin waits, in case a point within tol turns up
+
+
+@dataclass
+class Attempt:
+    """The progress from one start."""
+
+    point: Point
+    before: Point
+    polished_at: float = np.inf  # the gap at the last try
+    stalls: tuple[Stall, ...] = field(default_factory=lambda: (Stall(), Stall(), Stall()))
+
+    def stalled(self) -> bool:
+        errors = self.point.gap, self.point.primal, self.point.dual
+        floor = 1e-40 * self.point.frame.length  # the gap can fall for ever, to no purpose
+        reached = [stall.reached(error + floor, _PATIENCE) for stall, error in zip(self.stalls, errors, strict=True)]
+        return all(reached)
 
 
 @dataclass
 class State:
     """In scaled units."""
 
-    point: Point
-    before: Point
+    attempt: Attempt
     answer: Pair
+    restarts: int = 0
     certificate: Certificate | None = None
-    polished_at: float = np.inf  # the gap at the last try
-    stalls: list[Stall] = field(default_factory=lambda: [Stall(), Stall(), Stall()])
+    waited: int = 0  # iterations since the certificate was found
 
 
 class Quadratic:
@@ -36,21 +60,40 @@ class Quadratic:
         self.method = InteriorPoint(program, factors)
 
     def init(self) -> State:
-        point = self.method.start()
-        return State(point, point, (point.x, point.y))
+        point = self.method.start(Frame(np.zeros_like(self.program.q)))
+        return State(Attempt(point, point), (point.x, point.y))
 
     def step(self, state: State, turn: Turn) -> Iteration:
+        attempt = state.attempt
         try:
-            if (point := self.method.advance(state.point)) is None:
+            if (point := self.method.advance(attempt.point)) is None:
                 turn.stop = Status.STALLED
             else:
-                state.before, state.point, state.answer = state.point, point, (point.x, point.y)
+                attempt.before, attempt.point, state.answer = attempt.point, point, (point.x, point.y)
         except OutOfTime:
             turn.stop = Status.TIME_LIMIT
         turn.all_reduce(())
-        point = state.point
+        point = attempt.point
         # xᵀPx follows from the dual residual, with no product.
         objective = (point.x @ (self.program.q - point.residual[: len(point.x)]) - point.y @ point.values) / 2
+        import os
+
+        if os.environ.get("VV"):
+            print(
+                turn.iteration,
+                "p %.0e d %.0e gap %.0e f %.6e rho %.0e del %.0e x %.0e y %.0e"
+                % (
+                    point.primal,
+                    point.dual,
+                    point.gap,
+                    objective,
+                    *point.proximal,
+                    abs(point.x).max(),
+                    abs(point.y).max(),
+                ),
+                point.frame.length,
+                point.frame.slope,
+            )
         return Iteration(
             iteration=turn.iteration,
             method=METHOD,
@@ -61,38 +104,67 @@ class Quadratic:
         )
 
     def terminate(self, state: State, row: Iteration, last: bool) -> Status | None:
-        point, before = state.point, state.before
+        assert row.objective is not None
+        point = state.attempt.point
+        gap = point.gap / (abs(row.objective) / self.cost + _LEAST_OBJECTIVE * point.frame.length * point.frame.slope)
+        if (gap <= max(self.tol, _NEAR) or last or state.certificate) and self._solved(state, gap, last):
+            state.certificate = None
+            return Status.CONVERGED
         try:
-            gap = point.gap / (abs(row.objective) / self.cost + 1e-6)
-            if (gap <= max(self.tol, 1e-5) or last) and self._solved(state, gap, last):
-                return Status.CONVERGED
-            if point.primal > max(before.primal / 2, 0):
-                state.certificate = farkas_ray(self.program, self.factors, point.x, point.y - before.y)
-            if state.certificate is None and point.dual > before.dual / 2:
-                state.certificate = descent_ray(self.program, self.factors, point.y, point.x - before.x)
+            state.certificate = state.certificate or self._certificate(state.attempt)
+            if state.certificate is not None:
+                state.waited += 1
+                final = last or not state.certificate.slim or state.waited > _SLIM_WAIT
+                return state.certificate.status if final else None
+            if not last and state.restarts < _RESTARTS and (start := self._better_start(state.attempt, gap)):
+                state.attempt, state.restarts = Attempt(start, start), state.restarts + 1
         except OutOfTime:
             return Status.TIME_LIMIT
-        if state.certificate is not None:
-            return state.certificate.status
-        return (
-            Status.STALLED
-            if all(
-                [
-                    stall.reached(value + 1e-40, _PATIENCE)
-                    for stall, value in zip(state.stalls, (point.gap, point.primal, point.dual))
-                ]
-            )
-            else None
-        )
+        return Status.STALLED if state.attempt.stalled() else None
 
     def _solved(self, state: State, gap: float, last: bool) -> bool:
-        point = state.point
-        error = optimality.error(self.program, point.x, point.y) if gap <= self.tol or last else np.inf
-        if error <= self.tol or point.gap <= state.polished_at * 1e-3:
-            state.polished_at = point.gap
-            sides = self.method.active_sides(point, state.before)
-            for candidate in polished(self.program, self.factors, state.answer, sides, point.proximal):
-                if optimality.error(self.program, *candidate) <= min(self.tol, error):
-                    state.answer = candidate
-                    return True
+        """Test the iterate, and polish it. A polished point is kept only if it is better, so a bad guess does no harm."""
+        attempt = state.attempt
+        point, before = attempt.point, attempt.before
+        lenient = last or point.primal > before.primal / 2
+        error = np.inf
+        if gap <= self.tol or last or state.certificate:
+            error = Optimality(self.program, point.x, point.y).error(lenient=lenient)
+        if error <= self.tol or point.gap < attempt.polished_at * _POLISH_AGAIN:
+            attempt.polished_at = point.gap
+            sides = self.method.active_sides(point, before)
+            with suppress(OutOfTime):
+                for candidate in polished(self.program, self.factors, state.answer, sides, point.proximal):
+                    if Optimality(self.program, *candidate).error(lenient=lenient) <= min(self.tol, error):
+                        state.answer = candidate
+                        return True
         return error <= self.tol
+
+    def _certificate(self, attempt: Attempt) -> Certificate | None:
+        """Look for a ray wherever a residual has stopped falling."""
+        point, before, found = attempt.point, attempt.before, None
+        if point.primal > before.primal / 2:
+            found = farkas_ray(self.program, self.factors, point.x, point.y - before.y)
+        if found is None and point.dual > before.dual / 2:
+            found = descent_ray(self.program, self.factors, point.y, point.x - before.x)
+        return found
+
+    def _better_start(self, attempt: Attempt, gap: float) -> Point | None:
+        """A fresh start, if steps are slow and the iterates show that the last one had the wrong scale."""
+        point, program = attempt.point, self.program
+        if point.gap <= _SLOW * attempt.before.gap:
+            return None
+        if gap <= _NEAR:  # the problem may be a speck, far from the origin
+            found = Optimality(program, point.x, point.y)
+            blur = max(point.primal, point.gap / len(point.y) / found.slope)
+            if blur / _HEADROOM**2 < found.length < point.frame.length / _MISJUDGED:
+                return self.method.start(Frame(point.x, _HEADROOM * found.length, found.slope))
+        elif (
+            point.dual > point.frame.slope / 2
+            and largest(point.x - point.frame.centre) > _MISJUDGED * point.frame.length
+        ):
+            # x is crawling towards bounds that were taken to stand for none.
+            room = np.concatenate([point.values - program.lower, program.upper - point.values])
+            if length := typical(room[room > _MISJUDGED * largest(point.x - point.frame.centre)]):
+                return self.method.start(point.frame._replace(length=length))
+        return None

@@ -24,6 +24,7 @@ class Program:
     q: Vector
     lower: Vector
     upper: Vector
+    precision: float  # what the rounding of the user's constraints may have done to a row, relatively
 
     @cached_property
     def magnitudes(self) -> sp.csr_array:
@@ -32,6 +33,16 @@ class Program:
     @cached_property
     def curvature(self) -> Vector:
         return self.matrix.diagonal()[: len(self.q)]
+
+    @cached_property
+    def influences(self) -> tuple[Indices, Indices, Indices, Vector]:
+        """|∂(x, Cx)ᵢ/∂xⱼ| by variable: where each variable's entries start, and each entry's j, i and size."""
+        n, matrix = len(self.q), self.magnitudes
+        variable = np.arange(n).repeat(np.diff(matrix.indptr[: n + 1]))
+        place = matrix.indices[: len(variable)].astype(np.intp)
+        kept = ((place >= n) | (place == variable)).nonzero()[0]
+        variable, place = variable[kept], place[kept]
+        return kept.searchsorted(matrix.indptr[:n]), variable, place, np.where(place < n, 1.0, matrix.data[kept])
 
     def evaluate(self, x: Vector, y: Vector) -> Pair:
         """(x, Cx), and the gradient of the Lagrangian."""
@@ -109,7 +120,7 @@ def standard_form(given: Inputs) -> tuple[Program, Origins]:
         len(lengths),
     )
     lower, upper = np.concatenate([lower, given.lower[kept]]), np.concatenate([upper, given.upper[kept]])
-    return Program(matrix, q, lower, upper), origins
+    return Program(matrix, q, lower, upper, given.precision), origins
 
 
 def largest(values: Vector) -> float:

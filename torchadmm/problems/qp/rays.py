@@ -1,5 +1,6 @@
 """Proofs of infeasibility. When there is no solution, the iterates run off along such a proof (Banjac et al., 2019)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -22,13 +23,15 @@ class Tolerances(NamedTuple):
 
 # A loose test decides whether a move is worth polishing, and a strict one whether it is reported.
 _LOOSE, _STRICT = Tolerances(1e-5, 1.0), Tolerances(1e-10, 1e4)
+_CANCELLATION = 10 * ROUNDING  # a margin this small beside its own terms may be rounding, and proves nothing
+_SLIM = 1e-6  # of its terms: a margin within the default tol
 _ACTIVE = 1e-6  # of a ray's largest entry: smaller ones are taken for zero in the guess for polishing
 
 
 class Certificate(NamedTuple):
     status: Status
     ray: Vector
-    margin: float
+    slim: bool  # the margin is so small that the data's last digits may be its cause
 
 
 def farkas_ray(program: Program, factors: Factors, x: Vector, move: Vector) -> Certificate | None:
@@ -41,11 +44,13 @@ def farkas_ray(program: Program, factors: Factors, x: Vector, move: Vector) -> C
         pushed = cone.evaluate(cone.q, ray)[1]
         ray[:n] = -pushed * np.isfinite(np.where(pushed < 0, program.upper[:n], program.lower[:n]))
         bounds = np.where(ray == 0, 0.0, program.bound_towards(ray))
-        if not (margin := -(bounds @ ray) - 10 * ROUNDING * (abs(bounds) @ abs(ray))) > 0:
+        if not (margin := -(bounds @ ray) - _CANCELLATION * (abs(bounds) @ abs(ray))) > 0:
             return None
+        value_terms = cone.terms(x, ray)[0]
         defect = np.maximum(abs(pushed + ray[:n]) - ROUNDING * cone.terms(cone.q, ray)[1], 0)
         proven = _proves(ray, margin, defect, x, tolerances)
-        return Certificate(Status.PRIMAL_INFEASIBLE, ray, margin) if proven else None
+        slim = margin < _SLIM * (abs(ray) @ (abs(bounds) + value_terms))
+        return Certificate(Status.PRIMAL_INFEASIBLE, ray, slim) if proven else None
 
     if (rough := certified(move, _LOOSE)) is None:
         return None
@@ -59,13 +64,15 @@ def descent_ray(program: Program, factors: Factors, y: Vector, move: Vector) -> 
     zero, cone = np.zeros_like(y), replace(program, q=np.zeros_like(move))
 
     def certified(ray: Vector, tolerances: Tolerances) -> Certificate | None:
-        if not (margin := -(program.q @ ray) - 10 * ROUNDING * (abs(program.q) @ abs(ray))) > 0:
+        if not (margin := -(program.q @ ray) - _CANCELLATION * (abs(program.q) @ abs(ray))) > 0:
             return None
         (values, bend), terms = cone.evaluate(ray, zero), cone.terms(ray, zero)
         defect = abs(np.concatenate([values * np.isfinite(program.bound_towards(values)), bend]))
         defect = np.maximum(defect - ROUNDING * np.concatenate(terms), 0)
         proven = _proves(ray, margin, defect, np.concatenate([y, cone.q]), tolerances)
-        return Certificate(Status.DUAL_INFEASIBLE, ray, margin) if proven else None
+        return (
+            Certificate(Status.DUAL_INFEASIBLE, ray, margin < _SLIM * (abs(program.q) @ abs(ray))) if proven else None
+        )
 
     if certified(move, _LOOSE) is None:
         return None
@@ -82,8 +89,8 @@ def _proves(ray: Vector, margin: float, defect: Vector, multiplied: Vector, tole
     return bool(uncertainty < margin and largest(defect) <= tolerances.defect * largest(ray))
 
 
-def _polished_rays(program: Program, factors: Factors, ray: Pair, sides: Vector):
+def _polished_rays(program: Program, factors: Factors, ray: Pair, sides: Vector) -> Iterator[Pair]:
     """A ray solves the program without its constants."""
     lower, upper = (np.where(np.isfinite(bound), 0.0, bound) for bound in (program.lower, program.upper))
-    cone = Program(program.matrix, np.zeros_like(program.q), lower, upper)
+    cone = replace(program, q=np.zeros_like(program.q), lower=lower, upper=upper)
     yield from polished(cone, factors, ray, np.where(program.lower == program.upper, 1.0, sides), Proximal())

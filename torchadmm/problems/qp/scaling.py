@@ -48,9 +48,8 @@ def equilibrate(program: Program, factors: Factors) -> tuple[Program, Scaling]:
     scale = np.concatenate([units[:n], cost / units[n:]])
     scaled = with_values(matrix, matrix.data * (scale / cost)[row] * scale[column])
     factors.load(scaled.data)
-    return Program(scaled, program.q * units[:n] / cost, program.lower / units, program.upper / units), Scaling(
-        units, cost
-    )
+    q, lower, upper = program.q * units[:n] / cost, program.lower / units, program.upper / units
+    return Program(scaled, q, lower, upper, program.precision), Scaling(units, cost)
 
 
 def _geometric_units(
