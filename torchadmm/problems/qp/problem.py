@@ -9,7 +9,7 @@ from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
 from torchadmm.problems.qp.interior import Frame, InteriorPoint, Point
 from torchadmm.problems.qp.kkt import Factors, OutOfTime
-from torchadmm.problems.qp.optimality import Optimality
+from torchadmm.problems.qp.optimality import Errors, Optimality
 from torchadmm.problems.qp.polish import polished
 from torchadmm.problems.qp.program import Pair, Program, largest, typical
 from torchadmm.problems.qp.rays import Certificate, descent_ray, farkas_ray
@@ -21,10 +21,11 @@ _LEAST_OBJECTIVE = 1e-6  # of the start's length times its slope, so that an opt
 _NEAR = 1e-5  # the relative gap from which the active set is usually clear
 _POLISH_AGAIN = 1e-3  # a try costs as much as an iteration or two, so the gap must fall this far between tries
 _SLOW = 0.3  # a healthy step leaves less than this share of the gap
-_MISJUDGED = 1e4  # a start is made again if its length was wrong by this factor
+_MISJUDGED = 1e5  # a start is made again if its length was wrong by this factor
 _RESTARTS = 3  # each gains at least that factor, and float64 has room for few
 _HEADROOM = 10  # a start does better too far out than too far in
 _SLIM_WAIT = 10  # iterations for which a proof with a slim margin waits, in case a point within tol turns up
+_RESERVE_WAIT = 4  # iterations without progress, after which a point within tol is not worth improving
 
 
 @dataclass
@@ -33,6 +34,8 @@ class Attempt:
 
     point: Point
     before: Point
+    reserve: Pair | None = None  # the last point that was within tol, but not strictly so
+    since_reserve: Stall = field(default_factory=Stall)
     polished_at: float = np.inf  # the gap at the last try
     stalls: tuple[Stall, ...] = field(default_factory=lambda: (Stall(), Stall(), Stall()))
 
@@ -105,10 +108,15 @@ class Quadratic:
 
     def terminate(self, state: State, row: Iteration, last: bool) -> Status | None:
         assert row.objective is not None
-        point = state.attempt.point
+        attempt, point = state.attempt, state.attempt.point
         gap = point.gap / (abs(row.objective) / self.cost + _LEAST_OBJECTIVE * point.frame.length * point.frame.slope)
-        if (gap <= max(self.tol, _NEAR) or last or state.certificate) and self._solved(state, gap, last):
-            state.certificate = None
+        if (gap <= max(self.tol, _NEAR) or last or state.certificate) and (answer := self._strict(attempt, gap, last)):
+            state.answer, state.certificate = answer, None
+            return Status.CONVERGED
+        if attempt.reserve is not None:
+            if not (attempt.since_reserve.reached(point.gap + point.primal, _RESERVE_WAIT) or last):
+                return None
+            state.answer, state.certificate = attempt.reserve, None
             return Status.CONVERGED
         try:
             state.certificate = state.certificate or self._certificate(state.attempt)
@@ -122,23 +130,25 @@ class Quadratic:
             return Status.TIME_LIMIT
         return Status.STALLED if state.attempt.stalled() else None
 
-    def _solved(self, state: State, gap: float, last: bool) -> bool:
-        """Test the iterate, and polish it. A polished point is kept only if it is better, so a bad guess does no harm."""
-        attempt = state.attempt
+    def _strict(self, attempt: Attempt, gap: float, last: bool) -> Pair | None:
+        """The polished point or else the iterate, if strictly within tol. One that is plainly so becomes the reserve."""
         point, before = attempt.point, attempt.before
-        lenient = last or point.primal > before.primal / 2
-        error = np.inf
-        if gap <= self.tol or last or state.certificate:
-            error = Optimality(self.program, point.x, point.y).error(lenient=lenient)
-        if error <= self.tol or point.gap < attempt.polished_at * _POLISH_AGAIN:
+        best, errors = (point.x, point.y), Errors()
+        if gap <= self.tol or last or point.gap > before.gap:
+            errors = Optimality(self.program, point.x, point.y, before.x).errors()
+        if errors.strict <= self.tol or point.gap < attempt.polished_at * _POLISH_AGAIN:
             attempt.polished_at = point.gap
             sides = self.method.active_sides(point, before)
             with suppress(OutOfTime):
-                for candidate in polished(self.program, self.factors, state.answer, sides, point.proximal):
-                    if Optimality(self.program, *candidate).error(lenient=lenient) <= min(self.tol, error):
-                        state.answer = candidate
-                        return True
-        return error <= self.tol
+                for candidate in polished(self.program, self.factors, best, sides, point.proximal):
+                    found = Optimality(self.program, *candidate, point.x).errors()
+                    if found.strict <= min(self.tol, errors.strict):
+                        return candidate
+                    if errors.strict > self.tol and found.plain < errors.plain:
+                        best, errors = candidate, found
+        if errors.plain <= self.tol:
+            attempt.reserve = best
+        return best if errors.strict <= self.tol else None
 
     def _certificate(self, attempt: Attempt) -> Certificate | None:
         """Look for a ray wherever a residual has stopped falling."""
@@ -146,7 +156,7 @@ class Quadratic:
         if point.primal > before.primal / 2:
             found = farkas_ray(self.program, self.factors, point.x, point.y - before.y)
         if found is None and point.dual > before.dual / 2:
-            found = descent_ray(self.program, self.factors, point.y, point.x - before.x)
+            found = descent_ray(self.program, self.factors, (point.x, point.y), point.x - before.x)
         return found
 
     def _better_start(self, attempt: Attempt, gap: float) -> Point | None:
@@ -155,7 +165,7 @@ class Quadratic:
         if point.gap <= _SLOW * attempt.before.gap:
             return None
         if gap <= _NEAR:  # the problem may be a speck, far from the origin
-            found = Optimality(program, point.x, point.y)
+            found = Optimality(program, point.x, point.y, attempt.before.x)
             blur = max(point.primal, point.gap / len(point.y) / found.slope)
             if blur / _HEADROOM**2 < found.length < point.frame.length / _MISJUDGED:
                 return self.method.start(Frame(point.x, _HEADROOM * found.length, found.slope))

@@ -63,6 +63,10 @@ class Program:
         values[:n] = abs(x)
         return values, dual
 
+    def room(self, values: Vector) -> Vector:
+        """The distance of (x, Cx) to the nearer bound, which is negative outside."""
+        return np.minimum(values - self.lower, self.upper - values)
+
     def bound_towards(self, direction: Vector) -> Vector:
         """The upper bound where `direction` is positive, and the lower bound elsewhere."""
         return np.where(direction > 0, self.upper, self.lower)

@@ -59,12 +59,13 @@ def farkas_ray(program: Program, factors: Factors, x: Vector, move: Vector) -> C
     return next(filter(None, (certified(ray, _STRICT) for ray in chain([move], rays))), None)
 
 
-def descent_ray(program: Program, factors: Factors, y: Vector, move: Vector) -> Certificate | None:
+def descent_ray(program: Program, factors: Factors, point: Pair, move: Vector) -> Certificate | None:
     """The objective falls for ever along v if Pv = 0, qᵀv < 0, and no bound is in the way. `move` is a guess of it."""
-    zero, cone = np.zeros_like(y), replace(program, q=np.zeros_like(move))
+    (x, y), cone = point, replace(program, q=np.zeros_like(move))
+    zero = np.zeros_like(y)
 
-    def certified(ray: Vector, tolerances: Tolerances) -> Certificate | None:
-        if not (margin := -(program.q @ ray) - _CANCELLATION * (abs(program.q) @ abs(ray))) > 0:
+    def certified(ray: Vector, slope: Vector, tolerances: Tolerances) -> Certificate | None:
+        if not (margin := -(slope @ ray) - _CANCELLATION * (abs(program.q) @ abs(ray))) > 0:
             return None
         (values, bend), terms = cone.evaluate(ray, zero), cone.terms(ray, zero)
         defect = abs(np.concatenate([values * np.isfinite(program.bound_towards(values)), bend]))
@@ -74,13 +75,14 @@ def descent_ray(program: Program, factors: Factors, y: Vector, move: Vector) -> 
             Certificate(Status.DUAL_INFEASIBLE, ray, margin < _SLIM * (abs(program.q) @ abs(ray))) if proven else None
         )
 
-    if certified(move, _LOOSE) is None:
+    # Far from the origin q is mostly −Px, which magnifies a rough ray's defect. Along a true one the slopes agree.
+    if certified(move, program.gradient(x), _LOOSE) is None:
         return None
     values = cone.evaluate(move, zero)[0]
     sides = np.where(np.isfinite(program.upper), 1.0, -1.0 * np.isfinite(program.lower))
     sides *= (abs(values) <= _ACTIVE * largest(move)) | np.isfinite(program.bound_towards(values))
     rays = (x for x, _ in _polished_rays(program, factors, (move, zero), sides))
-    return next(filter(None, (certified(ray, _STRICT) for ray in chain([move], rays))), None)
+    return next(filter(None, (certified(ray, program.q, _STRICT) for ray in chain([move], rays))), None)
 
 
 def _proves(ray: Vector, margin: float, defect: Vector, multiplied: Vector, tolerances: Tolerances) -> bool:
