@@ -9,15 +9,26 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torchadmm.problems.qp.program import row_numbers
 
 _DEGREE_SPREAD = 2  # a round's pivots have at most this many times the least degree, or are in the lowest tenth
+_DENSE = 10  # times √size: QDLDL's ordering, AMD, sets aside the nodes of a higher degree, and puts them last
+_OVERLAP_WORK = 30  # for each stored entry: the most that is spent on finding cliques within others
 
 
 def factors_within(triangle: sp.csc_matrix, flops: float, deadline: float) -> bool:
     """Whether LDLᵀ of a matrix with this upper triangle takes about `flops` or fewer. The cheaper bounds come first."""
-    if triangle.shape[0] ** 3 / 3 <= flops:
+    size = triangle.shape[0]
+    if size**3 / 3 <= flops:
         return True
-    entries = triangle.tocoo()
-    first, second = (index[entries.row != entries.col] for index in (entries.row, entries.col))
-    place = np.argsort(reverse_cuthill_mckee(triangle))
+    first, second = triangle.indices, row_numbers(triangle)
+    dense = np.bincount(first, minlength=size) + np.diff(triangle.indptr) > _DENSE * size**0.5
+    if last := np.count_nonzero(dense):
+        flops -= last**3 / 3 + (np.bincount(first, dense[second], size)[~dense] ** 2).sum()
+        triangle = triangle[~dense][:, ~dense]
+        first, second = triangle.indices, row_numbers(triangle)
+    if time.monotonic() > deadline or not triangle.nnz:
+        return flops > 0 and not triangle.nnz
+    first, second = first[first != second], second[first != second]
+    place = np.empty(size - last, np.intp)
+    place[reverse_cuthill_mckee(triangle)] = np.arange(len(place))
     reach = np.arange(len(place))
     np.minimum.at(reach, np.maximum(place[first], place[second]), np.minimum(place[first], place[second]))
     front = (np.bincount(reach, minlength=len(reach)) - 1.0).cumsum()  # bounds each column's length
@@ -43,9 +54,11 @@ def _eliminates_within(cliques: sp.csr_array, flops: float, deadline: float) -> 
         pivots = degree <= max(_DEGREE_SPREAD * degree.min(), np.quantile(degree, 0.1))
         pivots[cliques.indices[beaten]] = False
         merged = (cliques[:, pivots].T.tocsr() @ cliques).sign()
-        overlap = cliques @ merged.T
-        absorbed = np.zeros(len(sizes), bool)
-        absorbed[row_numbers(overlap)[overlap.data == sizes[row_numbers(overlap)]]] = True
+        absorbed = cliques @ pivots > 0
+        work = np.bincount(cliques.indices, minlength=count) @ np.bincount(merged.indices, minlength=count)
+        if work <= _OVERLAP_WORK * cliques.nnz:
+            overlap = cliques @ merged.T
+            absorbed[row_numbers(overlap)[overlap.data == sizes[row_numbers(overlap)]]] = True
         cliques = sp.vstack([cliques[~absorbed], merged], format="csr")
         # A node that is left in one clique makes no fill, and goes too. A column of length c takes c² flops.
         staying = np.bincount(cliques.indices, minlength=count) > 1

@@ -22,11 +22,11 @@ class Inputs(NamedTuple):
     A: sp.csr_array
     lower: Vector
     upper: Vector
-    precision: float  # of the constraints, if they came in less than float64, and otherwise zero
+    precision: float  # of the data, if any came in less than float64, and otherwise zero
 
 
 def read_inputs(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Inputs:
-    precision = max(map(_precision, (A, lower, upper)))
+    precision = max(map(_precision, (P, q, A, lower, upper)))
     q = _vector("q", q)
     n = len(q)
     if n == 0 or not np.isfinite(q).all():

@@ -4,8 +4,8 @@ The usual measures divide by |x| or by the objective, which grow without limit a
 is also held against the variables' reach, which the origin leaves alone.
 """
 
+from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +17,19 @@ _MOST_NOISE = 1e-7  # of q, as far enough along an unbounded ray, rounding would
 _INACTIVE = 1e-4  # a constraint with less than this share of the forces on a variable does not hold it
 _SETTLED = 0.7  # a distance that vanishes, however slowly, keeps about half of its size or less in a full step
 _BEYOND = 2  # of |x|; a bound at zero must count
-_STRICT = float(__import__('os').environ.get('ST',1e-5))  # of the plain gap. The last steps gain several digits each, so it costs one or two
+_STRICT = 1e-5  # of the plain gap. The last steps gain several digits each, so it costs one or two
 _LARGEST_TERMS = 100  # in scaled units: an x that has run off further must not widen its own allowance
 _SHARE = 1e-2  # of a typical size, as one row or column may be much smaller than most
 _FLOOR = 1e-6  # of a typical size: the least that a residual is divided by
 _CANCELLED = 1e-3  # of its terms: the least that the objective counts as
 
 
-class Errors(NamedTuple):
-    """The worst of the relative primal residual, dual residual and duality gap, beyond their rounding errors."""
+class Grade(IntEnum):
+    """How a point meets tol. From afar the whole feasible set can hide within a plain error, but not a strict one."""
 
-    plain: float = np.inf
-    strict: float = np.inf  # from afar, the whole feasible set can hide within a plain error
+    FAILS = 0
+    PLAIN = 1
+    STRICT = 2
 
 
 class Optimality:
@@ -37,10 +38,15 @@ class Optimality:
         self._program, self._x, self._y, self._earlier = program, x, y, earlier
         self._values, self._dual = program.evaluate(x, y)
         self._value_terms, self._dual_terms = program.terms(x, y)
-        self._gradient = program.gradient(x)
-        self._slopes = abs(self._gradient)
         self._room = program.room(self._values)
-        self._noise = ROUNDING * self._value_terms + EPSILON * typical(x)
+
+    @cached_property
+    def _gradient(self) -> Vector:
+        return self._program.gradient(self._x)
+
+    @cached_property
+    def _noise(self) -> Vector:
+        return ROUNDING * self._value_terms + EPSILON * typical(self._x)
 
     @cached_property
     def reach(self) -> Vector:
@@ -48,7 +54,7 @@ class Optimality:
 
         It is zero where that distance has not settled, and where it is beyond |x|, as such a bound may stand for none.
         """
-        program, x, slopes = self._program, self._x, self._slopes
+        program, x, slopes = self._program, self._x, abs(self._gradient)
         starts, variable, place, entry = program.influences
         values, gradient = program.evaluate(self._earlier, np.zeros_like(self._y))
         settled = (self._room > self._noise) & (self._room > _SETTLED * program.room(values))
@@ -68,33 +74,42 @@ class Optimality:
     def slope(self) -> float:
         return typical(self._gradient) or 1.0
 
-    def errors(self) -> Errors:
-        program, x, y, slopes, noise = self._program, self._x, self._y, self._slopes, self._noise
-        length, slope = self.length + EPSILON, rms(slopes) or 1.0
-        dual_noise = ROUNDING * self._dual_terms + EPSILON * typical(self._dual_terms)
-        dual = np.maximum(abs(self._dual) - np.minimum(dual_noise, _MOST_NOISE * max(largest(program.q), 1)), 0)
-        columns = largest(dual / (np.minimum(self._dual_terms, slopes + _SHARE * slope) + _FLOOR * slope))
+    def grade(self, tol: float) -> Grade:
+        """Hold the primal residual, the dual residual and the duality gap to tol, beyond their rounding errors."""
+        program, dual = self._program, abs(self._dual)
+        allowed = _BEYOND * (tol + program.precision + ROUNDING)
+        if not (  # most points fail these looser tests, which are cheap
+            -self._room.min() <= allowed * (largest(self._value_terms) + EPSILON)
+            and largest(dual) <= allowed * (largest(self._dual_terms) + 1)
+        ):
+            return Grade.FAILS
+        if self._meets(tol, 0.0, 0.0, _STRICT):
+            return Grade.STRICT
+        row_sizes = np.minimum(program.terms(self.reach, self._y)[0], self.length)
+        return Grade.PLAIN if self._meets(tol, program.precision, row_sizes, 1.0) else Grade.FAILS
+
+    def _meets(self, tol: float, precision: float, row_sizes: Vector | float, share: float) -> bool:
+        program, x, y, slopes = self._program, self._x, self._y, abs(self._gradient)
+        noise, dual_noise = self._noise, ROUNDING * self._dual_terms + EPSILON * typical(self._dual_terms)
+        dual_noise = np.minimum(dual_noise, _MOST_NOISE * max(largest(program.q), 1))
+        if precision:
+            noise = noise + precision * np.minimum(self._value_terms + typical(x), _LARGEST_TERMS)
+            dual_noise += precision * np.minimum(self._dual_terms, _LARGEST_TERMS)
+        dual, slope = np.maximum(abs(self._dual) - dual_noise, 0), rms(slopes) or 1.0
         objective, terms = abs(x @ (self._gradient + program.q)) / 2, slopes @ abs(x)
-        unexcused = abs(x) @ abs(self._dual) / (objective + terms + 1)
+        if not (
+            (dual <= tol * (np.minimum(self._dual_terms, slopes + _SHARE * slope) + _FLOOR * slope)).all()
+            and abs(x) @ abs(self._dual) <= max(tol, _MOST_NOISE) * (objective + 1) < np.inf
+        ):
+            return False
+        # The gap is xᵀ·dual + yᵀ·slack. Its terms are not allowed to cancel.
+        slack = abs(np.where(y == 0, 0.0, program.bound_towards(y) - self._values))
+        gap, length = abs(y) @ np.maximum(slack - noise, 0), self.length + EPSILON
         floor, gains = _CANCELLED * _FLOOR * slope * length, slopes * self.reach
         gain = min(gains.sum(), len(x) * typical(gains))  # a few gains may be huge
-        slack = abs(np.where(y == 0, 0.0, program.bound_towards(y) - self._values))
-        dual_gap, near_dual_gap = abs(x) @ dual, np.minimum(self.reach, length) @ dual - EPSILON * terms
-
-        def worst(noise: Vector, row_sizes: Vector | float, share: float) -> float:
-            # The gap is xᵀ·dual + yᵀ·slack. Its terms are not allowed to cancel.
-            gap = abs(y) @ np.maximum(slack - noise, 0)
-            errors = (
-                largest(np.maximum(-self._room - noise, 0) / (row_sizes + _FLOOR * length)),
-                columns,
-                unexcused,
-                (gap + dual_gap) / (objective + _CANCELLED * terms + floor),
-                (gap + near_dual_gap) / (share * gain + floor),
-            )
-            import os
-            if os.environ.get('VV'): print('   err %.0e %.0e %.0e %.0e %.0e'%errors,'L %.0e G %.0e'%(length,slope),share)
-            return max(errors) if sum(errors) < np.inf else np.inf
-
-        coarse = program.precision * np.minimum(self._value_terms + typical(x), _LARGEST_TERMS)
-        row_sizes = np.minimum(program.terms(self.reach, y)[0], length)
-        return Errors(worst(noise + coarse, row_sizes, 1.0), worst(noise, 0.0, _STRICT))
+        near_gap = gap + np.minimum(self.reach, length) @ dual - (EPSILON + precision) * terms
+        return bool(
+            (-self._room - noise <= tol * (row_sizes + _FLOOR * length)).all()
+            and gap + abs(x) @ dual <= tol * (objective + _CANCELLED * terms + floor)
+            and near_gap <= tol * (share * gain + floor)
+        )

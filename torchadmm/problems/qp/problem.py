@@ -9,9 +9,9 @@ from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
 from torchadmm.problems.qp.interior import Frame, InteriorPoint, Point
 from torchadmm.problems.qp.kkt import Factors, OutOfTime
-from torchadmm.problems.qp.optimality import Errors, Optimality
+from torchadmm.problems.qp.optimality import Grade, Optimality
 from torchadmm.problems.qp.polish import polished
-from torchadmm.problems.qp.program import Pair, Program, largest, typical
+from torchadmm.problems.qp.program import EPSILON, Pair, Program, largest, typical
 from torchadmm.problems.qp.rays import Certificate, descent_ray, farkas_ray
 from torchadmm.result import Iteration, Status
 
@@ -20,12 +20,13 @@ _PATIENCE = 40  # iterations; on an ill-conditioned problem the multipliers can 
 _LEAST_OBJECTIVE = 1e-6  # of the start's length times its slope, so that an optimum of zero comes to be tested
 _NEAR = 1e-5  # the relative gap from which the active set is usually clear
 _POLISH_AGAIN = 1e-3  # a try costs as much as an iteration or two, so the gap must fall this far between tries
+_STUCK = 0.9  # a residual that keeps this share in a step may have nowhere to go
 _SLOW = 0.3  # a healthy step leaves less than this share of the gap
 _MISJUDGED = 1e5  # a start is made again if its length was wrong by this factor
 _RESTARTS = 3  # each gains at least that factor, and float64 has room for few
 _HEADROOM = 10  # a start does better too far out than too far in
 _SLIM_WAIT = 10  # iterations for which a proof with a slim margin waits, in case a point within tol turns up
-_RESERVE_WAIT = 4  # iterations without progress, after which a point within tol is not worth improving
+_RESERVE_WAIT = 10  # iterations without progress, after which a point within tol is not worth improving
 
 
 @dataclass
@@ -55,6 +56,10 @@ class State:
     restarts: int = 0
     certificate: Certificate | None = None
     waited: int = 0  # iterations since the certificate was found
+
+    def accept(self, answer: Pair) -> Status:
+        self.answer, self.certificate = answer, None
+        return Status.CONVERGED
 
 
 class Quadratic:
@@ -110,52 +115,47 @@ class Quadratic:
         assert row.objective is not None
         attempt, point = state.attempt, state.attempt.point
         gap = point.gap / (abs(row.objective) / self.cost + _LEAST_OBJECTIVE * point.frame.length * point.frame.slope)
-        if (gap <= max(self.tol, _NEAR) or last or state.certificate) and (answer := self._strict(attempt, gap, last)):
-            state.answer, state.certificate = answer, None
-            return Status.CONVERGED
-        if attempt.reserve is not None:
-            if not (attempt.since_reserve.reached(point.gap + point.primal, _RESERVE_WAIT) or last):
-                return None
-            state.answer, state.certificate = attempt.reserve, None
-            return Status.CONVERGED
+        if gap <= max(self.tol, _NEAR) or last or state.certificate:
+            grade, answer = self._graded(attempt, gap <= self.tol or last or point.gap > attempt.before.gap)
+            if grade == Grade.STRICT:
+                return state.accept(answer)
+            if grade == Grade.PLAIN:
+                attempt.reserve = answer
+        if attempt.reserve and (last or attempt.since_reserve.reached(point.gap + point.primal, _RESERVE_WAIT)):
+            return state.accept(attempt.reserve)
         try:
-            state.certificate = state.certificate or self._certificate(state.attempt)
-            if state.certificate is not None:
-                state.waited += 1
-                final = last or not state.certificate.slim or state.waited > _SLIM_WAIT
-                return state.certificate.status if final else None
-            if not last and state.restarts < _RESTARTS and (start := self._better_start(state.attempt, gap)):
+            if attempt.reserve is None and (proof := state.certificate or self._certificate(attempt)):
+                state.certificate, state.waited = proof, state.waited + 1
+                return proof.status if last or not proof.slim or state.waited > _SLIM_WAIT else None
+            if not last and state.restarts < _RESTARTS and (start := self._better_start(attempt, gap)):
                 state.attempt, state.restarts = Attempt(start, start), state.restarts + 1
         except OutOfTime:
-            return Status.TIME_LIMIT
-        return Status.STALLED if state.attempt.stalled() else None
+            return state.accept(attempt.reserve) if attempt.reserve else Status.TIME_LIMIT
+        return Status.STALLED if attempt.reserve is None and state.attempt.stalled() else None
 
-    def _strict(self, attempt: Attempt, gap: float, last: bool) -> Pair | None:
-        """The polished point or else the iterate, if strictly within tol. One that is plainly so becomes the reserve."""
+    def _graded(self, attempt: Attempt, promising: bool) -> tuple[Grade, Pair]:
+        """The best of the iterate and the polished points. All are tested, so a bad guess only costs time."""
         point, before = attempt.point, attempt.before
-        best, errors = (point.x, point.y), Errors()
-        if gap <= self.tol or last or point.gap > before.gap:
-            errors = Optimality(self.program, point.x, point.y, before.x).errors()
-        if errors.strict <= self.tol or point.gap < attempt.polished_at * _POLISH_AGAIN:
+        best, grade = (point.x, point.y), Grade.FAILS
+        if promising:
+            grade = Optimality(self.program, point.x, point.y, before.x).grade(self.tol)
+        if grade == Grade.STRICT or point.gap < attempt.polished_at * _POLISH_AGAIN:
             attempt.polished_at = point.gap
             sides = self.method.active_sides(point, before)
             with suppress(OutOfTime):
                 for candidate in polished(self.program, self.factors, best, sides, point.proximal):
-                    found = Optimality(self.program, *candidate, point.x).errors()
-                    if found.strict <= min(self.tol, errors.strict):
-                        return candidate
-                    if errors.strict > self.tol and found.plain < errors.plain:
-                        best, errors = candidate, found
-        if errors.plain <= self.tol:
-            attempt.reserve = best
-        return best if errors.strict <= self.tol else None
+                    if (found := Optimality(self.program, *candidate, point.x).grade(self.tol)) >= grade:
+                        best, grade = candidate, found
+                    if found == Grade.STRICT:
+                        break
+        return grade, best
 
     def _certificate(self, attempt: Attempt) -> Certificate | None:
         """Look for a ray wherever a residual has stopped falling."""
         point, before, found = attempt.point, attempt.before, None
-        if point.primal > before.primal / 2:
+        if point.primal > _STUCK * before.primal + EPSILON * largest(point.x):
             found = farkas_ray(self.program, self.factors, point.x, point.y - before.y)
-        if found is None and point.dual > before.dual / 2:
+        if found is None and point.dual > _STUCK * before.dual + EPSILON * largest(point.y):
             found = descent_ray(self.program, self.factors, (point.x, point.y), point.x - before.x)
         return found
 
@@ -166,8 +166,9 @@ class Quadratic:
             return None
         if gap <= _NEAR:  # the problem may be a speck, far from the origin
             found = Optimality(program, point.x, point.y, attempt.before.x)
-            blur = max(point.primal, point.gap / len(point.y) / found.slope)
-            if blur / _HEADROOM**2 < found.length < point.frame.length / _MISJUDGED:
+            # Its length must stand out from the residuals, and clearly so before a reserve is given up.
+            blur = max(point.primal, point.gap / len(point.y) / found.slope) / _HEADROOM**2
+            if max(blur, _HEADROOM * point.primal if attempt.reserve else 0) < found.length < point.frame.length / _MISJUDGED:
                 return self.method.start(Frame(point.x, _HEADROOM * found.length, found.slope))
         elif (
             point.dual > point.frame.slope / 2

@@ -24,7 +24,7 @@ class Program:
     q: Vector
     lower: Vector
     upper: Vector
-    precision: float  # what the rounding of the user's constraints may have done to a row, relatively
+    precision: float  # what the rounding of the user's data may have done to a sum, relatively
 
     @cached_property
     def magnitudes(self) -> sp.csr_array:
@@ -142,8 +142,8 @@ def typical(values: Vector) -> float:
     return float(sizes[middle])
 
 
-def row_numbers(matrix: sp.csr_array) -> Indices:
-    """The row of each stored entry."""
+def row_numbers(matrix: sp.csr_array | sp.csc_matrix) -> Indices:
+    """The row of each stored entry, or its column if the matrix is stored by columns."""
     return np.arange(len(matrix.indptr) - 1).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
