@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from torchadmm.errors import InputError
+from torchadmm.problems.qp.clock import Clock
 from torchadmm.problems.qp.inputs import Vector
 from torchadmm.problems.qp.kkt import factors_for
 from torchadmm.problems.qp.program import largest, row_numbers, with_values
@@ -13,13 +14,14 @@ _NOT_CONVEX = "P is not positive semidefinite, so the problem is not convex"
 _DOUBLE_ROUNDING, _SINGLE_ROUNDING, _PRINTED_ROUNDING = 1e-10, 1e-6, 5e-6
 
 
-def symmetric_convex(P: sp.csr_array, deadline: float) -> sp.csr_array:
+def symmetric_convex(P: sp.csr_array, clock: Clock) -> sp.csr_array:
     """P without its rounding asymmetry. It is judged with a unit diagonal, so that no variable's unit hides a fault."""
     diagonal = P.diagonal()
     if (diagonal < 0).any():
         raise InputError(f"{_NOT_CONVEX}: its diagonal holds {diagonal.min():g}.")
     if P.nnz == np.count_nonzero(diagonal):
         return P
+    clock.require(entries=P.nnz)
     rounding = _rounding(P.data)
     scale = np.where(diagonal > 0, diagonal, rounding * largest(P.data)) ** -0.5
     mirror = P.tocsc()  # its arrays are those of Pᵀ by rows
@@ -30,6 +32,7 @@ def symmetric_convex(P: sp.csr_array, deadline: float) -> sp.csr_array:
             hint = " It is triangular: pass P + P.T - diag(P)." if triangular else ""
             raise InputError(f"P must be the full symmetric matrix.{hint}")
         P = P + skew / 2
+    clock.require(entries=P.nnz)
     unit = _rescaled(P, scale)
     sums = np.bincount(unit.indices, abs(unit.data), len(scale))
     shift = np.full(len(sums), rounding * sums.max())
@@ -37,7 +40,7 @@ def symmetric_convex(P: sp.csr_array, deadline: float) -> sp.csr_array:
         return P
     if not diagonal.all():  # the factors need the whole diagonal stored
         unit, shift = unit + sp.diags_array(shift, format="csr"), 0 * shift
-    if not factors_for(unit, len(scale), deadline).definite(shift):
+    if not factors_for(unit, len(scale), clock).definite(shift):
         raise InputError(f"{_NOT_CONVEX}.")
     return P
 

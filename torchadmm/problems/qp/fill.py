@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from torchadmm.problems.qp.clock import Clock
 from torchadmm.problems.qp.program import row_numbers
 
 _DEGREE_SPREAD = 2  # a round's pivots have at most this many times the least degree, or are in the lowest tenth
@@ -13,7 +14,7 @@ _DENSE = 10  # times √size: QDLDL's ordering, AMD, sets aside the nodes of a h
 _OVERLAP_WORK = 30  # for each stored entry: the most that is spent on finding cliques within others
 
 
-def factors_within(triangle: sp.csc_matrix, flops: float, deadline: float) -> bool:
+def factors_within(triangle: sp.csc_matrix, flops: float, clock: Clock) -> bool:
     """Whether LDLᵀ of a matrix with this upper triangle takes about `flops` or fewer. The cheaper bounds come first."""
     size = triangle.shape[0]
     if size**3 / 3 <= flops:
@@ -24,8 +25,9 @@ def factors_within(triangle: sp.csc_matrix, flops: float, deadline: float) -> bo
         flops -= last**3 / 3 + (np.bincount(first, dense[second], size)[~dense] ** 2).sum()
         triangle = triangle[~dense][:, ~dense]
         first, second = triangle.indices, row_numbers(triangle)
-    if time.monotonic() > deadline or not triangle.nnz:
-        return flops > 0 and not triangle.nnz
+    if flops <= 0 or last == size:
+        return flops > 0
+    clock.require(entries=triangle.nnz)
     first, second = first[first != second], second[first != second]
     place = np.empty(size - last, np.intp)
     place[reverse_cuthill_mckee(triangle)] = np.arange(len(place))
@@ -36,16 +38,18 @@ def factors_within(triangle: sp.csc_matrix, flops: float, deadline: float) -> bo
         return True
     pairs = np.column_stack([first, second]).ravel()
     edges = sp.csr_array((np.ones(len(pairs)), pairs, np.arange(0, len(pairs) + 1, 2)), (len(first), len(place)))
-    return _eliminates_within(edges, flops, deadline)
+    return _eliminates_within(edges, flops, clock)
 
 
-def _eliminates_within(cliques: sp.csr_array, flops: float, deadline: float) -> bool:
+def _eliminates_within(cliques: sp.csr_array, flops: float, clock: Clock) -> bool:
     """Multiple minimum degree (Liu, 1985) on a graph held as a union of cliques, which are the matrix's rows."""
-    ties = np.random.default_rng(0)
+    ties, began = np.random.default_rng(0), time.monotonic()
     while (count := cliques.shape[1]) ** 3 / 3 > flops:
         sizes = np.diff(cliques.indptr)
-        if sizes.max(initial=0) ** 3.0 / 3 > flops or time.monotonic() > deadline:
+        if sizes.max(initial=0) ** 3.0 / 3 > flops:
             return False
+        last_round, began = time.monotonic() - began, time.monotonic()
+        clock.require(last_round, entries=4 * cliques.nnz)
         # No two pivots share a clique, so all can go at once. Each one merges its cliques.
         degree = cliques.T @ (sizes - 1.0) + ties.random(count)
         beaten = degree[cliques.indices] > np.minimum.reduceat(degree[cliques.indices], cliques.indptr[:-1]).repeat(

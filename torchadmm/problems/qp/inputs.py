@@ -75,9 +75,15 @@ def _matrix(name: str, values: Any, columns: int) -> sp.csr_array:
         raise InputError(
             f"{name} must be a matrix with {columns} columns, as q has {columns} entries; got the shape {values.shape}."
         )
-    matrix = sp.csr_array(values, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
+    if sp.issparse(values):
+        matrix = sp.csr_array(values, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    else:  # SciPy's own conversion takes five times as long
+        stored = values != 0
+        indices = np.broadcast_to(np.arange(columns, dtype=np.intc), values.shape)[stored]
+        pointers = np.concatenate([[0], stored.sum(1).cumsum()], dtype=np.intc if values.size < 2**31 else np.intp)
+        matrix = sp.csr_array((values[stored], indices, pointers), shape=values.shape)
     if not np.isfinite(matrix.data).all():
         raise InputError(f"{name} holds a NaN or an infinite value.")
     return matrix

@@ -1,6 +1,5 @@
 """Factors of a symmetric matrix [[P, Cᵀ], [C, 0]] plus a diagonal that changes from one use to the next."""
 
-import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +9,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from torchadmm.problems.qp.clock import Clock, OutOfTime
 from torchadmm.problems.qp.fill import factors_within
 from torchadmm.problems.qp.inputs import Vector
 from torchadmm.problems.qp.program import Indices, row_numbers, with_values
@@ -17,18 +17,17 @@ from torchadmm.problems.qp.program import Indices, row_numbers, with_values
 Solve = Callable[[Vector], Vector]
 
 _SPARSE_RATE, _DENSE_RATE = 2e9, 2e10  # flops a second on one core, to judge a factorisation before the first is timed
-_GRACE = 0.5  # seconds by which a factorisation may end late
 _DENSE_SHARE, _DENSE_CORE = 0.2, 64  # BLAS is over ten times as fast as QDLDL, but a call has more overhead
+_FILLED_CORE = range(1500, 8000)  # a smaller one does not repay an estimate of the fill, and a larger takes gigabytes
+_SPARSE_BORDER = 0.02  # the share of stored entries below which a sparse product beats BLAS
 _SMALL_PIVOT = 1e-4  # in scaled units; eliminating a smaller one without pivoting would swamp the other entries
 
 
-class OutOfTime(Exception):
-    """The next factorisation would end after the deadline."""
-
-
 class Factors:
-    def __init__(self, deadline: float) -> None:
-        self._deadline, self._seconds = deadline + _GRACE, 0.0
+    name: str
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._seconds = clock, 0.0
 
     def load(self, values: Vector) -> None:
         """Take new values for the matrix's stored entries."""
@@ -36,9 +35,8 @@ class Factors:
 
     def factor(self, shift: Vector) -> Solve:
         """A solver for the matrix plus diag(shift), valid until the next call. Rounding can ruin it: check its answer."""
+        self._clock.require(self._seconds)
         began = time.monotonic()
-        if began + self._seconds > self._deadline:
-            raise OutOfTime
         solve = self._factor(shift)
         self._seconds = time.monotonic() - began
         return solve
@@ -56,8 +54,8 @@ class SparseFactors(Factors):
 
     name = "ldl"
 
-    def __init__(self, matrix: sp.csr_array, row: Indices, deadline: float) -> None:
-        super().__init__(deadline)
+    def __init__(self, matrix: sp.csr_array, row: Indices, clock: Clock) -> None:
+        super().__init__(clock)
         self._kept = (matrix.indices <= row).nonzero()[0]
         indices = matrix.indices[self._kept]
         self._diagonal = (indices == row[self._kept]).nonzero()[0]
@@ -65,9 +63,9 @@ class SparseFactors(Factors):
         self._triangle = sp.csc_matrix((matrix.data[self._kept], indices, pointers), shape=matrix.shape)
         self._base = self._triangle.data[self._diagonal]
         self._ldl: qdldl.Solver | None = None
-        # One factorisation alone yields nothing, so there must be time for two.
-        if not factors_within(self._triangle, (self._deadline - time.monotonic()) * _SPARSE_RATE / 2, self._deadline):
-            raise OutOfTime
+
+    def take_at_most(self, seconds: float) -> bool:
+        return factors_within(self._triangle, seconds * _SPARSE_RATE, self._clock)
 
     def load(self, values: Vector) -> None:
         self._triangle.data = values[self._kept]
@@ -95,19 +93,19 @@ class DenseFactors(Factors):
 
     name = "lu"
 
-    def __init__(self, matrix: sp.csr_array, core: Indices, loose: Indices, deadline: float) -> None:
-        super().__init__(deadline)
+    def __init__(self, matrix: sp.csr_array, core: Indices, loose: Indices, clock: Clock) -> None:
+        super().__init__(clock)
         self._matrix, self._core, self._loose = matrix, core, loose
-        self._seconds = len(core) ** 2 * (2 * len(core) / 3 + 2 * len(loose)) / _DENSE_RATE
+        self._seconds, self._order = _dense_seconds(matrix, core, loose), len(core)
         self.load(matrix.data)
 
     def load(self, values: Vector) -> None:
-        if time.monotonic() + self._seconds > self._deadline:
-            raise OutOfTime
+        self._clock.require(self._seconds, entries=len(values))
         matrix = with_values(self._matrix, values)
-        rows = matrix[self._core].toarray()
-        self._block, self._border = rows.take(self._core, 1), rows.take(self._loose, 1)
-        self._base = matrix.diagonal()[self._loose]
+        rows, self._base = matrix[self._core], matrix.diagonal()[self._loose]
+        self._block, self._border = rows[:, self._core].toarray(), rows[:, self._loose]
+        if _dense_border(matrix, self._loose):
+            self._border = self._border.toarray()
 
     def definite(self, shift: Vector) -> bool:
         pivots = self._base + shift[self._loose]
@@ -117,11 +115,13 @@ class DenseFactors(Factors):
         pivots, size = self._base + shift[self._loose], len(self._core)
         order = abs(pivots).argsort()[:size]
         kept = order[abs(pivots[order]) < _SMALL_PIVOT]
-        inverses = 1 / pivots
+        self._clock.require(self._seconds * ((size + len(kept)) / self._order) ** 3)
+        self._order, inverses = size + len(kept), 1 / pivots
         inverses[kept] = 0
         system = self._complement(shift, inverses)
         if len(kept):
             edge = self._border[:, kept]
+            edge = edge.toarray() if sp.issparse(edge) else edge
             system = np.block([[system, edge], [edge.T, np.diag(pivots[kept])]])
         return partial(self._solve, *lapack.dgetrf(system.T, overwrite_a=1)[:2], inverses, kept)
 
@@ -140,15 +140,30 @@ class DenseFactors(Factors):
         return solution
 
 
-def factors_for(matrix: sp.csr_array, n: int, deadline: float = math.inf) -> SparseFactors | DenseFactors:
+def factors_for(matrix: sp.csr_array, n: int, clock: Clock) -> Factors:
     """P is the leading n × n block. The matrix must store its whole diagonal, and have sorted indices."""
+    clock.require(entries=matrix.nnz)
     row, size = row_numbers(matrix), matrix.shape[0]
-    if matrix.nnz >= _DENSE_SHARE * _DENSE_CORE**2:
-        # Either the rows of C or the variables that P does not couple can be eliminated first: take the more numerous.
-        loose = np.bincount(row[: matrix.indptr[n]], matrix.indices[: matrix.indptr[n]] < n, size) == 1
-        if np.count_nonzero(loose) < size - n:
-            loose = np.arange(size) >= n
-        core = (~loose).nonzero()[0]
-        if len(core) >= _DENSE_CORE and matrix.nnz >= _DENSE_SHARE * len(core) * (2 * size - len(core)):
-            return DenseFactors(matrix, core, loose.nonzero()[0], deadline)
-    return SparseFactors(matrix, row, deadline)
+    # Either the rows of C or the variables that P does not couple can be eliminated first: take the more numerous.
+    free = np.bincount(row[: matrix.indptr[n]], matrix.indices[: matrix.indptr[n]] < n, size) == 1
+    if np.count_nonzero(free) < size - n:
+        free = np.arange(size) >= n
+    core, loose = (~free).nonzero()[0], free.nonzero()[0]
+    if len(core) >= _DENSE_CORE and matrix.nnz >= _DENSE_SHARE * len(core) * (2 * size - len(core)):
+        return DenseFactors(matrix, core, loose, clock)
+    sparse, affordable = SparseFactors(matrix, row, clock), clock.left / 2  # one factorisation alone yields nothing
+    dense_seconds = _dense_seconds(matrix, core, loose) if len(core) in _FILLED_CORE else np.inf
+    if sparse.take_at_most(min(dense_seconds, affordable)):
+        return sparse
+    if dense_seconds >= affordable:
+        raise OutOfTime
+    return DenseFactors(matrix, core, loose, clock)
+
+
+def _dense_border(matrix: sp.csr_array, loose: Indices) -> bool:
+    stored = (np.diff(matrix.indptr)[loose] - 1).sum()
+    return bool(stored >= _SPARSE_BORDER * len(loose) * (matrix.shape[0] - len(loose)))
+
+
+def _dense_seconds(matrix: sp.csr_array, core: Indices, loose: Indices) -> float:
+    return len(core) ** 2 * (2 * len(core) / 3 + 2 * len(loose) * _dense_border(matrix, loose)) / _DENSE_RATE

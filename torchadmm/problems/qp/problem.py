@@ -7,8 +7,9 @@ import numpy as np
 
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
+from torchadmm.problems.qp.clock import OutOfTime
 from torchadmm.problems.qp.interior import Frame, InteriorPoint, Point
-from torchadmm.problems.qp.kkt import Factors, OutOfTime
+from torchadmm.problems.qp.kkt import Factors
 from torchadmm.problems.qp.optimality import Grade, Optimality
 from torchadmm.problems.qp.polish import polished
 from torchadmm.problems.qp.program import EPSILON, Pair, Program, largest, typical
@@ -168,7 +169,11 @@ class Quadratic:
             found = Optimality(program, point.x, point.y, attempt.before.x)
             # Its length must stand out from the residuals, and clearly so before a reserve is given up.
             blur = max(point.primal, point.gap / len(point.y) / found.slope) / _HEADROOM**2
-            if max(blur, _HEADROOM * point.primal if attempt.reserve else 0) < found.length < point.frame.length / _MISJUDGED:
+            if (
+                max(blur, _HEADROOM * point.primal if attempt.reserve else 0)
+                < found.length
+                < point.frame.length / _MISJUDGED
+            ):
                 return self.method.start(Frame(point.x, _HEADROOM * found.length, found.slope))
         elif (
             point.dual > point.frame.slope / 2

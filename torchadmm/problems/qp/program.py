@@ -107,10 +107,12 @@ def standard_form(given: Inputs) -> tuple[Program, Origins]:
     kept, entries = binding.nonzero()[0], binding.repeat(lengths)
     every, true = np.arange(n + len(kept)), np.ones(len(kept), bool)
     row, column, values = every[n:].repeat(lengths[kept]), A.indices[entries], A.data[entries]
-    places = [row_numbers(P), column, row, every], [P.indices, row, column, every]
+    # In this order each row comes out sorted, which saves a sort.
+    flat = (P.diagonal() == 0).nonzero()[0]
+    places = [flat, row_numbers(P), column, row, every[n:]], [flat, P.indices, row, column, every[n:]]
     matrix = sp.csr_array(
         (
-            np.concatenate([P.data, values, values, np.zeros(len(every))]),
+            np.concatenate([np.zeros(len(flat)), P.data, values, values, np.zeros(len(kept))]),
             tuple(np.concatenate(parts, dtype=np.intc) for parts in places),
         ),
         shape=(len(every),) * 2,

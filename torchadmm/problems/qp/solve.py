@@ -12,9 +12,10 @@ from torchadmm.driver.loop import Run, warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import require_number
 from torchadmm.linalg.threads import one_pool
+from torchadmm.problems.qp.clock import Clock, OutOfTime
 from torchadmm.problems.qp.convexity import symmetric_convex
 from torchadmm.problems.qp.inputs import Inputs, read_inputs
-from torchadmm.problems.qp.kkt import OutOfTime, factors_for
+from torchadmm.problems.qp.kkt import factors_for
 from torchadmm.problems.qp.problem import METHOD, Quadratic
 from torchadmm.problems.qp.program import largest, standard_form
 from torchadmm.problems.qp.scaling import equilibrate
@@ -66,12 +67,16 @@ def solve_qp(
 
 def _solved(given: Inputs, settings: Settings, tol: float) -> QPResult:
     """It raises `OutOfTime` if there is none for the set-up."""
-    n = len(given.q)
-    P = symmetric_convex(given.P, settings.deadline)
+    n, clock = len(given.q), Clock(settings.deadline)
+    entries = given.P.nnz + 2 * given.A.nnz + n + len(given.lower)
+    P = symmetric_convex(given.P, clock)
+    clock.require(entries=entries)
     program, origins = standard_form(given._replace(P=P))
-    factors = factors_for(program.matrix, n, settings.deadline)
+    factors = factors_for(program.matrix, n, clock)
+    clock.require(entries=2 * entries)
     scaled, (units, cost) = equilibrate(program, factors)
     problem = Quadratic(scaled, factors, cost, tol)
+    clock.require(entries=entries)
     run = Run(problem.init(), connect(device="cpu")).iterate(problem, settings)
     (x, y), proof = run.state.answer, run.state.certificate
     x, y = units[:n] * x, origins.multipliers(cost * y / units)
