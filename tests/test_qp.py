@@ -6,6 +6,7 @@ from numpy import inf
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog, nnls
 
+from tests.qp_cases import assert_optimal, infeasible, planted, support, unbounded, well_posed
 from torchadmm import ConvergenceWarning, InputError, Result, solve_qp
 
 # Hock and Schittkowski's problem 35, whose solution is (4/3, 7/9, 4/9)
@@ -17,31 +18,6 @@ HS35 = {
     "u": np.array([3, inf, inf, inf]),
 }
 HS35_X = [4 / 3, 7 / 9, 4 / 9]
-
-
-def planted(seed, rank, n=24, m=50):
-    """A degenerate problem built around a KKT point: repeated rows, and active rows whose multiplier is zero."""
-    rng = np.random.default_rng(seed)
-    A = rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.25)
-    A[-3:] = A[:3]
-    factor, x = rng.normal(size=(rank, n)), rng.normal(size=n)
-    at_lower, at_upper = rng.random((2, m)) < 0.3
-    below, above = np.where(rng.random((2, m)) < 0.5, inf, rng.exponential(size=(2, m)))
-    y = rng.exponential(size=m) * (1.0 * at_upper - at_lower) * (rng.random(m) < 0.8)
-    P = factor.T @ factor
-    q = -P @ x - A.T @ y
-    return (P, q, A, A @ x - np.where(at_lower, 0, below), A @ x + np.where(at_upper, 0, above)), x @ P @ x / 2 + q @ x
-
-
-def support(lower, upper, y):
-    return upper[y > 0] @ y[y > 0] + lower[y < 0] @ y[y < 0]
-
-
-def assert_optimal(problem, x, y, tol=1e-5):
-    P, q, A, lower, upper = problem
-    assert (lower - tol <= A @ x).all() and (A @ x <= upper + tol).all()
-    assert_allclose(P @ x + A.T @ y, -q, atol=tol, rtol=tol)
-    assert abs(x @ P @ x + q @ x + support(lower, upper, y)) <= tol * (1 + abs(q @ x))
 
 
 def test_a_textbook_problem_is_polished_to_its_closed_form():
@@ -109,6 +85,52 @@ def test_a_minimax_polynomial_has_chebyshevs_error():
     assert result.converged and result.objective == pytest.approx(2.0**-8, rel=1e-6)
 
 
+@pytest.mark.parametrize(("order", "curve"), [(2, np.sqrt), (2, np.square), (2, lambda t: np.sin(4 * t)), (3, np.exp)])
+def test_shape_constrained_fits_agree_with_their_duals_least_squares(order, curve):
+    """Li and Swetits's fits, whose multipliers grow as a power of the size. The dual is min ‖Dᵀy + b‖ over y ≥ 0."""
+    b = curve(np.linspace(0, 1, 300)) + 0.1 * np.sin(np.arange(300))
+    D = np.diff(np.eye(300), order, axis=0)
+    result = solve_qp(sp.eye_array(300), -b, D, 0)
+    assert result.converged and result.method == "interior_point"
+    assert_allclose(result.x, b + D.T @ nnls(D.T, -b, maxiter=30_000)[0], atol=1e-6)
+
+
+def test_a_long_convex_fit_of_concave_data_is_their_straight_line():
+    t = np.linspace(0, 1, 5000)
+    second = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(4998, 5000))
+    result = solve_qp(sp.eye_array(5000), -np.sqrt(t), second, 0)
+    assert result.converged and result.n_iter < 150
+    assert_allclose(result.x, np.polyval(np.polyfit(t, np.sqrt(t), 1), t), atol=1e-6)
+
+
+@pytest.mark.parametrize(("n", "m", "rank"), [(80, 200, 90), (200, 80, 0), (80, 0, 90)])
+def test_dense_problems_are_factored_densely(n, m, rank):
+    problem, optimum = well_posed(0, n, m, rank)
+    result = solve_qp(*problem)
+    assert result.converged and result.x_solver == "lu"
+    assert_allclose(result.x, optimum, atol=1e-8)
+
+
+def test_a_kernel_matrix_printed_to_six_digits_counts_as_convex():
+    t = np.linspace(0, 1, 40)
+    P = np.exp(-10 * (t[:, None] - t) ** 2)
+    printed = np.vectorize(lambda entry: float(f"{entry:.6g}"))(P)
+    assert np.linalg.eigvalsh(printed)[0] < -1e-7
+    exact, result = (solve_qp(matrix, -np.sin(3 * t), np.eye(40), 0, 1) for matrix in (P, printed))
+    assert result.converged and result.objective == pytest.approx(exact.objective, rel=1e-4)
+
+
+def test_supplies_and_demands_may_differ_in_their_last_digits():
+    rng = np.random.default_rng(0)
+    A = np.vstack([np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))])
+    q, b = rng.random(20), A @ rng.random(20)
+    for excess, status in [(1e-9, "converged"), (1e-4, "primal_infeasible")]:
+        given = b + excess * np.eye(9)[0]
+        result = solve_qp(None, q, np.vstack([A, np.eye(20)]), np.r_[given, np.zeros(20)], np.r_[given, [inf] * 20])
+        assert result.status == status
+        assert not result.converged or result.objective == pytest.approx(linprog(q, A_eq=A, b_eq=b).fun, rel=1e-6)
+
+
 def test_problems_with_parts_missing():
     P, q = HS35["P"], HS35["q"]
     for constraints in [(), (np.zeros((0, 3)), [], []), (np.eye(3), -1e20, 1e30), (np.zeros((2, 3)), -1, 1)]:
@@ -121,9 +143,7 @@ def test_problems_with_parts_missing():
 @pytest.mark.parametrize("rank", [0, 24])
 @pytest.mark.parametrize(("seed", "margin"), [(0, 1.0), (1, 1e-1), (2, 1e-3)])
 def test_primal_infeasibility_comes_with_a_farkas_ray(seed, margin, rank):
-    (P, q, A, lower, upper), _ = planted(seed, rank)
-    mix = np.isfinite(upper) * np.random.default_rng(seed).random(len(A))
-    A, lower, upper = np.vstack([A, mix @ A]), np.r_[lower, support(lower, upper, mix) + margin], np.r_[upper, inf]
+    P, q, A, lower, upper = infeasible(seed, rank, margin)
     result = solve_qp(P, q, A, lower, upper)
     assert result.status == "primal_infeasible" and result.objective == inf
     ray = result.certificate
@@ -133,9 +153,7 @@ def test_primal_infeasibility_comes_with_a_farkas_ray(seed, margin, rank):
 @pytest.mark.parametrize("rank", [0, 12])
 @pytest.mark.parametrize("seed", range(3))
 def test_unboundedness_comes_with_a_descent_ray(seed, rank):
-    (P, q, A, lower, upper), _ = planted(seed, rank)
-    way = np.linalg.eigh(P)[1][:, 0]
-    q, lower, upper = q - (q @ way + 0.1) * way, np.where(A @ way < 0, -inf, lower), np.where(A @ way > 0, inf, upper)
+    P, q, A, lower, upper = unbounded(seed, rank)
     result = solve_qp(P, q, A, lower, upper)
     assert result.status == "dual_infeasible" and result.objective == -inf
     ray = result.certificate

@@ -18,6 +18,7 @@ _INACTIVE = 1e-4  # a constraint with less than this share of the forces on a va
 _SETTLED = 0.7  # a distance that vanishes, however slowly, keeps about half of its size or less in a full step
 _BEYOND = 2  # of |x|; a bound at zero must count
 _STRICT = 1e-5  # of the plain gap. The last steps gain several digits each, so it costs one or two
+_NEGLIGIBLE = 1e-11  # in scaled units: such a bound is a rounded zero
 _LARGEST_TERMS = 100  # in scaled units: an x that has run off further must not widen its own allowance
 _SHARE = 1e-2  # of a typical size, as one row or column may be much smaller than most
 _FLOOR = 1e-6  # of a typical size: the least that a residual is divided by
@@ -49,22 +50,28 @@ class Optimality:
         return ROUNDING * self._value_terms + EPSILON * typical(self._x)
 
     @cached_property
-    def reach(self) -> Vector:
-        """How far each variable is from the nearest inactive constraint, or from the objective's minimum along it.
-
-        It is zero where that distance has not settled, and where it is beyond |x|, as such a bound may stand for none.
-        """
-        program, x, slopes = self._program, self._x, abs(self._gradient)
+    def _distances(self) -> tuple[Vector, Vector]:
+        """Along each variable: to the nearest inactive bound, and to the objective's minimum. Infinite until settled."""
+        program, slopes = self._program, abs(self._gradient)
         starts, variable, place, entry = program.influences
         values, gradient = program.evaluate(self._earlier, np.zeros_like(self._y))
         settled = (self._room > self._noise) & (self._room > _SETTLED * program.room(values))
-        force = slopes + program.terms(np.zeros_like(x), self._y)[1] - abs(program.q)
+        force = slopes + program.terms(np.zeros_like(self._x), self._y)[1] - abs(program.q)
         step = np.where(settled, self._room, np.inf)[place] / entry
         holding = abs(self._y)[place] * entry > _INACTIVE * (force[variable] + program.curvature[variable] * step)
         step[holding] = np.inf
-        to_minimum = np.where(slopes > _SETTLED * abs(gradient), slopes / program.curvature, np.inf)
-        nearest = np.minimum(np.minimum.reduceat(step, starts), to_minimum)
-        return np.where(nearest <= _BEYOND * abs(x), nearest, 0)
+        width = np.where(program.lower < program.upper, program.upper - program.lower, np.inf)
+        to_bound = np.minimum.reduceat(np.minimum(step, width[place] / entry), starts)
+        return to_bound, np.where(slopes > _SETTLED * abs(gradient), slopes / program.curvature, np.inf)
+
+    def _nearby(self, distances: Vector) -> Vector:
+        """Zero in place of a distance beyond |x|, as such a bound may stand for none."""
+        return np.where(distances <= _BEYOND * abs(self._x), distances, 0)
+
+    @cached_property
+    def reach(self) -> Vector:
+        """How far each variable can move before the problem changes character, or zero if nothing shows that."""
+        return self._nearby(np.minimum(*self._distances))
 
     @cached_property
     def length(self) -> float:
@@ -85,7 +92,7 @@ class Optimality:
             return Grade.FAILS
         if self._meets(tol, 0.0, 0.0, _STRICT):
             return Grade.STRICT
-        row_sizes = np.minimum(program.terms(self.reach, self._y)[0], self.length)
+        row_sizes = np.minimum(program.terms(self._nearby(self._distances[0]), self._y)[0], self.length)
         return Grade.PLAIN if self._meets(tol, program.precision, row_sizes, 1.0) else Grade.FAILS
 
     def _meets(self, tol: float, precision: float, row_sizes: Vector | float, share: float) -> bool:
@@ -108,8 +115,11 @@ class Optimality:
         floor, gains = _CANCELLED * _FLOOR * slope * length, slopes * self.reach
         gain = min(gains.sum(), len(x) * typical(gains))  # a few gains may be huge
         near_gap = gap + np.minimum(self.reach, length) @ dual - (EPSILON + precision) * terms
+        # A row whose terms vanish needs a floor from the others. One with a bound of any size does not.
+        bounds = abs(program.bound_towards(self._values - program.upper))
+        row_floors = _FLOOR * np.where(bounds > _NEGLIGIBLE, np.minimum(bounds, length), length)
         return bool(
-            (-self._room - noise <= tol * (row_sizes + _FLOOR * length)).all()
+            (-self._room - noise <= tol * (row_sizes + row_floors)).all()
             and gap + abs(x) @ dual <= tol * (objective + _CANCELLED * terms + floor)
             and near_gap <= tol * (share * gain + floor)
         )

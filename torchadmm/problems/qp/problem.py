@@ -85,24 +85,6 @@ class Quadratic:
         point = attempt.point
         # xᵀPx follows from the dual residual, with no product.
         objective = (point.x @ (self.program.q - point.residual[: len(point.x)]) - point.y @ point.values) / 2
-        import os
-
-        if os.environ.get("VV"):
-            print(
-                turn.iteration,
-                "p %.0e d %.0e gap %.0e f %.6e rho %.0e del %.0e x %.0e y %.0e"
-                % (
-                    point.primal,
-                    point.dual,
-                    point.gap,
-                    objective,
-                    *point.proximal,
-                    abs(point.x).max(),
-                    abs(point.y).max(),
-                ),
-                point.frame.length,
-                point.frame.slope,
-            )
         return Iteration(
             iteration=turn.iteration,
             method=METHOD,
@@ -122,7 +104,9 @@ class Quadratic:
                 return state.accept(answer)
             if grade == Grade.PLAIN:
                 attempt.reserve = answer
-        if attempt.reserve and (last or attempt.since_reserve.reached(point.gap + point.primal, _RESERVE_WAIT)):
+        if attempt.reserve and (
+            last or attempt.since_reserve.reached(point.gap + point.primal + point.dual, _RESERVE_WAIT)
+        ):
             return state.accept(attempt.reserve)
         try:
             if attempt.reserve is None and (proof := state.certificate or self._certificate(attempt)):

@@ -9,7 +9,7 @@ from torchadmm.problems.qp.kkt import Factors
 from torchadmm.problems.qp.program import Indices, Program, rms, row_numbers, typical, with_values
 
 _SINKHORN_SWEEPS, _RUIZ_SWEEPS = 2, 3  # only the orders of magnitude matter, and they settle early
-_NEGLIGIBLE = 1e-13  # converted files hold such bounds where they mean zero, and those must not set a unit
+_NEGLIGIBLE = 1e-13  # converted files hold such bounds where they mean zero, and those must not set the first length
 _FAR = 1e6  # nor must a bound that is this many times as large as the others, which stands for none
 _BOUND_WEIGHT = 1e-3  # a bound moves with the origin, so it only settles units that the objective leaves open
 _RIDGE = 1e-12  # keeps the equations for the units definite where nothing settles them
