@@ -1,8 +1,8 @@
-"""solve_qp beside OSQP: python -m benchmarks.qp [--data DIR]
+"""solve_qp beside PIQP: python -m benchmarks.qp [--data DIR]
 
-With --data it solves the Maros and Mészáros problems in DIR/maros, and otherwise generated ones with a known optimum.
+With --data it solves the Maros and Mészáros problems in DIR/maros*, and otherwise generated ones with a known optimum.
 Times are CPU seconds from the user's matrices to the answer, the best of several runs on one thread. It exits
-non-zero if solve_qp misses an optimum. OSQP's columns need `pip install osqp`.
+non-zero if solve_qp misses an optimum. PIQP's columns need `pip install piqp`.
 """
 
 import argparse
@@ -10,8 +10,10 @@ import csv
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import geometric_mean
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +23,9 @@ from threadpoolctl import threadpool_limits
 
 from torchadmm import solve_qp
 
-TOLERANCE = 1e-6
-ALLOWED_ERROR = 1e-4
+TIME_LIMIT = 8
+ALLOWED_ERROR = 1e-5
+LARGE = 1000  # variables, from which Python's overhead no longer decides
 
 
 class Case(NamedTuple):
@@ -40,7 +43,7 @@ class Outcome(NamedTuple):
 
 def maros(folder: Path) -> Iterator[Case]:
     with open(folder / "optimal.csv", newline="") as file:
-        rows = sorted(csv.DictReader(file), key=lambda row: int(row["n"]))
+        rows = list(csv.DictReader(file))
     for row in rows:
         stored = loadmat(folder / f"{row['name']}.mat")
         P, A = (sp.csc_matrix(stored[name], dtype=float) for name in "PA")
@@ -65,22 +68,31 @@ def generated() -> Iterator[Case]:
 
 
 def with_torchadmm(case: Case) -> Outcome:
-    result = solve_qp(*case.arrays, tol=TOLERANCE)
+    result = solve_qp(*case.arrays, time_limit=TIME_LIMIT)
     return Outcome(result.converged, result.n_iter, result.objective)
 
 
-def with_osqp(case: Case) -> Outcome:
-    import osqp
+def with_piqp(case: Case) -> Callable[[], Outcome]:
+    """PIQP takes equalities, inequalities and bounds apart, which is done before its clock starts."""
+    import piqp
 
-    solver = osqp.OSQP()
-    solver.setup(*case.arrays, eps_abs=TOLERANCE, eps_rel=TOLERANCE, max_iter=20_000, polishing=True, verbose=False)
-    info = solver.solve(raise_error=False).info
-    return Outcome(info.status == "solved", info.iter, info.obj_val)
+    P, q, A, lower, upper = case.arrays
+    n, A = len(q), A.tocsr()  # the last n rows of every case are the identity
+    lower, upper = np.where(lower < -1e19, -np.inf, lower), np.where(upper > 1e19, np.inf, upper)
+    equal, other = (np.flatnonzero(rows[:-n]) for rows in (lower == upper, lower != upper))
+    parts = A[equal].tocsc(), lower[equal], A[other].tocsc(), lower[other], upper[other], lower[-n:], upper[-n:]
+
+    def solve() -> Outcome:
+        solver = piqp.SparseSolver()
+        solver.setup(P, q, *parts)
+        return Outcome(solver.solve() == piqp.PIQP_SOLVED, solver.result.info.iter, solver.result.info.primal_obj)
+
+    return solve
 
 
-def timed(solver: Callable[[Case], Outcome], case: Case) -> tuple[float, Outcome]:
+def timed(solver: Callable[[], Outcome]) -> tuple[float, Outcome]:
     start = time.process_time()
-    outcome = solver(case)
+    outcome = solver()
     return time.process_time() - start, outcome
 
 
@@ -89,14 +101,16 @@ def main() -> int:
     parser.add_argument("--data", type=Path, metavar="DIR")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
-    solvers = [with_torchadmm, with_osqp] if find_spec("osqp") else [with_torchadmm]
+    peer = find_spec("piqp") is not None
     header = ["problem", "variables", "rows", "iterations", "error", "ms"]
-    header += ["OSQP iterations", "OSQP error", "OSQP ms", "time ratio"] * (with_osqp in solvers)
+    header += ["PIQP iterations", "PIQP error", "PIQP ms", "time ratio"] * peer
     print("| " + " | ".join(header) + " |\n|---" + "|--:" * (len(header) - 1) + "|")
-    missed = []
-    for case in maros(options.data / "maros") if options.data else generated():
+    missed, ratios = [], []
+    cases = [case for folder in options.data.glob("maros*") for case in maros(folder)] if options.data else generated()
+    for case in sorted(cases, key=lambda case: (len(case.arrays[1]), case.name)):
+        solvers = [partial(with_torchadmm, case), *([with_piqp(case)] if peer else [])]
         with threadpool_limits(1):
-            rounds = [[timed(solver, case) for solver in solvers] for _ in range(options.repeats)]
+            rounds = [[timed(solver) for solver in solvers] for _ in range(options.repeats)]
         best = [min(runs) for runs in zip(*rounds, strict=True)]
         errors = [abs((outcome.objective + case.constant) / case.optimum - 1) for _, outcome in best]
         cells = [case.name, *(f"{size:,}" for size in case.arrays[2].shape[::-1])]
@@ -108,8 +122,11 @@ def main() -> int:
             ]
         cells += [f"{best[0][0] / seconds:.1f}" for seconds, _ in best[1:]]
         print("| " + " | ".join(cells) + " |", flush=True)
+        ratios += [best[0][0] / seconds for seconds, _ in best[1:] if len(case.arrays[1]) >= LARGE]
         if not (best[0][1].solved and errors[0] <= ALLOWED_ERROR):
             missed.append(case.name)
+    if ratios:
+        print(f"\nFrom {LARGE:,} variables up, the ratio's geometric mean is {geometric_mean(ratios):.1f}.")
     if missed:
         print(f"Missed the optimum of {', '.join(missed)}.", file=sys.stderr)
     return 1 if missed else 0

@@ -131,6 +131,24 @@ def test_supplies_and_demands_may_differ_in_their_last_digits():
         assert not result.converged or result.objective == pytest.approx(linprog(q, A_eq=A, b_eq=b).fun, rel=1e-6)
 
 
+@pytest.mark.parametrize("origin", [0, 1, 1e8])
+def test_a_solution_at_which_every_term_vanishes(origin):
+    for seed in range(6):
+        X, x = np.random.default_rng(seed).normal(size=(20, 10)), np.full(10, origin)
+        result = solve_qp(X.T @ X, -X.T @ X @ x, X, X @ x)
+        assert result.converged
+        assert_allclose(result.x, x, atol=1e-6 if origin else 0, rtol=0)
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e12, 1e19])
+def test_huge_bounds_do_no_harm_when_all_others_are_zero(huge):
+    rng = np.random.default_rng(0)
+    X, b = rng.normal(size=(30, 12)), rng.normal(size=30)
+    result = solve_qp(X.T @ X, -X.T @ b, np.eye(12), 0, huge)
+    assert result.converged
+    assert_allclose(result.x, nnls(X, b)[0], atol=1e-9)
+
+
 def test_problems_with_parts_missing():
     P, q = HS35["P"], HS35["q"]
     for constraints in [(), (np.zeros((0, 3)), [], []), (np.eye(3), -1e20, 1e30), (np.zeros((2, 3)), -1, 1)]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import isotonic_regression
+from scipy.optimize import isotonic_regression, linprog
 
 from tests.qp_cases import infeasible, planted, unbounded, well_posed
 from torchadmm import solve_qp
@@ -82,11 +82,18 @@ def test_a_bound_at_zero_does_not_blur_a_fit_of_timestamps(offset):
 
 @pytest.mark.parametrize("scale", [1, 1e8])
 def test_bounds_that_stand_for_zero_do_not_set_the_scale(scale):
-    """Flow through a chain whose balances hold rounding errors: the narrowest link limits it."""
     rng = np.random.default_rng(0)
-    balance, capacity = 1e-17 * rng.normal(size=29), np.where(rng.random(30) < 0.3, 1e5 + 1e5 * rng.random(30), np.inf)
-    A = np.vstack([np.diff(np.eye(30), axis=0), np.eye(30)])
-    result = solve_qp(
-        None, -np.eye(30)[-1], scale * A, scale * np.r_[balance, [0] * 30], scale * np.r_[balance, capacity]
-    )
-    assert result.converged and result.objective == pytest.approx(-capacity.min(), rel=1e-9)
+    C, q = rng.normal(size=(10, 30)), rng.normal(size=30)
+    balance, capacity = 1e-17 * rng.normal(size=10), 1e5 * (1 + rng.random(30))
+    lower, upper = np.r_[balance, np.zeros(30)], np.r_[balance, capacity]
+    result = solve_qp(None, q, scale * np.vstack([C, np.eye(30)]), scale * lower, scale * upper)
+    reference = linprog(q, A_eq=C, b_eq=balance, bounds=np.c_[lower, upper][10:])
+    assert result.converged and result.objective == pytest.approx(reference.fun, rel=1e-9)
+
+
+@pytest.mark.parametrize("length", [1e-30, 1e-16, 1e9])
+def test_a_linear_program_of_any_size(length):
+    (P, q, A, lower, upper), optimum = well_posed(1, 12, 20, 0)
+    result = solve_qp(P, q, A, length * lower, length * upper)
+    assert result.converged
+    assert_allclose(result.x / length, optimum, atol=1e-9)

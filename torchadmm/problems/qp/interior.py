@@ -15,7 +15,7 @@ import numpy as np
 
 from torchadmm.problems.qp.inputs import Vector
 from torchadmm.problems.qp.kkt import Factors, Solve
-from torchadmm.problems.qp.program import EPSILON, Program, largest, rms
+from torchadmm.problems.qp.program import EPSILON, Program, largest
 
 _FIRST_PROXIMAL = 1e-8  # near √ε, where the proximal terms' error meets that of the factors
 _START_WEIGHT = 1e6  # of an equality in the first least-squares problem, and the inverse of its ridge
@@ -113,7 +113,7 @@ class InteriorPoint:
         values, gradient = self.program.evaluate(x, y)
         slack_residual = self._bound - self._sign * values[self._place] - s
         residual = (self._target - values) * self._equal
-        primal, dual, gap = max(largest(residual), largest(slack_residual)), largest(gradient), s @ z
+        primal, dual, gap = max(largest(residual), largest(slack_residual)), largest(gradient), np.vdot(s, z)
         if gap < _BLURRED * largest(x) * largest(y):
             value_terms, dual_terms = self.program.terms(x, y)
             residual, gradient = _beyond_blur(residual, value_terms), _beyond_blur(gradient, dual_terms)
@@ -148,8 +148,9 @@ class InteriorPoint:
             offset = offset_for(pull)
             moves = pair_moves(solve(point.residual - offset), offset, pull)
             primal_step, dual_step = self._step_lengths(moves / pairs, 1.0)
-            progress = (s + primal_step * moves[:count]) @ (z + dual_step * moves[count:]) / point.gap
-            lead = _LEAD * (z @ abs(point.slack_residual) + abs(point.y[n:]) @ abs(point.residual[n:])) / point.gap
+            progress = np.vdot(s + primal_step * moves[:count], z + dual_step * moves[count:]) / point.gap
+            infeasibility = np.vdot(z, abs(point.slack_residual)) + np.vdot(abs(point.y[n:]), abs(point.residual[n:]))
+            lead = _LEAD * infeasibility / point.gap
             # After a very short predictor, its second-order term would mislead.
             trust = min(10 * primal_step, 10 * dual_step, 1.0)
             pull = (mu * min(max(progress**3, lead), 1.0) - trust * moves[:count] * moves[count:]) / s - z

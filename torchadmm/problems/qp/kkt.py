@@ -34,7 +34,7 @@ class Factors:
         raise NotImplementedError
 
     def factor(self, shift: Vector) -> Solve:
-        """A solver for the matrix plus diag(shift), valid until the next call. Rounding can ruin it: check its answer."""
+        """A solver for the matrix plus diag(shift), valid until the next call. Rounding can ruin its answers."""
         self._clock.require(self._seconds)
         began = time.monotonic()
         solve = self._factor(shift)
@@ -123,7 +123,8 @@ class DenseFactors(Factors):
             edge = self._border[:, kept]
             edge = edge.toarray() if sp.issparse(edge) else edge
             system = np.block([[system, edge], [edge.T, np.diag(pivots[kept])]])
-        return partial(self._solve, *lapack.dgetrf(system.T, overwrite_a=1)[:2], inverses, kept)
+        lu, swaps, _ = lapack.dgetrf(system.T, overwrite_a=1)
+        return partial(self._solve, lu, swaps, inverses, kept)
 
     def _complement(self, shift: Vector, inverses: Vector) -> Vector:
         system = self._block - (self._border * inverses) @ self._border.T

@@ -51,7 +51,7 @@ class Optimality:
 
     @cached_property
     def _distances(self) -> tuple[Vector, Vector]:
-        """Along each variable: to the nearest inactive bound, and to the objective's minimum. Infinite until settled."""
+        """Along each variable: to the nearest inactive bound, and to the objective's minimum, once they settle."""
         program, slopes = self._program, abs(self._gradient)
         starts, variable, place, entry = program.influences
         values, gradient = program.evaluate(self._earlier, np.zeros_like(self._y))

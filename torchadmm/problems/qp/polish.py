@@ -7,7 +7,7 @@ import numpy as np
 from torchadmm.problems.qp.inputs import Vector
 from torchadmm.problems.qp.interior import Proximal
 from torchadmm.problems.qp.kkt import Factors
-from torchadmm.problems.qp.program import EPSILON, Pair, Program, largest
+from torchadmm.problems.qp.program import Pair, Program, largest
 
 _RIGID = 1e60  # a diagonal entry that holds its unknown still
 _REFINEMENTS = 8  # at most; refinement ends as soon as a step fails to halve the error
@@ -49,7 +49,7 @@ def polished(program: Program, factors: Factors, point: Pair, sides: Vector, pro
         y[released] = 0
         yield x, y
         guess = np.where(active, sides * ~released, 1.0 * (values > program.upper) - (values < program.lower))
-        before, corrections = corrections, np.count_nonzero(guess != sides)
+        before, corrections = corrections, int(np.count_nonzero(guess != sides))
         if not 0 < corrections <= before / 2:
             return
         sides = guess

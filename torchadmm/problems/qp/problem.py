@@ -104,9 +104,8 @@ class Quadratic:
                 return state.accept(answer)
             if grade == Grade.PLAIN:
                 attempt.reserve = answer
-        if attempt.reserve and (
-            last or attempt.since_reserve.reached(point.gap + point.primal + point.dual, _RESERVE_WAIT)
-        ):
+        errors = point.gap + point.primal + point.dual
+        if attempt.reserve and (last or attempt.since_reserve.reached(errors, _RESERVE_WAIT)):
             return state.accept(attempt.reserve)
         try:
             if attempt.reserve is None and (proof := state.certificate or self._certificate(attempt)):
@@ -120,19 +119,27 @@ class Quadratic:
 
     def _graded(self, attempt: Attempt, promising: bool) -> tuple[Grade, Pair]:
         """The best of the iterate and the polished points. All are tested, so a bad guess only costs time."""
-        point, before = attempt.point, attempt.before
-        best, grade = (point.x, point.y), Grade.FAILS
-        if promising:
-            grade = Optimality(self.program, point.x, point.y, before.x).grade(self.tol)
-        if grade == Grade.STRICT or point.gap < attempt.polished_at * _POLISH_AGAIN:
-            attempt.polished_at = point.gap
-            sides = self.method.active_sides(point, before)
-            with suppress(OutOfTime):
-                for candidate in polished(self.program, self.factors, best, sides, point.proximal):
-                    if (found := Optimality(self.program, *candidate, point.x).grade(self.tol)) >= grade:
-                        best, grade = candidate, found
-                    if found == Grade.STRICT:
-                        break
+        program, point, before = self.program, attempt.point, attempt.before
+        if not program.q.any() and program.room(zero := np.zeros_like(point.y)).min() >= 0:
+            return Grade.STRICT, (np.zeros_like(point.x), zero)  # exact, and no relative error falls on the way to it
+        due = point.gap < attempt.polished_at * _POLISH_AGAIN
+        grade, best = self._polished(attempt) if due else (Grade.FAILS, (point.x, point.y))
+        if grade == Grade.STRICT or not promising:
+            return grade, best
+        own = Optimality(program, point.x, point.y, before.x).grade(self.tol)
+        if own == Grade.STRICT and not due:  # a polished point lies exactly on its bounds, so it is worth a last try
+            grade, best = self._polished(attempt)
+        return (grade, best) if grade >= own else (own, (point.x, point.y))
+
+    def _polished(self, attempt: Attempt) -> tuple[Grade, Pair]:
+        point, attempt.polished_at = attempt.point, attempt.point.gap
+        grade, best, sides = Grade.FAILS, (point.x, point.y), self.method.active_sides(point, attempt.before)
+        with suppress(OutOfTime):
+            for candidate in polished(self.program, self.factors, best, sides, point.proximal):
+                if (found := Optimality(self.program, *candidate, point.x).grade(self.tol)) > grade:
+                    grade, best = found, candidate
+                if grade == Grade.STRICT:
+                    break
         return grade, best
 
     def _certificate(self, attempt: Attempt) -> Certificate | None:
@@ -146,25 +153,19 @@ class Quadratic:
 
     def _better_start(self, attempt: Attempt, gap: float) -> Point | None:
         """A fresh start, if steps are slow and the iterates show that the last one had the wrong scale."""
-        point, program = attempt.point, self.program
+        point, frame, program = attempt.point, attempt.point.frame, self.program
         if point.gap <= _SLOW * attempt.before.gap:
             return None
         if gap <= _NEAR:  # the problem may be a speck, far from the origin
             found = Optimality(program, point.x, point.y, attempt.before.x)
-            # Its length must stand out from the residuals, and clearly so before a reserve is given up.
+            # Its length must begin to show through the residuals, and clearly so before a reserve is given up.
             blur = max(point.primal, point.gap / len(point.y) / found.slope) / _HEADROOM**2
-            if (
-                max(blur, _HEADROOM * point.primal if attempt.reserve else 0)
-                < found.length
-                < point.frame.length / _MISJUDGED
-            ):
+            least = max(blur, _HEADROOM * point.primal) if attempt.reserve else blur
+            if least < found.length < frame.length / _MISJUDGED:
                 return self.method.start(Frame(point.x, _HEADROOM * found.length, found.slope))
-        elif (
-            point.dual > point.frame.slope / 2
-            and largest(point.x - point.frame.centre) > _MISJUDGED * point.frame.length
-        ):
+        elif (travelled := largest(point.x - frame.centre)) > _MISJUDGED * frame.length:
             # x is crawling towards bounds that were taken to stand for none.
             room = np.concatenate([point.values - program.lower, program.upper - point.values])
-            if length := typical(room[room > _MISJUDGED * largest(point.x - point.frame.centre)]):
-                return self.method.start(point.frame._replace(length=length))
+            if length := typical(room[room > _HEADROOM**2 * travelled]):
+                return self.method.start(frame._replace(length=length))
         return None

@@ -158,4 +158,4 @@ def with_values(matrix: sp.csr_array, values: Vector) -> sp.csr_array:
 
 def rms(values: Vector) -> float:
     """The root mean square of the values other than zero."""
-    return np.sqrt(values @ values / max(np.count_nonzero(values), 1))
+    return float(np.sqrt(np.vdot(values, values) / (np.count_nonzero(values) or 1)))

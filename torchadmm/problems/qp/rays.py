@@ -44,12 +44,12 @@ def farkas_ray(program: Program, factors: Factors, x: Vector, move: Vector) -> C
         pushed = cone.evaluate(cone.q, ray)[1]
         ray[:n] = -pushed * np.isfinite(np.where(pushed < 0, program.upper[:n], program.lower[:n]))
         bounds = np.where(ray == 0, 0.0, program.bound_towards(ray))
-        if not (margin := -(bounds @ ray) - _CANCELLATION * (abs(bounds) @ abs(ray))) > 0:
+        if not (margin := float(-(bounds @ ray) - _CANCELLATION * (abs(bounds) @ abs(ray)))) > 0:
             return None
         value_terms = cone.terms(x, ray)[0]
         defect = np.maximum(abs(pushed + ray[:n]) - ROUNDING * cone.terms(cone.q, ray)[1], 0)
         proven = _proves(ray, margin, defect, x, tolerances)
-        slim = margin < _SLIM * (abs(ray) @ (abs(bounds) + value_terms))
+        slim = margin < _SLIM * float(abs(ray) @ (abs(bounds) + value_terms))
         return Certificate(Status.PRIMAL_INFEASIBLE, ray, slim) if proven else None
 
     if (rough := certified(move, _LOOSE)) is None:
@@ -65,14 +65,16 @@ def descent_ray(program: Program, factors: Factors, point: Pair, move: Vector) -
     zero = np.zeros_like(y)
 
     def certified(ray: Vector, slope: Vector, tolerances: Tolerances) -> Certificate | None:
-        if not (margin := -(slope @ ray) - _CANCELLATION * (abs(program.q) @ abs(ray))) > 0:
+        if not (margin := float(-(slope @ ray) - _CANCELLATION * (abs(program.q) @ abs(ray)))) > 0:
             return None
         (values, bend), terms = cone.evaluate(ray, zero), cone.terms(ray, zero)
         defect = abs(np.concatenate([values * np.isfinite(program.bound_towards(values)), bend]))
         defect = np.maximum(defect - ROUNDING * np.concatenate(terms), 0)
         proven = _proves(ray, margin, defect, np.concatenate([y, cone.q]), tolerances)
         return (
-            Certificate(Status.DUAL_INFEASIBLE, ray, margin < _SLIM * (abs(program.q) @ abs(ray))) if proven else None
+            Certificate(Status.DUAL_INFEASIBLE, ray, margin < _SLIM * float(abs(program.q) @ abs(ray)))
+            if proven
+            else None
         )
 
     # Far from the origin q is mostly −Px, which magnifies a rough ray's defect. Along a true one the slopes agree.

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchadmm.problems.qp.inputs import Vector
 from torchadmm.problems.qp.kkt import Factors
-from torchadmm.problems.qp.program import Indices, Program, rms, row_numbers, typical, with_values
+from torchadmm.problems.qp.program import Indices, Program, largest, rms, row_numbers, typical, with_values
 
 _SINKHORN_SWEEPS, _RUIZ_SWEEPS = 2, 3  # only the orders of magnitude matter, and they settle early
 _NEGLIGIBLE = 1e-13  # converted files hold such bounds where they mean zero, and those must not set the first length
@@ -27,9 +27,9 @@ def equilibrate(program: Program, factors: Factors) -> tuple[Program, Scaling]:
     matrix, n = program.matrix, len(program.q)
     row, column = row_numbers(matrix), matrix.indices.astype(np.intp)
     coupling = 1.0 * ((row < n) != (column < n))
-    counts = np.bincount(row, coupling)
+    counts = np.bincount(row, coupling).astype(float)
     ends = np.array([program.lower, program.upper])
-    ends[abs(ends) < _NEGLIGIBLE] = 0
+    ends[abs(ends) < _NEGLIGIBLE * min(largest(ends[np.isfinite(ends)]), 1.0)] = 0
     units = _geometric_units(program, factors, row, coupling, counts, ends)
     # Stray tiny entries mislead a geometric mean. Sinkhorn's sweeps go by the mean entry, and Ruiz's by the largest.
     scale, sizes = np.concatenate([units[:n], 1 / units[n:]]), with_values(matrix, abs(matrix.data) * coupling)
@@ -62,7 +62,7 @@ def _geometric_units(
     graph's Laplacian, with the pattern of the KKT matrix.
     """
     n, curved = len(program.q), program.curvature > 0
-    pull = np.bincount(row, np.log(abs(program.matrix.data), where=coupling > 0, out=np.zeros(len(row))))
+    pull = np.bincount(row, np.log(abs(program.matrix.data), where=coupling > 0, out=np.zeros(len(row)))).astype(float)
     pull[:n] *= -1
     power = np.zeros_like(pull)
     power[:n] = np.where(curved, 0.5, program.q != 0)
