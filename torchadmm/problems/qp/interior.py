@@ -113,7 +113,7 @@ class InteriorPoint:
         values, gradient = self.program.evaluate(x, y)
         slack_residual = self._bound - self._sign * values[self._place] - s
         residual = (self._target - values) * self._equal
-        primal, dual, gap = max(largest(residual), largest(slack_residual)), largest(gradient), np.vdot(s, z)
+        primal, dual, gap = max(largest(residual), largest(slack_residual)), largest(gradient), float(s @ z)
         if gap < _BLURRED * largest(x) * largest(y):
             value_terms, dual_terms = self.program.terms(x, y)
             residual, gradient = _beyond_blur(residual, value_terms), _beyond_blur(gradient, dual_terms)

@@ -152,20 +152,20 @@ class Quadratic:
         return found
 
     def _better_start(self, attempt: Attempt, gap: float) -> Point | None:
-        """A fresh start, if steps are slow and the iterates show that the last one had the wrong scale."""
+        """A fresh start, if the iterates show that the last one had the wrong scale."""
         point, frame, program = attempt.point, attempt.point.frame, self.program
-        if point.gap <= _SLOW * attempt.before.gap:
-            return None
-        if gap <= _NEAR:  # the problem may be a speck, far from the origin
+        travelled, slow = largest(point.x - frame.centre), point.gap > _SLOW * attempt.before.gap
+        if travelled > _MISJUDGED * frame.length and gap > _NEAR:
+            # x is crawling towards bounds that were taken to stand for none, or has leapt to them.
+            room = np.concatenate([point.values - program.lower, program.upper - point.values])
+            length = typical(room[room > _HEADROOM**2 * travelled]) if slow else 0.0
+            if length or travelled > _MISJUDGED**2 * frame.length:
+                return self.method.start(frame._replace(length=length or travelled))
+        elif slow and gap <= _NEAR:  # the problem may be a speck, far from the origin
             found = Optimality(program, point.x, point.y, attempt.before.x)
             # Its length must begin to show through the residuals, and clearly so before a reserve is given up.
             blur = max(point.primal, point.gap / len(point.y) / found.slope) / _HEADROOM**2
             least = max(blur, _HEADROOM * point.primal) if attempt.reserve else blur
             if least < found.length < frame.length / _MISJUDGED:
                 return self.method.start(Frame(point.x, _HEADROOM * found.length, found.slope))
-        elif (travelled := largest(point.x - frame.centre)) > _MISJUDGED * frame.length:
-            # x is crawling towards bounds that were taken to stand for none.
-            room = np.concatenate([point.values - program.lower, program.upper - point.values])
-            if length := typical(room[room > _HEADROOM**2 * travelled]):
-                return self.method.start(frame._replace(length=length))
         return None
