@@ -91,6 +91,22 @@ def test_bounds_that_stand_for_zero_do_not_set_the_scale(scale):
     assert result.converged and result.objective == pytest.approx(reference.fun, rel=1e-9)
 
 
+@pytest.mark.parametrize("big", [1e8, 1e16, 1e30])
+def test_one_extreme_entry_does_not_hide_another_variable(big):
+    stray = solve_qp(np.diag([0, 2]), [1, -1], [[1, 1 / big]], 1, 2)
+    penalised = solve_qp(2 * np.eye(2), [big, -1], np.eye(2), 0, 2)
+    linear = solve_qp(None, [big, -1], [[1, 0], [0, 1], [1, 1]], 0, 0.5)
+    for result in (stray, penalised, linear):
+        assert result.converged and result.x[1] == pytest.approx(0.5)
+
+
+@pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
+@pytest.mark.parametrize("big", [1e8, 1e12, 1e30])
+def test_a_small_curvature_is_not_taken_for_none(big):
+    result = solve_qp([[2, 1], [1, 2]], [big, -1], [[big, 1 / big]], 1, 2)
+    assert result.status == "stalled" or (result.converged and result.objective == pytest.approx(0.75))
+
+
 @pytest.mark.parametrize("length", [1e-30, 1e-16, 1e9])
 def test_a_linear_program_of_any_size(length):
     (P, q, A, lower, upper), optimum = well_posed(1, 12, 20, 0)

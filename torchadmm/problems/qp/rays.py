@@ -25,7 +25,7 @@ class Tolerances(NamedTuple):
 _LOOSE, _STRICT = Tolerances(1e-5, 1.0), Tolerances(1e-10, 1e4)
 _CANCELLATION = 10 * ROUNDING  # a margin this small beside its own terms may be rounding, and proves nothing
 _SLIM = 1e-6  # of its terms: a margin within the default tol
-_ACTIVE = 1e-6  # of a ray's largest entry: smaller ones are taken for zero in the guess for polishing
+_ACTIVE = 1e-6  # of a ray's largest entry: smaller ones are taken for zero
 
 
 class Certificate(NamedTuple):
@@ -49,12 +49,15 @@ def farkas_ray(program: Program, factors: Factors, x: Vector, move: Vector) -> C
         value_terms = cone.terms(x, ray)[0]
         defect = np.maximum(abs(pushed + ray[:n]) - ROUNDING * cone.terms(cone.q, ray)[1], 0)
         proven = _proves(ray, margin, defect, x, tolerances)
+        if proven and tolerances is _STRICT:  # the terms must cancel, not merely be small in these units
+            terms = cone.terms(cone.q, _significant(ray))[1]
+            proven = not ((terms > 0) & (defect > terms / 2)).any()
         slim = margin < _SLIM * float(abs(ray) @ (abs(bounds) + value_terms))
         return Certificate(Status.PRIMAL_INFEASIBLE, ray, slim) if proven else None
 
     if (rough := certified(move, _LOOSE)) is None:
         return None
-    sides = np.sign(rough.ray) * (abs(rough.ray) > _ACTIVE * largest(rough.ray))
+    sides = np.sign(_significant(rough.ray))
     rays = (y for _, y in _polished_rays(program, factors, (cone.q, rough.ray), sides))
     return next(filter(None, (certified(ray, _STRICT) for ray in chain([move], rays))), None)
 
@@ -84,7 +87,18 @@ def descent_ray(program: Program, factors: Factors, point: Pair, move: Vector) -
     sides = np.where(np.isfinite(program.upper), 1.0, -1.0 * np.isfinite(program.lower))
     sides *= (abs(values) <= _ACTIVE * largest(move)) | np.isfinite(program.bound_towards(values))
     rays = (x for x, _ in _polished_rays(program, factors, (move, zero), sides))
-    return next(filter(None, (certified(ray, program.q, _STRICT) for ray in chain([move], rays))), None)
+    flat = (ray for ray in chain([move], rays) if _flat(cone, ray))
+    return next(filter(None, (certified(ray, program.q, _STRICT) for ray in flat)), None)
+
+
+def _significant(ray: Vector) -> Vector:
+    return ray * (abs(ray) > _ACTIVE * largest(ray))
+
+
+def _flat(cone: Program, ray: Vector) -> bool:
+    """Whether vᵀPv cancels. A curvature that is merely small in these units still ends the descent."""
+    ray = _significant(ray)
+    return bool(ray @ cone.gradient(ray) <= _ACTIVE * (cone.curvature @ ray**2))
 
 
 def _proves(ray: Vector, margin: float, defect: Vector, multiplied: Vector, tolerances: Tolerances) -> bool:

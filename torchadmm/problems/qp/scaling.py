@@ -12,6 +12,7 @@ _SINKHORN_SWEEPS, _RUIZ_SWEEPS = 2, 3  # only the orders of magnitude matter, an
 _NEGLIGIBLE = 1e-13  # converted files hold such bounds where they mean zero, and those must not set the first length
 _FAR = 1e6  # nor must a bound that is this many times as large as the others, which stands for none
 _BOUND_WEIGHT = 1e-3  # a bound moves with the origin, so it only settles units that the objective leaves open
+_PRICE_SPREAD = 1e8  # times the median: a dearer variable would push the others' costs under its rounding
 _RIDGE = 1e-12  # keeps the equations for the units definite where nothing settles them
 
 
@@ -43,8 +44,9 @@ def equilibrate(program: Program, factors: Factors) -> tuple[Program, Scaling]:
     units = np.concatenate([scale[:n], 1 / scale[n:]])
     linear, quadratic = rms(units[:n] * program.q), rms(program.curvature * units[:n] ** 2)
     length = _length(ends / units) or (quadratic and linear / quadratic) or 1.0
-    cost = max(linear * length, quadratic * length**2) or 1.0
     units *= length
+    units[:n] = _affordable(program, units[:n])
+    cost = max(rms(units[:n] * program.q), rms(program.curvature * units[:n] ** 2)) or 1.0
     scale = np.concatenate([units[:n], cost / units[n:]])
     scaled = with_values(matrix, matrix.data * (scale / cost)[row] * scale[column])
     factors.load(scaled.data)
@@ -75,6 +77,13 @@ def _geometric_units(
     base, slope = solve(pull + weight * wish), solve(power)
     stiffness = power @ (power - slope)  # of the sum of squares in γ
     return np.exp(base + slope * (power @ (base - wish) / stiffness if stiffness > 1e-6 else 0.0))
+
+
+def _affordable(program: Program, units: Vector) -> Vector:
+    """Shrink the unit of a variable whose cost dwarfs the others', through a stray tiny entry or a huge penalty."""
+    linear, quadratic = abs(program.q) * units, program.curvature * units**2
+    most = _PRICE_SPREAD * typical(np.maximum(linear, quadratic))
+    return units * np.fmin(np.minimum(most / linear, np.sqrt(most / quadratic)), 1.0)
 
 
 def _length(ends: Vector) -> float:
