@@ -18,7 +18,7 @@ _INACTIVE = 1e-4  # a constraint with less than this share of the forces on a va
 _SETTLED = 0.7  # a distance that vanishes, however slowly, keeps about half of its size or less in a full step
 _BEYOND = 2  # of |x|; a bound at zero must count
 _STRICT = 1e-5  # of the plain gap. The last steps gain several digits each, so it costs one or two
-_NEGLIGIBLE = 1e-11  # in scaled units: such a bound is a rounded zero
+_NEGLIGIBLE = 1e-11  # of the length, in scaled units: such a bound is a rounded zero
 _LARGEST_TERMS = 100  # in scaled units: an x that has run off further must not widen its own allowance
 _SHARE = 1e-2  # of a typical size, as one row or column may be much smaller than most
 _FLOOR = 1e-6  # of a typical size: the least that a residual is divided by
@@ -117,7 +117,7 @@ class Optimality:
         near_gap = gap + np.minimum(self.reach, length) @ dual - (EPSILON + precision) * terms
         # A row whose terms vanish needs a floor from the others. One with a bound of any size does not.
         bounds = abs(program.bound_towards(self._values - program.upper))
-        row_floors = _FLOOR * np.where(bounds > _NEGLIGIBLE, np.minimum(bounds, length), length)
+        row_floors = _FLOOR * np.where(bounds > _NEGLIGIBLE * max(length, 1), np.minimum(bounds, length), length)
         return bool(
             (-self._room - noise <= tol * (row_sizes + row_floors)).all()
             and gap + abs(x) @ dual <= tol * (objective + _CANCELLED * terms + floor)

@@ -82,7 +82,7 @@ def _geometric_units(
 def _affordable(program: Program, units: Vector) -> Vector:
     """Shrink the unit of a variable whose cost dwarfs the others', through a stray tiny entry or a huge penalty."""
     linear, quadratic = abs(program.q) * units, program.curvature * units**2
-    most = _PRICE_SPREAD * typical(np.maximum(linear, quadratic))
+    most = _PRICE_SPREAD * max(typical(linear), typical(np.maximum(linear, quadratic)))
     return units * np.fmin(np.minimum(most / linear, np.sqrt(most / quadratic)), 1.0)
 
 
