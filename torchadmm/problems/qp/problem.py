@@ -1,156 +1,171 @@
-"""A quadratic program as a splitting, and the review of its progress.
+"""A quadratic program as a solver of the driver: interior-point steps, and the review of each."""
 
-The splitting is that of OSQP (Stellato et al., 2020): z = (Ax, x), with a box on the first part and nothing on the
-second. The second part's small weight σ keeps the x-step well posed when P and A share a null space.
-"""
-
-import math
-from dataclasses import dataclass
-from typing import ClassVar
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchadmm.driver.loop import Turn
-from torchadmm.errors import InputError
-from torchadmm.metrics.measurement import Shares
-from torchadmm.penalties.standard import Box, as_penalty
-from torchadmm.problems.qp.kkt import KKT, active_sides, polished
-from torchadmm.problems.qp.optimality import Certificate, OptimalityTest, find_certificate
-from torchadmm.problems.qp.program import Program, Vector
-from torchadmm.problems.qp.scaling import Scaling
+from torchadmm.driver.stall import Stall
+from torchadmm.problems.qp.clock import OutOfTime
+from torchadmm.problems.qp.interior import Frame, InteriorPoint, Point
+from torchadmm.problems.qp.kkt import Factors
+from torchadmm.problems.qp.optimality import Grade, Optimality
+from torchadmm.problems.qp.polish import polished
+from torchadmm.problems.qp.program import EPSILON, Pair, Program, largest, typical
+from torchadmm.problems.qp.rays import Certificate, descent_ray, farkas_ray
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
-from torchadmm.solvers.admm.state import Message, State, Worker
-from torchadmm.solvers.admm.step import step
 
-_FIRST_RHO = 1.0  # equilibration has brought x and y near 1
-_FIRST_EQUALITY = 1e3  # times rho, as in OSQP: an equality is sure to be active
-_SPREAD = 1e6  # of the weights about rho, either way; it bounds the KKT matrix's condition number
-_SIGMA = 1e-6  # times rho: enough to keep the KKT matrix quasi-definite, and too little to slow x
-_RHO_RANGE = 1e18  # it only keeps rho finite when y or z is zero
-_LARGEST_CHANGE = 30.0  # of a weight in one review, so that one wrong guess of a row's side is soon undone
-_VARIANT = Variant(relaxation=1.6)  # as in OSQP
-# The wait between reviews grows with the run, so that the theory for a fixed metric applies ever longer.
-_FIRST_WAIT, _WAIT_GROWTH = 3, 0.05
-_SETTLED = 0.02  # polishing is worth a try once no more than this share of the rows change sides between reviews
-
-
-@dataclass(frozen=True)
-class RowWeights:
-    """The metric: a penalty for each row of A. An active row wants an infinite one, and any other row wants none.
-
-    So each gets |yᵢ| ÷ slackᵢ, the weight of an interior-point method, with both shifted by the present residual.
-    Rows in doubt stay near the common rho, and the metric sharpens as the residual falls.
-    """
-
-    rho: float
-    rows: Vector
-
-    @classmethod
-    def first(cls, program: Program) -> "RowWeights":
-        return cls(_FIRST_RHO, _FIRST_RHO * np.where(program.lower == program.upper, _FIRST_EQUALITY, 1.0))
-
-    @property
-    def sigma(self) -> float:
-        return self.rho * _SIGMA
-
-    def adapted(self, program: Program, z: Vector, y: Vector, residual: float) -> "RowWeights":
-        # rho converts z's unit to y's, so it moves halfway to the ratio of their sizes.
-        balance = (np.linalg.norm(y) + 1 / _RHO_RANGE) / (np.linalg.norm(z) + 1 / _RHO_RANGE)
-        rho = float(np.clip(math.sqrt(self.rho * balance), 1 / _RHO_RANGE, _RHO_RANGE))
-        shift = residual * math.sqrt(rho / max(len(z), 1)) + np.finfo(float).eps  # one row's share, in y's unit
-        slack = np.minimum(z - program.lower, program.upper - z)
-        wanted = np.where(program.lower == program.upper, np.inf, rho * (abs(y) + shift) / (rho * slack + shift))
-        rows = wanted.clip(self.rows / _LARGEST_CHANGE, self.rows * _LARGEST_CHANGE)
-        return RowWeights(rho, rows.clip(rho / _SPREAD, rho * _SPREAD))
+METHOD = "interior_point"
+_PATIENCE = 40  # iterations; on an ill-conditioned problem the multipliers can take dozens to grow to their size
+_LEAST_OBJECTIVE = 1e-6  # of the start's length times its slope, so that an optimum of zero comes to be tested
+_NEAR = 1e-5  # the relative gap from which the active set is usually clear
+_POLISH_AGAIN = 1e-3  # a try costs as much as an iteration or two, so the gap must fall this far between tries
+_STUCK = 0.9  # a residual that keeps this share in a step may have nowhere to go
+_SLOW = 0.3  # a healthy step leaves less than this share of the gap
+_MISJUDGED = 1e5  # a start is made again if its length was wrong by this factor
+_RESTARTS = 3  # each gains at least that factor, and float64 has room for few
+_HEADROOM = 10  # a start does better too far out than too far in
+_SLIM_WAIT = 10  # iterations for which a proof with a slim margin waits, in case a point within tol turns up
+_RESERVE_WAIT = 10  # iterations without progress, after which a point within tol is not worth improving
 
 
-@dataclass(kw_only=True)
-class QuadraticState(State):
-    """What the last review found, in scaled units."""
+@dataclass
+class Attempt:
+    """The progress from one start."""
 
-    weights: RowWeights
-    x: Vector
-    y: Vector
-    sides: Vector
-    error: float = np.inf
-    tried: Vector | None = None  # the sides that were last polished
+    point: Point
+    before: Point
+    reserve: Pair | None = None  # the last point that was within tol, but not strictly so
+    since_reserve: Stall = field(default_factory=Stall)
+    polished_at: float = np.inf  # the gap at the last try
+    stalls: tuple[Stall, ...] = field(default_factory=lambda: (Stall(), Stall(), Stall()))
+
+    def stalled(self) -> bool:
+        errors = self.point.gap, self.point.primal, self.point.dual
+        floor = 1e-40 * self.point.frame.length  # the gap can fall for ever, to no purpose
+        reached = [stall.reached(error + floor, _PATIENCE) for stall, error in zip(self.stalls, errors, strict=True)]
+        return all(reached)
+
+
+@dataclass
+class State:
+    """In scaled units."""
+
+    attempt: Attempt
+    answer: Pair
+    restarts: int = 0
     certificate: Certificate | None = None
-    next_review: int = _FIRST_WAIT
+    waited: int = 0  # iterations since the certificate was found
+
+    def accept(self, answer: Pair) -> Status:
+        self.answer, self.certificate = answer, None
+        return Status.CONVERGED
 
 
 class Quadratic:
-    extras: ClassVar[int] = 0
+    def __init__(self, program: Program, factors: Factors, cost: float, tol: float) -> None:
+        self.program, self.factors, self.cost, self.tol = program, factors, cost, tol
+        self.method = InteriorPoint(program, factors)
 
-    def __init__(self, program: Program, scaling: Scaling, tol: float) -> None:
-        self.program, self.scaling, self.tol = scaling.apply(program), scaling, tol
-        self.kkt, self.test = KKT(self.program), OptimalityTest(self.program, scaling)
-        lower, upper = self._padded(self.program.lower, -np.inf), self._padded(self.program.upper, np.inf)
-        self.box = as_penalty(Box(lower, upper), lower)
+    def init(self) -> State:
+        point = self.method.start(Frame(np.zeros_like(self.program.q)))
+        return State(Attempt(point, point), (point.x, point.y))
 
-    def init(self) -> QuadraticState:
-        x, y = np.zeros_like(self.program.q), np.zeros_like(self.program.lower)
-        zero, weights = self._padded(y, 0.0), RowWeights.first(self.program)
-        z, metric = self.box.prox(zero, 1.0), self._factorise(weights)
-        return QuadraticState(
-            z=z, workers=[Worker(zero)], metric=metric, rho=weights.rho, weights=weights, x=x, y=y, sides=y
+    def step(self, state: State, turn: Turn) -> Iteration:
+        attempt = state.attempt
+        try:
+            if (point := self.method.advance(attempt.point)) is None:
+                turn.stop = Status.STALLED
+            else:
+                attempt.before, attempt.point, state.answer = attempt.point, point, (point.x, point.y)
+        except OutOfTime:
+            turn.stop = Status.TIME_LIMIT
+        turn.all_reduce(())
+        point = attempt.point
+        # xᵀPx follows from the dual residual, with no product.
+        objective = (point.x @ (self.program.q - point.residual[: len(point.x)]) - point.y @ point.values) / 2
+        return Iteration(
+            iteration=turn.iteration,
+            method=METHOD,
+            objective=float(objective * self.cost),
+            primal_residual=float(point.primal),
+            dual_residual=float(point.dual),
+            variables=len(point.x),
         )
 
-    def step(self, state: QuadraticState, turn: Turn) -> Iteration:
-        return step(self, _VARIANT, state, turn)
+    def terminate(self, state: State, row: Iteration, last: bool) -> Status | None:
+        assert row.objective is not None
+        attempt, point = state.attempt, state.attempt.point
+        gap = point.gap / (abs(row.objective) / self.cost + _LEAST_OBJECTIVE * point.frame.length * point.frame.slope)
+        if gap <= max(self.tol, _NEAR) or last or state.certificate:
+            grade, answer = self._graded(attempt, gap <= self.tol or last or point.gap > attempt.before.gap)
+            if grade == Grade.STRICT:
+                return state.accept(answer)
+            if grade == Grade.PLAIN:
+                attempt.reserve = answer
+        errors = point.gap + point.primal + point.dual
+        if attempt.reserve and (last or attempt.since_reserve.reached(errors, _RESERVE_WAIT)):
+            return state.accept(attempt.reserve)
+        try:
+            if attempt.reserve is None and (proof := state.certificate or self._certificate(attempt)):
+                state.certificate, state.waited = proof, state.waited + 1
+                return proof.status if last or not proof.slim or state.waited > _SLIM_WAIT else None
+            if not last and state.restarts < _RESTARTS and (start := self._better_start(attempt, gap)):
+                state.attempt, state.restarts = Attempt(start, start), state.restarts + 1
+        except OutOfTime:
+            return state.accept(attempt.reserve) if attempt.reserve else Status.TIME_LIMIT
+        return Status.STALLED if attempt.reserve is None and state.attempt.stalled() else None
 
-    def x_step(self, state: QuadraticState, worker: int, instruction: Instruction) -> Proposal:
-        # Solving for the move, from true residuals, keeps the factors' rounding error out of the fixed point.
-        program, rows = self.program, len(state.y)
-        target, x, y = state.z.numpy()[:rows], state.z.numpy()[rows:], state.workers[0].y.numpy()[:rows]
-        x_move, y_move = self._solve(program.dual_residual(x, y), program.A @ x - target)
-        return Proposal(torch.from_numpy(np.concatenate([y_move / state.weights.rows, x_move])))
+    def _graded(self, attempt: Attempt, promising: bool) -> tuple[Grade, Pair]:
+        """The best of the iterate and the polished points. All are tested, so a bad guess only costs time."""
+        program, point, before = self.program, attempt.point, attempt.before
+        if not program.q.any() and program.room(zero := np.zeros_like(point.y)).min() >= 0:
+            return Grade.STRICT, (np.zeros_like(point.x), zero)  # exact, and no relative error falls on the way to it
+        due = point.gap < attempt.polished_at * _POLISH_AGAIN
+        grade, best = self._polished(attempt) if due else (Grade.FAILS, (point.x, point.y))
+        if grade == Grade.STRICT or not promising:
+            return grade, best
+        own = Optimality(program, point.x, point.y, before.x).grade(self.tol)
+        if own == Grade.STRICT and not due:  # a polished point lies exactly on its bounds, so it is worth a last try
+            grade, best = self._polished(attempt)
+        return (grade, best) if grade >= own else (own, (point.x, point.y))
 
-    def z_step(self, state: QuadraticState, message: Message, iteration: int) -> Tensor:
-        return self.box.prox(message.anchor + state.metric.total.solve(message.total) / state.rho, 1.0)
+    def _polished(self, attempt: Attempt) -> tuple[Grade, Pair]:
+        point, attempt.polished_at = attempt.point, attempt.point.gap
+        grade, best, sides = Grade.FAILS, (point.x, point.y), self.method.active_sides(point, attempt.before)
+        with suppress(OutOfTime):
+            for candidate in polished(self.program, self.factors, best, sides, point.proximal):
+                if (found := Optimality(self.program, *candidate, point.x).grade(self.tol)) > grade:
+                    grade, best = found, candidate
+                if grade == Grade.STRICT:
+                    break
+        return grade, best
 
-    def terminate(self, state: QuadraticState, row: Iteration, last: bool) -> Status | None:
-        if row.iteration < state.next_review and not last:
-            return None
-        state.next_review = row.iteration + _FIRST_WAIT + int(_WAIT_GROWTH * row.iteration)
-        program, rows = self.program, len(state.y)
-        z, x, y = state.z.numpy()[:rows], state.z.numpy()[rows:], state.workers[0].y.numpy()[:rows]
-        y = np.where(program.bound_towards(y) == z, y, 0.0)  # away from its bound, a multiplier is only rounding
-        sides, move = active_sides(program, z), (x - state.x, y - state.y)
-        settled = np.count_nonzero(sides != state.sides) <= _SETTLED * rows
-        state.x, state.y, state.sides, state.error = x, y, sides, self.test.error(x, y)
-        if state.error <= self.tol or (settled and not last and (state.tried is None or (sides != state.tried).any())):
-            self._polish(state)
-        row.objective = program.objective(state.x) / self.scaling.cost
-        if state.error <= self.tol:
-            return Status.CONVERGED
-        state.certificate = find_certificate(program, self.kkt, (x, y), move, sides)
-        if state.certificate is not None:
-            return state.certificate.status
-        if not last:
-            state.weights = state.weights.adapted(program, z, y, state.report.residual)
-            state.rho, state.metric = state.weights.rho, self._factorise(state.weights)
-            state.forget()
+    def _certificate(self, attempt: Attempt) -> Certificate | None:
+        """Look for a ray wherever a residual has stopped falling."""
+        point, before, found = attempt.point, attempt.before, None
+        if point.primal > _STUCK * before.primal + EPSILON * largest(point.x):
+            found = farkas_ray(self.program, self.factors, point.x, point.y - before.y)
+        if found is None and point.dual > _STUCK * before.dual + EPSILON * largest(point.y):
+            found = descent_ray(self.program, self.factors, (point.x, point.y), point.x - before.x)
+        return found
+
+    def _better_start(self, attempt: Attempt, gap: float) -> Point | None:
+        """A fresh start, if the iterates show that the last one had the wrong scale."""
+        point, frame, program = attempt.point, attempt.point.frame, self.program
+        travelled, slow = largest(point.x - frame.centre), point.gap > _SLOW * attempt.before.gap
+        if travelled > _MISJUDGED * frame.length and gap > _NEAR:
+            # x is crawling towards bounds that were taken to stand for none, or has leapt to them.
+            room = np.concatenate([point.values - program.lower, program.upper - point.values])
+            length = typical(room[room > _HEADROOM**2 * travelled]) if slow else 0.0
+            if length or travelled > _MISJUDGED**2 * frame.length:
+                return self.method.start(frame._replace(length=length or travelled))
+        elif slow and gap <= _NEAR:  # the problem may be a speck, far from the origin
+            found = Optimality(program, point.x, point.y, attempt.before.x)
+            # Its length must begin to show through the residuals, and clearly so before a reserve is given up.
+            blur = max(point.primal, point.gap / len(point.y) / found.slope) / _HEADROOM**2
+            least = max(blur, _HEADROOM * point.primal) if attempt.reserve else blur
+            if least < found.length < frame.length / _MISJUDGED:
+                return self.method.start(Frame(point.x, _HEADROOM * found.length, found.slope))
         return None
-
-    def _factorise(self, weights: RowWeights) -> Shares:
-        # Rounding can cancel a pivot that σ alone supports.
-        for sigma in weights.sigma * np.logspace(0, 16, 9):
-            if solve := self.kkt.factor(weights.rows, sigma):
-                self._solve = solve
-                return Shares.uniform(self._padded(weights.rows, sigma) / weights.rho)
-        raise InputError("the entries of P and A span too many orders of magnitude for float64.")
-
-    def _polish(self, state: QuadraticState) -> None:
-        """Take the first candidate that passes the test. The others are dropped, so a bad guess only costs time."""
-        state.tried = state.sides
-        for x, y in polished(self.program, self.kkt, (state.x, state.y), state.sides, state.weights.rho):
-            if (error := self.test.error(x, y)) <= min(self.tol, state.error):
-                state.x, state.y, state.error = x, y, error
-                return
-
-    def _padded(self, rows: Vector, value: float) -> Tensor:
-        """A vector shaped like z: an entry for each row of A, then `value` for each variable."""
-        return torch.from_numpy(np.concatenate([rows, np.full(len(self.program.q), value)]))
