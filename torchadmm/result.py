@@ -21,17 +21,22 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
     STALLED = "stalled"
     DIVERGED = "diverged"
+    SEPARATED = "separated"
     PRIMAL_INFEASIBLE = "primal_infeasible"
     DUAL_INFEASIBLE = "dual_infeasible"
 
 
+_VACUOUS = 1e3  # so large a gap only says that the lower bound is still near zero
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter or loosen tol.",
     Status.TIME_LIMIT: "Raise time_limit or loosen tol.",
     Status.INTERRUPTED: "Run it again; with a checkpoint it resumes.",
-    Status.STALLED: "Rounding error prevents further progress: loosen tol or strengthen the penalty.",
+    Status.STALLED: "Rounding error prevents further progress, as the problem is too ill-conditioned for this tolerance: "
+    "loosen tol or strengthen the penalty.",
     Status.DIVERGED: "The iterates grew without bound or became NaN: check that the problem has a finite minimum "
     "and that the method's steps are safe.",
+    Status.SEPARATED: "The data are separable: unpenalised features fit some classes or zero counts perfectly, so there "
+    "is no finite optimum, and their coefficients are arbitrarily large. Penalise those features, or drop them.",
     Status.PRIMAL_INFEASIBLE: "No point satisfies the constraints.",
     Status.DUAL_INFEASIBLE: "The objective has no lower bound.",
 }
@@ -94,6 +99,8 @@ class Result:
     def message(self) -> str:
         """The outcome in a sentence, and what to try if it is not convergence."""
         gap = "" if self.gap is None else f" with a duality gap of {self.gap:.1e}"
+        if self.gap is not None and self.gap > _VACUOUS:
+            gap = " with no useful bound on its error"
         if self.converged:
             return f"Converged after {self.n_iter} iterations{gap}."
         text = f"Did not converge: stopped ({self.status}) after {self.n_iter} iterations{gap}. {_ADVICE[self.status]}"

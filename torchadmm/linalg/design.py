@@ -13,6 +13,7 @@ from torchadmm.linalg.threads import parallel, parallel_sums
 
 _PIECE = 1 << 17  # entries that are standardised at once, within the cache
 _CACHED = 1 << 22  # dense entries; a smaller matrix gains nothing from being read once
+_DIGIT = 5.0  # mean ÷ deviation
 
 Answer = TypeVar("Answer")
 Rowwise = Callable[[slice, Tensor], Answer]  # from some rows and their scores, which it may overwrite
@@ -93,6 +94,15 @@ class Design:
         patched, patch = torch.searchsorted(features, self.patched[kept]), self.patch[kept]
         mean, inverse = self.mean[features], self.inverse[features]
         return Design(self.matrix.columns(features, again), mean, inverse, patched, patch, self.constant, self.dtype)
+
+    def centred(self) -> "Design":
+        """With every column patched whose implicit centring loses a digit."""
+        far = ((self.mean * self.inverse).abs() > _DIGIT).nonzero()[:, 0]
+        if len(far) == 0:
+            return self
+        patch = (self.matrix.dense_columns(far) - self.mean[far, None]).mul_(self.inverse[far, None])
+        patched, inverse = torch.cat([self.patched, far]), self.inverse.index_fill(0, far, 0.0)
+        return replace(self, inverse=inverse, patched=patched, patch=torch.cat([self.patch, patch]))
 
     def rows(self, rows: slice | Tensor) -> "Design":
         return replace(self, matrix=self.matrix.rows(rows), patch=self.patch[:, rows])

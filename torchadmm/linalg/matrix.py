@@ -61,6 +61,12 @@ class Matrix(ABC):
     def dense_rows(self, indices: Tensor, count: int) -> Iterator[Tensor]:
         """Fresh dense copies of the given rows, which are in ascending order, at most `count` at a time."""
 
+    def dense_columns(self, indices: Tensor) -> Tensor:
+        """The given columns in float64, one in each row."""
+        rows = torch.arange(self.shape[0], device=indices.device)
+        empty = torch.zeros((0, len(indices)), dtype=torch.float64, device=indices.device)
+        return torch.cat([empty, *self.columns(indices, again=False).dense_rows(rows, 4096)]).T
+
     def for_outputs(self, outputs: int) -> Self:
         """The same matrix, arranged for products with so many vectors."""
         return self

@@ -1,6 +1,7 @@
 """The group lasso with bounds, with its own strength for each coefficient."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from torchadmm.linalg.iterative import pcg
 from torchadmm.linalg.kernels import cholesky_solve, dot, take
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.base import Metric
+from torchadmm.metrics.rooted import Rooted
 from torchadmm.penalties.regulariser import Regulariser, split_quadratic
 
 _FEW = 50  # entering coordinates; for more, splitting finds the active groups faster than Newton steps do
@@ -19,6 +21,7 @@ _STEPS = 100  # a guard against cycling on rounding error: Newton's method needs
 _PINNINGS = 12  # each costs a solve; after that, the step is halved instead
 _HALVINGS = 60  # enough to exhaust float64's 53 bits
 _PRODUCTS = 60  # conjugate gradients need one more than the rank of the model's corrections
+_NEGLIGIBLE = 1e-10  # of what the steps before have gained
 _LOG_RANGE = 200.0  # a group's norm lies within exp(±this), or counts as zero
 
 
@@ -99,6 +102,14 @@ class Grouped(Regulariser):
             if float(self.violation(search.x, search.gradient).norm()) <= tolerance:
                 break
             if search.proximal_step() + search.newton_step() <= 0:
+                break
+        return search.x
+
+    def minimise_exactly(self, model: Rooted, x: Tensor, gradient: Tensor, deadline: float) -> Tensor:
+        search, gained = _Search(self, model, 0.0, x, gradient), 0.0
+        for _ in range(_STEPS):
+            gained += (gain := search.proximal_step() + search.newton_step())
+            if gain <= _NEGLIGIBLE * gained or time.monotonic() >= deadline:
                 break
         return search.x
 
@@ -207,6 +218,10 @@ class _Search:
     def _solve(self, free: Tensor, shift: Tensor, downdate: Tensor, right: Tensor) -> Tensor:
         """Newton's equation where `free`. In each group, g's Hessian is diag(shift) − downdate·downdateᵀ."""
         indices, labels = free.nonzero()[:, 0], self.penalty.labels
+        if isinstance(self.model, Rooted):  # that Hessian is a scaled projection, and so its own root's square
+            root, radial = shift.sqrt().diag(), (downdate * shift.rsqrt()).nan_to_num_(0.0)
+            root -= torch.outer(radial, downdate).mul_(labels[:, None] == labels)
+            return Rooted(torch.cat([self.model.root, root])).solve_free(free, torch.zeros_like(shift), right)
         if isinstance(self.model, Assembled):
             block = take(take(self.model.matrix, indices, 0), indices, 1).double()
             block -= torch.outer(downdate[indices], downdate[indices]).mul_(labels[indices, None] == labels[indices])

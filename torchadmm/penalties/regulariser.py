@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.metrics.base import Metric
+from torchadmm.metrics.rooted import Rooted
 from torchadmm.penalties.base import Penalty
 
 _RHO = 0.2  # times the diagonal, which overstates the curvature of correlated columns in most directions
@@ -96,6 +97,13 @@ class Regulariser(Penalty):
         """argmin over u of g(u) + gradientᵀ(u − x) + ½‖u − x‖² in the metric model + damping·I.
 
         It ends once the norm of the violation is within `tolerance`, and is never worse than x.
+        """
+
+    @abstractmethod
+    def minimise_exactly(self, model: Rooted, x: Tensor, gradient: Tensor, deadline: float) -> Tensor:
+        """`minimise` without damping, and to the end, as a small violation can hide much in a weak direction.
+
+        At the `deadline`, on time.monotonic(), it returns what it has.
         """
 
     def clip(self, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The elastic net with bounds, with its own strengths and bounds for each coefficient."""
 
 import math
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Metric
+from torchadmm.metrics.rooted import Rooted
 from torchadmm.penalties.regulariser import Regulariser, split_quadratic
 
 _FEW_ENTRANTS = 0.03  # of the support; so few hardly disturb each other, and Newton steps can take them in at once
@@ -102,6 +104,30 @@ class Separable(Regulariser):
                 tolerance = max(tolerance, _ENOUGH_AFTER_SPLITTING * float(subgradient.norm()))
         return self._walk_faces(model, shift, x, smooth, tolerance)
 
+    def minimise_exactly(self, model: Rooted, x: Tensor, gradient: Tensor, deadline: float) -> Tensor:
+        """Lawson and Hanson's walk: up to the first wall, and coordinates enter only at a face's optimum.
+
+        The gradient follows the steps before they are rounded into x, which would swamp a weak penalty.
+        """
+        smooth, entering = torch.addcmul(gradient, self.l2, x), torch.zeros_like(self.kinked)
+        for _ in range(_FACES):
+            subgradient = self._steepest(x, smooth)
+            lower, upper = self._orthant(x, subgradient)
+            free = entering | ((lower < x) & (x < upper))
+            step = model.solve_free(free, self.l2, -subgradient)
+            wall = torch.where(step > 0, upper, lower)
+            room = ((wall - x) / step).masked_fill_(step == 0, math.inf)
+            length = min(float(room.min()), 1.0)
+            x = torch.where(room <= length, wall, (x + length * step).clamp_(lower, upper))
+            smooth = smooth + length * torch.addcmul(model.apply(step), self.l2, step)
+            if length == 1:
+                entering = (self._steepest(x, smooth) != 0) & ~free
+            else:
+                entering &= (room > 0) & (length == 0)
+            if not (entering.any() or 0 < length < 1) or time.monotonic() >= deadline:
+                break
+        return x
+
     def _walk_faces(self, model: Metric, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:
         """An active-set method. g is quadratic on each orthant, and a step that crosses too many walls is damped."""
         damping = 1e-3  # Levenberg–Marquardt's, per unit of error, so that it vanishes at the solution
@@ -110,10 +136,7 @@ class Separable(Regulariser):
             error = float(subgradient.norm())
             if not error > tolerance or damping > 1e12:
                 break
-            side = torch.where(x == 0, -subgradient, x)
-            lower, upper = self._walls
-            lower = torch.where(side >= 0, lower, -math.inf if self.bounds is None else self.bounds[0])
-            upper = torch.where(side <= 0, upper, math.inf if self.bounds is None else self.bounds[1])
+            lower, upper = self._orthant(x, subgradient)
             free = (subgradient != 0) | ((lower < x) & (x < upper))
             moved = descend_on_face(model, shift, damping * error, x, subgradient, free, lower, upper)
             if moved.gain > 0:
@@ -122,6 +145,12 @@ class Separable(Regulariser):
             else:
                 damping = max(10 * damping, 3.0)
         return x
+
+    def _orthant(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The walls of the quadratic piece of g in which x descends."""
+        side, (lower, upper) = torch.where(x == 0, -subgradient, x), self._walls
+        lower = torch.where(side >= 0, lower, -math.inf if self.bounds is None else self.bounds[0])
+        return lower, torch.where(side <= 0, upper, math.inf if self.bounds is None else self.bounds[1])
 
     @cached_property
     def _strengths(self) -> list[Tensor]:

@@ -32,6 +32,14 @@ class Curvature(NamedTuple):
     def weighted(self, weights: Tensor) -> "Curvature":
         return Curvature(self.diagonal * weights, None if self.coupling is None else self.coupling * weights.sqrt())
 
+    def raised(self, floor: float) -> "Curvature":
+        """With about this much more. Coupled outputs keep the form diag(p) − ppᵀ ÷ Σp."""
+        if self.coupling is None:
+            return Curvature(self.diagonal + floor)
+        mass = self.coupling + floor
+        whole = mass.sum(0)
+        return Curvature(mass * (whole - mass) / whole, mass * whole.rsqrt())
+
     def take(self, samples: Tensor | slice) -> "Curvature":
         return Curvature(self.diagonal[:, samples], None if self.coupling is None else self.coupling[:, samples])
 
@@ -40,6 +48,7 @@ class Loss(ABC):
     """A convex loss whose infimum over the scores is zero."""
 
     quadratic: ClassVar[bool] = False
+    attained: ClassVar[bool] = True  # every row's loss is least at finite scores
     #: For a function of score − target, its degree of homogeneity. Such targets are centred and scaled.
     degree: ClassVar[int | None] = None
 
@@ -53,6 +62,10 @@ class Loss(ABC):
     @abstractmethod
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         """Each sample's sup over s of dual·s − loss(s), which is infinite outside its domain."""
+
+    def inward(self, targets: Tensor) -> Tensor:
+        """The side from which a slope tends to zero, where it never gets there; and elsewhere 0."""
+        return torch.zeros_like(targets)
 
     def on(self, rows: slice) -> "Loss":
         """The loss of some of the rows, which matters to one that has a parameter for each."""
@@ -92,6 +105,8 @@ class Squared(Loss):
 class Logistic(Loss):
     """log(1 + exp(−y·s)), for y = ±1."""
 
+    attained = False
+
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         error = (scores * targets).neg_()
         values = error.abs().neg_().exp_().log1p_().add_(error.clamp(min=0))
@@ -105,12 +120,17 @@ class Logistic(Loss):
         wrong = (dual * targets)[0].neg_()  # the probability of the wrong class
         return plogp(wrong) + plogp(1 - wrong)
 
+    def inward(self, targets: Tensor) -> Tensor:
+        return -targets
+
     def constant_score(self, mean: Tensor) -> Tensor:
         return 2 * mean.clamp(-1 + 1e-15, 1 - 1e-15).atanh()
 
 
 class Multinomial(Loss):
     """log Σₖ exp(sₖ) − yᵀs, for one-hot y."""
+
+    attained = False
 
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         shifted = scores - scores.amax(0)
@@ -128,6 +148,9 @@ class Multinomial(Loss):
         # The domain also asks that each sample's dual sums to zero. A slope does, and so does a curvature's image.
         return plogp(dual + targets).sum(0)
 
+    def inward(self, targets: Tensor) -> Tensor:
+        return 1 - len(targets) * targets.double()
+
     def constant_score(self, mean: Tensor) -> Tensor:
         scores = mean.clamp(min=1e-15).log()
         return scores - scores.mean()
@@ -135,6 +158,8 @@ class Multinomial(Loss):
 
 class Poisson(Loss):
     """Half the Poisson deviance under a log link: exp(s) − y − y·(s − log y), for y ≥ 0."""
+
+    attained = False
 
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         scores = scores.clamp(max=_LARGEST_SCORE)
@@ -152,6 +177,9 @@ class Poisson(Loss):
         change = dual / positive
         near = mean * change.clamp(-0.5, 0.5).log1p_() + dual * positive.log()
         return (torch.where(change.abs() < 0.5, near, plogp(mean) - plogp(targets)) - dual)[0]
+
+    def inward(self, targets: Tensor) -> Tensor:
+        return (targets == 0).double()
 
     def constant_score(self, mean: Tensor) -> Tensor:
         return mean.clamp(min=_TINY).log()

@@ -5,21 +5,20 @@ the curvature until they are orthogonal to every unpenalised column, then scaled
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchadmm.linalg.kernels import dot, total
-from torchadmm.linalg.threads import parallel_sums
+from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
-from torchadmm.problems.linear.hessian import ShardHessian
-from torchadmm.problems.linear.layout import Layout
+from torchadmm.problems.linear.expansion import Expansion, Piece, over_pieces
 from torchadmm.problems.linear.shard import Evaluation, Shard, ShardLoss
 from torchadmm.problems.linear.working_set import expanded, within
 from torchadmm.terms.losses import Curvature
@@ -28,8 +27,19 @@ from torchadmm.transport.communicator import Communicator
 # The scale is known only after the all-reduce. Σℓ*(s·θ) is convex in s and zero at s = 0, so chords between these
 # scales bound it from above without a further round.
 _SCALES = (0.9, 0.99, 1.0)
-_ORTHOGONAL = 1e-10  # the largest product with an unpenalised column that passes for rounding, per unit of ‖θ‖
-_CENTRED = 1e-14  # and the rounding of centred targets, which remains when a residual is tiny
+# What passes for rounding in a settled column's product with θ: for intercepts alone, per unit of ‖θ‖; otherwise, in
+# units of the column's resolution; and that of centred targets, which remains when a residual is tiny.
+_ORTHOGONAL, _RESOLVED, _CENTRED = 1e-10, 4.0, 1e-14
+_EPSILON = 2.2e-16
+
+
+class Settling(IntEnum):
+    """The columns whose products with θ a survey makes optimal. Each level includes those before it."""
+
+    NONE = 0  # and so there is no bound
+    FREE = 1
+    WEAK = 2
+    ALL = 3  # that are not held at a kink or at a bound: θ is then the slopes after a Newton step
 
 
 class Survey(NamedTuple):
@@ -50,60 +60,90 @@ def observe(
     x: Tensor,
     sources: Sequence[Tensor],
     comm: Communicator,
-    certify: bool,
-    weak: bool,
+    settling: Settling,
     dtype: torch.dtype,
 ) -> list[Tensor]:
-    """This rank's part of a survey at `x`, which holds the working set's coordinates. Collective if it certifies.
+    """This rank's part of a survey at `x`, which holds the working set's coordinates. Collective if it settles.
 
     Each shard takes its slopes at its own point in `sources`. Weak duality does not ask that they agree. `dtype` is
     the precision of the gradient, which only float64 can certify.
     """
-    layout, move = losses[0].layout, None
-    if certify:
-        local = penalty.restrict(layout.coordinates)
-        settled = local.settled(x, weak).nonzero()[:, 0]
-        balance = local.restrict(settled).violation(x[settled], x.new_zeros(len(settled)))
-        move = _settle(data, losses, sources, x, layout.coordinates[settled], balance, comm)
+    layout = losses[0].layout
+    dual = _DualPoint(data, losses, sources, comm)
+    aimed, aims = dual.settle(penalty.restrict(layout.coordinates), x, settling) if settling else (x[:0], x[:0])
 
     def sums(shard: int, rows: slice | None) -> list[Tensor]:
         piece = losses[shard].piece(rows)
-        at = piece.evaluate(sources[shard])
-        dual = at.slope if move is None else at.slope - move(shard, rows, at)
-        gradient, scalars = _dual_sums(piece.shard, dual, certify, dtype)
+        slopes = dual.slopes(shard, rows, piece.evaluate(sources[shard]))
+        gradient, scalars = _dual_sums(piece.shard, slopes, bool(settling), dtype)
         return [gradient, torch.cat([_values(piece, x), scalars])]
 
-    gradient, scalars = _over_pieces(sums, losses)
+    gradient, scalars = over_pieces(sums, losses)
     # Rank 0's point rides along, so that ranks whose arithmetic differs in the last bit choose the same working set,
     # and end with the same model.
     model = data.to_user(expanded(x, layout.coordinates, len(gradient)))
-    return [
-        gradient,
-        scalars,
-        comm.from_first(torch.cat([x, within(model.view(-1), layout.coordinates), model[:, -1]])),
-    ]
+    point = [x, within(model.view(-1), layout.coordinates), model[:, -1]]
+    proof = [score_rounding(losses[0], x)[None], aimed.double(), aims] if settling else []
+    return [gradient, scalars, comm.from_first(torch.cat(point + proof))]
 
 
 def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence[Tensor]) -> Survey:
     """From what `observe` gives, summed over the ranks."""
     gradient, scalars, ours = sums
-    x, coefficients, intercepts = ours.split([len(coordinates), len(coordinates), data.shape[0]])
+    x, coefficients, intercepts, proof = ours.tensor_split(np.cumsum([len(coordinates)] * 2 + [data.shape[0]]).tolist())
     model, local = expanded(coefficients, coordinates, len(gradient)).view(data.shape), penalty.restrict(coordinates)
     model[:, -1] = intercepts
-    (value, smoothed, square, *conjugates), free = scalars.tolist(), local.free(x).nonzero()[:, 0]
-    slope_size, bound, leftover = math.sqrt(square), -math.inf, gradient[coordinates[free]]
-    if conjugates and not (leftover.abs() > _ORTHOGONAL * slope_size + _CENTRED * data.loss.quadratic).any():
-        correlation = gradient.neg().index_fill_(0, coordinates[free], 0.0)
-        scales = penalty.dual_scales(correlation)
-        if penalty.smooth:  # g* is quadratic, and far from the optimum the bound peaks well short of 1
-            peak = -conjugates[0] / _SCALES[0] / (2 * penalty.conjugate(correlation) or math.inf)
-            scales += [peak] if 0 < peak < 1 else []
-        for scale in scales:
-            chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugates)))
-            candidate = scale * dot(leftover, x[free]) - chord - penalty.conjugate(scale * correlation)
-            bound = candidate if candidate > bound else bound
-    z, penalised = expanded(x, coordinates, len(gradient)), float(local.value(x))
+    value, smoothed, square, *conjugates = scalars.tolist()
+    z, penalised, slope_size = expanded(x, coordinates, len(gradient)), float(local.value(x)), math.sqrt(square)
+    bound = -math.inf
+    if conjugates:
+        aimed, aims = proof[1:].view(2, -1)
+        bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims)
+        bound -= _blur(data, model, float(proof[0]), slope_size, len(x))
     return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size)
+
+
+def score_rounding(loss: ShardLoss, x: Tensor) -> Tensor:
+    """About how far each row's scores are from exact. Collinear columns have large coefficients, which cancel."""
+    sizes = pad((loss.design.mean * loss.design.inverse).abs_(), (0, 1)).add_(1.0)
+    return _EPSILON * (loss.layout.scatter(x) * sizes).norm()
+
+
+def _blur(data: Data, model: Tensor, rounding: float, slope_size: float, size: int) -> float:
+    """What rounding may add to the objective: that of the scores, and that of the user's intercept.
+
+    The latter cancels the columns' means. It moves all scores alike, which costs a slope only on the rows at a kink.
+    """
+    shift = _EPSILON * (float((model[:, :-1] * data.mean).norm()) + abs(data.shift)) / data.unit
+    return slope_size * (rounding + shift * data.costs.hinged * min(size / data.costs.rows, 1.0)) + shift**2 / 2
+
+
+def _bound(
+    data: Data,
+    penalty: Regulariser,
+    z: Tensor,
+    gradient: Tensor,
+    conjugates: list[float],
+    slope_size: float,
+    aimed: Tensor,
+    aims: Tensor,
+) -> float:
+    """The dual objective at the best scale. An `aimed` column that is within rounding of its aim counts as on it."""
+    share = _RESOLVED * data.resolution(aimed) if data.features_among(aimed) else _ORTHOGONAL
+    leftover = gradient[aimed] + aims
+    met = leftover.abs() <= share * slope_size + _CENTRED * data.loss.quadratic
+    if (penalty.restrict(aimed).free(z[aimed]) & ~met).any():
+        return -math.inf
+    correlation = gradient.neg().index_copy_(0, aimed[met], aims[met])
+    scales, bound = penalty.dual_scales(correlation), -math.inf
+    if penalty.smooth:  # g* is quadratic, and far from the optimum the bound peaks well short of 1
+        peak = -conjugates[0] / _SCALES[0] / (2 * penalty.conjugate(correlation) or math.inf)
+        scales += [peak] if 0 < peak < 1 else []
+    for scale in scales:
+        chord = float(np.interp(scale, (0.0, *_SCALES), (0.0, *conjugates)))
+        candidate = scale * min(dot(leftover * met, z[aimed]), 0.0) - chord - penalty.conjugate(scale * correlation)
+        bound = candidate if candidate > bound else bound
+    return bound
 
 
 def _values(loss: ShardLoss, x: Tensor) -> Tensor:
@@ -127,42 +167,51 @@ def _dual_sums(shard: Shard, dual: Tensor, certify: bool, dtype: torch.dtype) ->
     return design.adjoint(weighted).reshape(-1), dual.new_tensor(sums)
 
 
-def _over_pieces(work: Callable[[int, slice | None], list[Tensor]], losses: Sequence[ShardLoss]) -> list[Tensor]:
-    sums = [parallel_sums(partial(work, shard), loss.pieces) for shard, loss in enumerate(losses)]
-    return [total(terms) for terms in zip(*sums, strict=True)]
+class _DualPoint:
+    """θ = r − C·U·step, for the slopes r, the curvature C and the settled columns U."""
+
+    def __init__(self, data: Data, losses: Sequence[ShardLoss], sources: Sequence[Tensor], comm: Communicator) -> None:
+        self.data, self.losses, self.sources, self.comm = data, losses, sources, comm
+        self.expansion: Expansion | None = None
+        self.steps: list[Tensor] = []
+        self.mean: Tensor | None = None
+
+    def settle(self, penalty: Regulariser, x: Tensor, settling: Settling) -> tuple[Tensor, Tensor]:
+        """Collective. Choose the step. Returns the coordinates in which −Uᵀθ is now known, and its values there."""
+        data, coordinates, free = self.data, self.losses[0].layout.coordinates, penalty.free(x)
+        settled = penalty.settled(x, settling == Settling.WEAK)
+        if settling == Settling.ALL:
+            settled = penalty.inside(x) & ((x != 0) | (penalty.threshold <= _EPSILON))
+        aims = penalty.restrict(settled.nonzero()[:, 0]).violation(x[settled], torch.zeros_like(x[settled]))
+        if data.loss.quadratic and data.fit_intercept and len(aims) == 1 and self.sources[0] is x:
+            self.mean = x[-1]  # with centred data, the mean slope is the intercept
+        elif len(aims):
+            self.expansion = Expansion(data, self.losses, self.sources, coordinates[settled], _derivatives, self.comm)
+            if settling == Settling.ALL or data.features_among(coordinates[free]):
+                return coordinates[settled], self._exactly(self.expansion, aims, penalty.curvature[settled])
+            matrix, gradient, _ = self.expansion.assembled()
+            self.steps = [torch.linalg.pinv(matrix, rtol=1e-13, hermitian=True) @ (gradient + aims)]
+        return coordinates[free], torch.zeros_like(x[free])
+
+    def slopes(self, shard: int, rows: slice | None, at: Evaluation) -> Tensor:
+        if self.expansion is None:
+            return at.slope if self.mean is None else at.slope - self.mean
+        return self._moved(self.expansion.piece(shard, rows, at)).slope
+
+    def _exactly(self, expansion: Expansion, aims: Tensor, ridge: Tensor) -> Tensor:
+        """A step along collinear columns is long, and its scores round badly, so a second one corrects it."""
+        model, gradient = expansion.rooted()
+        solve = model.solver(ridge)
+        self.steps = [self.comm.first(solve(gradient + aims))]
+        aims = aims - ridge * self.steps[0]
+        self.steps.append(solve(expansion.sum(lambda piece: [self._moved(piece).gradient()])[0] + aims))
+        return aims - ridge * self.steps[1]
+
+    def _moved(self, piece: Piece) -> Piece:
+        for step in self.steps:
+            piece = piece._replace(slope=piece.slope - piece.move(step))
+        return piece
 
 
-def _settle(
-    data: Data,
-    losses: Sequence[ShardLoss],
-    sources: Sequence[Tensor],
-    x: Tensor,
-    settled: Tensor,
-    balance: Tensor,
-    comm: Communicator,
-) -> Callable[[int, slice | None, Evaluation], Tensor] | None:
-    """For a piece of a shard, C·U·(UᵀCU)⁺·(Uᵀr + balance), with slopes r, curvature C and `settled` columns U."""
-    if len(settled) == 0:
-        return None
-    if data.loss.quadratic and data.fit_intercept and len(settled) == 1 and sources[0] is x:
-        return lambda *_: x[-1]  # with centred data, the mean slope is the intercept
-    layout = Layout(settled, data.shape)
-    columns = torch.searchsorted(losses[0].layout.features, layout.features)
-    narrow = [ShardLoss(loss.shard, layout, loss.design.columns(columns, again=False)) for loss in losses]
-
-    def curvature(piece: ShardLoss, at: Evaluation) -> Curvature:
-        return piece.shard.loss.curvature(at.scores, piece.shard.targets, at.slope)
-
-    def sums(shard: int, rows: slice | None) -> list[Tensor]:
-        at, piece = losses[shard].piece(rows).evaluate(sources[shard]), narrow[shard].piece(rows)
-        hessian = ShardHessian(piece.design, layout, balance, curvature(piece, at).weighted(piece.shard.weights))
-        return [hessian.matrix(), piece.adjoint(at.slope * piece.shard.weights)]
-
-    matrix, gradient = comm.sum(*_over_pieces(sums, losses))
-    step = torch.linalg.pinv(matrix.nan_to_num(0.0, 0.0, 0.0), rtol=1e-13, hermitian=True) @ (gradient + balance)
-
-    def move(shard: int, rows: slice | None, at: Evaluation) -> Tensor:
-        piece = narrow[shard].piece(rows)
-        return curvature(piece, at).apply(piece.scores(step))
-
-    return move
+def _derivatives(piece: ShardLoss, at: Evaluation) -> tuple[Tensor, Curvature]:
+    return at.slope, piece.shard.loss.curvature(at.scores, piece.shard.targets, at.slope)

@@ -16,6 +16,7 @@ from torchadmm.terms.losses import Hinged, Huber, Loss
 from torchadmm.transport.communicator import Communicator
 
 _FLOAT32 = 1e-7
+_ULPS = 4e-16  # two units in the last place: the error of a column that was computed from a few others
 _COLLINEAR = 10.0  # mean ÷ deviation; uncentred columns beyond it are too alike for float32 to tell apart
 _DOUBTFUL, _LARGE = 0.03, 5e6  # seconds, a few time slices; and entries, whose fit takes many such waits
 _RANGE = 1e9  # of the columns' deviations, within which squares and small slopes stay normal numbers in float32
@@ -121,6 +122,15 @@ class Data:
     def spread(self, per_feature: Tensor, intercept: float = 0.0) -> Tensor:
         """A value for each feature, as a value for each coordinate."""
         return torch.nn.functional.pad(per_feature, (0, 1), value=intercept).repeat(self.shape[0])
+
+    def features_among(self, coordinates: Tensor) -> int:
+        """How many of these coordinates are not intercepts."""
+        return int(((coordinates + 1) % self.shape[1]).count_nonzero())
+
+    def resolution(self, coordinates: Tensor) -> Tensor:
+        """How much of each standardised column is rounding: that of products with so many, and that of its values."""
+        off_centre = (self.mean / self.deviation).abs_().nan_to_num_(0.0, 0.0)
+        return _ULPS * (4 * len(coordinates) ** 0.5 + self.spread(off_centre)[coordinates])
 
     def to_solver(self, model: Tensor) -> Tensor:
         """From the user's [coefficients, intercept], one row for each output."""

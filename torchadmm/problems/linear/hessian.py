@@ -41,6 +41,8 @@ class ShardHessian(Hessian):
         if v.ndim > 1 and len(v) > (batch := max(1, _BATCH_SCORES // max(1, self.rows.diagonal.numel()))):
             return torch.cat([self.apply(part) for part in v.split(batch)])
         coefficients = self.layout.scatter(v)
+        if v.ndim > 1 and self.rows.coupling is not None:  # what all classes share has no curvature, and only rounds
+            coefficients = coefficients - coefficients.mean(-2, keepdim=True)
 
         def curve(rows: slice, scores: Tensor) -> Tensor:
             return self.rows.take(rows).apply(scores.unflatten(0, coefficients.shape[:-1])).flatten(0, -2)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, Generic
 
 import torch
@@ -15,22 +15,24 @@ from torchadmm.errors import InputError
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear import working_set
 from torchadmm.problems.linear.admm import ADMMStrategy
-from torchadmm.problems.linear.certificate import Survey, observe, survey
+from torchadmm.problems.linear.certificate import Settling, Survey, observe, survey
 from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.expansion import LARGEST_EXPANSION
 from torchadmm.problems.linear.fingerprint import fingerprint
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.multipliers import Multipliers
 from torchadmm.problems.linear.newton import NewtonStrategy
 from torchadmm.problems.linear.options import DEFAULT_TOL, Options
 from torchadmm.problems.linear.refinement import MOST_PRODUCTS, Goal, refined_survey
-from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.problems.linear.separation import separated
+from torchadmm.problems.linear.shard import Shard, ShardLoss
+from torchadmm.problems.linear.square_root import SquareRootState, SquareRootStrategy
 from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, Strategy
 from torchadmm.problems.linear.working_set import beyond, expanded, within
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
 
-_MOST_UNPENALISED = 2000  # certifying needs their Gram matrix
 _LONGEST_WAIT = 40  # iterations between surveys, in case the forecasts are wrong
 # The reductions of the error that call for a survey: just after the working set took all violators; and once a survey
 # found it right.
@@ -43,6 +45,7 @@ _EAGERNESS = 0.1  # the share of the error that must lie outside the working set
 _WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
 _ROUNDING = 1e-14  # of the objective; the gap allows for it
 _FLOOR = 1e-9  # an optimum below this fraction of the first objective counts as this large
+_FLOOR_OF_AN_EXACT_FIT = 1e-4  # without a penalty, where an optimum of zero is usual
 _BLURRED = 10.0  # an error within this many times the rounding of float32 calls for products in float64
 _POLISHING_SECONDS = 0.05  # as modelled: too short to notice
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which the coefficients are exact
@@ -65,6 +68,7 @@ class LinearState(Generic[SolverState]):
     unsurveyed: int = 0  # iterations since the last survey
     hope: float = math.inf  # the gap expected of a refinement that has failed since the last ordinary survey
     carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
+    thorough: bool = False  # products are in float64 on centred columns, and surveys settle all of them
 
     @property
     def gap(self) -> float:
@@ -82,7 +86,7 @@ class LinearProblem(Generic[SolverState]):
     """Every public method but `consensus` and `outcome` is collective."""
 
     def __init__(self, strategy: Strategy[SolverState], penalty: Regulariser) -> None:
-        self.strategy: Strategy[SolverState] = strategy
+        self.strategy: Strategy[Any] = strategy
         self.data, self.options, self.comm = strategy.data, strategy.options, strategy.comm
         self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
         self.idle = ~self.usable
@@ -93,9 +97,9 @@ class LinearProblem(Generic[SolverState]):
 
     def init(self, consensus: Tensor | None) -> LinearState[SolverState]:
         model = self.start if consensus is None else consensus
-        z = torch.nn.functional.pad(self.data.null_intercept[:, None], (len(self.data.mean), 0)).reshape(-1)
-        z = self.penalty.clip(z if model is None else self.data.to_solver(model) * self.usable)
-        support = z != 0
+        null = torch.nn.functional.pad(self.data.null_intercept[:, None], (len(self.data.mean), 0)).reshape(-1)
+        z = self.penalty.clip(null if model is None else self.data.to_solver(model) * self.usable)
+        support = (z != 0) | (null != 0)
         support[-1] = True  # so that it is never empty
         coordinates = self.penalty.complete(support).nonzero()[:, 0]
         state: LinearState[SolverState] = LinearState(
@@ -103,7 +107,12 @@ class LinearProblem(Generic[SolverState]):
         )
         x = z[coordinates]
         state.best = found = self._record(state, self._survey(state, x, [x] * len(self.data.shards), certify=False))
-        state.slope_size, state.floor = found.slope_size, _FLOOR * min(found.objective, 1.0)
+        # The null model sets the scales, so that the status does not depend on the start.
+        x, costs = self.penalty.clip(null)[coordinates], self.data.costs
+        first = found if model is None else self._survey(state, x, [x] * len(self.data.shards), certify=False)
+        exact_fit = not self.certify and (costs.hinged or costs.features >= costs.rows - 1)
+        state.floor = (_FLOOR_OF_AN_EXACT_FIT if exact_fit else _FLOOR) * min(first.objective, 1.0)
+        state.slope_size = first.slope_size
         self._go_on(state, None, found, grow=True)
         return state
 
@@ -135,7 +144,9 @@ class LinearProblem(Generic[SolverState]):
         return row
 
     def terminate(self, state: LinearState[SolverState], row: Iteration, last: bool) -> Status | None:
+        self._restrict(state)  # a resumed run begins here
         stage, forecast, iterations, tol = state.stage, state.stage.forecast, state.unsurveyed, self.options.tol
+        gapped = self.certify or state.thorough
         finished, hinged = self._finished(state), state.multipliers is not None
         expected = math.inf if hinged else state.optimism * forecast.gap
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
@@ -147,26 +158,36 @@ class LinearProblem(Generic[SolverState]):
                 self._hurry_on(state)
             return None
         refined = None if expected <= tol or (urgent and not last) else self._refined_survey(state, row.iteration, last)
-        if not (refined or urgent or self._reduced(state) or (self.certify and finished and expected <= tol)):
+        if not (refined or urgent or self._reduced(state) or (gapped and finished and expected <= tol)):
             return None
         sources = self.strategy.sources(stage)
         within_reach = expected <= _WITHIN_REACH * tol and state.wanted != _CROWDED
-        certify = self.certify and (urgent or hinged or within_reach or refined is not None)
+        certify = gapped and (urgent or hinged or within_reach or refined is not None)
         found = self._record(state, refined or self._survey(state, stage.solver.z, sources, certify))
         stage.solver.z = within(found.z, state.coordinates)
-        row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if certify else None
-        if self._distance(state) <= 1 and (last or finished or forecast.stalled):
-            return Status.CONVERGED
-        if last or refined or not (forecast.stalled or found.smoothed <= forecast.ceiling):
+        row.objective, row.gap = (
+            state.objective * self.data.objective_unit,
+            state.gap if certify and self.certify else None,
+        )
+        arrived = self._distance(state) <= 1 and (last or finished or forecast.stalled)
+        if (arrived or (state.thorough and not last)) and (status := self._verdict(state, arrived)):
+            return status
+        if last:
             return None
         grow = self._outgrown(state, found)
         sharpened = blurred and not grow
+        stuck = forecast.stalled and not (grow or blurred or hinged)
+        slow = self.data.costs.earns_a_root(len(state.coordinates), row.iteration)
+        if (arrived or stuck or slow) and self._take_root(state):
+            return None
+        if not (arrived or forecast.stalled or (not refined and found.smoothed <= forecast.ceiling)):
+            return None
         if state.multipliers is not None:
             if not urgent and state.multipliers.premature(stage, self.penalty, found):
                 state.unsurveyed = iterations
                 return None
             state.multipliers.update(self._exact, sources, iterations, stage.products, state.gap)
-        elif forecast.stalled and not (grow or blurred):
+        elif stuck:
             return Status.STALLED
         elif certify and not grow and forecast.gap > 0:
             state.optimism = max(min(state.gap / forecast.gap, 10 * state.optimism), 1.0)
@@ -192,17 +213,57 @@ class LinearProblem(Generic[SolverState]):
     def _penalise(self, penalty: Regulariser) -> None:
         self.penalty = penalty
         unpenalised = penalty.unpenalised & self.usable
-        features = int(unpenalised.view(self.data.shape)[:, :-1].count_nonzero())
-        self.certify = features == 0 or (bool((self.usable & ~unpenalised).any()) and features <= _MOST_UNPENALISED)
+        self._unpenalised = features = int(unpenalised.view(self.data.shape)[:, :-1].count_nonzero())
+        self.certify = features == 0 or (bool((self.usable & ~unpenalised).any()) and features <= LARGEST_EXPANSION)
         if self.options.private and self.certify and features:
             raise InputError("private=True cannot certify unpenalised features, as that shares their Gram matrix.")
+
+    def _verdict(self, state: LinearState[SolverState], arrived: bool) -> Status | None:
+        """A small gradient proves nothing on collinear columns, nor does a small gap prove that there is an optimum."""
+        checks_separation = self._unpenalised > 0 and not self.data.loss.attained
+        if arrived and not (self.certify or state.thorough) and self._small(state) and state.gap > self.options.tol:
+            x = self._make_thorough(state)
+            self._record(state, self._survey(state, x, [x] * len(self.data.shards), certify=True))
+            arrived = self._distance(state) <= 1
+        if checks_separation:
+            x, penalty = within(state.best.z, state.coordinates), self._restrict(state).penalty
+            known = {"slope_size": state.slope_size, "excess": state.objective - state.bound}
+            answer = separated(
+                self.data, self._exact, penalty, x, **known, private=self.options.private, comm=self.comm
+            )
+            if answer is not False:
+                return Status.SEPARATED if answer else None
+        return Status.CONVERGED if arrived else None
+
+    def _small(self, state: LinearState[SolverState]) -> bool:
+        """Whether the working set's Gram matrix may be formed and shared."""
+        return not self.options.private and self.data.features_among(state.coordinates) <= LARGEST_EXPANSION
+
+    def _make_thorough(self, state: LinearState[SolverState]) -> Tensor:
+        state.thorough, state.noise, self._exact = True, 0.0, []
+        self._restrict(state)
+        return within(state.best.z, state.coordinates)
+
+    def _take_root(self, state: LinearState[SolverState]) -> bool:
+        """Go on by square-root Newton, unless the run does already or may not."""
+        if isinstance(self.strategy, SquareRootStrategy) or self.options.required_method == "admm":
+            return False
+        if not self._small(state):
+            return False
+        self._make_thorough(state)
+        self.strategy = SquareRootStrategy(self.data, self.options, self.comm)
+        state.coordinates = self.penalty.complete(
+            (state.best.z != 0).index_fill_(0, state.coordinates, True)
+        ).nonzero()[:, 0]
+        self._go_on(state, None, state.best, grow=False, changed=True)
+        return True
 
     def _refined_survey(self, state: LinearState[SolverState], iteration: int, last: bool) -> Survey | None:
         """One with a refined dual point: at the end of a run that is cut short, or as a short cut to the tolerance."""
         options, hope, size = self.options, state.stage.forecast.refined, len(self.usable)
         hopeful = hope <= min(_MARGIN * options.tol, state.hope / 2) and state.wanted not in (_CROWDED, _AT_ONCE)
         barred = options.keeps_curvature or state.multipliers is not None or self.penalty.bounds is not None
-        if barred or not (self.certify and (last or (hopeful and self._finished(state)))):
+        if barred or state.thorough or not (self.certify and (last or (hopeful and self._finished(state)))):
             return None
         hurried = last and iteration < options.settings.max_iter
         budget = min(int(_HURRIED / self.data.costs.iteration(size)) if hurried else MOST_PRODUCTS, MOST_PRODUCTS)
@@ -214,6 +275,7 @@ class LinearProblem(Generic[SolverState]):
         stage, options = state.stage, self.options
         cheap = self.data.costs.negligible and stage.spent < _POLISHING_SECONDS and state.multipliers is None
         polishing = cheap and options.tol <= DEFAULT_TOL and options.required_method != "admm"
+        polishing &= not state.thorough
         return not polishing or stage.forecast.error <= _POLISHED * state.slope_size
 
     def _reduced(self, state: LinearState[SolverState]) -> bool:
@@ -223,7 +285,7 @@ class LinearProblem(Generic[SolverState]):
 
     def _distance(self, state: LinearState[SolverState]) -> float:
         """How many times too large the stopping measure still is."""
-        error = state.gap if self.certify else state.error / (state.slope_size or 1.0)
+        error = state.gap if self.certify or state.thorough else state.error / (state.slope_size or 1.0)
         return error / max(self.options.tol, 1e-300)
 
     def _violation(self, found: Survey) -> Tensor:
@@ -244,10 +306,11 @@ class LinearProblem(Generic[SolverState]):
     def _own_part(
         self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool
     ) -> list[Tensor]:
-        rough, data, weak = self._restrict(state).losses[0].design.dtype, self.data, not self.options.private
+        rough = self._restrict(state).losses[0].design.dtype
         sources = sources if self.certify else [x] * len(sources)  # without a gap, the gradient at x is the test
+        settling = Settling.ALL if state.thorough else Settling.FREE if self.options.private else Settling.WEAK
         dtype = rough if self.certify and not certify else torch.float64
-        return observe(data, self._exact, self.penalty, x, sources, self.comm, certify, weak, dtype)
+        return observe(self.data, self._exact, self.penalty, x, sources, self.comm, Settling(settling * certify), dtype)
 
     def _survey(self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool) -> Survey:
         sums = self.comm.sum(*self._own_part(state, x, sources, certify))
@@ -292,7 +355,7 @@ class LinearProblem(Generic[SolverState]):
         if grow and not complete and not changed and state.multipliers is None:
             crowded = _AT_ONCE if self.certify and self.strategy.opens_with_newton(state.stage) else _CROWDED
             state.wanted = crowded if beyond(violation, state.coordinates) else _ROOMY
-        elif self.certify or state.multipliers is not None:
+        elif self.certify or state.thorough or state.multipliers is not None:
             state.wanted = 0.0 if complete or changed else _SETTLED
         else:
             state.wanted = min(max(0.5 / max(self._distance(state), 1.0), 0.01), 0.5)
@@ -302,10 +365,18 @@ class LinearProblem(Generic[SolverState]):
         if not (self._exact and self._exact[0].layout.coordinates is state.coordinates):
             self._restricted, self._exact = None, []  # free the old copies of columns before making the new
             layout = Layout(state.coordinates, self.data.shape)
-            self._exact = [ShardLoss(shard, layout) for shard in self.data.shards]
+            self._exact = [
+                ShardLoss(shard, layout) for shard in (self._centred if state.thorough else self.data.shards)
+            ]
+            if state.thorough and isinstance(state.stage.solver, SquareRootState):  # as after a checkpoint
+                self.strategy = SquareRootStrategy(self.data, self.options, self.comm)
         if self._restricted is None or changed:
             if state.multipliers is not None:
                 self._exact = list(map(ShardLoss.with_loss, self._exact, state.multipliers.losses(self.data)))
             losses = [loss.with_noise(state.noise) for loss in self._exact]
             self._restricted = Restricted(losses, self.penalty.restrict(state.coordinates))
         return self._restricted
+
+    @cached_property
+    def _centred(self) -> list[Shard]:
+        return [replace(shard, design=shard.design.centred()) for shard in self.data.shards]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot, matmul, total
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.problems.linear.certificate import Survey, observe, survey
+from torchadmm.problems.linear.certificate import Settling, Survey, observe, survey
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import ShardLoss
@@ -50,7 +50,7 @@ def refined_survey(
     source, gap = _Search([loss.with_noise(noise) for loss in exact], penalty, z, comm).run(target, budget)
     if not (final or comm.agreed(gap <= _NEEDED * tol)):
         return None
-    parts = observe(data, exact, penalty, z, [source] * len(exact), comm, certify=True, weak=False, dtype=z.dtype)
+    parts = observe(data, exact, penalty, z, [source] * len(exact), comm, Settling.FREE, z.dtype)
     return survey(data, penalty, layout.coordinates, comm.sum(*parts))
 
 

@@ -60,7 +60,7 @@ def standardise(
     patches = [mean.new_zeros((0, matrix.shape[0])) for matrix in matrices]
     inverse = variance.rsqrt().nan_to_num_(0.0, 0.0).index_fill_(0, patched, 0.0)
     if len(patched):
-        patches = [_dense_columns(matrix, patched) - mean[patched, None] for matrix in matrices]
+        patches = [matrix.dense_columns(patched) - mean[patched, None] for matrix in matrices]
         sums = total(matmul(torch.stack([p, p * p]), w) for p, w in zip(patches, weights, strict=True))
         drift, spread = comm.sum(sums)[0] / weight
         spread = spread - drift * drift
@@ -103,14 +103,7 @@ def _units(name: str, matrices: Sequence[Matrix], square: Tensor, comm: Communic
 
 def _refuse_missing(name: str, matrices: Sequence[Matrix], column: Tensor) -> None:
     if len(column):
-        values = torch.cat([_dense_columns(matrix, column)[0] for matrix in matrices])
+        values = torch.cat([matrix.dense_columns(column)[0] for matrix in matrices])
         row = int((~values.isfinite()).nonzero()[0])
         kind = "NaN" if values[row].isnan() else "infinity"
         raise InputError(f"{name} contains {kind} in row {row}, column {int(column)} (counting from 0).")
-
-
-def _dense_columns(matrix: Matrix, indices: Tensor) -> Tensor:
-    """The given columns, one in each row."""
-    rows = torch.arange(matrix.shape[0], device=indices.device)
-    empty = torch.zeros((0, len(indices)), dtype=torch.float64, device=indices.device)
-    return torch.cat([empty, *matrix.columns(indices, again=False).dense_rows(rows, 4096)]).T

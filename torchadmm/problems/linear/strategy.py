@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,11 +19,15 @@ from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration
-from torchadmm.solvers.admm.consensus import ConsensusState
-from torchadmm.solvers.newton.state import NewtonState, Point
+from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
 
-SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
+
+class _HasPoint(Protocol):
+    z: Tensor
+
+
+SolverState = TypeVar("SolverState", bound=_HasPoint)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
 _PACE_MEMORY = 5  # iterations; fewer would take a stumble for a trend
