@@ -10,7 +10,8 @@ from sklearn.model_selection import KFold, StratifiedKFold
 
 import torchadmm as ta
 from tests.oracle import from_gram
-from torchadmm.estimators.validation import cross_validate, make_folds
+from torchadmm.estimators.folds import make_folds
+from torchadmm.estimators.validation import cross_validate
 from torchadmm.problems.linear import compression
 from torchadmm.transport.rendezvous import connect
 

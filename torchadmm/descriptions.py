@@ -70,6 +70,8 @@ n_iter_: The iterations that the fit took.
 n_features_in_: The number of features.
 feature_names_in_: Their names, if X had any.
 result_: The `Result`, with the status, the duality gap and the history.
+[fit]
+groups: A label for each row. Rows with the same label, on whichever ranks, are held out together.
 [Classifier]
 classes_: The labels of all ranks, sorted.
 [CrossValidated]

@@ -61,6 +61,11 @@ class Task(NamedTuple):
     def options(self) -> Options:
         return self.call.checked
 
+    def restarted(self) -> "Task":
+        """For one more fit, with a time limit of its own."""
+        options = self.options.restarted()
+        return self._replace(call=replace(self.call, checked=options, settings=options.settings))
+
 
 class EstimatorConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
     """Either library's filter catches it."""

@@ -96,6 +96,20 @@ def group_labels(groups: Any, count: int) -> np.ndarray:
         return _labels_of_lists([np.asarray(to_host(group)) for group in groups], count)
     if len(groups) != count:
         raise InputError(f"groups must hold one label for each of the {count} features; got {len(groups)}.")
+    return _codes(groups)
+
+
+def row_groups(groups: Any, count: int) -> np.ndarray:
+    """A label for each row, as numbers or as text."""
+    labels = np.asarray(to_host(groups))
+    if labels.shape != (count,):
+        raise InputError(f"groups must hold one label for each of the {count} rows; got shape {labels.shape}.")
+    _codes(labels)
+    labels = np.array(labels.tolist()) if labels.dtype == object else labels
+    return labels if labels.dtype.kind in "biuf" else labels.astype(str)
+
+
+def _codes(groups: Any) -> np.ndarray:
     try:
         labels, codes = np.unique(np.asarray(groups), return_inverse=True)
         if any(label is None or label != label for label in labels):

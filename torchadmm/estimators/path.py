@@ -123,7 +123,8 @@ def _checked_alphas(alphas: Any) -> int | np.ndarray:
 
 
 def _null_model(estimator: LinearEstimator, task: Task, data: Data, l1_ratio: float) -> tuple[Tensor, float]:
-    return null_model(data, partial(estimator._penalty, data, l1_ratio=l1_ratio), task.options, task.comm)
+    options = task.options.restarted()
+    return null_model(data, partial(estimator._penalty, data, l1_ratio=l1_ratio), options, task.comm)
 
 
 def _finish(
@@ -138,9 +139,10 @@ def _finish(
     left = [k for k in range(len(alphas)) if not found or found[k].status == Status.STALLED]
     if not left:
         return found
+    options = task.options.restarted()
     data, start = dataset(), found[left[0]].x if found else start
     family = partial(estimator._penalty, data, l1_ratio=estimator.l1_ratio)
-    rest = dict(zip(left, follow(data, family, alphas[left].tolist(), task.options, task.comm, start), strict=True))
+    rest = dict(zip(left, follow(data, family, alphas[left].tolist(), options, task.comm, start), strict=True))
     return [rest.get(k) or found[k] for k in range(len(alphas))]
 
 

@@ -1,21 +1,19 @@
-"""Choosing alpha by cross-validation. Rows never leave their rank: a fold is a share of every shard."""
+"""Choosing alpha by cross-validation."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import partial
-from numbers import Integral
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
-from sklearn.utils import check_random_state
 from torch import Tensor
 
 from torchadmm.descriptions import documented
-from torchadmm.driver.agreement import require_same
 from torchadmm.errors import InputError
 from torchadmm.estimators.base import LinearEstimator, Task
 from torchadmm.estimators.classification import Classifier, LogisticModel
+from torchadmm.estimators.folds import Fold, make_folds
 from torchadmm.estimators.least_squares import GramEstimator
 from torchadmm.estimators.path import RegularizationPath, as_path, check_request, paths, warn_of_failures
 from torchadmm.estimators.regression import Regressor
@@ -23,64 +21,8 @@ from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.problems.linear.data import Rows
 from torchadmm.result import Result
-from torchadmm.transport.communicator import Communicator
 
 _SCORES = 1 << 22  # held-out scores computed at once: 32 MB
-
-
-class Fold(NamedTuple):
-    """Indices of this rank's rows."""
-
-    training: np.ndarray
-    held_out: np.ndarray
-
-
-def make_folds(
-    cv: Any, X: Any, y: Any, weights: np.ndarray, classes: np.ndarray, random_state: Any, comm: Communicator
-) -> list[Fold]:
-    """Collective. `cv` is a number of folds, a scikit-learn splitter, or pairs of indices of this rank's rows."""
-    folds: list[Fold] = []
-    counted = np.flatnonzero(weights)
-
-    def describe() -> dict[str, Any]:
-        nonlocal counted
-        if isinstance(cv, Integral) and int(cv) >= 2:
-            counted = check_random_state(random_state).permutation(counted)
-            return {"same": {"cv": int(cv)}, "sizes": np.bincount(classes[counted]).tolist()}
-        if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
-            raise InputError(f"cv must be 2 folds or more, a splitter, or (train, test) pairs; got {cv!r}.")
-        pairs = cv.split(X, y) if hasattr(cv, "split") else cv
-        folds.extend(Fold(_indices(train, len(weights)), _indices(test, len(weights))) for train, test in pairs)
-        if not folds:
-            raise InputError("cv yields no folds. A generator can be used only once: pass a list.")
-        return {"same": {"cv": f"{len(folds)} given folds"}}
-
-    answers = comm.agree(describe)
-    require_same([answer["same"] for answer in answers])
-    return folds or _deal(int(cv), counted, classes[counted], [answer["sizes"] for answer in answers], comm.rank)
-
-
-def _deal(count: int, rows: np.ndarray, classes: np.ndarray, by_rank: list[list[int]], rank: int) -> list[Fold]:
-    """Deal the rows of all ranks like cards, class after class, so that folds differ by at most a row of each."""
-    width = max(map(len, by_rank))
-    sizes = np.array([row + [0] * (width - len(row)) for row in by_rank], dtype=int)
-    totals = sizes.sum(0)
-    if totals.sum() < count:
-        raise InputError(f"cv={count} needs as many rows with a weight above zero; got n_samples={totals.sum()}.")
-    sizes *= totals > 1  # the only row of a class is never held out, as no model could then predict it
-    order = classes.argsort(kind="stable")
-    order = order[totals[classes[order]] > 1]
-    before = sizes.sum(0).cumsum() - sizes.sum(0) + sizes[:rank].sum(0) - (sizes[rank].cumsum() - sizes[rank])
-    places = np.full(len(rows), -1)
-    places[order] = (np.arange(len(order)) + before[classes[order]]) % count
-    return [Fold(rows[places != k], np.sort(rows[places == k])) for k in range(count)]
-
-
-def _indices(rows: Any, count: int) -> np.ndarray:
-    try:
-        return np.sort(np.arange(count)[np.asarray(rows)]) if len(rows) else np.arange(0)
-    except IndexError as error:
-        raise InputError(f"cv must give indices of this rank's {count} rows: {error}.") from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +54,7 @@ def cross_validate(
     alphas: Any = 100,
     sample_weight: Any = None,
     offset: Any = None,
+    groups: Any = None,
     random_state: Any = 0,
 ) -> Validation:
     """Collective. Leave `estimator` fitted at the alpha of least held-out loss, and set its `alpha` if it has one."""
@@ -119,7 +62,8 @@ def cross_validate(
         rows, comm = task.rows, task.comm
         weights = rows.all_weights()
         rows, strata = replace(rows, weights=weights), estimator._strata(rows)
-        folds = make_folds(cv, X, to_host(y), weights.cpu().numpy(), strata, random_state, comm)
+        grouping = {"groups": groups, "private": estimator.private}
+        folds = make_folds(cv, X, to_host(y), weights.cpu().numpy(), strata, random_state, comm, **grouping)
         held_weights = _check_folds(estimator, task, folds, weights)
         grid, lines = paths(estimator, task, alphas, [fold.training for fold in folds])
         path = as_path(estimator, grid, next(lines))
@@ -135,7 +79,7 @@ def cross_validate(
                 )
         losses = comm.sum(torch.stack(sums, dim=1))[0] / held_weights
         found = Validation(path, losses.cpu().numpy(), np.array(converged).T)
-        estimator._adopt(estimator._solve(task, found.alpha))
+        estimator._adopt(estimator._solve(task.restarted(), found.alpha))
     if "alpha" in estimator.get_params():
         estimator.set_params(alpha=found.alpha)
     warn_of_failures([(f"the chosen alpha={found.alpha:.4g}", estimator.result_), *fits], stacklevel=4)
@@ -148,14 +92,30 @@ class CrossValidated(LinearEstimator):
     cv: Any = 5
     random_state: Any = 0
 
+    if TYPE_CHECKING:
+        alpha_: float = field(init=False)
+        alphas_: np.ndarray = field(init=False)
+
     @documented
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Any:
         """Fit a path on each fold and on all rows, then fit all rows at the alpha of least held-out loss."""
-        found = cross_validate(
-            self, X, y, cv=self.cv, alphas=self.alphas, sample_weight=sample_weight, random_state=self.random_state
-        )
-        found.record(self)
+        options = {"cv": self.cv, "alphas": self.alphas, "random_state": self.random_state}
+        cross_validate(self, X, y, sample_weight=sample_weight, groups=groups, **options).record(self)
+        if end := self._open_end():
+            text = f"The best alpha, {self.alpha_:.3g}, is at the end of the grid. Pass {end} ones in `alphas`."
+            warnings.warn(text, stacklevel=2)
         return self
+
+    def _open_end(self) -> str | None:
+        """Which alphas to try, if the best one ends the grid and those beyond it would give other models."""
+        if self.alphas_[0] == self.alphas_[-1]:
+            return None
+        if self.alpha_ == self.alphas_[-1] > 0:
+            return "smaller"
+        factors, bounds = self._factors_and_bounds()
+        rest = 0.0 if bounds is None else np.clip(0.0, *bounds)
+        shrinkable = ((self.coef_ != rest) & (True if factors is None else factors > 0)).any()
+        return "larger" if self.alpha_ == self.alphas_[0] and np.ndim(self.alphas) and shrinkable else None
 
 
 @documented

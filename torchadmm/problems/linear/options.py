@@ -1,6 +1,7 @@
 """How a linear model is solved, as opposed to what it is."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_choice, require_number
@@ -32,6 +33,10 @@ class Options:
             raise InputError(f"method='proximal_newton' has no local solves, so it cannot honour {asked[0]}.")
         if self.metric == "hessian" and self.tuning.rho is not None:
             raise InputError("metric='hessian' sets its own scale, so it cannot honour rho. Use metric='full'.")
+
+    def restarted(self) -> "Options":
+        """With the clock of `time_limit` starting now."""
+        return replace(self, settings=replace(self.settings, began=time.monotonic()))
 
     @property
     def required_method(self) -> str | None:

@@ -100,6 +100,7 @@ def follow(
             raise KeyboardInterrupt
         known.append((alpha, state.best.z))
         yield problem.outcome(run)
+        options = options.restarted()
 
 
 def _extrapolate(
