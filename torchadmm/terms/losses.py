@@ -75,6 +75,10 @@ class Loss(ABC):
         """A good intercept for targets with this mean."""
         return torch.zeros_like(mean)
 
+    def mean_curvature(self, mean: Tensor) -> float:
+        """At most this, at the fit of targets with this mean."""
+        return 1.0
+
     def in_units(self, unit: float) -> "Loss":
         """The loss of targets divided by `unit`, which matters to a loss that has a threshold."""
         return self
@@ -183,6 +187,9 @@ class Poisson(Loss):
 
     def constant_score(self, mean: Tensor) -> Tensor:
         return mean.clamp(min=_TINY).log()
+
+    def mean_curvature(self, mean: Tensor) -> float:
+        return float(mean)
 
 
 class Hinged(Loss):

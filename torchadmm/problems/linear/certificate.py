@@ -18,10 +18,9 @@ from torch.nn.functional import pad
 from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
-from torchadmm.problems.linear.expansion import Expansion, Piece, over_pieces
+from torchadmm.problems.linear.expansion import Expansion, Piece, derivatives, over_pieces
 from torchadmm.problems.linear.shard import Evaluation, Shard, ShardLoss
 from torchadmm.problems.linear.working_set import expanded, within
-from torchadmm.terms.losses import Curvature
 from torchadmm.transport.communicator import Communicator
 
 # The scale is known only after the all-reduce. Σℓ*(s·θ) is convex in s and zero at s = 0, so chords between these
@@ -30,7 +29,8 @@ _SCALES = (0.9, 0.99, 1.0)
 # What passes for rounding in a settled column's product with θ: for intercepts alone, per unit of ‖θ‖; otherwise, in
 # units of the column's resolution; and that of centred targets, which remains when a residual is tiny.
 _ORTHOGONAL, _RESOLVED, _CENTRED = 1e-10, 4.0, 1e-14
-_EPSILON = 2.2e-16
+_EPSILON = 1.1e-16  # the unit roundoff
+_SHORTENING = 1e-8  # of the curvature: under this damping, a gradient that is mere rounding gives a tiny step
 
 
 class Settling(IntEnum):
@@ -51,6 +51,7 @@ class Survey(NamedTuple):
     bound: float  # −∞ if the dual point proves nothing
     gradient: Tensor
     slope_size: float  # the root mean square of θ
+    blur: float  # how far rounding may have moved the objective; the bound allows for as much
 
 
 def observe(
@@ -95,12 +96,12 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
     model[:, -1] = intercepts
     value, smoothed, square, *conjugates = scalars.tolist()
     z, penalised, slope_size = expanded(x, coordinates, len(gradient)), float(local.value(x)), math.sqrt(square)
-    bound = -math.inf
+    bound, blur = -math.inf, 0.0
     if conjugates:
         aimed, aims = proof[1:].view(2, -1)
-        bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims)
-        bound -= _blur(data, model, float(proof[0]), slope_size, len(x))
-    return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size)
+        blur = _blur(data, model, float(proof[0]), slope_size, len(x))
+        bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims) - blur
+    return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size, blur)
 
 
 def score_rounding(loss: ShardLoss, x: Tensor) -> Tensor:
@@ -115,7 +116,8 @@ def _blur(data: Data, model: Tensor, rounding: float, slope_size: float, size: i
     The latter cancels the columns' means. It moves all scores alike, which costs a slope only on the rows at a kink.
     """
     shift = _EPSILON * (float((model[:, :-1] * data.mean).norm()) + abs(data.shift)) / data.unit
-    return slope_size * (rounding + shift * data.costs.hinged * min(size / data.costs.rows, 1.0)) + shift**2 / 2
+    kinked = data.costs.hinged * min(size / data.costs.rows, 1.0)
+    return slope_size * (rounding + shift * kinked) + data.curvature * shift**2 / 2
 
 
 def _bound(
@@ -186,7 +188,7 @@ class _DualPoint:
         if data.loss.quadratic and data.fit_intercept and len(aims) == 1 and self.sources[0] is x:
             self.mean = x[-1]  # with centred data, the mean slope is the intercept
         elif len(aims):
-            self.expansion = Expansion(data, self.losses, self.sources, coordinates[settled], _derivatives, self.comm)
+            self.expansion = Expansion(data, self.losses, self.sources, coordinates[settled], derivatives, self.comm)
             if settling == Settling.ALL or data.features_among(coordinates[free]):
                 return coordinates[settled], self._exactly(self.expansion, aims, penalty.curvature[settled])
             matrix, gradient, _ = self.expansion.assembled()
@@ -199,19 +201,17 @@ class _DualPoint:
         return self._moved(self.expansion.piece(shard, rows, at)).slope
 
     def _exactly(self, expansion: Expansion, aims: Tensor, ridge: Tensor) -> Tensor:
-        """A step along collinear columns is long, and its scores round badly, so a second one corrects it."""
+        """A step along collinear columns is long, and its scores round badly, so shorter ones correct it."""
         model, gradient = expansion.rooted()
         solve = model.solver(ridge)
-        self.steps = [self.comm.first(solve(gradient + aims))]
-        aims = aims - ridge * self.steps[0]
-        self.steps.append(solve(expansion.sum(lambda piece: [self._moved(piece).gradient()])[0] + aims))
-        return aims - ridge * self.steps[1]
+        self.steps = [first := self.comm.first(solve(gradient + aims))]
+        aims, long = aims - ridge * first, float(first.abs().max()) > 1
+        for correct in [solve, model.solver(ridge + _SHORTENING * model.diagonal)] if long else [solve]:
+            self.steps.append(correct(expansion.sum(lambda piece: [self._moved(piece).gradient()])[0] + aims))
+            aims = aims - ridge * self.steps[-1]
+        return aims
 
     def _moved(self, piece: Piece) -> Piece:
         for step in self.steps:
             piece = piece._replace(slope=piece.slope - piece.move(step))
         return piece
-
-
-def _derivatives(piece: ShardLoss, at: Evaluation) -> tuple[Tensor, Curvature]:
-    return at.slope, piece.shard.loss.curvature(at.scores, piece.shard.targets, at.slope)

@@ -53,6 +53,7 @@ class Data:
     shift: float  # subtracted from the targets
     unit: float
     null_intercept: Tensor
+    curvature: float  # of the objective in an intercept, at most
     costs: Costs
     noise: float  # the relative rounding of products in float32, or 0 if they should be in float64 from the start
 
@@ -84,6 +85,8 @@ class Data:
         if loss.degree is not None:
             shift, unit = float(y.mean), float(y.deviation) or 1.0
             targets, loss = (targets - shift) / unit, loss.in_units(unit)
+            if len(y.designs[0].patched):  # `shift` is rounded, and the certificate needs a mean of exactly zero
+                targets = torch.cat([design.patch for design in y.designs], dim=1)
         start = loss.constant_score(y.mean) - offset_sum / y.weight if fit_intercept else torch.zeros_like(y.mean)
         parts = [
             Shard(design, loss, targets[:, cut], w / y.weight, None if offset is None else offset[cut])
@@ -104,7 +107,8 @@ class Data:
             hinged=isinstance(loss, Hinged),
             huber=isinstance(loss, Huber),
         )
-        return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, costs, _noise(x, costs))
+        curvature, noise = loss.mean_curvature(y.mean), _noise(x, costs)
+        return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, curvature, costs, noise)
 
     @property
     def shape(self) -> tuple[int, int]:

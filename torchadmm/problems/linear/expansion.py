@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import total
+from torchadmm.linalg.iterative import pcg
+from torchadmm.linalg.kernels import dot, total
 from torchadmm.linalg.threads import parallel_sums
 from torchadmm.metrics.rooted import Rooted
 from torchadmm.problems.linear.data import Data
@@ -59,10 +60,10 @@ class Expansion:
         losses: Sequence[ShardLoss],
         sources: Sequence[Tensor],
         coordinates: Tensor,
-        derivatives: Derivatives,
+        rule: Derivatives,
         comm: Communicator,
     ) -> None:
-        self.data, self.losses, self.sources, self.derivatives, self.comm = data, losses, sources, derivatives, comm
+        self.data, self.losses, self.sources, self.rule, self.comm = data, losses, sources, rule, comm
         self.layout = layout = Layout(coordinates, data.shape)
         columns = torch.searchsorted(losses[0].layout.features, layout.features)
         self._narrow = [ShardLoss(loss.shard, layout, loss.design.columns(columns, again=False)) for loss in losses]
@@ -70,7 +71,7 @@ class Expansion:
     def piece(self, shard: int, rows: slice | None, at: Evaluation | None = None) -> Piece:
         whole = self.losses[shard].piece(rows)
         return Piece(
-            self._narrow[shard].piece(rows), *self.derivatives(whole, at or whole.evaluate(self.sources[shard]))
+            self._narrow[shard].piece(rows), *self.rule(whole, at or whole.evaluate(self.sources[shard]))
         )
 
     def sum(self, work: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
@@ -78,6 +79,16 @@ class Expansion:
 
     def multiply(self, v: Tensor) -> Tensor:
         return self.sum(lambda piece: [piece.hessian().apply(v)])[0]
+
+    def iterated(self, most: int, enough: Callable[[float], bool]) -> tuple[Tensor, Tensor]:
+        """H⁻¹·gradient by conjugate gradients, and the gradient. `enough` judges rᵀD⁻¹r, for the diagonal D."""
+        gradient, diagonal = self.sum(lambda piece: [piece.gradient(), piece.hessian().diagonal()])
+        inverse = diagonal.reciprocal().nan_to_num_(posinf=0.0)
+
+        def done(residual: Tensor, products: int) -> bool:
+            return self.comm.agreed(products >= most or enough(dot(residual * inverse, residual)))
+
+        return pcg(self.multiply, gradient, inverse.mul, done).x, gradient
 
     def assembled(self) -> tuple[Tensor, Tensor, float]:
         """The Hessian, the gradient, and the root mean square of the slopes."""
@@ -99,3 +110,8 @@ def over_pieces(work: Callable[[int, slice | None], list[Tensor]], losses: Seque
     """This rank's sums, over the pieces of each of its shards."""
     sums = [parallel_sums(partial(work, shard), loss.pieces) for shard, loss in enumerate(losses)]
     return [total(terms) for terms in zip(*sums, strict=True)]
+
+
+def derivatives(piece: ShardLoss, at: Evaluation) -> tuple[Tensor, Curvature]:
+    """Those of the loss itself."""
+    return at.slope, piece.shard.loss.curvature(at.scores, piece.shard.targets, at.slope)

@@ -1,6 +1,7 @@
 """A linear model for the driver: iterate on a working set, survey all features, then grow the set or stop."""
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -19,6 +20,7 @@ from torchadmm.problems.linear.certificate import Settling, Survey, observe, sur
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.expansion import LARGEST_EXPANSION
 from torchadmm.problems.linear.fingerprint import fingerprint
+from torchadmm.problems.linear.hidden import hidden_descent
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.multipliers import Multipliers
 from torchadmm.problems.linear.newton import NewtonStrategy
@@ -47,6 +49,9 @@ _ROUNDING = 1e-14  # of the objective; the gap allows for it
 _FLOOR = 1e-9  # an optimum below this fraction of the first objective counts as this large
 _FLOOR_OF_AN_EXACT_FIT = 1e-4  # without a penalty, where an optimum of zero is usual
 _BLURRED = 10.0  # an error within this many times the rounding of float32 calls for products in float64
+# An error of the first share of the first slopes leaves only rounding in the objective; a gap beyond the second then
+# comes from the certificate, and not from the point.
+_FAINT, _FAR = 1e-8, 1e-3
 _POLISHING_SECONDS = 0.05  # as modelled: too short to notice
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which the coefficients are exact
 
@@ -72,7 +77,7 @@ class LinearState(Generic[SolverState]):
 
     @property
     def gap(self) -> float:
-        excess = max(self.objective - self.bound, 0.0) + _ROUNDING * self.objective
+        excess = max(self.objective + self.best.blur - self.bound, 0.0) + _ROUNDING * self.objective
         return excess / max(self.bound, self.floor, 1e-300)
 
 
@@ -152,7 +157,8 @@ class LinearProblem(Generic[SolverState]):
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
         noise = state.noise * state.slope_size * (state.multipliers.stiffness if state.multipliers else 1.0)
         blurred = state.noise > 0 and (forecast.stalled or forecast.error <= _BLURRED * noise)
-        urgent = last or overdue or forecast.stalled or blurred
+        faint = self._faint(state)
+        urgent = last or overdue or forecast.stalled or blurred or faint
         if state.carried and not urgent:
             if forecast.error < math.inf:
                 self._hurry_on(state)
@@ -172,13 +178,13 @@ class LinearProblem(Generic[SolverState]):
         arrived = self._distance(state) <= 1 and (last or finished or forecast.stalled)
         if (arrived or (state.thorough and not last)) and (status := self._verdict(state, arrived)):
             return status
-        if last:
+        if last or state.stage is not stage:
             return None
         grow = self._outgrown(state, found)
         sharpened = blurred and not grow
         stuck = forecast.stalled and not (grow or blurred or hinged)
         slow = self.data.costs.earns_a_root(len(state.coordinates), row.iteration)
-        if (arrived or stuck or slow) and self._take_root(state):
+        if (arrived or stuck or slow or (faint and not grow)) and self._take_root(state):
             return None
         if not (arrived or forecast.stalled or (not refined and found.smoothed <= forecast.ceiling)):
             return None
@@ -233,7 +239,31 @@ class LinearProblem(Generic[SolverState]):
             )
             if answer is not False:
                 return Status.SEPARATED if answer else None
+        if arrived and not (self.certify or self._small(state) or self.options.private):
+            arrived = not self._improves(state) and self.comm.agreed(time.monotonic() < self.options.settings.deadline)
         return Status.CONVERGED if arrived else None
+
+    def _improves(self, state: LinearState[SolverState]) -> bool:
+        """Where there can be no gap, look for a better point than a small gradient suggests, and go on from it."""
+        before, penalty = state.objective, self._restrict(state).penalty
+        margin = self.options.tol * max(before, state.floor)
+        if state.multipliers is not None or before <= margin:
+            return False
+        known = {"objective": before, "margin": margin, "deadline": self.options.settings.deadline}
+        start = within(state.best.z, state.coordinates)
+        x = hidden_descent(self.data, self._exact, penalty, start, **known, comm=self.comm)
+        found = None if x is None else self._survey(state, x, [x] * len(self.data.shards), certify=False)
+        if found is None or not found.objective < before - margin:
+            return False
+        self._go_on(state, state.stage, self._record(state, found), grow=True, changed=True)
+        return True
+
+    def _faint(self, state: LinearState[SolverState]) -> bool:
+        """Whether the penalty is lost in the gradient's rounding, so that only a thorough survey can find a gap."""
+        forecast = state.stage.forecast
+        if state.thorough or state.noise or state.multipliers is not None or not self.certify:
+            return False
+        return forecast.error <= _FAINT * state.slope_size and _FAR < forecast.gap < math.inf and self._small(state)
 
     def _small(self, state: LinearState[SolverState]) -> bool:
         """Whether the working set's Gram matrix may be formed and shared."""
@@ -246,10 +276,12 @@ class LinearProblem(Generic[SolverState]):
 
     def _take_root(self, state: LinearState[SolverState]) -> bool:
         """Go on by square-root Newton, unless the run does already or may not."""
-        if isinstance(self.strategy, SquareRootStrategy) or self.options.required_method == "admm":
+        if isinstance(self.strategy, SquareRootStrategy) or not self._small(state):
             return False
-        if not self._small(state):
-            return False
+        if self.options.required_method == "admm":  # its iterations stay, and only the surveys change
+            if fresh := not state.thorough and state.multipliers is None:
+                self._make_thorough(state)
+            return fresh
         self._make_thorough(state)
         self.strategy = SquareRootStrategy(self.data, self.options, self.comm)
         state.coordinates = self.penalty.complete(

@@ -10,8 +10,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.iterative import pcg
-from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.expansion import LARGEST_EXPANSION, Expansion, Piece
@@ -81,10 +79,4 @@ def _newton_step(expansion: Expansion, direct: bool, slope_size: float) -> Tenso
     if direct:
         model, gradient = expansion.rooted()
         return model.solve(gradient)
-    gradient, diagonal = expansion.sum(lambda piece: [piece.gradient(), piece.hessian().diagonal()])
-    inverse = diagonal.reciprocal().nan_to_num_(posinf=0.0)
-
-    def done(residual: Tensor, products: int) -> bool:
-        return expansion.comm.agreed(products >= _PRODUCTS or dot(residual * inverse, residual) <= _SOLVED * slope_size)
-
-    return pcg(expansion.multiply, gradient, inverse.mul, done).x
+    return expansion.iterated(_PRODUCTS, lambda energy: energy <= _SOLVED * slope_size)[0]

@@ -90,4 +90,4 @@ class SquareRootStrategy(Strategy[SquareRootState]):
         rounding = self.comm.from_first(score_rounding(problem.losses[0], z))
         numbers, (square, values, rounding) = turn.all_reduce([number], square, values, rounding)
         heights = dict(zip(_LENGTHS, values.nan_to_num(math.inf, math.inf).tolist(), strict=True))
-        return numbers, heights, float(rounding * (square.sqrt() + rounding)) + 1e-15 * abs(heights[0.0])
+        return numbers, heights, 2 * float(rounding * (square.sqrt() + rounding)) + 1e-15 * abs(heights[0.0])
