@@ -31,8 +31,8 @@ from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.fit import elastic_net, fitting
 from torchadmm.problems.linear.options import Options
-from torchadmm.problems.linear.problem import linear_problem
-from torchadmm.result import Iteration, Result
+from torchadmm.problems.linear.problem import LinearProblem, linear_problem
+from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.terms.losses import Loss
@@ -63,7 +63,9 @@ class Task(NamedTuple):
 
     def restarted(self) -> "Task":
         """For one more fit, with a time limit of its own."""
-        options = self.options.restarted()
+        return self.under(self.options.restarted())
+
+    def under(self, options: Options) -> "Task":
         return self._replace(call=replace(self.call, checked=options, settings=options.settings))
 
 
@@ -158,13 +160,19 @@ class LinearEstimator(BaseEstimator):
     def _solve(self, task: Task, alpha: float) -> Result:
         if len(problems := self._problems(task.rows)) > 1 and self.checkpoint is not None:
             raise InputError("checkpoint holds one problem, and one-vs-rest solves one for each class.")
-        results, start = [], self._warm_start(task)
+        results: list[Result] = []
+        start = self._warm_start(task)
         for k, rows in enumerate(problems):
-            data = self._prepare(rows, task)
-            problem = linear_problem(data, self._penalty(data, alpha, self.l1_ratio), task.options, task.comm)
+            own = task.under(task.options.before(len(problems) - k - 1, len(problems)))
+            problem = self._next_problem(self._prepare(rows, task), alpha, own, results)
             problem.start = None if start is None else start.chunk(len(problems))[k]
-            results.append(problem.outcome(run_resumably(problem, task.call, task.comm)))
+            results.append(problem.outcome(run_resumably(problem, own.call, task.comm)))
         return stacked(results)
+
+    def _next_problem(self, data: Data, alpha: float, task: Task, done: list[Result]) -> LinearProblem[Any]:
+        problem = linear_problem(data, self._penalty(data, alpha, self.l1_ratio), task.options, task.comm)
+        problem.clock.wary = bool(done) and done[-1].status == Status.TIME_LIMIT
+        return problem
 
     def _store(self, model: np.ndarray) -> None:
         """Shape the outputs × (features + 1) solution as scikit-learn's regressors do."""

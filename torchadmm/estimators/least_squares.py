@@ -1,12 +1,13 @@
 """What least-squares estimators add: fits from Gram matrices, and many targets."""
 
+import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import ClassVar
 
 import numpy as np
-import torch
 from sklearn.utils import Tags
 from torch import Tensor
 
@@ -15,15 +16,18 @@ from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import LinearEstimator, Task, stacked
 from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import as_tensor
-from torchadmm.problems.least_squares.cost import worthwhile
+from torchadmm.linalg.threads import pool_size
+from torchadmm.problems.least_squares.cost import kernel_seconds, worthwhile
 from torchadmm.problems.least_squares.kernel import MOST_ROWS, ROWS_PER_TARGET, Kernel
 from torchadmm.problems.least_squares.moments import Moments, pooled_moments
 from torchadmm.problems.least_squares.problem import Batch, largest_alpha
 from torchadmm.problems.least_squares.quadratics import Net
 from torchadmm.problems.linear.data import Data, Rows
-from torchadmm.problems.linear.problem import linear_problem
 from torchadmm.result import Result, Status
+
+_GRACE = 0.5  # seconds past a time limit
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,12 @@ class GramFits:
             return None
         if len(rows.targets) * alphas * sets == 1 and comm.size * estimator.shards > 1:
             return None
-        count, entries = comm.sum(torch.tensor([rows.matrix.shape[0], rows.matrix.entries], device=comm.device))[0]
-        if not worthwhile(
-            int(count), int(entries), rows.matrix.shape[1], len(rows.targets), alphas, sets, estimator._ridge
-        ):
+        # Without a batch, each point of a path would have a time limit of its own, and the path would end no sooner.
+        haste = 1 / _core_seconds(task) if alphas * sets == 1 else 0.0
+        own = as_tensor(np.array([rows.matrix.shape[0], rows.matrix.entries, haste]), comm.device)
+        count, entries, haste = comm.sum(own)[0].tolist()
+        sizes = int(count), int(entries), rows.matrix.shape[1], len(rows.targets), alphas, sets
+        if not worthwhile(*sizes, estimator._ridge, comm.size**2 / haste if haste else math.inf):
             return None
         moments = pooled_moments(rows, trainings, estimator.fit_intercept, comm)
         return None if moments is None else cls(estimator, task, moments)
@@ -77,7 +83,7 @@ class GramEstimator(LinearEstimator):
         return self.l1_ratio == 0 and self.bounds is None and not self.positive
 
     def _solve(self, task: Task, alpha: float) -> Result:
-        count, settings = len(task.rows.targets), task.options.settings
+        count = len(task.rows.targets)
         if count > 1 and self.checkpoint is not None:
             raise InputError(f"checkpoint holds one problem, and y has {count} targets: fit them one at a time.")
         dataset = self._datasets(task.rows, task)
@@ -85,15 +91,18 @@ class GramEstimator(LinearEstimator):
         gram = None if found else GramFits.of(self, task, 1)
         if gram is None and count == 1:
             return super()._solve(task, alpha)
-        start, results = self._warm_start(task), []
+        results: list[Result] = []
+        start = self._warm_start(task)
         for k, result in zip_longest(range(count), gram.at(np.array([alpha], float), start) if gram else found):
+            late = result is None and start is None and k > 0 and results[-1].status == Status.TIME_LIMIT
+            if late and self.bounds is None:
+                result = _unfitted(dataset(k), results[-1], task)
             if result is None or result.status == Status.STALLED:
-                data = dataset(k)
-                problem = linear_problem(data, self._penalty(data, alpha, self.l1_ratio), task.options, task.comm)
+                own = task.under(task.options.before(count - k - 1, count))
+                problem = self._next_problem(dataset(k), alpha, own, results)
                 state = problem.init(result.x if result else None if start is None else start[k : k + 1])
-                # All targets share the time. One that finds none left still takes a step, and gets its gap.
                 run = Run(state, task.comm, list(result.history) if result else [])
-                result = problem.outcome(run.iterate(problem, settings))
+                result = problem.outcome(run.iterate(problem, own.options.settings))
             results.append(result)
         return stacked(results)
 
@@ -102,6 +111,7 @@ class GramEstimator(LinearEstimator):
         rows, options, comm = task.rows, task.options, task.comm
         (count, width), targets = rows.matrix.shape, len(rows.targets)
         suits = self._ridge and targets > 1 and count < min(width, MOST_ROWS, ROWS_PER_TARGET * targets)
+        suits = suits and kernel_seconds(count, width) <= _core_seconds(task)
         if not (suits and isinstance(rows.matrix, DenseMatrix)) or comm.size > 1 or options.required_method:
             return []
         data, factors = dataset(0), self._factors_and_bounds()[0]
@@ -141,3 +151,17 @@ class ManyTargets(GramEstimator):
             return replace(shared[0], shards=shards, shift=y.shift, unit=y.unit, null_intercept=y.null_intercept)
 
         return dataset
+
+
+def _core_seconds(task: Task) -> float:
+    """The work that this rank can still do within the time limit."""
+    return (max(task.options.settings.deadline - time.monotonic(), 0.0) + _GRACE) * pool_size()
+
+
+def _unfitted(data: Data, last: Result, task: Task) -> Result | None:
+    """Collective. The intercept alone, which takes no pass over X, if a rank's time is up."""
+    square = sum(dot(shard.targets[0].square(), shard.weights) for shard in data.shards)
+    late = time.monotonic() >= task.options.settings.deadline + _GRACE
+    square, late_ranks = task.comm.sum(data.mean.new_tensor([square, late]))[0].tolist()
+    model, gap = data.to_user(data.mean.new_zeros(data.shape[1])), None if last.gap is None else math.inf
+    return replace(last, x=model, objective=square / 2 * data.objective_unit, gap=gap) if late_ranks else None

@@ -53,7 +53,7 @@ def one_pool() -> Iterator[None]:
             _Claim.threads = torch.get_num_threads()
             _Claim.release.enter_context(_blas().limit(limits=1))
         _Claim.holders += 1
-        before = getattr(_caller, "threads", 1)
+        before = pool_size()
         _caller.threads = _Claim.threads
         torch.set_num_threads(1)
     try:
@@ -79,6 +79,11 @@ class unlocked_cache(Generic[Answer]):
         return value
 
 
+def pool_size() -> int:
+    """The threads among which the caller's work is shared."""
+    return getattr(_caller, "threads", 1)
+
+
 def even_cuts(rows: int, count: int) -> list[slice]:
     count = max(1, min(count, rows))
     return [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
@@ -86,7 +91,7 @@ def even_cuts(rows: int, count: int) -> list[slice]:
 
 def shares(rows: int, work: float) -> list[slice]:
     """Split `rows` among as many threads as `work`, in entries touched, keeps busy."""
-    return even_cuts(rows, min(getattr(_caller, "threads", 1), int(work // _SMALLEST_SHARE)))
+    return even_cuts(rows, min(pool_size(), int(work // _SMALLEST_SHARE)))
 
 
 def parallel(function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
@@ -109,7 +114,7 @@ def _sums(terms: Iterable[Sequence[Tensor]]) -> Sequence[Tensor]:
 
 def _batches(work: Callable[[Sequence[Item]], Answer], items: Sequence[Item]) -> list[Answer]:
     """A batch for each thread. The calling thread takes the first, and within it works alone."""
-    threads = getattr(_caller, "threads", 1)
+    threads = pool_size()
     if threads == 1 or len(items) < 2:
         return [work(items)]
     inference = torch.is_inference_mode_enabled()

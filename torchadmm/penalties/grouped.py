@@ -92,14 +92,16 @@ class Grouped(Regulariser):
         value = dot(u, maximiser) - float(self.value(maximiser))
         return math.inf if math.isnan(value) else value
 
-    def minimise(self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+    def minimise(
+        self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float, deadline: float = math.inf
+    ) -> Tensor:
         """A proximal gradient step chooses the active groups, on which g is smooth, and a Newton step follows."""
         search = _Search(self, model, damping, x, gradient)
         subgradient = self.violation(x, gradient)
         if int(((x == 0) & (subgradient != 0)).sum()) > _FEW:
             search.accept(split_quadratic(model, damping, self, x, gradient, subgradient - gradient)[0])
         for _ in range(_STEPS):
-            if float(self.violation(search.x, search.gradient).norm()) <= tolerance:
+            if float(self.violation(search.x, search.gradient).norm()) <= tolerance or time.monotonic() >= deadline:
                 break
             if search.proximal_step() + search.newton_step() <= 0:
                 break

@@ -1,5 +1,6 @@
 """What a solver may need of a penalty, beyond the prox: optimality, duality and Newton steps."""
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 
@@ -93,10 +94,12 @@ class Regulariser(Penalty):
         """g*(u), for a u that has been scaled by one of `dual_scales`."""
 
     @abstractmethod
-    def minimise(self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+    def minimise(
+        self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float, deadline: float = math.inf
+    ) -> Tensor:
         """argmin over u of g(u) + gradientᵀ(u − x) + ½‖u − x‖² in the metric model + damping·I.
 
-        It ends once the norm of the violation is within `tolerance`, and is never worse than x.
+        It ends once the norm of the violation is within `tolerance`, or at the `deadline`. It is never worse than x.
         """
 
     @abstractmethod

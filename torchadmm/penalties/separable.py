@@ -89,7 +89,9 @@ class Separable(Regulariser):
         value = dot(u, maximiser) - float(self.value(maximiser))
         return math.inf if math.isnan(value) else value
 
-    def minimise(self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+    def minimise(
+        self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float, deadline: float = math.inf
+    ) -> Tensor:
         """Splitting finds the support while many coordinates want to enter it, and Newton steps on its face finish."""
         shift = self.l2 + damping
         smooth = torch.addcmul(gradient, self.l2, x)
@@ -102,7 +104,7 @@ class Separable(Regulariser):
             if dot(smooth + image / 2, u - x) + dot(self.l1, u.abs() - x.abs()) < 0:
                 x, smooth = u, smooth + image
                 tolerance = max(tolerance, _ENOUGH_AFTER_SPLITTING * float(subgradient.norm()))
-        return self._walk_faces(model, shift, x, smooth, tolerance)
+        return self._walk_faces(model, shift, x, smooth, tolerance, deadline)
 
     def minimise_exactly(self, model: Rooted, x: Tensor, gradient: Tensor, deadline: float) -> Tensor:
         """Lawson and Hanson's walk: up to the first wall, and coordinates enter only at a face's optimum.
@@ -128,13 +130,15 @@ class Separable(Regulariser):
                 break
         return x
 
-    def _walk_faces(self, model: Metric, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float) -> Tensor:
+    def _walk_faces(
+        self, model: Metric, shift: Tensor, x: Tensor, smooth: Tensor, tolerance: float, deadline: float
+    ) -> Tensor:
         """An active-set method. g is quadratic on each orthant, and a step that crosses too many walls is damped."""
         damping = 1e-3  # Levenberg–Marquardt's, per unit of error, so that it vanishes at the solution
         for _ in range(_FACES):
             subgradient = self._steepest(x, smooth)
             error = float(subgradient.norm())
-            if not error > tolerance or damping > 1e12:
+            if not error > tolerance or damping > 1e12 or time.monotonic() >= deadline:
                 break
             lower, upper = self._orthant(x, subgradient)
             free = (subgradient != 0) | ((lower < x) & (x < upper))

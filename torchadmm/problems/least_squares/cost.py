@@ -12,8 +12,13 @@ _UNCOMPRESSED_ENTRY = 2e-9  # what each such point pays instead, if compression 
 _LONE_MARGIN = 1.5  # a lone fit gains little near the boundary, and loses if its support is small
 
 
-def worthwhile(rows: int, entries: int, features: int, targets: int, alphas: int, sets: int, ridge: bool) -> bool:
-    """For a fit to each target, at each alpha, on each set of rows. The sizes are pooled, so all ranks choose alike."""
+def worthwhile(
+    rows: int, entries: int, features: int, targets: int, alphas: int, sets: int, ridge: bool, seconds: float
+) -> bool:
+    """For a fit to each target, at each alpha, on each set of rows. The sizes are pooled, so all ranks choose alike.
+
+    The pass and the first factorisation cannot be cut short, so they must fit into the `seconds` that cores have left.
+    """
     reading = rows * ((features + targets) * _COPIED_ENTRY + features * (features + 2 * targets) * _FLOP)
     opening = _FACTOR if ridge and alphas == 1 else _EIGENVECTORS + ridge * _FACTOR
     fit = 8 * _FLOP / features if ridge else _SUPPORTS * (_IF_SINGULAR if rows < features else 1)
@@ -23,4 +28,10 @@ def worthwhile(rows: int, entries: int, features: int, targets: int, alphas: int
     compressing = min(reading, (alphas - 1) * entries * _UNCOMPRESSED_ENTRY)
     apart = sets * targets * (cold + compressing + (alphas - 1) * warm)
     margin = _LONE_MARGIN if sets * targets * alphas == 1 else 1.0
-    return sets * features**2 <= _MOST_ENTRIES and margin * together < apart
+    in_time = reading + sets * features**3 * opening <= seconds
+    return in_time and sets * features**2 <= _MOST_ENTRIES and margin * together < apart
+
+
+def kernel_seconds(rows: int, features: int) -> float:
+    """To form and factorise the Gram matrix of the rows."""
+    return rows**2 * (2 * features + rows) * _FLOP

@@ -18,6 +18,7 @@ from torchadmm.transport.communicator import Communicator
 
 METHOD = "proximal_newton"  # on a quadratic its model is exact, so all the work is in minimising that
 _PATIENCE = 8  # steps, each longer than the last. A fit that needs more is too ill-conditioned for splitting
+_GRACE = 0.2  # seconds past a time limit, so that a small batch always completes its step
 _CHUNK = 1 << 17  # coefficients that advance together, within the cache
 
 Report = Tensor  # a row for each fit: its objective, its gap, whether no step can help it, and the steps that it took
@@ -59,7 +60,7 @@ class Batch:
         threads = len(shares(len(own), len(own) * width * width))
         chunks = [rows for k in range(threads) for rows in own[k::threads].split(max(1, _CHUNK // width)) if len(rows)]
         report = torch.zeros_like(state.report)
-        parallel(partial(self._advance, state, report, turn.iteration), chunks)
+        parallel(partial(self._advance, state, report, turn.iteration, turn.deadline + _GRACE), chunks)
         state.report[state.open] = turn.all_reduce((), report[state.open])[1][0]
         objective, gap, spent, _ = state.report.T
         state.open = ((gap > self.tol) & (spent == 0)).nonzero()[:, 0]
@@ -78,14 +79,16 @@ class Batch:
         (models,) = self.comm.sum(torch.column_stack([coefficients, intercepts]).masked_fill_(others[:, None], 0.0))
         return results(run, models, run.state.report, self.tol, self._penalised)
 
-    def _advance(self, state: BatchState, report: Tensor, iteration: int, rows: Tensor) -> None:
+    def _advance(self, state: BatchState, report: Tensor, iteration: int, deadline: float, rows: Tensor) -> None:
         fits, inverses, z = self.fits[rows], self.inverses, state.z[rows]
         if inverses.ridge:
             z = z - inverses.solve(fits, fits.gradient(z), inverses.spectrum(fits, fits.alphas[:, None]))
             exact = torch.ones_like(rows, dtype=torch.bool)
         else:
-            state.u[rows], state.dual[rows] = split(fits, inverses, state.u[rows], state.dual[rows], iteration)
-            z, exact = walk_faces(fits, state.u[rows], cautious=iteration > 1 or not inverses.least.all())
+            state.u[rows], state.dual[rows] = split(
+                fits, inverses, state.u[rows], state.dual[rows], iteration, deadline
+            )
+            z, exact = walk_faces(fits, state.u[rows], iteration > 1 or not inverses.least.all(), deadline)
         objective, gap = fits.certify(z, inverses.least)
         if (worse := ~((objective < state.report[rows, 0]) | (gap <= self.tol))).any():
             z[worse], objective[worse], gap[worse] = state.z[rows[worse]], *state.report[rows[worse], :2].T

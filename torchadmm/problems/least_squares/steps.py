@@ -1,6 +1,7 @@
 """The moves of a batch of elastic nets: splitting to find the supports, and exact solves on them."""
 
 import math
+import time
 
 import torch
 from torch import Tensor
@@ -57,9 +58,13 @@ class Inverses:
         return batch.times(batch.times(right.to(spectrum.dtype), vectors).div_(spectrum), vectors.mT).double()
 
 
-def split(batch: Quadratics, inverses: Inverses, u: Tensor, dual: Tensor, step: int) -> tuple[Tensor, Tensor]:
+def split(
+    batch: Quadratics, inverses: Inverses, u: Tensor, dual: Tensor, step: int, deadline: float
+) -> tuple[Tensor, Tensor]:
     """ADMM on every row, from a point and a subgradient of the penalty there. Each row has its own rho."""
     for _ in range(step * (_SWEEPS + u.shape[1] // _FEATURES_PER_SWEEP)):
+        if time.monotonic() >= deadline:
+            break
         rho = _RHO_SHARE * dual.norm(dim=1, keepdim=True) / u.norm(dim=1, keepdim=True)
         rho = rho.nan_to_num_(_RHO, _RHO).clamp_(*_RHO_RANGE)
         spectrum, threshold, factor = inverses.spectrum(batch, rho), batch.l1 / rho, rho / (rho + batch.l2)
@@ -72,7 +77,7 @@ def split(batch: Quadratics, inverses: Inverses, u: Tensor, dual: Tensor, step: 
     return u, dual
 
 
-def walk_faces(batch: Quadratics, z: Tensor, cautious: bool) -> tuple[Tensor, Tensor]:
+def walk_faces(batch: Quadratics, z: Tensor, cautious: bool, deadline: float) -> tuple[Tensor, Tensor]:
     """The best point of an active-set walk from z, and which rows reached their optimum.
 
     Coordinates that hit a wall stay there until a solve hits none. Then all that violate optimality enter. Clipping
@@ -87,7 +92,9 @@ def walk_faces(batch: Quadratics, z: Tensor, cautious: bool) -> tuple[Tensor, Te
         lower = batch.clip(torch.full_like(z, -math.inf).masked_fill_(kinked & (side >= 0), 0.0))
         upper = batch.clip(torch.full_like(z, math.inf).masked_fill_(kinked & (side <= 0), 0.0))
         free = ((lower < z) & (z < upper)) | entering
-        start, target = z, z - _solve_faces(batch, free, steepest)
+        start, target = z, z - _solve_faces(batch, free, steepest, deadline)
+        if time.monotonic() >= deadline:
+            break
         z = target.clamp(lower, upper)
         if (hit := z != target).any() and cautious:
             room = torch.where(hit, (z - start) / (target - start), math.inf)
@@ -108,14 +115,14 @@ def walk_faces(batch: Quadratics, z: Tensor, cautious: bool) -> tuple[Tensor, Te
     return best, exact
 
 
-def _solve_faces(batch: Quadratics, free: Tensor, right: Tensor) -> Tensor:
+def _solve_faces(batch: Quadratics, free: Tensor, right: Tensor, deadline: float) -> Tensor:
     """Each row's Newton system in its free coordinates. Rows of like size go together, padded with the identity."""
     if free.shape[1] <= _FEW_FEATURES:
         return _solve_masked(batch.moments.gram[batch.sets], batch.l2, free, right)
     counts, order = free.sum(1).sort(descending=True)
     columns, width = free.argsort(dim=1, descending=True, stable=True), free.shape[1]
     solution, start = torch.zeros_like(right), 0
-    while start < len(order) and (size := int(counts[start])):
+    while start < len(order) and (size := int(counts[start])) and time.monotonic() < deadline:
         rows = order[start : (start := start + max(1, _FACE_ENTRIES // size**2))]
         picks = rows[:, None], columns[rows, :size]
         places = (batch.sets[rows, None] * width + picks[1])[..., None] * width + picks[1][:, None]

@@ -53,6 +53,8 @@ ADMMStage = Stage[GuardedState]
 
 
 class ADMMStrategy(Strategy[GuardedState]):
+    method = "admm"
+
     def begin(self, old: ADMMStage | None, move: Move, problem: Restricted, start: Point) -> ADMMStage:
         kept = old if move.identity else None
         request = self._request(len(start.z), kept.curvature if kept else None, kept.spent if kept else 0.0)

@@ -24,6 +24,7 @@ _LEAST_PAIRS, _MOST_PAIRS = 4, 24  # beyond the first few, each saves little
 _MOST_SECANTS = 1 << 25  # numbers: 128 MB in float32
 _CACHED = 1 << 17  # float64 coefficients that a core's cache holds
 _SLICED = 1 << 18  # coordinates; the algebra of fewer takes less time than the rounds that would divide it
+_LONG_FACTORISATION = 0.005  # seconds; a z-step can take a hundred of them
 _SLOW = 40  # iterations; a small fit that is well conditioned takes fewer
 _DECOMPOSITIONS = 30  # Cholesky factorisations that take as long as the eigenvectors and the QR of a square root
 
@@ -135,10 +136,17 @@ class Costs(Prices):
         """The time spent on a working set that earns it a float64 matrix from all rows."""
         return 4 * self._assembly(size, self.rows) / _REINVESTED
 
+    def long_z_step(self, size: int, model: Request) -> bool:
+        """Whether the factorisations of one step may outlast a time limit, and dwarf one more round."""
+        return model.metric == "full" and self._factorisation(size) > _LONG_FACTORISATION + self.latency
+
     def earns_a_root(self, size: int, iterations: int) -> bool:
         """Rent or buy: whether so many iterations have cost as much as a run of square-root Newton would."""
-        step = 2 * self._assembly(size, self.rows) + _DECOMPOSITIONS * self._factorisation(size)
-        return iterations >= _SLOW and iterations * self.iteration(size) >= _NEWTON_STEPS * step
+        return iterations >= _SLOW and iterations * self.iteration(size) >= _NEWTON_STEPS * self.rooted_step(size)
+
+    def rooted_step(self, size: int) -> float:
+        """A step of square-root Newton, or a thorough survey."""
+        return 2 * self._assembly(size, self.rows) + _DECOMPOSITIONS * self._factorisation(size)
 
     def first_size(self) -> int:
         """The largest working set whose model costs no more than the survey, copy and step of one more stage."""

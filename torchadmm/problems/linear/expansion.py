@@ -70,9 +70,7 @@ class Expansion:
 
     def piece(self, shard: int, rows: slice | None, at: Evaluation | None = None) -> Piece:
         whole = self.losses[shard].piece(rows)
-        return Piece(
-            self._narrow[shard].piece(rows), *self.rule(whole, at or whole.evaluate(self.sources[shard]))
-        )
+        return Piece(self._narrow[shard].piece(rows), *self.rule(whole, at or whole.evaluate(self.sources[shard])))
 
     def sum(self, work: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
         return self.comm.sum(*over_pieces(lambda shard, rows: work(self.piece(shard, rows)), self.losses))

@@ -61,11 +61,13 @@ class NewtonStrategy(Strategy[NewtonState]):
         dtype = problem.losses[0].design.dtype
         pairs, bending = costs.pairs(size), not (costs.quadratic or costs.hinged or costs.huber)
         newton = ProximalNewton(problem.losses, penalty, slices, accuracy, pairs, dtype, bending, self._centred)
+        timed = not penalty.smooth and costs.long_z_step(size, request or stage.curvature)
+        newton = replace(newton, deadline=turn.deadline) if timed else newton
         if request and request.by_output:  # old blocks make room for new ones, which know more than old secants
             solver.model = solver.secant = None
         measure = partial(self._measure, stage, request, problem, newton, turn.iteration) if request else None
         row = newton.step(solver, turn, measure)
-        point = solver.accepted
+        solver.z, point = self.comm.first(solver.z) if timed else solver.z, solver.accepted
         assert point is not None
         if request is not None and solver.age == 0:
             stage.curvature, stage.request, stage.measured_at = request, None, point.objective
@@ -90,6 +92,11 @@ class NewtonStrategy(Strategy[NewtonState]):
 
     def names(self, stage: NewtonStage) -> tuple[str, str]:
         return "hessian", "closed_form"
+
+    def postpone(self, stage: NewtonStage) -> bool:
+        if stage.solver.model is not None:
+            stage.request = None
+        return stage.request is None
 
     def newest(self, stage: NewtonStage) -> Tensor:
         return stage.solver.origin

@@ -38,6 +38,11 @@ class Options:
         """With the clock of `time_limit` starting now."""
         return replace(self, settings=replace(self.settings, began=time.monotonic()))
 
+    def before(self, later: int, count: int) -> "Options":
+        """For one of `count` problems that share `time_limit`. Each `later` one keeps half of an equal share."""
+        kept = (self.settings.time_limit or 0.0) * later / (2 * count)
+        return replace(self, settings=replace(self.settings, began=self.settings.began - kept))
+
     @property
     def required_method(self) -> str | None:
         """None leaves it to the cost model."""

@@ -17,6 +17,7 @@ from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear import working_set
 from torchadmm.problems.linear.admm import ADMMStrategy
 from torchadmm.problems.linear.certificate import Settling, Survey, observe, survey
+from torchadmm.problems.linear.clock import Clock
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.expansion import LARGEST_EXPANSION
 from torchadmm.problems.linear.fingerprint import fingerprint
@@ -42,7 +43,6 @@ _ROOMY, _SETTLED = 0.03, 0.001
 # A set that leaves violators out deserves less than a digit; after a Newton step, one local solve and no more.
 _CROWDED, _AT_ONCE = 0.2, 1.0
 _MARGIN = 0.7  # of the tolerance, within which a refinement must be expected to land
-_HURRIED = 0.4  # modelled seconds that a run which a clock or a signal stopped may spend on a better gap
 _EAGERNESS = 0.1  # the share of the error that must lie outside the working set before it is chosen anew
 _WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
 _ROUNDING = 1e-14  # of the objective; the gap allows for it
@@ -96,6 +96,8 @@ class LinearProblem(Generic[SolverState]):
         self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
         self.idle = ~self.usable
         self.start: Tensor | None = None  # a warm start, as the user's [coefficients, intercept] for each output
+        self.clock = Clock(self.data.costs, self.comm, self.options.settings.began)
+        self._skipped = False  # there was no time for the latest step
         self._restricted: Restricted | None = None
         self._exact: list[ShardLoss] = []  # its losses, with products in float64
         self._penalise(penalty)
@@ -110,8 +112,9 @@ class LinearProblem(Generic[SolverState]):
         state: LinearState[SolverState] = LinearState(
             coordinates, Multipliers.start(self.data, self.penalty), self.data.noise
         )
-        x = z[coordinates]
+        x, began = z[coordinates], time.monotonic()
         state.best = found = self._record(state, self._survey(state, x, [x] * len(self.data.shards), certify=False))
+        self.clock.calibrate(time.monotonic() - began)
         # The null model sets the scales, so that the status does not depend on the start.
         x, costs = self.penalty.clip(null)[coordinates], self.data.costs
         first = found if model is None else self._survey(state, x, [x] * len(self.data.shards), certify=False)
@@ -140,6 +143,10 @@ class LinearProblem(Generic[SolverState]):
 
     def step(self, state: LinearState[SolverState], turn: Turn) -> Iteration:
         stage, problem = state.stage, self._restrict(state)
+        self._skipped = not self._has_time(stage, turn)
+        if self._skipped:
+            turn.stop, state.carried = Status.TIME_LIMIT, ()
+            return Iteration(iteration=turn.iteration, method=self.strategy.method, variables=len(stage.solver.z))
         if state.wanted == _AT_ONCE:
             local = partial(self.strategy.sources, stage, latest=True)
             turn.cargo = lambda: self._own_part(state, stage.solver.z, local(), certify=False)
@@ -150,6 +157,9 @@ class LinearProblem(Generic[SolverState]):
 
     def terminate(self, state: LinearState[SolverState], row: Iteration, last: bool) -> Status | None:
         self._restrict(state)  # a resumed run begins here
+        if self._skipped and state.unsurveyed == 0:
+            row.objective, row.gap = state.objective * self.data.objective_unit, state.gap if self.certify else None
+            return None
         stage, forecast, iterations, tol = state.stage, state.stage.forecast, state.unsurveyed, self.options.tol
         gapped = self.certify or state.thorough
         finished, hinged = self._finished(state), state.multipliers is not None
@@ -221,13 +231,27 @@ class LinearProblem(Generic[SolverState]):
         unpenalised = penalty.unpenalised & self.usable
         self._unpenalised = features = int(unpenalised.view(self.data.shape)[:, :-1].count_nonzero())
         self.certify = features == 0 or (bool((self.usable & ~unpenalised).any()) and features <= LARGEST_EXPANSION)
+        self.clock.expanded = features * self.certify
         if self.options.private and self.certify and features:
             raise InputError("private=True cannot certify unpenalised features, as that shares their Gram matrix.")
+
+    def _has_time(self, stage: Stage[SolverState], turn: Turn) -> bool:
+        """Whether the step should be taken. One that has no time for new curvature goes on with the old."""
+        plain, whole = self.strategy.prices(stage)
+        if whole > plain or turn.iteration == 1:
+            steps, measures = self.clock.affords(turn.deadline, plain, whole)
+            if not (measures or (steps and self.strategy.postpone(stage))):
+                return False
+        turn.deadline = min(turn.deadline, self.clock.last_start(turn.deadline, plain))
+        return True
 
     def _verdict(self, state: LinearState[SolverState], arrived: bool) -> Status | None:
         """A small gradient proves nothing on collinear columns, nor does a small gap prove that there is an optimum."""
         checks_separation = self._unpenalised > 0 and not self.data.loss.attained
         if arrived and not (self.certify or state.thorough) and self._small(state) and state.gap > self.options.tol:
+            price = self.data.costs.rooted_step(len(state.coordinates))
+            if not self.clock.affords(self.options.settings.deadline, price)[0]:
+                return None
             x = self._make_thorough(state)
             self._record(state, self._survey(state, x, [x] * len(self.data.shards), certify=True))
             arrived = self._distance(state) <= 1
@@ -298,9 +322,11 @@ class LinearProblem(Generic[SolverState]):
         if barred or state.thorough or not (self.certify and (last or (hopeful and self._finished(state)))):
             return None
         hurried = last and iteration < options.settings.max_iter
-        budget = min(int(_HURRIED / self.data.costs.iteration(size)) if hurried else MOST_PRODUCTS, MOST_PRODUCTS)
+        budget = min(self.clock.spare_products(), MOST_PRODUCTS) if hurried else MOST_PRODUCTS
         z, state.hope = expanded(state.stage.solver.z, state.coordinates, size), hope
-        return refined_survey(self.data, self.penalty, z, state.noise, Goal(options.tol, hope, budget, last), self.comm)
+        deadline = self.clock.last_start(min(options.settings.deadline, time.monotonic() if hurried else math.inf), 0.0)
+        goal = Goal(options.tol, hope, budget, last, deadline)
+        return refined_survey(self.data, self.penalty, z, state.noise, goal, self.comm)
 
     def _finished(self, state: LinearState[SolverState]) -> bool:
         """Where steps cost next to nothing, take the coefficients to full precision, and not only the objective."""
@@ -400,6 +426,7 @@ class LinearProblem(Generic[SolverState]):
             self._exact = [
                 ShardLoss(shard, layout) for shard in (self._centred if state.thorough else self.data.shards)
             ]
+            self.clock.expanded = len(state.coordinates) if state.thorough else self.clock.expanded
             if state.thorough and isinstance(state.stage.solver, SquareRootState):  # as after a checkpoint
                 self.strategy = SquareRootStrategy(self.data, self.options, self.comm)
         if self._restricted is None or changed:

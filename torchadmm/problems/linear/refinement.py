@@ -5,6 +5,7 @@ Hessian products find a neighbour of z where those are back in line, long before
 """
 
 import math
+import time
 from functools import partial
 from typing import NamedTuple
 
@@ -35,19 +36,20 @@ class Goal(NamedTuple):
     hope: float  # the least gap that is expected
     budget: int  # of products
     final: bool  # a survey is wanted whatever it proves
+    deadline: float  # after which it takes no more products
 
 
 def refined_survey(
     data: Data, penalty: Regulariser, z: Tensor, noise: float, goal: Goal, comm: Communicator
 ) -> Survey | None:
     """Collective. A survey of z, which covers all coordinates, if it is final or promises to prove the tolerance."""
-    tol, hope, budget, final = goal
+    tol, hope, budget, final, deadline = goal
     if budget == 0:
         return None
     layout = Layout(torch.arange(len(z), device=z.device), data.shape)
     exact = [ShardLoss(shard, layout) for shard in data.shards]
     target = min(_AIM * tol, math.sqrt(max(hope, 0.01 * tol) * tol))  # a large gap is estimated least well
-    source, gap = _Search([loss.with_noise(noise) for loss in exact], penalty, z, comm).run(target, budget)
+    source, gap = _Search([loss.with_noise(noise) for loss in exact], penalty, z, comm).run(target, budget, deadline)
     if not (final or comm.agreed(gap <= _NEEDED * tol)):
         return None
     parts = observe(data, exact, penalty, z, [source] * len(exact), comm, Settling.FREE, z.dtype)
@@ -76,12 +78,12 @@ class _Search:
         self.directions: list[Tensor] = []
         self.images: list[Tensor] = []
 
-    def run(self, target: float, budget: int) -> tuple[Tensor, float]:
+    def run(self, target: float, budget: int, deadline: float) -> tuple[Tensor, float]:
         """The neighbour and the gap that it promises, once that is within `target` or after `budget` products."""
         near, predicted = self._near(), 0  # steps since the gradient was a true one
         best, least = self.z, (gap := self._gap(near))
         for left in range(budget, 0, -1):
-            arrived = self.comm.agreed(gap <= target)
+            arrived = self.comm.agreed(gap <= target or time.monotonic() >= deadline)
             if arrived and not predicted:
                 break
             if predicted and (arrived or predicted == _PREDICTED or left == 1):

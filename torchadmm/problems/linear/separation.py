@@ -21,7 +21,7 @@ from torchadmm.transport.communicator import Communicator
 # within the second is fitted as good as exactly.
 _RAISED, _FITTED = 1e-10, 1e-7
 _ALL = 0.999  # of a slope
-_PRODUCTS, _SOLVED = 100, 1e-14  # for conjugate gradients, which stop at this share of the first slopes, squared
+_PRODUCTS, _SOLVED = 100, 1e-28  # for conjugate gradients, which stop at this share of the first slopes, squared
 
 
 def separated(

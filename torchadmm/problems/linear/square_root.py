@@ -76,6 +76,9 @@ class SquareRootStrategy(Strategy[SquareRootState]):
     def names(self, stage: SquareRootStage) -> tuple[str, str]:
         return "hessian", "closed_form"
 
+    def prices(self, stage: SquareRootStage) -> tuple[float, float]:
+        return 0.0, self.data.costs.rooted_step(len(stage.solver.z))
+
     def _along(
         self, problem: Restricted, z: Tensor, target: Tensor, number: float, turn: Turn
     ) -> tuple[list[float], dict[float, float], float]:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -84,6 +84,8 @@ class Strategy(ABC, Generic[SolverState]):
     options: Options
     comm: Communicator
 
+    method: ClassVar[str] = "proximal_newton"
+
     @abstractmethod
     def begin(
         self, old: Stage[SolverState] | None, move: Move, problem: Restricted, start: Point
@@ -101,6 +103,16 @@ class Strategy(ABC, Generic[SolverState]):
     @abstractmethod
     def names(self, stage: Stage[SolverState]) -> tuple[str, str]:
         """Those of the metric and of the local solver."""
+
+    def prices(self, stage: Stage[SolverState]) -> tuple[float, float]:
+        """The modelled seconds of the next step: under the present curvature, and with what it is to measure."""
+        costs, size = self.data.costs, len(stage.solver.z)
+        plain, request = costs.iteration(size, stage.curvature, smooth=True), stage.request
+        return plain, plain + (costs.measurement(size, request) if request and not request.diagonal else 0.0)
+
+    def postpone(self, stage: Stage[SolverState]) -> bool:
+        """Drop the request for curvature, if the next step can do without."""
+        return False
 
     def newest(self, stage: Stage[SolverState]) -> Tensor:
         """The latest point that is fit to go on from."""

@@ -49,6 +49,7 @@ class ProximalNewton:
     dtype: torch.dtype  # of those pairs
     bending: bool  # the curvature of the fᵢ changes smoothly
     settle: Callable[[Tensor], Tensor]  # takes out of a step, in place, what changes no fᵢ
+    deadline: float = math.inf  # for minimising a model. Clocks differ, so the caller must then share one z
 
     def step(self, state: NewtonState, turn: Turn, measure: Callable[[], AnyMeasurement] | None) -> Iteration:
         """Evaluate the trial point, and choose the next. `measure` takes the curvature there, for a new model."""
@@ -122,7 +123,7 @@ class ProximalNewton:
             radius = min(radius, max(_REACH, _SHARE * float(point.z.norm())))
         damping = point.error / max(radius, 1e-100)
         tolerance = max(self.accuracy * point.error, 1e-15 * float(point.gradient.norm()))
-        return self.penalty.minimise(model, damping, point.z, point.gradient, tolerance)
+        return self.penalty.minimise(model, damping, point.z, point.gradient, tolerance, self.deadline)
 
     def _worth_retrying(self, state: NewtonState, segment: Segment) -> bool:
         """Whether a rejected step was the model's fault, which its secant mends, and not the loss's for bending."""
