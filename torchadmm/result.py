@@ -31,12 +31,12 @@ _ADVICE = {
     Status.MAX_ITER: "Raise max_iter or loosen tol.",
     Status.TIME_LIMIT: "Raise time_limit or loosen tol.",
     Status.INTERRUPTED: "Run it again; with a checkpoint it resumes.",
-    Status.STALLED: "Rounding error prevents further progress, as the problem is too ill-conditioned for this tolerance: "
-    "loosen tol or strengthen the penalty.",
+    Status.STALLED: "Rounding error prevents further progress, as the problem is too ill-conditioned for this "
+    "tolerance: loosen tol or strengthen the penalty.",
     Status.DIVERGED: "The iterates grew without bound or became NaN: check that the problem has a finite minimum "
     "and that the method's steps are safe.",
-    Status.SEPARATED: "The data are separable: unpenalised features fit some classes or zero counts perfectly, so there "
-    "is no finite optimum, and their coefficients are arbitrarily large. Penalise those features, or drop them.",
+    Status.SEPARATED: "The data are separable: unpenalised features fit some classes or zero counts perfectly, so "
+    "there is no finite optimum, and their coefficients are arbitrarily large. Penalise those features, or drop them.",
     Status.PRIMAL_INFEASIBLE: "No point satisfies the constraints.",
     Status.DUAL_INFEASIBLE: "The objective has no lower bound.",
 }
