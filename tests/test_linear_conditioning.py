@@ -155,3 +155,11 @@ def test_small_kinked_fits_match_a_linear_program(seed):
     residual = y - X @ model.fit(X, y).coef_.ravel() - model.intercept_
     objective = np.maximum(under * residual, -(over * residual)).mean() + alpha * np.abs(model.coef_).sum()
     assert objective == pytest.approx(best, rel=2e-6, abs=1e-9)
+
+
+def test_a_private_fit_does_not_take_a_small_gradient_for_the_optimum():
+    X, plain, y = trips(0, 10**8)
+    assert ta.Ridge(alpha=0, private=True).fit(plain, y).result_.converged
+    with warnings.catch_warnings(action="ignore"):
+        model = ta.Ridge(alpha=0, private=True, max_iter=60).fit(X, y)
+    assert model.result_.converged == (excess(X, y, model) <= 1e-6)

@@ -52,6 +52,7 @@ _BLURRED = 10.0  # an error within this many times the rounding of float32 calls
 # An error of the first share of the first slopes leaves only rounding in the objective; a gap beyond the second then
 # comes from the certificate, and not from the point.
 _FAINT, _FAR = 1e-8, 1e-3
+_UNCHECKED = 1e-3  # of the tolerance, for a gradient that no curvature may check: collinear columns hide behind it
 _POLISHING_SECONDS = 0.05  # as modelled: too short to notice
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which the coefficients are exact
 
@@ -291,7 +292,8 @@ class LinearProblem(Generic[SolverState]):
 
     def _small(self, state: LinearState[SolverState]) -> bool:
         """Whether the working set's Gram matrix may be formed and shared."""
-        return not self.options.private and self.data.features_among(state.coordinates) <= LARGEST_EXPANSION
+        kept = self.options.private or (self.options.keeps_curvature and self.certify)
+        return not kept and self.data.features_among(state.coordinates) <= LARGEST_EXPANSION
 
     def _make_thorough(self, state: LinearState[SolverState]) -> Tensor:
         state.thorough, state.noise, self._exact = True, 0.0, []
@@ -344,7 +346,10 @@ class LinearProblem(Generic[SolverState]):
     def _distance(self, state: LinearState[SolverState]) -> float:
         """How many times too large the stopping measure still is."""
         error = state.gap if self.certify or state.thorough else state.error / (state.slope_size or 1.0)
-        return error / max(self.options.tol, 1e-300)
+        tol = self.options.tol
+        if self.options.private and not self.certify and state.multipliers is None:
+            tol = max(_UNCHECKED * tol, min(tol, _POLISHED))
+        return error / max(tol, 1e-300)
 
     def _violation(self, found: Survey) -> Tensor:
         return self.penalty.violation(found.z, found.gradient).masked_fill_(self.idle, 0.0)
