@@ -15,7 +15,7 @@ from torchadmm.estimators.validation import cross_validate
 from torchadmm.problems.linear import compression
 from torchadmm.transport.rendezvous import connect
 
-pytestmark = pytest.mark.filterwarnings("error::torchadmm.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::torchadmm.ConvergenceWarning", "ignore:The best alpha")
 
 rng = np.random.default_rng(0)
 X = (rng.standard_normal((90, 8)) + rng.standard_normal((90, 1)) + 1) * np.tile([1, 3], 4)

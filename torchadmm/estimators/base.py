@@ -230,7 +230,7 @@ class LinearEstimator(BaseEstimator):
             offset = None if offset is None else inputs.numbers("offset", offset, count)
             y, summary = self._check_targets(inputs.targets(self, y, count, columns=self._takes_columns), weights)
             self._factors_and_bounds()
-            asked = request()
+            asked, summary = request(), [summary, self.time_limit is not None]
             if comm.size == 1 and self.checkpoint is None:  # there is nothing to compare the options with
                 return Call(options, options.settings, {}, own=summary)
             # Each rank may have its own deadline, as long as all end up with the same method and metric.
@@ -241,7 +241,9 @@ class LinearEstimator(BaseEstimator):
             adjustable["the number of targets"] = math.prod(y.shape[1:])
             return Call(options, options.settings, lasting, adjustable, summary)
 
-        call, summaries = agree(comm, check)
+        call, answers = agree(comm, check)
+        summaries, limits = map(list, zip(*answers, strict=True))
+        call = replace(call, checked=replace(call.checked, timed=any(limits)))
         loss, targets, weights = self._encode(y, weights, summaries)
         weights, offset = (None if a is None else as_tensor(a, comm.device) for a in (weights, offset))
         return Task(Rows(X, as_tensor(targets, comm.device, None), weights, offset), loss, call, comm)

@@ -21,6 +21,7 @@ from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.expansion import Expansion, Piece, derivatives, over_pieces
 from torchadmm.problems.linear.shard import Evaluation, Shard, ShardLoss
 from torchadmm.problems.linear.working_set import expanded, within
+from torchadmm.terms.losses import Hinged
 from torchadmm.transport.communicator import Communicator
 
 # The scale is known only after the all-reduce. Σℓ*(s·θ) is convex in s and zero at s = 0, so chords between these
@@ -99,7 +100,7 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
     bound, blur = -math.inf, 0.0
     if conjugates:
         aimed, aims = proof[1:].view(2, -1)
-        blur = _blur(data, model, float(proof[0]), slope_size, len(x))
+        blur = _blur(data, model, float(proof[0]), slope_size, 0 if penalty.absent else len(x))
         bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims) - blur
     return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size, blur)
 
@@ -110,14 +111,16 @@ def score_rounding(loss: ShardLoss, x: Tensor) -> Tensor:
     return _EPSILON * (loss.layout.scatter(x) * sizes).norm()
 
 
-def _blur(data: Data, model: Tensor, rounding: float, slope_size: float, size: int) -> float:
+def _blur(data: Data, model: Tensor, rounding: float, slope_size: float, kinked: int) -> float:
     """What rounding may add to the objective: that of the scores, and that of the user's intercept.
 
-    The latter cancels the columns' means. It moves all scores alike, which costs a slope only on the rows at a kink.
+    The latter cancels the columns' means. It moves all scores alike, which costs a slope only on the `kinked` rows.
+    Without a penalty none are counted, as an exact fit is as good as the targets' own rounding.
     """
     shift = _EPSILON * (float((model[:, :-1] * data.mean).norm()) + abs(data.shift)) / data.unit
-    kinked = data.costs.hinged * min(size / data.costs.rows, 1.0)
-    return slope_size * (rounding + shift * kinked) + data.curvature * shift**2 / 2
+    low, high = data.loss.slopes(model.new_ones(())) if isinstance(data.loss, Hinged) else (0.0, 0.0)
+    kink = float(high - low) / 2 * min(kinked / data.costs.rows, 1.0)
+    return slope_size * rounding + kink * shift + data.curvature * shift**2 / 2
 
 
 def _bound(

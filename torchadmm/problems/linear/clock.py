@@ -26,6 +26,7 @@ class Clock:
     costs: Costs
     comm: Communicator
     began: float
+    timed: bool  # some rank has a time limit
     slowness: float = 2.0  # seconds for each modelled one
     expanded: int = 0  # coefficients whose Hessian a survey decomposes
     wary: bool = False  # the time may be up already, on all ranks' word
@@ -40,7 +41,7 @@ class Clock:
 
     def affords(self, deadline: float, *prices: float) -> list[bool]:
         """Collective. Whether every rank has time for work of each price."""
-        if max(prices) < _DEAR + self.costs.latency and not self.wary:
+        if not (self.timed and (self.wary or max(prices) >= _DEAR + self.costs.latency)):
             return [True] * len(prices)
         late = [time.monotonic() >= self.last_start(deadline, price) for price in prices]
         return (self.comm.sum(self._tensor(late))[0] == 0).tolist()

@@ -61,7 +61,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         dtype = problem.losses[0].design.dtype
         pairs, bending = costs.pairs(size), not (costs.quadratic or costs.hinged or costs.huber)
         newton = ProximalNewton(problem.losses, penalty, slices, accuracy, pairs, dtype, bending, self._centred)
-        timed = not penalty.smooth and costs.long_z_step(size, request or stage.curvature)
+        timed = self.options.timed and not penalty.smooth and costs.long_z_step(size, request or stage.curvature)
         newton = replace(newton, deadline=turn.deadline) if timed else newton
         if request and request.by_output:  # old blocks make room for new ones, which know more than old secants
             solver.model = solver.secant = None

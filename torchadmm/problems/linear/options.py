@@ -24,6 +24,7 @@ class Options:
     pacing: Pacing
     tuning: Tuning
     settings: Settings
+    timed: bool = False  # some rank has a time limit, so it pays to spend rounds on the clock
 
     def __post_init__(self) -> None:
         require_number("tol", self.tol, at_least=0)

@@ -81,6 +81,11 @@ class LinearState(Generic[SolverState]):
         excess = max(self.objective + self.best.blur - self.bound, 0.0) + _ROUNDING * self.objective
         return excess / max(self.bound, self.floor, 1e-300)
 
+    def at_rounding(self, tol: float) -> bool:
+        """Whether most of the gap is the allowance for rounding, which alone exceeds the tolerance."""
+        blur = self.best.blur
+        return self.objective - self.bound <= 1.5 * blur and 2 * blur > tol * max(self.bound, self.floor)
+
 
 def linear_problem(data: Data, penalty: Regulariser, options: Options, comm: Communicator) -> "LinearProblem[Any]":
     if (options.required_method or data.costs.method(penalty.smooth)) == "admm":
@@ -97,7 +102,7 @@ class LinearProblem(Generic[SolverState]):
         self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
         self.idle = ~self.usable
         self.start: Tensor | None = None  # a warm start, as the user's [coefficients, intercept] for each output
-        self.clock = Clock(self.data.costs, self.comm, self.options.settings.began)
+        self.clock = Clock(self.data.costs, self.comm, self.options.settings.began, self.options.timed)
         self._skipped = False  # there was no time for the latest step
         self._restricted: Restricted | None = None
         self._exact: list[ShardLoss] = []  # its losses, with products in float64
@@ -191,6 +196,8 @@ class LinearProblem(Generic[SolverState]):
             return status
         if last or state.stage is not stage:
             return None
+        if state.thorough and state.at_rounding(tol):
+            return Status.STALLED
         grow = self._outgrown(state, found)
         sharpened = blurred and not grow
         stuck = forecast.stalled and not (grow or blurred or hinged)
