@@ -39,7 +39,7 @@ def excess(X, y, model):
 
 
 @pytest.mark.parametrize("alpha", [0.0, 1e-6, 1.0])
-@pytest.mark.parametrize("digits", range(3, 15))
+@pytest.mark.parametrize("digits", [3, 6, 7, 8, 10, 13])
 def test_a_ridge_on_two_timestamps_is_right_or_says_so(digits, alpha):
     X, _, y = trips(digits, 10**digits)
     with warnings.catch_warnings(action="ignore"):

@@ -7,6 +7,8 @@ import pytest
 
 import torchadmm as ta
 from tests.oracle import optimum, task
+from torchadmm.penalties.grouped import _Search
+from torchadmm.problems.least_squares import steps
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.strategy import Strategy
 
@@ -55,8 +57,6 @@ def test_targets_that_find_no_time_get_their_means(clock):
 
 
 def test_a_batch_stops_inside_its_step_with_a_true_gap(clock, monkeypatch):
-    from torchadmm.problems.least_squares import steps
-
     solve, calls = steps.Inverses.solve, []
     monkeypatch.setattr(steps.Inverses, "solve", lambda *given: calls.append(clock.tick()) or solve(*given))
     result = task("squared").fit(time_limit=5).result_
@@ -65,8 +65,6 @@ def test_a_batch_stops_inside_its_step_with_a_true_gap(clock, monkeypatch):
 
 
 def test_a_long_z_step_watches_the_clock(clock, monkeypatch):
-    from torchadmm.penalties.grouped import _Search
-
     step, problem = _Search.newton_step, task("squared")
     monkeypatch.setattr(Costs, "long_z_step", lambda *_: True)
     monkeypatch.setattr(_Search, "newton_step", lambda search: clock.tick() or step(search))

@@ -115,10 +115,10 @@ def test_two_ranks(ranks, name):
         assert_same(restated(name, 4), result, coef, plain.result_, plain.coef_)
 
 
-@pytest.mark.parametrize("options", [{}, {"shards": 2}, {"shards": 2, "method": "admm"}], ids=str)
-@pytest.mark.parametrize("name", ["lasso", "groups", "poisson", "logistic", "multinomial"])
-def test_large_columns_make_the_penalty_negligible(name, options):
-    model, y = clone(MODELS[name][0]).set_params(**options), MODELS[name][1]
+@pytest.mark.parametrize("shards", [1, 2])
+@pytest.mark.parametrize("name", ["lasso", "local solves", "groups", "poisson", "logistic", "multinomial"])
+def test_large_columns_make_the_penalty_negligible(name, shards):
+    model, y = clone(MODELS[name][0]).set_params(shards=shards), MODELS[name][1]
     model.set_params(**{"l1_ratio": 1.0} if name == "multinomial" else {}, alpha=1e-4).fit(X * 1e8, y)
     unpenalised = clone(MODELS[name][0]).set_params(alpha=0).fit(X, y)
     assert model.result_.objective == pytest.approx(unpenalised.result_.objective, rel=2e-6)

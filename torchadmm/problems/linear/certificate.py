@@ -85,7 +85,9 @@ def observe(
     # and end with the same model.
     model = data.to_user(expanded(x, layout.coordinates, len(gradient)))
     point = [x, within(model.view(-1), layout.coordinates), model[:, -1]]
-    proof = [score_rounding(losses[0], x)[None], aimed.double(), aims] if settling else []
+    # The bound is as uncertain as the scores at the optimum, which lies about a dual point's first step away.
+    distant = 2 * _EPSILON * float(dual.steps[0].norm()) if dual.steps and settling == Settling.ALL else 0.0
+    proof = [score_rounding(losses[0], x).clamp_(min=distant)[None], aimed.double(), aims] if settling else []
     return [gradient, scalars, comm.from_first(torch.cat(point + proof))]
 
 

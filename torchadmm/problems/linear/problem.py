@@ -53,6 +53,7 @@ _BLURRED = 10.0  # an error within this many times the rounding of float32 calls
 # comes from the certificate, and not from the point.
 _FAINT, _FAR = 1e-8, 1e-3
 _UNCHECKED = 1e-3  # of the tolerance, for a gradient that no curvature may check: collinear columns hide behind it
+_FEW_STEPS = 8  # each should gain two digits or more
 _POLISHING_SECONDS = 0.05  # as modelled: too short to notice
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which the coefficients are exact
 
@@ -173,8 +174,8 @@ class LinearProblem(Generic[SolverState]):
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
         noise = state.noise * state.slope_size * (state.multipliers.stiffness if state.multipliers else 1.0)
         blurred = state.noise > 0 and (forecast.stalled or forecast.error <= _BLURRED * noise)
-        faint = self._faint(state)
-        urgent = last or overdue or forecast.stalled or blurred or faint
+        blind = self._faint(state) or self._misled(state, row)
+        urgent = last or overdue or forecast.stalled or blurred or blind
         if state.carried and not urgent:
             if forecast.error < math.inf:
                 self._hurry_on(state)
@@ -202,7 +203,7 @@ class LinearProblem(Generic[SolverState]):
         sharpened = blurred and not grow
         stuck = forecast.stalled and not (grow or blurred or hinged)
         slow = self.data.costs.earns_a_root(len(state.coordinates), row.iteration)
-        if (arrived or stuck or slow or (faint and not grow)) and self._take_root(state):
+        if (arrived or stuck or slow or (blind and not grow)) and self._take_root(state):
             return None
         if not (arrived or forecast.stalled or (not refined and found.smoothed <= forecast.ceiling)):
             return None
@@ -296,6 +297,14 @@ class LinearProblem(Generic[SolverState]):
         if state.thorough or state.noise or state.multipliers is not None or not self.certify:
             return False
         return forecast.error <= _FAINT * state.slope_size and _FAR < forecast.gap < math.inf and self._small(state)
+
+    def _misled(self, state: LinearState[SolverState], row: Iteration) -> bool:
+        """Whether Newton steps on least squares' own Gram matrix have failed to finish, which rounding explains."""
+        model, costs = state.stage.curvature, self.data.costs
+        exact = costs.quadratic and model.metric == "full" and model.fraction == 1 and model.precise
+        if not (exact and isinstance(self.strategy, NewtonStrategy) and state.unsurveyed == _FEW_STEPS):
+            return False
+        return row.iteration * costs.iteration(len(state.coordinates)) >= costs.rooted_step(len(state.coordinates))
 
     def _small(self, state: LinearState[SolverState]) -> bool:
         """Whether the working set's Gram matrix may be formed and shared."""

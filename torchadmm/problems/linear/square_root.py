@@ -26,6 +26,7 @@ _LENGTHS = (0.0, *(2.0**-k for k in range(24, 0, -2)), 0.5, 0.75, 1.0)  # that t
 _LEAST_DAMPING, _FIRST_DAMPING = 1e-12, 1e-4  # each row's added curvature, as a share of the objective
 _EASING = 30.0  # of the damping, after a whole step
 _PATIENCE = 4  # steps that gain only rounding
+_FALLING = 0.8  # of the decrement. Nearly separated rows move on under a faint penalty, and the objective cannot tell
 
 
 @dataclass
@@ -34,6 +35,7 @@ class SquareRootState:
     objective: float
     damping: float = _FIRST_DAMPING
     idle: int = 0
+    energy: float = math.inf  # the least squared decrement so far
 
 
 SquareRootStage = Stage[SquareRootState]
@@ -62,7 +64,8 @@ class SquareRootStrategy(Strategy[SquareRootState]):
         solver.z, solver.objective = target if length == 1 else torch.lerp(z, target, length), heights[length]
         factor = 1 / _EASING if length == 1 else 1 / max(length, _LENGTHS[1])
         solver.damping = min(max(solver.damping * factor, _LEAST_DAMPING), 1 / _LEAST_DAMPING)
-        solver.idle = 0 if heights[length] < heights[0.0] - noise else solver.idle + 1
+        gained = heights[length] < heights[0.0] - noise or energy < _FALLING * solver.energy
+        solver.idle, solver.energy = 0 if gained else solver.idle + 1, min(energy, solver.energy)
         error, gap = math.sqrt(energy), energy / max(abs(solver.objective), 1e-300)
         stage.error, stage.forecast = stage.error or error, Forecast(error, solver.idle >= _PATIENCE, gap)
         row = Iteration(iteration=turn.iteration, method="proximal_newton", dual_residual=error, variables=len(z))
