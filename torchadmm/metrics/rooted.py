@@ -50,7 +50,7 @@ class Rooted(Metric):
         return cls(torch.cat([lengths * coordinates[count:] * norms, sizes[:, None] * rows]))
 
     @cached_property
-    def diagonal(self) -> Tensor:  # type: ignore[override]
+    def diagonal(self) -> Tensor:
         return self.root.square().sum(0)
 
     def apply(self, v: Tensor) -> Tensor:
