@@ -85,9 +85,7 @@ def observe(
     # and end with the same model.
     model = data.to_user(expanded(x, layout.coordinates, len(gradient)))
     point = [x, within(model.view(-1), layout.coordinates), model[:, -1]]
-    # The bound is as uncertain as the scores at the optimum, which lies about a dual point's first step away.
-    distant = 2 * _EPSILON * float(dual.steps[0].norm()) if dual.steps and settling == Settling.ALL else 0.0
-    proof = [score_rounding(losses[0], x).clamp_(min=distant)[None], aimed.double(), aims] if settling else []
+    proof = [score_rounding(losses[0], x)[None], x.new_tensor([dual.length]), aimed.double(), aims] if settling else []
     return [gradient, scalars, comm.from_first(torch.cat(point + proof))]
 
 
@@ -101,9 +99,11 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
     z, penalised, slope_size = expanded(x, coordinates, len(gradient)), float(local.value(x)), math.sqrt(square)
     bound, blur = -math.inf, 0.0
     if conjugates:
-        aimed, aims = proof[1:].view(2, -1)
+        aimed, aims = proof[2:].view(2, -1)
         blur = _blur(data, model, float(proof[0]), slope_size, 0 if penalty.absent else len(x))
-        bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims) - blur
+        # The gradient's rounding acts over the whole way to the optimum, which is about a Newton step.
+        distant = 2 * _EPSILON * float(proof[1]) * slope_size * (not data.costs.hinged)
+        bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims) - max(blur, distant)
     return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size, blur)
 
 
@@ -182,6 +182,7 @@ class _DualPoint:
         self.expansion: Expansion | None = None
         self.steps: list[Tensor] = []
         self.mean: Tensor | None = None
+        self.length = 0.0  # of the step along collinear columns
 
     def settle(self, penalty: Regulariser, x: Tensor, settling: Settling) -> tuple[Tensor, Tensor]:
         """Collective. Choose the step. Returns the coordinates in which −Uᵀθ is now known, and its values there."""
@@ -210,8 +211,8 @@ class _DualPoint:
         model, gradient = expansion.rooted()
         solve = model.solver(ridge)
         self.steps = [first := self.comm.first(solve(gradient + aims))]
-        aims, long = aims - ridge * first, float(first.abs().max()) > 1
-        for correct in [solve, model.solver(ridge + _SHORTENING * model.diagonal)] if long else [solve]:
+        aims, self.length = aims - ridge * first, float(first.norm())
+        for correct in [solve, model.solver(ridge + _SHORTENING * model.diagonal)] if self.length > 1 else [solve]:
             self.steps.append(correct(expansion.sum(lambda piece: [self._moved(piece).gradient()])[0] + aims))
             aims = aims - ridge * self.steps[-1]
         return aims

@@ -79,7 +79,8 @@ class LinearState(Generic[SolverState]):
 
     @property
     def gap(self) -> float:
-        excess = max(self.objective + self.best.blur - self.bound, 0.0) + _ROUNDING * self.objective
+        blur = self.best.blur if self.objective else 0.0  # zero is that of a constant target
+        excess = max(self.objective + blur - self.bound, 0.0) + _ROUNDING * self.objective
         return excess / max(self.bound, self.floor, 1e-300)
 
     def at_rounding(self, tol: float) -> bool:
