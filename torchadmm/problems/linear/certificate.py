@@ -52,7 +52,7 @@ class Survey(NamedTuple):
     bound: float  # −∞ if the dual point proves nothing
     gradient: Tensor
     slope_size: float  # the root mean square of θ
-    blur: float  # how far rounding may have moved the objective; the bound allows for as much
+    blur: float  # how far rounding may have moved the objective
 
 
 def observe(
@@ -102,8 +102,8 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
         aimed, aims = proof[2:].view(2, -1)
         blur = _blur(data, model, float(proof[0]), slope_size, 0 if penalty.absent else len(x))
         # The gradient's rounding acts over the whole way to the optimum, which is about a Newton step.
-        distant = 2 * _EPSILON * float(proof[1]) * slope_size * (not data.costs.hinged)
-        bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims) - max(blur, distant)
+        doubt = slope_size * max(float(proof[0]), 2 * _EPSILON * float(proof[1]) * (not data.costs.hinged))
+        bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims) - doubt
     return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size, blur)
 
 
