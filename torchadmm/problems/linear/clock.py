@@ -11,11 +11,11 @@ from torch import Tensor
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.transport.communicator import Communicator
 
-_GRACE, _SHARE = 0.5, 0.05  # a run may end late by so many seconds, or by this share of its time
+_GRACE, _SHARE = 0.3, 0.05  # a run may end late by so many seconds, or by this share of its time
 _DEAR = 0.1  # modelled seconds; a cheaper step is not worth a round to ask whether there is time for it
 _SLOWNESS = 0.5, 8.0  # beyond these, a pass has timed the scheduler or a first call, and not the machine
 # Passes in a certified survey, which is in float64 and moves its dual point first. Many outputs' scores are not kept.
-_CLOSING, _CLOSING_OF_MANY = 2.5, 4.5
+_CLOSING, _CLOSING_OF_MANY = 2.5, 5.5
 _OPENING = 3  # passes before a refinement's first product
 
 
