@@ -1,5 +1,6 @@
 """What a solver may need of a penalty, beyond the prox: optimality, duality and Newton steps."""
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.metrics.base import Metric
+from torchadmm.metrics.rooted import Rooted
 from torchadmm.penalties.base import Penalty
 
 _RHO = 0.2  # times the diagonal, which overstates the curvature of correlated columns in most directions
@@ -92,10 +94,19 @@ class Regulariser(Penalty):
         """g*(u), for a u that has been scaled by one of `dual_scales`."""
 
     @abstractmethod
-    def minimise(self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float) -> Tensor:
+    def minimise(
+        self, model: Metric, damping: float, x: Tensor, gradient: Tensor, tolerance: float, deadline: float = math.inf
+    ) -> Tensor:
         """argmin over u of g(u) + gradientᵀ(u − x) + ½‖u − x‖² in the metric model + damping·I.
 
-        It ends once the norm of the violation is within `tolerance`, and is never worse than x.
+        It ends once the norm of the violation is within `tolerance`, or at the `deadline`. It is never worse than x.
+        """
+
+    @abstractmethod
+    def minimise_exactly(self, model: Rooted, x: Tensor, gradient: Tensor, deadline: float) -> Tensor:
+        """`minimise` without damping, and to the end, as a small violation can hide much in a weak direction.
+
+        At the `deadline`, on time.monotonic(), it returns what it has.
         """
 
     def clip(self, x: Tensor) -> Tensor:

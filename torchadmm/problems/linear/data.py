@@ -16,6 +16,7 @@ from torchadmm.terms.losses import Hinged, Huber, Loss
 from torchadmm.transport.communicator import Communicator
 
 _FLOAT32 = 1e-7
+_ULPS = 4e-16  # two units in the last place: the error of a column that was computed from a few others
 _COLLINEAR = 10.0  # mean ÷ deviation; uncentred columns beyond it are too alike for float32 to tell apart
 _DOUBTFUL, _LARGE = 0.03, 5e6  # seconds, a few time slices; and entries, whose fit takes many such waits
 _RANGE = 1e9  # of the columns' deviations, within which squares and small slopes stay normal numbers in float32
@@ -52,6 +53,7 @@ class Data:
     shift: float  # subtracted from the targets
     unit: float
     null_intercept: Tensor
+    curvature: float  # of the objective in an intercept, at most
     costs: Costs
     noise: float  # the relative rounding of products in float32, or 0 if they should be in float64 from the start
 
@@ -83,6 +85,8 @@ class Data:
         if loss.degree is not None:
             shift, unit = float(y.mean), float(y.deviation) or 1.0
             targets, loss = (targets - shift) / unit, loss.in_units(unit)
+            if len(y.designs[0].patched):  # `shift` is rounded, and the certificate needs a mean of exactly zero
+                targets = torch.cat([design.patch for design in y.designs], dim=1)
         start = loss.constant_score(y.mean) - offset_sum / y.weight if fit_intercept else torch.zeros_like(y.mean)
         parts = [
             Shard(design, loss, targets[:, cut], w / y.weight, None if offset is None else offset[cut])
@@ -103,7 +107,8 @@ class Data:
             hinged=isinstance(loss, Hinged),
             huber=isinstance(loss, Huber),
         )
-        return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, costs, _noise(x, costs))
+        curvature, noise = loss.mean_curvature(y.mean), _noise(x, costs)
+        return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, curvature, costs, noise)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -121,6 +126,15 @@ class Data:
     def spread(self, per_feature: Tensor, intercept: float = 0.0) -> Tensor:
         """A value for each feature, as a value for each coordinate."""
         return torch.nn.functional.pad(per_feature, (0, 1), value=intercept).repeat(self.shape[0])
+
+    def features_among(self, coordinates: Tensor) -> int:
+        """How many of these coordinates are not intercepts."""
+        return int(((coordinates + 1) % self.shape[1]).count_nonzero())
+
+    def resolution(self, coordinates: Tensor) -> Tensor:
+        """How much of each standardised column is rounding: that of products with so many, and that of its values."""
+        off_centre = (self.mean / self.deviation).abs_().nan_to_num_(0.0, 0.0)
+        return _ULPS * (4 * len(coordinates) ** 0.5 + self.spread(off_centre)[coordinates])
 
     def to_solver(self, model: Tensor) -> Tensor:
         """From the user's [coefficients, intercept], one row for each output."""

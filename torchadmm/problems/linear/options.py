@@ -1,6 +1,7 @@
 """How a linear model is solved, as opposed to what it is."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_choice, require_number
@@ -23,6 +24,7 @@ class Options:
     pacing: Pacing
     tuning: Tuning
     settings: Settings
+    timed: bool = False  # some rank has a time limit, so it pays to spend rounds on the clock
 
     def __post_init__(self) -> None:
         require_number("tol", self.tol, at_least=0)
@@ -32,6 +34,15 @@ class Options:
             raise InputError(f"method='proximal_newton' has no local solves, so it cannot honour {asked[0]}.")
         if self.metric == "hessian" and self.tuning.rho is not None:
             raise InputError("metric='hessian' sets its own scale, so it cannot honour rho. Use metric='full'.")
+
+    def restarted(self) -> "Options":
+        """With the clock of `time_limit` starting now."""
+        return replace(self, settings=replace(self.settings, began=time.monotonic()))
+
+    def before(self, later: int, count: int) -> "Options":
+        """For one of `count` problems that share `time_limit`. Each `later` one keeps half of an equal share."""
+        kept = (self.settings.time_limit or 0.0) * later / (2 * count)
+        return replace(self, settings=replace(self.settings, began=self.settings.began - kept))
 
     @property
     def required_method(self) -> str | None:

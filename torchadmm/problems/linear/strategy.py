@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,11 +19,15 @@ from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration
-from torchadmm.solvers.admm.consensus import ConsensusState
-from torchadmm.solvers.newton.state import NewtonState, Point
+from torchadmm.solvers.newton.state import Point
 from torchadmm.transport.communicator import Communicator
 
-SolverState = TypeVar("SolverState", bound=ConsensusState | NewtonState)
+
+class _HasPoint(Protocol):
+    z: Tensor
+
+
+SolverState = TypeVar("SolverState", bound=_HasPoint)
 
 _STALE = 3e-3  # a relative change of the objective that suggests that the curvature has changed too
 _PACE_MEMORY = 5  # iterations; fewer would take a stumble for a trend
@@ -80,6 +84,8 @@ class Strategy(ABC, Generic[SolverState]):
     options: Options
     comm: Communicator
 
+    method: ClassVar[str] = "proximal_newton"
+
     @abstractmethod
     def begin(
         self, old: Stage[SolverState] | None, move: Move, problem: Restricted, start: Point
@@ -97,6 +103,16 @@ class Strategy(ABC, Generic[SolverState]):
     @abstractmethod
     def names(self, stage: Stage[SolverState]) -> tuple[str, str]:
         """Those of the metric and of the local solver."""
+
+    def prices(self, stage: Stage[SolverState]) -> tuple[float, float]:
+        """The modelled seconds of the next step: under the present curvature, and with what it is to measure."""
+        costs, size = self.data.costs, len(stage.solver.z)
+        plain, request = costs.iteration(size, stage.curvature, smooth=True), stage.request
+        return plain, plain + (costs.measurement(size, request) if request and not request.diagonal else 0.0)
+
+    def postpone(self, stage: Stage[SolverState]) -> bool:
+        """Drop the request for curvature, if the next step can do without."""
+        return False
 
     def newest(self, stage: Stage[SolverState]) -> Tensor:
         """The latest point that is fit to go on from."""
