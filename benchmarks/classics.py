@@ -54,7 +54,8 @@ def denoising() -> None:
     pixels = torch.arange(noisy.numel()).reshape(noisy.shape)
 
     def ours(iterations: int) -> Tensor:
-        return solve_two_block(LeastSquares(1, noisy), GroupL2(WEIGHT, pixels), noisy, M=gradient, max_iter=iterations).x
+        f, g = LeastSquares(1, noisy), GroupL2(WEIGHT, pixels)
+        return solve_two_block(f, g, noisy, M=gradient, max_iter=iterations).x
 
     def theirs(iterations: int) -> Tensor:
         return torch.from_numpy(denoise_tv_chambolle(noisy.numpy(), WEIGHT, eps=0, max_num_iter=iterations))

@@ -1,6 +1,7 @@
 """Three textbook ADMM jobs, each one call with default options. It draws classics.png, and needs matplotlib.
 
-Data: a photograph of the Summer Palace by danielbuechele (CC BY 2.0), as shipped with scikit-learn. The rest is generated.
+Data: a photograph of the Summer Palace by danielbuechele (CC BY 2.0), as shipped with scikit-learn.
+The rest is generated.
 """
 
 import matplotlib.pyplot as plt

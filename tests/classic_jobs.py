@@ -222,11 +222,11 @@ def graphical(rng, units):
         return vectors * (spectrum + (spectrum.square() + 4 * step).sqrt()) / 2 @ vectors.T
 
     def objective(K):
-        return (plain * K).sum() - np.log(np.linalg.eigvalsh(K)).sum() + 0.1 * np.abs(off_diagonal * K).sum()
+        return (plain * K).sum() - float(torch.tensor(K).logdet()) + 0.1 * np.abs(off_diagonal * K).sum()
 
     f = Custom(prox, value=lambda K: units.objective * ((S * K).sum() - K.logdet()))
     problem = f, L1(0.1 * units.objective * units.target * off_diagonal), units.tensor(np.eye(5) / units.target)
-    best = objective(graphical_lasso(plain, 0.1, tol=1e-9, enet_tol=1e-12, max_iter=2000)[1])
+    best = objective(graphical_lasso(plain, 0.1, tol=1e-6, enet_tol=1e-12, max_iter=2000)[1])
     stated = {"M": units.constraint, "N": -units.constraint}
     return job(solve_two_block, *problem, **stated, objective=lambda r: objective(array(r.z) * units.target), best=best)
 

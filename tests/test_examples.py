@@ -90,6 +90,14 @@ def test_path_and_validation(tmp_path):
     assert script.model.alphas_[-1] <= script.model.alpha_ < script.model.alphas_[script.simpler]
 
 
+def test_classics(tmp_path):
+    script = run("classics", tmp_path)
+    assert all(result.converged for result in script.results.values()) and (tmp_path / "classics.png").exists()
+    assert (script.denoised.x - script.photograph).norm() < 0.7 * (script.noisy - script.photograph).norm()
+    assert (script.filtered.x - script.trend).norm() < 0.1 * (script.series - script.trend).norm()
+    np.testing.assert_allclose(script.split.x, script.pattern, atol=1e-3)
+
+
 def test_train_a_module(tmp_path):
     script = run("train_a_module", tmp_path)
     assert all(len(labels.unique()) == 2 for _, labels in script.clients)

@@ -2,12 +2,10 @@
 
 import time
 
+from torchadmm.clock import OutOfTime
+
 _GRACE = 0.5  # seconds by which such work may end late
 _STAGE_RATE = 2e7  # stored entries a second, in one stage of the set-up
-
-
-class OutOfTime(Exception):
-    """The next piece of work would end after the deadline."""
 
 
 class Clock:

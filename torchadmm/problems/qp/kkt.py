@@ -9,7 +9,8 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from torchadmm.problems.qp.clock import Clock, OutOfTime
+from torchadmm.clock import OutOfTime
+from torchadmm.problems.qp.clock import Clock
 from torchadmm.problems.qp.fill import factors_within
 from torchadmm.problems.qp.inputs import Vector
 from torchadmm.problems.qp.program import Indices, row_numbers, with_values

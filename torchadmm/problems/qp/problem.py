@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchadmm.clock import OutOfTime
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
-from torchadmm.problems.qp.clock import OutOfTime
 from torchadmm.problems.qp.interior import Frame, InteriorPoint, Point
 from torchadmm.problems.qp.kkt import Factors
 from torchadmm.problems.qp.optimality import Grade, Optimality

@@ -36,6 +36,7 @@ from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
+from torchadmm.terms import gradient_check
 
 _REWEIGH_EVERY = 4  # iterations: enough for the active set to settle, and to repay a factorisation
 _DOUBLE_EVERY = 400  # iterations; so the changes end, and the theory for fixed weights applies. Most runs take 100
@@ -132,6 +133,8 @@ class TwoBlock:
         judged = not convolves or last or row.iteration == 1 or row.iteration % _JUDGE_EVERY == 0
         status = state.test.verdict(_residuals(state), row.iteration, lambda: self._gap(state)) if judged else None
         state.test.record(row, state.later.effort)
+        if status is None and state.report.starved and _refuted(state):  # no line search can succeed
+            status = gradient_check.verdict(contradicted=True)
         if state.sums is not None:
             point = state.form.in_users_order(state.earlier.x, state.later.x)
             state.sums = list(map(torch.add, state.sums, point))
@@ -173,12 +176,16 @@ class TwoBlock:
             gain += entrywise(earlier, state.earlier)
         if (audible := state.test.audible_rho(objective)) is not None:
             gain += sum(prox_gain(side, own, y, audible) for side, own in state.sides)
-        refuted = any(has_false_gradient(side, x, objective) for side, x in stated)
-        return Gap.of(priced, repair, gain, objective, rounding, curvature)._replace(refuted=refuted)
+        return Gap.of(priced, repair, gain, objective, rounding, curvature)._replace(refuted=_refuted(state))
 
 
 def _objective(state: TwoBlockState) -> float:
     return sum(abs(side.term.value(x)) for side, x in state.stated)
+
+
+def _refuted(state: TwoBlockState) -> bool:
+    curved = [(side, x) for side, x in state.stated if side.term.smooth and not side.term.smooth.quadratic]
+    return any(has_false_gradient(side, x, _objective(state)) for side, x in curved)
 
 
 def _curvature(state: TwoBlockState) -> float:

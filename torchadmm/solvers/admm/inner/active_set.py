@@ -36,7 +36,7 @@ class ActiveSet:
             size = _power_of_two(error)
             unit, gradient = memory.unit / size, point.residual / memory.unit / size
             penalty, goal = _in_units(self.penalty, unit, size), min(target / accuracy, 0.1) * float(error / size)
-            x = penalty.minimise(memory.model, 0.0, point.x * unit, gradient, goal) / unit
+            x = penalty.minimise(memory.model, 0.0, point.x * unit, gradient, goal, limits.deadline) / unit
             point = _moved(problem, point, self.penalty.clip(x.to(point.x.dtype)), memory)
             violation = self.penalty.violation(point.x, point.residual)
         memory.subgradient = violation - point.residual
