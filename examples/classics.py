@@ -40,10 +40,10 @@ split = solve_two_block(NuclearNorm(1.0), L1(120**-0.5), torch.zeros_like(spoilt
 
 figure, (before, after) = plt.subplots(2, 3, figsize=(10, 4.8), layout="constrained")
 for axes, image, line, matrix in (before, noisy, series, spoilt), (after, denoised.x, filtered.x, split.x):
-    axes[0].imshow(image, cmap="gray", vmin=0, vmax=1)
-    axes[1].plot(line, linewidth=0.3 if line is series else 1.5)
-    axes[1].set_ylim(series.min(), series.max())
-    axes[2].imshow(matrix, cmap="RdBu", vmin=-2, vmax=2)
+    axes[0].imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
+    axes[1].plot(line.numpy(), linewidth=0.3 if line is series else 1.5)
+    axes[1].set_ylim(float(series.min()), float(series.max()))
+    axes[2].imshow(matrix.numpy(), cmap="RdBu", vmin=-2, vmax=2)
 results = {"total variation": denoised, "trend filtering": filtered, "robust PCA": split}
 for top, bottom, (name, result) in zip(before, after, results.items(), strict=True):
     print(f"{name}: {result.status} in {result.n_iter} iterations, by {result.x_solver}")

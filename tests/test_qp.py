@@ -233,6 +233,7 @@ def test_inputs_are_left_as_they_were():
         ({"P": np.full((3, 3), np.nan)}, "P holds a NaN"),
         ({"P": 1j * np.eye(3)}, "P must hold real numbers"),
         ({"q": [1, np.nan, 1]}, "q must hold"),
+        ({"q": [1, 1e200, 1]}, "q holds an entry beyond"),
         ({"q": np.eye(3)}, "q must be a vector"),
         ({"A": HS35["A"].T}, "A must be a matrix with 3 columns"),
         ({"A": [[1, 2, 3], [1]]}, "A is not a rectangular"),

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from tests.qp_cases import assert_optimal, planted
 from torchadmm import ConvergenceWarning, solve_qp
+from torchadmm.clock import Clock
+from torchadmm.linalg.fill import factors_within
 from torchadmm.problems.qp import kkt
-from torchadmm.problems.qp.clock import Clock
-from torchadmm.problems.qp.fill import factors_within
 
 
 @pytest.fixture

@@ -65,6 +65,15 @@ def test_a_problem_without_a_solution_never_gains_one(change, rank):
         assert solved_after(change, seed, unbounded(seed, rank))[0].status in ["dual_infeasible", *unproven]
 
 
+@pytest.mark.parametrize(("seed", "n", "m"), [(131, 5, 13), (170, 12, 10)])
+def test_x_does_not_drift_along_a_ray_of_solutions_until_its_rows_are_lost(seed, n, m):
+    problem, best = planted(seed, 0, n, m)
+    _, q, A, lower, upper = problem
+    result, x = solved_after("shift all", seed, problem)
+    assert result.converged and q @ x == pytest.approx(best, abs=1e-4)
+    assert (lower - 1e-4 <= A @ x).all() and (A @ x <= upper + 1e-4).all()
+
+
 def test_a_small_conflict_is_proven_far_from_the_origin():
     for P, q in [(np.eye(2), [0, 0]), (None, [1, 1]), (None, [0, 0])]:
         A = [[1, 1], [1, 0], [0, 1]]

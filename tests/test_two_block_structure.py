@@ -54,6 +54,26 @@ def test_a_flattened_image_is_still_a_grid():
     assert_denoised(result, b, torch.tensor(GRID.toarray()).mv, 0.05)
 
 
+def test_a_graph_is_denoised_by_a_sparse_factor():
+    order = np.random.default_rng(0).permutation(IMAGE.numel())
+    b, edges = IMAGE.reshape(-1)[order], GRID[:, order]
+    result = solve_two_block(LeastSquares(1, b), L1(0.05), b, M=edges)
+    assert result.x_solver == "sparse_ldl" and result.n_iter < 200
+    assert_denoised(result, b, torch.tensor(edges.toarray()).mv, 0.05)
+
+
+def test_a_function_of_near_pixels_is_measured_for_a_sparse_factor():
+    """Where the weights of the pixels differ, the x-step is no convolution."""
+    scale = torch.tensor(np.random.default_rng(0).uniform(0.5, 2, IMAGE.shape))
+
+    def apply(x):
+        return reflecting(scale * x)
+
+    result = solve_two_block(LeastSquares(1, IMAGE), L1(0.05), IMAGE, M=apply)
+    assert result.x_solver == "sparse_ldl" and result.n_iter < 200
+    assert_denoised(result, IMAGE, apply, 0.05)
+
+
 @pytest.mark.parametrize(("order", "strength"), [(1, 3.0), (2, 300.0), (3, 3000.0)])
 def test_a_long_series_is_filtered_by_a_banded_factor(order, strength):
     b = torch.tensor(np.sin(np.arange(3000) / 200) + 0.3 * np.random.default_rng(order).standard_normal(3000))

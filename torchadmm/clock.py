@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _GRACE = 0.25  # seconds; work that is nearly done may finish, so that even the shortest limit allows a small step
+_OVERRUN = 0.5  # seconds by which work that cannot be stopped may end late
+_STAGE_RATE = 2e7  # stored entries a second, in one stage of a set-up
 
 _end = ContextVar("end", default=math.inf)
 
@@ -37,3 +39,19 @@ def require_time(deadline: float | None = None) -> None:
     """By the given deadline, or else by that of the enclosing `until`."""
     if late() if deadline is None else time.monotonic() >= deadline:
         raise OutOfTime
+
+
+class Clock:
+    """For work that cannot be stopped once it has begun."""
+
+    def __init__(self, deadline: float) -> None:
+        self._end = deadline + _OVERRUN
+
+    @property
+    def left(self) -> float:
+        return self._end - time.monotonic()
+
+    def require(self, seconds: float = 0.0, *, entries: int = 0) -> None:
+        """Raise `OutOfTime` unless there are `seconds` left, and the time for a stage over so many `entries`."""
+        if seconds + entries / _STAGE_RATE > self.left:
+            raise OutOfTime

@@ -11,14 +11,18 @@ from itertools import pairwise
 from typing import ClassVar, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from scipy import fft
 from scipy.linalg import get_lapack_funcs
 from torch import Tensor
 
+from torchadmm.clock import require_time
 from torchadmm.linalg.iterative import Map, gaussian
 
 _WIDEST_BAND = 32  # diagonals on each side; measuring a band takes a product for each diagonal
+_WIDEST_STENCIL = 2  # points on each side: that of KᵀK for second differences, or for a 3 × 3 blur
+_MOST_COLOURS = 27  # each takes a product; a volume's nearest neighbours need this many
 _MOST_AXES = 4  # of a grid: a volume that changes with time
 _DAMPING = 10  # roundings, added to a diagonal so that a singular matrix has a factor
 
@@ -41,11 +45,11 @@ class Banded:
     name: ClassVar[str] = "banded_cholesky"
 
     @classmethod
-    def find(cls, multiply: Map, like: Tensor, widest: int = _WIDEST_BAND) -> "Banded | None":
+    def find(cls, multiply: Map, like: Tensor) -> "Banded | None":
         """A few columns suggest a width, and a random product confirms it, row by row."""
         size = len(like)
         width = max(int(_couplings(multiply, like, k).sub(k).abs().max()) for k in {0, size // 2, size - 1})
-        if width > min(widest, size // 4):  # a wider band is as good as dense
+        if width > min(_WIDEST_BAND, size // 4):  # a wider band is as good as dense
             return None
         probe = gaussian((size,), like, seed=0)
         unexplained, terms = multiply(probe).clone(), torch.zeros_like(like)
@@ -122,6 +126,28 @@ class Convolution:
         return (
             fft.idctn(spectrum, norm="ortho", overwrite_x=True) if cosine else fft.irfftn(spectrum, self.grid)
         ).ravel()
+
+
+def stencil_matrix(multiply: Map, like: Tensor, grid: tuple[int, ...]) -> sp.csr_array | None:
+    """The matrix, if it couples each point of the grid only to those near it. Distant points share a product."""
+    points, probe = np.indices(grid).reshape(len(grid), -1), gaussian((len(like),), like, seed=0)
+    image, probe_on_host = multiply(probe).numpy(force=True), probe.double().numpy(force=True)
+    for radius in range(_WIDEST_STENCIL + 1):
+        if (period := 2 * radius + 1) ** len(grid) > _MOST_COLOURS:
+            break
+        rows, columns, values = [], [], []
+        for colour in np.indices((period,) * len(grid)).reshape(len(grid), -1, 1).swapaxes(0, 1):
+            nearest = points + (colour - points + radius) % period - radius
+            require_time()
+            product = multiply(torch.from_numpy((nearest == points).all(0)).to(like)).double().numpy(force=True)
+            rows.append(np.flatnonzero(product))
+            columns.append(np.ravel_multi_index(tuple(nearest[:, rows[-1]]), grid, mode="wrap"))
+            values.append(product[rows[-1]])
+        places = np.concatenate(rows), np.concatenate(columns)
+        matrix = sp.csr_array((np.concatenate(values), places), shape=(len(like),) * 2)
+        if (abs(matrix @ probe_on_host - image) <= _slack(like) * (abs(matrix) @ abs(probe_on_host))).all():
+            return matrix
+    return None
 
 
 def through_host(solve: Callable[[np.ndarray], np.ndarray]) -> Map:

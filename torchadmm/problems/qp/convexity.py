@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
+from torchadmm.clock import Clock
 from torchadmm.errors import InputError
-from torchadmm.problems.qp.clock import Clock
+from torchadmm.linalg.fill import row_numbers
 from torchadmm.problems.qp.inputs import Vector
 from torchadmm.problems.qp.kkt import factors_for
-from torchadmm.problems.qp.program import largest, row_numbers, with_values
+from torchadmm.problems.qp.program import largest, with_values
 
 _NOT_CONVEX = "P is not positive semidefinite, so the problem is not convex"
 # What computing P, or printing it to six digits, may have done to its entries, relatively.

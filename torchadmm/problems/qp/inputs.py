@@ -12,6 +12,7 @@ from torchadmm.linalg.operators import to_host
 Vector = NDArray[np.float64]
 
 _INFINITE = float(np.nextafter(np.float32(1e20), 0))  # just below 1e20, in either precision
+_LARGEST_ENTRY = 1e150
 
 
 class Inputs(NamedTuple):
@@ -37,6 +38,9 @@ def read_inputs(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Inputs:
     A = sp.csr_array((0, n)) if A is None else _matrix("A", A, n)
     if P.shape[0] != n:
         raise InputError(f"P must have the shape {(n, n)}, as q has {n} entries; got {P.shape}.")
+    for name, values in ("P", P.data), ("q", q), ("A", A.data):
+        if abs(values).max(initial=0) > _LARGEST_ENTRY:
+            raise InputError(f"{name} holds an entry beyond ±{_LARGEST_ENTRY:g}, whose square float64 cannot hold.")
     lower, upper = _bound("l", lower, -np.inf, A.shape[0]), _bound("u", upper, np.inf, A.shape[0])
     if (crossed := np.flatnonzero(lower > upper)).size:
         row = crossed[0]

@@ -9,11 +9,10 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from torchadmm.clock import OutOfTime
-from torchadmm.problems.qp.clock import Clock
-from torchadmm.problems.qp.fill import factors_within
+from torchadmm.clock import Clock, OutOfTime
+from torchadmm.linalg.fill import factors_within, row_numbers
 from torchadmm.problems.qp.inputs import Vector
-from torchadmm.problems.qp.program import Indices, row_numbers, with_values
+from torchadmm.problems.qp.program import Indices, with_values
 
 Solve = Callable[[Vector], Vector]
 

@@ -98,6 +98,8 @@ class Optimality:
     def _meets(self, tol: float, precision: float, row_sizes: Vector | float, share: float) -> bool:
         program, x, y, slopes = self._program, self._x, self._y, abs(self._gradient)
         noise, dual_noise = self._noise, ROUNDING * self._dual_terms + EPSILON * typical(self._dual_terms)
+        # An x that has drifted along a ray of solutions must not blur a problem that is small beside it.
+        noise = np.minimum(noise, max(ROUNDING * _LARGEST_TERMS, tol * self.length or np.inf))
         dual_noise = np.minimum(dual_noise, _MOST_NOISE * max(largest(program.q), 1))
         if precision:
             noise = noise + precision * np.minimum(self._value_terms + typical(x), _LARGEST_TERMS)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from torchadmm.linalg.fill import row_numbers
 from torchadmm.problems.qp.inputs import Inputs, Vector
 
 Indices = NDArray[np.intp]
@@ -142,11 +143,6 @@ def typical(values: Vector) -> float:
         return 0.0
     sizes.partition(middle := (len(sizes) - 1) // 2)
     return float(sizes[middle])
-
-
-def row_numbers(matrix: sp.csr_array | sp.csc_matrix) -> Indices:
-    """The row of each stored entry, or its column if the matrix is stored by columns."""
-    return np.arange(len(matrix.indptr) - 1).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def with_values(matrix: sp.csr_array, values: Vector) -> sp.csr_array:

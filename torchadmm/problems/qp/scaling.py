@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from torchadmm.linalg.fill import row_numbers
 from torchadmm.problems.qp.inputs import Vector
 from torchadmm.problems.qp.kkt import Factors
-from torchadmm.problems.qp.program import Indices, Program, largest, rms, row_numbers, typical, with_values
+from torchadmm.problems.qp.program import Indices, Program, largest, rms, typical, with_values
 
 _SINKHORN_SWEEPS, _RUIZ_SWEEPS = 2, 3  # only the orders of magnitude matter, and they settle early
 _NEGLIGIBLE = 1e-13  # converted files hold such bounds where they mean zero, and those must not set the first length
@@ -31,7 +33,7 @@ def equilibrate(program: Program, factors: Factors) -> tuple[Program, Scaling]:
     counts = np.bincount(row, coupling).astype(float)
     ends = np.array([program.lower, program.upper])
     ends[abs(ends) < _NEGLIGIBLE * min(largest(ends[np.isfinite(ends)]), 1.0)] = 0
-    units = _geometric_units(program, factors, row, coupling, counts, ends)
+    units, priced = _geometric_units(program, factors, row, coupling, counts, ends)
     # Stray tiny entries mislead a geometric mean. Sinkhorn's sweeps go by the mean entry, and Ruiz's by the largest.
     scale, sizes = np.concatenate([units[:n], 1 / units[n:]]), with_values(matrix, abs(matrix.data) * coupling)
     for part in (slice(n, None), slice(n)) * _SINKHORN_SWEEPS:
@@ -44,7 +46,7 @@ def equilibrate(program: Program, factors: Factors) -> tuple[Program, Scaling]:
     units = np.concatenate([scale[:n], 1 / scale[n:]])
     linear, quadratic = rms(units[:n] * program.q), rms(program.curvature * units[:n] ** 2)
     length = _length(ends / units) or (quadratic and linear / quadratic) or 1.0
-    units *= length
+    units *= np.where(priced | ~priced.any(), length, 1.0)  # a part with no cost has its length from its own bounds
     units[:n] = _affordable(program, units[:n])
     cost = max(rms(units[:n] * program.q), rms(program.curvature * units[:n] ** 2)) or 1.0
     scale = np.concatenate([units[:n], cost / units[n:]])
@@ -56,12 +58,12 @@ def equilibrate(program: Program, factors: Factors) -> tuple[Program, Scaling]:
 
 def _geometric_units(
     program: Program, factors: Factors, row: Indices, coupling: Vector, counts: Vector, ends: Vector
-) -> Vector:
+) -> tuple[Vector, NDArray[np.bool_]]:
     """Curtis and Reid's (1972) scaling: least squares on the logarithms, which undoes a change of units exactly.
 
     With e = log(units) and γ = log(cost), each entry of C asks for log|Cᵢⱼ| + eⱼ − eᵢ = 0. Each variable asks for
     eⱼ = p·(γ − log(price)), where the price is Pⱼⱼ and p = ½, or else |qⱼ| and p = 1. The normal equations are a
-    graph's Laplacian, with the pattern of the KKT matrix.
+    graph's Laplacian, with the pattern of the KKT matrix. The mask is of those that the graph connects to a price.
     """
     n, curved = len(program.q), program.curvature > 0
     pull = np.bincount(row, np.log(abs(program.matrix.data), where=coupling > 0, out=np.zeros(len(row)))).astype(float)
@@ -76,7 +78,7 @@ def _geometric_units(
     solve = factors.factor(counts + weight + _RIDGE * (1 + counts))
     base, slope = solve(pull + weight * wish), solve(power)
     stiffness = power @ (power - slope)  # of the sum of squares in γ
-    return np.exp(base + slope * (power @ (base - wish) / stiffness if stiffness > 1e-6 else 0.0))
+    return np.exp(base + slope * (power @ (base - wish) / stiffness if stiffness > 1e-6 else 0.0)), slope != 0
 
 
 def _affordable(program: Program, units: Vector) -> Vector:

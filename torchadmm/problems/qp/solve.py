@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchadmm.clock import OutOfTime
+from torchadmm.clock import Clock, OutOfTime
 from torchadmm.descriptions import documented
 from torchadmm.driver.loop import Run, warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import require_number
 from torchadmm.linalg.threads import one_pool
-from torchadmm.problems.qp.clock import Clock
 from torchadmm.problems.qp.convexity import symmetric_convex
 from torchadmm.problems.qp.inputs import Inputs, read_inputs
 from torchadmm.problems.qp.kkt import factors_for

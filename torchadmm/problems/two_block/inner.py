@@ -17,9 +17,10 @@ from torchadmm.solvers.admm.inner.gradient import Descent
 from torchadmm.solvers.admm.inner.inversion import Inversion
 from torchadmm.solvers.admm.inner.newton import NewtonPCG
 from torchadmm.solvers.admm.inner.preconditioners import LARGEST_FACTOR, Nystrom, Structured
+from torchadmm.solvers.admm.inner.sparse_factor import SparseFactor
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver
 from torchadmm.terms.functions import Term
-from torchadmm.terms.operators import Linear
+from torchadmm.terms.operators import Combination, Linear
 
 _LARGEST_FACTORED = 2000  # rows of a dense factor; beyond this, its cubic cost is more than PCG usually spends
 _LARGEST_NEWTON = 200  # variables; a Hessian takes a product for each, which L-BFGS would spend on as many steps
@@ -62,11 +63,17 @@ def _direct(term: Term, linear: Linear, start: Tensor, quadratic: bool) -> Inner
         multiply = _balanced_sum(term.smooth.hessian(x).apply, multiply, x)
     if band := Banded.find(multiply, x):
         return Inner(band.name, NewtonPCG(Structured(band)), factorises=True, separable=band.width == 0)
-    if quadratic and len(x) > _LARGEST_FACTORED and (convolution := Convolution.find(multiply, x, tuple(start.shape))):
-        return Inner(convolution.name, Inversion(Structured(convolution)), convolves=True)
+    large = quadratic and len(x) > _LARGEST_FACTORED
+    convolution = Convolution.find(multiply, x, tuple(start.shape)) if large else None
+    transform = Inner(convolution.name, Inversion(Structured(convolution)), convolves=True) if convolution else None
+    if transform and term.smooth is not None:  # with no curvature, ADMM is slow unless each constraint has its weight
+        return transform
     if _rows_of_factor(term, linear, start) <= _LARGEST_FACTORED if quadratic else len(x) <= _LARGEST_NEWTON:
         return Inner("cholesky", SOLVERS["cholesky"](), factorises=True)
-    return None
+    hessians = linear.normal(x.new_ones(()))[1] + ([(1.0, term.smooth.hessian(x))] if term.smooth else [])
+    if (factor := SparseFactor(tuple(start.shape))).suits(Combination(0.0, hessians)):
+        return Inner("sparse_ldl", NewtonPCG(factor), factorises=True)
+    return transform
 
 
 def _balanced_sum(first: Map, second: Map, like: Tensor) -> Map:

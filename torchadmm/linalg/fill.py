@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from torchadmm.problems.qp.clock import Clock
-from torchadmm.problems.qp.program import row_numbers
+from torchadmm.clock import Clock
 
 _DEGREE_SPREAD = 2  # a round's pivots have at most this many times the least degree, or are in the lowest tenth
 _DENSE = 10  # times √size: QDLDL's ordering, AMD, sets aside the nodes of a higher degree, and puts them last
@@ -71,3 +70,8 @@ def _eliminates_within(cliques: sp.csr_array, flops: float, clock: Clock) -> boo
         flops -= (before**3.0 - after**3.0).sum() / 3
         cliques = cliques[after > 1]
     return True
+
+
+def row_numbers(matrix: sp.csr_array | sp.csc_matrix) -> np.ndarray:
+    """The row of each stored entry, or its column if the matrix is stored by columns."""
+    return np.arange(len(matrix.indptr) - 1).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
