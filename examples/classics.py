@@ -30,7 +30,7 @@ denoised = solve_two_block(LeastSquares(1, noisy), GroupL2(0.07, pixels), noisy,
 # Here the x-step is banded.
 trend = (0.05 * torch.randn(8, dtype=real)).repeat_interleave(1250).cumsum(0)
 series = trend + 15 * torch.randn_like(trend)
-filtered = solve_two_block(LeastSquares(1, series), L1(1e6), series, M=lambda x: x.diff(n=2))
+filtered = solve_two_block(LeastSquares(1, series), L1(1e5), series, M=lambda x: x.diff(n=2))
 
 # Robust PCA (Candès, Li, Ma and Wright, 2011): x + z = spoilt, where x has a low rank and z is sparse.
 rows, columns = torch.linspace(0, 6, 80, dtype=real)[:, None], torch.linspace(0, 9, 120, dtype=real)

@@ -94,7 +94,7 @@ def test_classics(tmp_path):
     script = run("classics", tmp_path)
     assert all(result.converged for result in script.results.values()) and (tmp_path / "classics.png").exists()
     assert (script.denoised.x - script.photograph).norm() < 0.7 * (script.noisy - script.photograph).norm()
-    assert (script.filtered.x - script.trend).norm() < 0.2 * (script.series - script.trend).norm()
+    assert (script.filtered.x - script.trend).norm() < 0.1 * (script.series - script.trend).norm()
     np.testing.assert_allclose(script.split.x, script.pattern, atol=1e-3)
 
 

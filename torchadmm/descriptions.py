@@ -82,7 +82,7 @@ intercept_path_: `intercept_` likewise.
 cv_losses_: Alphas × folds: the weighted mean loss of the held-out rows.
 cv_converged_: Alphas × folds: whether that fit converged.
 [solve_consensus fit_module]
-tol: The bound on the scaled residuals: 1e-8 by default, or 1e-5 in float32.
+tol: The bound on Newton's decrement, relative to the problem's size: 1e-8 by default, or 1e-5 in float32.
 [solve_consensus]
 loss: A smooth torch function, a `SmoothFunction` or a `LeastSquares`; or a list with one for each worker on this rank.
 penalty: One of `torchadmm.penalties`, the same on all ranks.
@@ -98,7 +98,7 @@ N: The map of z, in any form that M may take.
 c: The constraint's right side: a number, or an array shaped as M·x.
 z0: The start of z: by default feasible if N is a number, and otherwise zero. It is needed if N is a function.
 y0: The start of the multiplier; by default zero.
-method: A preset from `torchadmm.methods`, which holds rho fixed. None is over-relaxed, accelerated and inexact.
+method: A preset from `torchadmm.methods`, which holds rho fixed. None adapts to the problem's structure and units.
 ergodic: Also return the means of x and z over all iterations.
 callback: Called with an `Iterate` after each iteration.
 [solve_sharing]
@@ -117,10 +117,10 @@ b: The constraints' right side.
 blocks: The sizes, or shapes, of the consecutive blocks xₜ; by default there is one.
 penalty: The convex hₜ: one for all blocks, or a list with a penalty or None for each.
 gradient: A function that returns ∇f(x), in place of autograd.
-tol: The absolute bound on the result's `stationarity`: 1e-6 by default, or 1e-4 in float32.
-feasibility_tol: The absolute bound on its `infeasibility`; by default `tol`.
+tol: An absolute bound on the result's `stationarity`. By default the bound is relative, in the problem's own units.
+feasibility_tol: An absolute bound on its `infeasibility`; by default as `tol`.
 x_solver: "gradient", the composite gradient method, or "accelerated", which adds momentum.
-rho: The first penalty parameter, the paper's c₀.
+rho: The first penalty parameter, the paper's c₀. Changing it or one of the next four runs the method as published.
 adapt_rho: Double rho at each stationary point that is not feasible. False is the paper's static method.
 prox_step: Each block's first step length, γ⁰.
 update_threshold: C: the multiplier is updated only while stationarity is within it.

@@ -32,7 +32,7 @@ _ADVICE = {
     Status.TIME_LIMIT: "Raise time_limit or loosen tol.",
     Status.INTERRUPTED: "Run it again; with a checkpoint it resumes.",
     Status.STALLED: "Rounding error prevents further progress, as the problem is too ill-conditioned for this "
-    "tolerance: loosen tol or strengthen the penalty.",
+    "tolerance: loosen tol, or strengthen the penalty if there is one.",
     Status.DIVERGED: "The iterates grew without bound or became NaN: check that the problem has a finite minimum "
     "and that the method's steps are safe.",
     Status.SEPARATED: "The data are separable: unpenalised features fit some classes or zero counts perfectly, so "
