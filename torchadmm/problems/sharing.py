@@ -22,9 +22,10 @@ from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.measurement import Shares
+from torchadmm.problems.two_block.block import SideState, Weights
 from torchadmm.problems.two_block.gap import estimated_gain, has_false_gradient, infeasible_share, repair_cost
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
-from torchadmm.problems.two_block.side import Side, SideState, Weights
+from torchadmm.problems.two_block.side import Side
 from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, first_penalty
 from torchadmm.problems.two_block.weights import compliances, equilibrate_sum
 from torchadmm.result import Iteration, Result, Status

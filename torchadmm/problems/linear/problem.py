@@ -2,8 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Generic
 
@@ -18,6 +17,7 @@ from torchadmm.problems.linear import working_set
 from torchadmm.problems.linear.admm import ADMMStrategy
 from torchadmm.problems.linear.certificate import Settling, Survey, observe, survey
 from torchadmm.problems.linear.clock import Clock
+from torchadmm.problems.linear.conditioning import faint, may_take_root, misled
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.expansion import LARGEST_EXPANSION
 from torchadmm.problems.linear.fingerprint import fingerprint
@@ -30,6 +30,7 @@ from torchadmm.problems.linear.refinement import MOST_PRODUCTS, Goal, refined_su
 from torchadmm.problems.linear.separation import separated
 from torchadmm.problems.linear.shard import Shard, ShardLoss
 from torchadmm.problems.linear.square_root import SquareRootState, SquareRootStrategy
+from torchadmm.problems.linear.state import ROUNDING, LinearState
 from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, Strategy
 from torchadmm.problems.linear.working_set import beyond, expanded, within
 from torchadmm.result import Iteration, Result, Status
@@ -45,48 +46,12 @@ _CROWDED, _AT_ONCE = 0.2, 1.0
 _MARGIN = 0.7  # of the tolerance, within which a refinement must be expected to land
 _EAGERNESS = 0.1  # the share of the error that must lie outside the working set before it is chosen anew
 _WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such a survey spends a round on its bound
-_ROUNDING = 1e-14  # of the objective; the gap allows for it
 _FLOOR = 1e-9  # an optimum below this fraction of the first objective counts as this large
 _FLOOR_OF_AN_EXACT_FIT = 1e-4  # without a penalty, where an optimum of zero is usual
 _BLURRED = 10.0  # an error within this many times the rounding of float32 calls for products in float64
-# An error of the first share of the first slopes leaves only rounding in the objective; a gap beyond the second then
-# comes from the certificate, and not from the point.
-_FAINT, _FAR = 1e-8, 1e-3
 _UNCHECKED = 1e-3  # of the tolerance, for a gradient that no curvature may check: collinear columns hide behind it
-_FEW_STEPS = 8  # each should gain two digits or more
 _POLISHING_SECONDS = 0.05  # as modelled: too short to notice
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which the coefficients are exact
-
-
-@dataclass
-class LinearState(Generic[SolverState]):
-    coordinates: Tensor  # the working set
-    multipliers: Multipliers | None
-    noise: float  # of the iterations' products while they are in float32, and then 0
-    best: Survey = field(init=False)
-    stage: Stage[SolverState] = field(init=False)
-    objective: float = math.inf  # at the best point, under the present penalty
-    bound: float = 0.0  # no loss is negative
-    floor: float = 0.0
-    slope_size: float = 0.0  # at the start
-    error: float = math.inf  # where there is no gap: the largest violation of optimality at the best point
-    wanted: float = 0.0  # the reduction of the error that calls for the next survey
-    optimism: float = 1.0  # how many times the forecasts have understated the gap
-    unsurveyed: int = 0  # iterations since the last survey
-    hope: float = math.inf  # the gap expected of a refinement that has failed since the last ordinary survey
-    carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
-    thorough: bool = False  # products are in float64 on centred columns, and surveys settle all of them
-
-    @property
-    def gap(self) -> float:
-        blur = self.best.blur if self.objective else 0.0  # zero is that of a constant target
-        excess = max(self.objective + blur - self.bound, 0.0) + _ROUNDING * self.objective
-        return excess / max(self.bound, self.floor, 1e-300)
-
-    def at_rounding(self, tol: float) -> bool:
-        """Whether most of the gap is the allowance for rounding, which alone exceeds the tolerance."""
-        blur = self.best.blur
-        return self.objective - self.bound <= 1.5 * blur and 2 * blur > tol * max(self.bound, self.floor)
 
 
 def linear_problem(data: Data, penalty: Regulariser, options: Options, comm: Communicator) -> "LinearProblem[Any]":
@@ -175,7 +140,7 @@ class LinearProblem(Generic[SolverState]):
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
         noise = state.noise * state.slope_size * (state.multipliers.stiffness if state.multipliers else 1.0)
         blurred = state.noise > 0 and (forecast.stalled or forecast.error <= _BLURRED * noise)
-        blind = self._faint(state) or self._misled(state, row)
+        blind = faint(state, self.strategy, self.certify) or misled(state, self.strategy, row)
         urgent = last or overdue or forecast.stalled or blurred or blind
         if state.carried and not urgent:
             if forecast.error < math.inf:
@@ -292,25 +257,8 @@ class LinearProblem(Generic[SolverState]):
         self._go_on(state, state.stage, self._record(state, found), grow=True, changed=True)
         return True
 
-    def _faint(self, state: LinearState[SolverState]) -> bool:
-        """Whether the penalty is lost in the gradient's rounding, so that only a thorough survey can find a gap."""
-        forecast = state.stage.forecast
-        if state.thorough or state.noise or state.multipliers is not None or not self.certify:
-            return False
-        return forecast.error <= _FAINT * state.slope_size and _FAR < forecast.gap < math.inf and self._small(state)
-
-    def _misled(self, state: LinearState[SolverState], row: Iteration) -> bool:
-        """Whether Newton steps on least squares' own Gram matrix have failed to finish, which rounding explains."""
-        model, costs = state.stage.curvature, self.data.costs
-        exact = costs.quadratic and model.metric == "full" and model.fraction == 1 and model.precise
-        if not (exact and isinstance(self.strategy, NewtonStrategy) and state.unsurveyed == _FEW_STEPS):
-            return False
-        return row.iteration * costs.iteration(len(state.coordinates)) >= costs.rooted_step(len(state.coordinates))
-
     def _small(self, state: LinearState[SolverState]) -> bool:
-        """Whether the working set's Gram matrix may be formed and shared."""
-        kept = self.options.private or (self.options.keeps_curvature and self.certify)
-        return not kept and self.data.features_among(state.coordinates) <= LARGEST_EXPANSION
+        return may_take_root(state, self.strategy, self.certify)
 
     def _make_thorough(self, state: LinearState[SolverState]) -> Tensor:
         state.thorough, state.noise, self._exact = True, 0.0, []
@@ -398,7 +346,7 @@ class LinearProblem(Generic[SolverState]):
 
     def _record(self, state: LinearState[SolverState], found: Survey) -> Survey:
         state.unsurveyed, state.bound = 0, max(state.bound, found.bound)
-        if found.objective <= state.objective * (1 + _ROUNDING):
+        if found.objective <= state.objective * (1 + ROUNDING):
             state.best, state.objective = found, found.objective
             if not self.certify:
                 state.error = max(float(self._violation(found).abs().max()), abs(found.objective - found.smoothed))

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.problems.two_block.side import Side, SideState, Weights
+from torchadmm.problems.two_block.block import SideState, Weights
+from torchadmm.problems.two_block.side import Side
 from torchadmm.solvers.admm.inner.subproblem import Limits
 from torchadmm.terms.functions import Term
 from torchadmm.terms.gradient_check import contradicts

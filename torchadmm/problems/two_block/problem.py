@@ -11,6 +11,7 @@ from torchadmm.driver.loop import Turn
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.base import Diagonal, Identity
 from torchadmm.metrics.measurement import Shares
+from torchadmm.problems.two_block.block import SideState, Weights
 from torchadmm.problems.two_block.centring import can_centre
 from torchadmm.problems.two_block.formulation import Formulation
 from torchadmm.problems.two_block.gap import (
@@ -23,7 +24,7 @@ from torchadmm.problems.two_block.gap import (
     repair_cost,
 )
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
-from torchadmm.problems.two_block.side import Side, SideState, Weights
+from torchadmm.problems.two_block.side import Side
 from torchadmm.problems.two_block.weights import (
     follow_errors,
     follow_moves,

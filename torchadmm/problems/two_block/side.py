@@ -2,28 +2,25 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchadmm.clock import OutOfTime, late, require_time, until
+from torchadmm.clock import OutOfTime, require_time, until
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian, largest_eigenvalue, nystrom
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Diagonal
 from torchadmm.penalties.base import Zero
-from torchadmm.problems.two_block.inner import Inner, choose_inner
+from torchadmm.problems.two_block.block import Block, Coupling, SideState, Weights
+from torchadmm.problems.two_block.inner import choose_inner
 from torchadmm.problems.two_block.method import LARGE_BUDGET, SKETCHES, Step
 from torchadmm.solvers.admm.inner.gradient import MARGIN, correction, prox_step
 from torchadmm.solvers.admm.inner.subproblem import (
-    EXACT,
-    Effort,
     Limits,
-    LocalState,
     Penalised,
     Subproblem,
 )
@@ -33,34 +30,6 @@ from torchadmm.terms.smooth import Smooth
 
 _REFINEMENTS = 8  # products after a factorisation: one solves, and the rest repair what rounding did to it
 _DRIFT_ITERATIONS = 16  # between fresh gradients: few enough to bound the drift, and enough to hide their cost
-
-
-class Weights(NamedTuple):
-    """The augmented Lagrangian's metric, P = rho·diag(rows)."""
-
-    rho: float
-    rows: Tensor  # one number for each constraint, or a lone 1
-
-
-class Coupling(NamedTuple):
-    """KᵀPK/rho, as a diagonal, if it has one, plus weighted matrices."""
-
-    weights: Weights
-    diagonal: Tensor | None
-    matrices: list[tuple[float, Hessian]]
-
-
-@dataclass(kw_only=True)
-class SideState(LocalState):
-    """`value` and `gradient` are those of the smooth part."""
-
-    image: Tensor  # K·x
-    subgradient: Tensor  # of the whole function at x
-    effort: Effort = EXACT
-    solver: str = "closed_form"
-    coupling: Coupling | None = None  # the one that `memory` was built for
-    level: float = 0.0  # the model of the smooth part is level·I + eta·curvature
-    curvature: Hessian | None = None
 
 
 @dataclass(frozen=True)
@@ -86,24 +55,19 @@ class Proximal:
 
 
 @dataclass(frozen=True)
-class Side:
+class Side(Block):
     """Minimise h(x) + multiplierᵀKx + ½‖Kx − target‖²_P + ½‖x − xᵏ‖²_Θ, where h is `term` and K is `linear`.
 
     About xᵏ, all but h is a linear function plus ½‖x − xᵏ‖²_W, with W = KᵀPK + Θ. If W is diagonal and no smooth part
     is kept, the answer is one prox. Otherwise an inner solver finds it.
     """
 
-    term: Term
-    linear: Linear
-    origin: Tensor = field(repr=False)  # the starting point, in its own shape
     step: Step
-    inner: Inner
-    rows: Tensor  # the constraints' equilibration, in which errors are measured
     dual_step: float = 1.0  # of the dual update, if it follows this step
 
     @classmethod
     def of(cls, term: Term, linear: Linear, origin: Tensor, step: Step, dual_step: float = 1.0) -> "Side":
-        return cls(term, linear, origin, step, choose_inner(term, linear, origin, step), origin.new_ones(()), dual_step)
+        return cls(term, linear, origin, choose_inner(term, linear, origin, step), origin.new_ones(()), step, dual_step)
 
     def start(self) -> SideState:
         x = self.origin.reshape(-1)
@@ -150,43 +114,6 @@ class Side:
             move = state.x - x
             if move.norm() > torch.finfo(x.dtype).eps ** 0.5 * x.norm():
                 state.level = max(state.level, dot(state.gradient - gradient, move) / dot(move, move))
-
-    def error(self, state: SideState, y: Tensor) -> Tensor:
-        """∂h(x) + Kᵀy, which is zero at a solution."""
-        return state.subgradient + self.linear.adjoint(y)
-
-    def stationarity(self, state: SideState, y: Tensor) -> float:
-        """The error's norm, with each entry divided by its column's norm so that it compares with ‖y‖."""
-        return float(self.error(state, y).div_(self._column_norms).norm())
-
-    def magnitude(self, x: Tensor) -> float:
-        """What ‖Kx‖ would be if none of its terms cancelled. Rounding errors are in proportion to it."""
-        return float((x * self._column_norms).norm())
-
-    def norm(self, image: Tensor) -> float:
-        """That of a vector with an entry for each constraint."""
-        return math.sqrt(dot(image, self.rows * image if self.rows.ndim else image))
-
-    def scatter(self, size: float) -> Tensor:
-        """A vector of that `norm`, with random signs and equal shares."""
-        signs = gaussian((self.linear.shape.numel(),), self.origin, seed=0).sign()
-        return size * signs / (len(signs) * self.rows).sqrt()
-
-    def noise(self, state: SideState, y: Tensor, weights: Weights) -> Tensor:
-        """One rounding of the terms that make each entry of the error."""
-        typical = self.norm(y / self.rows) / math.sqrt(len(y)) if self.linear.diagonal is None else 0.0
-        stiffness = torch.add(self._diagonal, self._columns, alpha=weights.rho)
-        terms = state.subgradient.abs() + typical * self._column_norms + stiffness * state.x.abs()
-        return torch.finfo(y.dtype).eps * terms
-
-    def natural_rho(self, x: Tensor | None = None) -> float:
-        """The rho at which the penalty curves as much as the smooth part does, at x or at the start. 0 without one."""
-        return float(self.curvature(x).mean() / self._columns.mean())
-
-    def curvature(self, x: Tensor | None = None) -> Tensor:
-        """The diagonal of the smooth part's Hessian, at x or at the start."""
-        constant = self.term.smooth is None or self.term.smooth.quadratic
-        return self._diagonal if x is None or constant else self._diagonal_at(x)
 
     @property
     def proximable(self) -> bool:
@@ -327,37 +254,6 @@ class Side:
     @property
     def _varies(self) -> bool:
         return callable(self.step.proximal) and not hasattr(self.step.proximal, "adjoint")
-
-    @cached_property
-    def _columns(self) -> Tensor:
-        """The diagonal of Kᵀ·diag(rows)·K, in which a column of zeros takes the mean."""
-        gram = Gram(self.linear, self.rows if self.rows.ndim else None)
-        diagonal = self._diagonal_of(gram)
-        return torch.where(diagonal > 0, diagonal, float(diagonal.mean()) or 1.0)
-
-    @cached_property
-    def _column_norms(self) -> Tensor:
-        return self._columns.sqrt()
-
-    @cached_property
-    def _diagonal(self) -> Tensor:
-        return self._diagonal_at(self.origin.reshape(-1))
-
-    def _diagonal_at(self, x: Tensor) -> Tensor:
-        if self.term.smooth is None or late():
-            return torch.zeros_like(x)
-        return self._diagonal_of(self.term.smooth.hessian(x)).nan_to_num(nan=0.0, posinf=0.0)
-
-    def _diagonal_of(self, matrix: Hessian) -> Tensor:
-        """One product measures that of a diagonal matrix, or the mean, which is all that a convolution has."""
-        if not (self.inner.separable or self.inner.convolves):
-            try:
-                return matrix.diagonal()
-            except OutOfTime:  # the test is strictest where it knows of no curvature
-                return torch.zeros_like(matrix.at)
-        signs = gaussian(matrix.at.shape, matrix.at, seed=0).sign()
-        products = signs * matrix.apply(signs)
-        return products.abs() if self.inner.separable else products.mean().expand(len(signs))
 
 
 def _sketch(hessian: Hessian, step: Step, seed: int) -> Tensor:
