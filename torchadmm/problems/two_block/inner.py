@@ -1,10 +1,11 @@
 """The choice of a block's inner solver, from the structure of its subproblem."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchadmm.clock import late
+from torchadmm.clock import OutOfTime, require_time
 from torchadmm.linalg.iterative import Map, gaussian
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.structure import Banded, Convolution
@@ -41,8 +42,9 @@ class Inner(NamedTuple):
 def choose_inner(term: Term, linear: Linear, start: Tensor, step: Step) -> Inner:
     quadratic, size = term.smooth is None or term.smooth.quadratic or step.model != "exact", start.numel()
     proximable = term.smooth is None and linear.diagonal is not None
-    if step is AUTOMATIC and not (proximable or late()) and (direct := _direct(term, linear, start, quadratic)):
-        return direct
+    with suppress(OutOfTime):
+        if step is AUTOMATIC and not proximable and (direct := _direct(term, linear, start, quadratic)):
+            return direct
     if term.penalty is not None:
         return Inner("gradient", Descent(penalty=term.penalty))
     name = step.solver
@@ -53,12 +55,13 @@ def choose_inner(term: Term, linear: Linear, start: Tensor, step: Step) -> Inner
 
 
 def _direct(term: Term, linear: Linear, start: Tensor, quadratic: bool) -> Inner | None:
+    require_time()
     x = start.reshape(-1)
     if term.penalty is not None:
         if quadratic and len(x) <= _LARGEST_FACTORED and isinstance(term.penalty, Separable | Grouped):
             return Inner("active_set", ActiveSet(term.penalty), factorises=True)
         return None
-    multiply: Map = linear.gram.apply
+    multiply = _in_time(linear.gram.apply)
     if term.smooth is not None:
         multiply = _balanced_sum(term.smooth.hessian(x).apply, multiply, x)
     if band := Banded.find(multiply, x):
@@ -70,10 +73,19 @@ def _direct(term: Term, linear: Linear, start: Tensor, quadratic: bool) -> Inner
         return transform
     if _rows_of_factor(term, linear, start) <= _LARGEST_FACTORED if quadratic else len(x) <= _LARGEST_NEWTON:
         return Inner("cholesky", SOLVERS["cholesky"](), factorises=True)
+    require_time()
     hessians = linear.normal(x.new_ones(()))[1] + ([(1.0, term.smooth.hessian(x))] if term.smooth else [])
     if (factor := SparseFactor(tuple(start.shape))).suits(Combination(0.0, hessians)):
         return Inner("sparse_ldl", NewtonPCG(factor), factorises=True)
     return transform
+
+
+def _in_time(multiply: Map) -> Map:
+    def product(v: Tensor) -> Tensor:
+        require_time()
+        return multiply(v)
+
+    return product
 
 
 def _balanced_sum(first: Map, second: Map, like: Tensor) -> Map:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchadmm.clock import Clock, OutOfTime
+from torchadmm.clock import Clock
 from torchadmm.linalg.fill import factors_within
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map
@@ -33,11 +33,7 @@ class SparseFactor:
 
     def suits(self, hessian: Hessian) -> bool:
         """Whether the matrix is sparse, and its factor too."""
-        try:
-            matrix = self._assemble(hessian)
-        except OutOfTime:
-            return False
-        if matrix is None:
+        if (matrix := self._assemble(hessian)) is None:
             return False
         triangle = sp.triu(matrix + sp.eye_array(matrix.shape[0]), format="csc")
         return factors_within(triangle, _MOST_FLOPS, Clock(math.inf))
