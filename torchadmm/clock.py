@@ -2,9 +2,13 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 _GRACE = 0.25  # seconds; work that is nearly done may finish, so that even the shortest limit allows a small step
 _OVERRUN = 0.5  # seconds by which work that cannot be stopped may end late
@@ -39,6 +43,16 @@ def require_time(deadline: float | None = None) -> None:
     """By the given deadline, or else by that of the enclosing `until`."""
     if late() if deadline is None else time.monotonic() >= deadline:
         raise OutOfTime
+
+
+def in_time(work: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """The same function, which requires time before each call."""
+
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        require_time()
+        return work(*args, **kwargs)
+
+    return checked
 
 
 class Clock:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchadmm.clock import require_time
+from torchadmm.clock import in_time
 from torchadmm.linalg.iterative import gaussian
 
 
@@ -20,11 +20,7 @@ class Hessian:
 
     def apply(self, v: Tensor) -> Tensor:
         """H·v for a vector, or for each row of a matrix."""
-        return self._product(v) if v.ndim == 1 else torch.stack([self._in_time(row) for row in v])
-
-    def _in_time(self, v: Tensor) -> Tensor:
-        require_time()
-        return self._product(v)
+        return self._product(v) if v.ndim == 1 else torch.stack(list(map(in_time(self._product), v)))
 
     def matrix(self) -> Tensor:
         return self.apply(torch.eye(len(self.at), dtype=self.at.dtype, device=self.at.device))

@@ -23,7 +23,7 @@ from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.block import SideState, Weights
-from torchadmm.problems.two_block.gap import estimated_gain, has_false_gradient, infeasible_share, repair_cost
+from torchadmm.problems.two_block.gap import estimated_gain, has_false_gradient, repair_cost
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
 from torchadmm.problems.two_block.side import Side
 from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, first_penalty
@@ -116,10 +116,11 @@ class Sharing:
         blocks = list(zip(self.sides, state.blocks, strict=True))
         own = sum(abs(side.term.value(block.x)) for side, block in blocks)
         noise = self.shared.scatter(state.test.noise)
+        amounts, shares = zip(*(estimated_gain(side, block, price, weights) for side, block in blocks), strict=True)
         numbers = [
             own,
-            sum(estimated_gain(side, block, price, weights) for side, block in blocks),
-            sum(infeasible_share(side, block, price, weights) for side, block in blocks),
+            sum(amounts),
+            sum(shares),
             sum(repair_cost(side, block.x, noise, beyond=0.0) for side, block in blocks),
             any(has_false_gradient(side, block.x, own) for side, block in blocks),
             *self._curvatures(state.judged, state.blocks),
@@ -129,8 +130,8 @@ class Sharing:
         )
         value, gain, share, rounding, refuted, *curvatures = sums.tolist()
         objective, violation = value + abs(self.shared.term.value(z)), z - image
-        gain += estimated_gain(self.shared, state.judged, -price, weights)
-        share += infeasible_share(self.shared, state.judged, -price, weights)
+        shared_gain, shared_share = estimated_gain(self.shared, state.judged, -price, weights)
+        gain, share = gain + shared_gain, share + shared_share
         repair = repair_cost(self.shared, z, violation)
         rounding += repair_cost(self.shared, z, noise, beyond=0.0)
         priced = dot(price.abs(), violation.abs()) + max(curvatures) * self.shared.norm(violation) ** 2 / 2

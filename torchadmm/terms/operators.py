@@ -11,7 +11,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from torchadmm.clock import require_time
+from torchadmm.clock import in_time, require_time
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, gaussian, largest_eigenvalue
@@ -236,11 +236,7 @@ def _matrix_free(operator: Operator, variable: Tensor) -> Linear:
         def one(v: Tensor) -> Tensor:
             return as_tensor(product(v.reshape(shape)), v.device, v.dtype).reshape(-1)
 
-        def in_time(v: Tensor) -> Tensor:
-            require_time()
-            return one(v)
-
-        return lambda v: one(v) if v.ndim == 1 else torch.stack(list(map(in_time, v)))
+        return lambda v: one(v) if v.ndim == 1 else torch.stack(list(map(in_time(one), v)))
 
     image = as_tensor(operator.apply(variable), variable.device, variable.dtype)
     adjoint = flat(operator.adjoint, image.shape)

@@ -50,27 +50,18 @@ def has_false_gradient(side: Side, x: Tensor, objective: float) -> bool:
     return contradicts(smooth.value_and_gradient, x, reach.where(reach.isfinite() & (reach > 0), 1 + x.abs()))
 
 
-def estimated_gain(side: Side, state: SideState, y: Tensor, weights: Weights) -> float:
-    """What removing the error e = ∂h(x) + Kᵀy would gain, entry by entry.
+def estimated_gain(side: Side, state: SideState, y: Tensor, weights: Weights) -> tuple[float, float]:
+    """What removing the error e = ∂h(x) + Kᵀy would gain, as an amount plus a share of the objective.
 
-    That is eⱼ²/(2·Hⱼⱼ) where h curves, and elsewhere |eⱼxⱼ|, the entry's term of the duality gap.
+    The amount is eⱼ²/(2·Hⱼⱼ) where h curves, and elsewhere |eⱼxⱼ|, the entry's term of the duality gap. The share is
+    lost by shrinking y until a norm's dual constraint holds, and counts however nearly columns depend on each other.
     """
-    error, curvature = _beyond_rounding(side, state, y, weights), side.curvature(state.x)
-    return float(torch.where(curvature > 0, error.square() / (2 * curvature), error * state.x.abs()).sum())
-
-
-def infeasible_share(side: Side, state: SideState, y: Tensor, weights: Weights) -> float:
-    """The share of the objective that is lost by shrinking y until a norm's dual constraint holds.
-
-    It counts however nearly the columns depend on each other.
-    """
+    error = side.error(state, y).abs_().sub_(side.noise(state, y, weights), alpha=_ROUNDINGS).clamp_(min=0)
+    curvature = side.curvature(state.x)
+    amount = float(torch.where(curvature > 0, error.square() / (2 * curvature), error * state.x.abs()).sum())
     if not (isinstance(penalty := side.term.penalty, Regulariser) and penalty.kinked.any()):
-        return 0.0
-    return min(float((_beyond_rounding(side, state, y, weights) / penalty.threshold)[penalty.kinked].max()), 1.0) ** 2
-
-
-def _beyond_rounding(side: Side, state: SideState, y: Tensor, weights: Weights) -> Tensor:
-    return side.error(state, y).abs_().sub_(side.noise(state, y, weights), alpha=_ROUNDINGS).clamp_(min=0)
+        return amount, 0.0
+    return amount, min(float((error / penalty.threshold)[penalty.kinked].max()), 1.0) ** 2
 
 
 def prox_gain(side: Side, state: SideState, y: Tensor, rho: float) -> float:

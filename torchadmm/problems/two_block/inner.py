@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchadmm.clock import OutOfTime, require_time
+from torchadmm.clock import OutOfTime, in_time, require_time
 from torchadmm.linalg.iterative import Map, gaussian
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.structure import Banded, Convolution
@@ -61,9 +61,11 @@ def _direct(term: Term, linear: Linear, start: Tensor, quadratic: bool) -> Inner
         if quadratic and len(x) <= _LARGEST_FACTORED and isinstance(term.penalty, Separable | Grouped):
             return Inner("active_set", ActiveSet(term.penalty), factorises=True)
         return None
-    multiply = _in_time(linear.gram.apply)
+    multiply: Map = in_time(linear.gram.apply)
+    diagonal, terms = linear.normal(x.new_ones(()))
     if term.smooth is not None:
-        multiply = _balanced_sum(term.smooth.hessian(x).apply, multiply, x)
+        hessian = term.smooth.hessian(x)
+        multiply, terms = _balanced_sum(hessian.apply, multiply, x), [*terms, (1.0, hessian)]
     if band := Banded.find(multiply, x):
         return Inner(band.name, NewtonPCG(Structured(band)), factorises=True, separable=band.width == 0)
     large = quadratic and len(x) > _LARGEST_FACTORED
@@ -71,21 +73,14 @@ def _direct(term: Term, linear: Linear, start: Tensor, quadratic: bool) -> Inner
     transform = Inner(convolution.name, Inversion(Structured(convolution)), convolves=True) if convolution else None
     if transform and term.smooth is not None:  # with no curvature, ADMM is slow unless each constraint has its weight
         return transform
-    if _rows_of_factor(term, linear, start) <= _LARGEST_FACTORED if quadratic else len(x) <= _LARGEST_NEWTON:
+    hessians = Combination(0.0, terms)
+    rows = _rows_of_factor(hessians, len(x)) if quadratic and diagonal is not None else len(x)
+    if rows <= (_LARGEST_FACTORED if quadratic else _LARGEST_NEWTON):
         return Inner("cholesky", SOLVERS["cholesky"](), factorises=True)
     require_time()
-    hessians = linear.normal(x.new_ones(()))[1] + ([(1.0, term.smooth.hessian(x))] if term.smooth else [])
-    if (factor := SparseFactor(tuple(start.shape))).suits(Combination(0.0, hessians)):
+    if (factor := SparseFactor(tuple(start.shape))).suits(hessians):
         return Inner("sparse_ldl", NewtonPCG(factor), factorises=True)
     return transform
-
-
-def _in_time(multiply: Map) -> Map:
-    def product(v: Tensor) -> Tensor:
-        require_time()
-        return multiply(v)
-
-    return product
 
 
 def _balanced_sum(first: Map, second: Map, like: Tensor) -> Map:
@@ -95,11 +90,7 @@ def _balanced_sum(first: Map, second: Map, like: Tensor) -> Map:
     return lambda v: first(v).add(second(v), alpha=weight)
 
 
-def _rows_of_factor(term: Term, linear: Linear, start: Tensor) -> int:
+def _rows_of_factor(hessians: Combination, size: int) -> int:
     """Beside a diagonal, matrices with few rows are inverted through those rows."""
-    diagonal, matrices = linear.normal(start.new_ones(()))
-    hessians = [matrix for _, matrix in matrices] + ([term.smooth.hessian(start.reshape(-1))] if term.smooth else [])
-    rows = [hessian.root_rows for hessian in hessians]
-    if diagonal is None or None in rows or sum(filter(None, rows)) * start.numel() > LARGEST_FACTOR // 8:
-        return start.numel()
-    return min(start.numel(), sum(filter(None, rows)))
+    rows = hessians.root_rows
+    return size if rows is None or rows * size > LARGEST_FACTOR // 8 else min(size, rows)

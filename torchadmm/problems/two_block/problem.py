@@ -17,7 +17,6 @@ from torchadmm.problems.two_block.formulation import Formulation
 from torchadmm.problems.two_block.gap import (
     estimated_gain,
     has_false_gradient,
-    infeasible_share,
     newton_gain,
     prox_error,
     prox_gain,
@@ -134,7 +133,7 @@ class TwoBlock:
         judged = not convolves or last or row.iteration == 1 or row.iteration % _JUDGE_EVERY == 0
         status = state.test.verdict(_residuals(state), row.iteration, lambda: self._gap(state)) if judged else None
         state.test.record(row, state.later.effort)
-        if status is None and state.report.starved and _refuted(state):  # no line search can succeed
+        if status is None and state.report.starved and _refuted(state, _objective(state)):  # no line search can succeed
             status = gradient_check.verdict(contradicted=True)
         if state.sums is not None:
             point = state.form.in_users_order(state.earlier.x, state.later.x)
@@ -165,8 +164,8 @@ class TwoBlock:
         priced += sum(prox_error(side, own, y, state.weights) for side, own in state.sides)
 
         def entrywise(side: Side, own: SideState) -> float:
-            at = side, own, y, state.weights
-            return estimated_gain(*at) + objective * infeasible_share(*at)
+            amount, share = estimated_gain(side, own, y, state.weights)
+            return amount + objective * share
 
         gain = entrywise(later, state.later)
         if self.adaptive and state.form.reweighs:
@@ -177,16 +176,15 @@ class TwoBlock:
             gain += entrywise(earlier, state.earlier)
         if (audible := state.test.audible_rho(objective)) is not None:
             gain += sum(prox_gain(side, own, y, audible) for side, own in state.sides)
-        return Gap.of(priced, repair, gain, objective, rounding, curvature)._replace(refuted=_refuted(state))
+        return Gap.of(priced, repair, gain, objective, rounding, curvature)._replace(refuted=_refuted(state, objective))
 
 
 def _objective(state: TwoBlockState) -> float:
     return sum(abs(side.term.value(x)) for side, x in state.stated)
 
 
-def _refuted(state: TwoBlockState) -> bool:
-    curved = [(side, x) for side, x in state.stated if side.term.smooth and not side.term.smooth.quadratic]
-    return any(has_false_gradient(side, x, _objective(state)) for side, x in curved)
+def _refuted(state: TwoBlockState, objective: float) -> bool:
+    return any(has_false_gradient(side, x, objective) for side, x in state.stated)
 
 
 def _curvature(state: TwoBlockState) -> float:

@@ -1,6 +1,6 @@
 """A penalised quadratic, solved on its assembled Hessian by the penalty's own active-set method."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.penalties.grouped import Grouped
+from torchadmm.penalties.rescaling import power_of_two, rescaled
 from torchadmm.penalties.separable import Separable
 from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Penalised, Subproblem
 
@@ -33,9 +34,10 @@ class ActiveSet:
         if accuracy > 0:
             # The method damps its steps by the error, so it is given units in which that starts near 1.
             error = (violation / memory.unit).double().norm()
-            size = _power_of_two(error)
+            size = power_of_two(error)
             unit, gradient = memory.unit / size, point.residual / memory.unit / size
-            penalty, goal = _in_units(self.penalty, unit, size), min(target / accuracy, 0.1) * float(error / size)
+            penalty = rescaled(self.penalty, 1 / unit, float(size) ** 2)
+            goal = min(target / accuracy, 0.1) * float(error / size)
             x = penalty.minimise(memory.model, 0.0, point.x * unit, gradient, goal, limits.deadline) / unit
             point = _moved(problem, point, self.penalty.clip(x.to(point.x.dtype)), memory)
             violation = self.penalty.violation(point.x, point.residual)
@@ -57,18 +59,5 @@ def _moved(problem: Subproblem, point: Candidate, x: Tensor, memory: Scaled) -> 
 def _assemble(problem: Subproblem, x: Tensor) -> Scaled:
     matrix = problem.function.hessian(x).matrix().double()
     matrix.diagonal().add_(problem.weight)
-    unit = _power_of_two(torch.where(matrix.diagonal() > 0, matrix.diagonal(), problem.scale).sqrt())
+    unit = power_of_two(torch.where(matrix.diagonal() > 0, matrix.diagonal(), problem.scale).sqrt())
     return Scaled(torch.zeros_like(x), Assembled(matrix / unit / unit[:, None]), unit)
-
-
-def _power_of_two(values: Tensor) -> Tensor:
-    """A change of units that rounds nothing."""
-    return values.log2().round().exp2()
-
-
-def _in_units(penalty: Separable | Grouped, unit: Tensor, size: Tensor) -> Separable | Grouped:
-    """The penalty over size², as a function of unit·x."""
-    bounds = None if penalty.bounds is None else penalty.bounds * unit
-    if isinstance(penalty, Grouped):
-        return replace(penalty, strength=penalty.strength / (unit * size**2), bounds=bounds)
-    return Separable(penalty.l1 / (unit * size**2), penalty.l2 / (unit * size) ** 2, bounds)

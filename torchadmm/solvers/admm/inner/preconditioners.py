@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchadmm.clock import require_time
+from torchadmm.clock import in_time
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, nystrom
 from torchadmm.linalg.kernels import cholesky, cholesky_solve, matmul, total
@@ -55,17 +55,12 @@ def _factorise(hessian: Hessian, problem: Subproblem) -> Factor:
         # The lemma subtracts terms of size 1/P, so it needs P well above the rounding error of RᵀR.
         shift = problem.weight.maximum(torch.finfo(root.dtype).eps ** 0.7 * root.square().sum(0))
         weighted = root / shift
-        kernel = total(map(_in_time, weighted.split(_COLUMNS_AT_ONCE, 1), root.split(_COLUMNS_AT_ONCE, 1)))
+        kernel = total(map(in_time(matmul), weighted.split(_COLUMNS_AT_ONCE, 1), root.T.split(_COLUMNS_AT_ONCE)))
         kernel.diagonal().add_(1)
         return Factor(cholesky(kernel) if rows else None, weighted, problem.weight, shift)
     matrix = hessian.matrix()
     matrix.diagonal().mul_(1 + 100 * torch.finfo(matrix.dtype).eps).add_(problem.weight)
     return Factor(cholesky(matrix), None, problem.weight, problem.weight)
-
-
-def _in_time(left: Tensor, right: Tensor) -> Tensor:
-    require_time()
-    return matmul(left, right.T)
 
 
 @dataclass
