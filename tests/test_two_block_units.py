@@ -67,6 +67,16 @@ def test_the_median_of_readings_with_an_offset(offset):
     assert result.converged and float(result.x) - offset == pytest.approx(2.0, abs=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+def test_a_shared_prox_step_that_rounding_undoes_is_not_an_answer(unit):
+    """Two blocks must sum to 1 or more in each of three entries, at a cost of their L1 norms."""
+    starts = [zeros(3) + 4, zeros(3) + 7]
+    for rho in None, 1.0:
+        result = solve_sharing(L1(1.0), Box(unit, 1e3 * unit), starts, A=unit, rho=rho, max_iter=100)
+        assert not result.converged or result.objective == pytest.approx(3.0, rel=1e-5)
+        assert result.converged or rho is not None
+
+
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
 def test_a_problem_without_an_answer_never_converges(scale):
     apart = Box(0, scale), Box(2 * scale, 3 * scale)

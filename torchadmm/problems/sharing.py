@@ -23,11 +23,11 @@ from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.block import SideState, Weights
-from torchadmm.problems.two_block.gap import estimated_gain, has_false_gradient, repair_cost
+from torchadmm.problems.two_block.gap import estimated_gain, has_false_gradient, prox_error, prox_gain, repair_cost
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
 from torchadmm.problems.two_block.side import Side
 from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, first_penalty
-from torchadmm.problems.two_block.weights import compliances, equilibrate_sum
+from torchadmm.problems.two_block.weights import compliances, equilibrate_sum, secant_rho
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.inner.subproblem import LocalState
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
@@ -67,12 +67,13 @@ class Sharing:
     def init(self, rho: float | None, tol: float) -> SharingState:
         shared, blocks = self.shared.start(), [side.start() for side in self.sides]
         price = torch.zeros_like(shared.x)
-        curvatures = self.comm.sum(price.new_tensor(self._curvatures(shared, blocks)))[0].tolist()
+        shares = [*self._curvatures(shared, blocks), secant_rho([*self.sides, self.shared]) / self.comm.size]
+        *curvatures, secant = self.comm.sum(price.new_tensor(shares))[0].tolist()
         return SharingState(
             z=price,
             workers=[Worker(block.image) for block in blocks],
             metric=Shares.uniform(1 / self.shared.rows, len(blocks), self._count),
-            rho=1 / first_penalty(rho, *curvatures),
+            rho=1 / first_penalty(rho, *curvatures, secant),
             blocks=blocks,
             shared=shared,
             test=Optimality(tol, torch.finfo(price.dtype).eps, max(curvatures), self.adapt_rho),
@@ -117,9 +118,13 @@ class Sharing:
         own = sum(abs(side.term.value(block.x)) for side, block in blocks)
         noise = self.shared.scatter(state.test.noise)
         amounts, shares = zip(*(estimated_gain(side, block, price, weights) for side, block in blocks), strict=True)
+        of_g, probed = abs(self.shared.term.value(z)), [(*pair, price) for pair in blocks]
+        probed += [(self.shared, state.judged, -price)] * (self.comm.rank == 0)
+        audible = state.test.audible_rho(own + of_g)
         numbers = [
             own,
-            sum(amounts),
+            sum(amounts) + sum(prox_gain(*each, audible) for each in probed),
+            sum(prox_error(*each, weights) for each in probed),
             sum(shares),
             sum(repair_cost(side, block.x, noise, beyond=0.0) for side, block in blocks),
             any(has_false_gradient(side, block.x, own) for side, block in blocks),
@@ -128,14 +133,14 @@ class Sharing:
         image, sums = self.comm.sum(
             total(block.image for block in state.blocks), z.new_tensor(numbers, dtype=torch.float64)
         )
-        value, gain, share, rounding, refuted, *curvatures = sums.tolist()
-        objective, violation = value + abs(self.shared.term.value(z)), z - image
+        value, gain, inexact, share, rounding, refuted, *curvatures = sums.tolist()
+        objective, violation = value + of_g, z - image
         shared_gain, shared_share = estimated_gain(self.shared, state.judged, -price, weights)
         gain, share = gain + shared_gain, share + shared_share
         repair = repair_cost(self.shared, z, violation)
         rounding += repair_cost(self.shared, z, noise, beyond=0.0)
         priced = dot(price.abs(), violation.abs()) + max(curvatures) * self.shared.norm(violation) ** 2 / 2
-        gap = Gap.of(priced, repair, gain + share * objective, objective, rounding, max(curvatures))
+        gap = Gap.of(priced + inexact, repair, gain + share * objective, objective, rounding, max(curvatures))
         return gap._replace(refuted=refuted > 0 or has_false_gradient(self.shared, z, objective))
 
     def _curvatures(self, center: LocalState, locals_: Sequence[LocalState]) -> list[float]:

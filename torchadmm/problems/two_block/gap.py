@@ -64,9 +64,9 @@ def estimated_gain(side: Side, state: SideState, y: Tensor, weights: Weights) ->
     return amount, min(float((error / penalty.threshold)[penalty.kinked].max()), 1.0) ** 2
 
 
-def prox_gain(side: Side, state: SideState, y: Tensor, rho: float) -> float:
-    """What a prox step under `rho` would gain. A step so short that rounding undoes it cannot show the error."""
-    if not side.proximable:
+def prox_gain(side: Side, state: SideState, y: Tensor, rho: float | None) -> float:
+    """What a prox step under `rho`, if given, would gain. A step that rounding undoes cannot show the error."""
+    if rho is None or not side.proximable:
         return 0.0
     return rho * side.norm(_trial(side, state, y, Weights(rho, side.rows)).image - state.image) ** 2 / 2
 

@@ -174,8 +174,7 @@ class TwoBlock:
             gain += newton_gain(earlier, state.earlier, y, Weights(rho, sharp / rho), self.deadline)
         else:
             gain += entrywise(earlier, state.earlier)
-        if (audible := state.test.audible_rho(objective)) is not None:
-            gain += sum(prox_gain(side, own, y, audible) for side, own in state.sides)
+        gain += sum(prox_gain(side, own, y, state.test.audible_rho(objective)) for side, own in state.sides)
         return Gap.of(priced, repair, gain, objective, rounding, curvature)._replace(refuted=_refuted(state, objective))
 
 
