@@ -6,7 +6,7 @@ from pathlib import Path
 import torchadmm
 
 LAYERS = [
-    {"clock", "errors", "descriptions", "result", "storage", "forcing"},
+    {"clock", "devices", "errors", "descriptions", "result", "storage", "forcing"},
     {"transport", "linalg", "rates"},
     {"metrics"},
     {"terms", "penalties"},

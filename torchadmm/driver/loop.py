@@ -10,6 +10,7 @@ from typing import Generic, Protocol, TypedDict, TypeVar
 import torch
 from torch import Tensor
 
+from torchadmm.devices import HOST
 from torchadmm.driver import interrupts
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import ConvergenceWarning
@@ -41,7 +42,7 @@ class Turn:
         self, numbers: Sequence[float], *tensors: Tensor, failure: Exception | None = None
     ) -> tuple[list[float], list[Tensor]]:
         votes = [failure is not None, interrupts.pending(), time.monotonic() >= self.deadline]
-        packed = torch.tensor([*votes, *numbers], dtype=torch.float64, device=self.comm.device)
+        packed = torch.tensor([*votes, *numbers], dtype=torch.float64, device=HOST)
         packed, *sums = self.comm.sum(packed, *tensors, *self.cargo())
         sums, self.delivered = sums[: len(tensors)], sums[len(tensors) :]
         failed, interrupted, late, *totals = packed.tolist()

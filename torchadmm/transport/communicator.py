@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchadmm.devices import HOST, moved
 from torchadmm.errors import InputError, PeerError
 
 DEFAULT_TIMEOUT = 600.0  # seconds: long enough for a slow rank to read its data
@@ -42,7 +43,7 @@ class Communicator:
         self._wire = device if group is None else _wire_device(group, device)
 
     def sum(self, *tensors: Tensor) -> list[Tensor]:
-        """Sum each tensor over the ranks, all in one all-reduce. Every rank gets the same bits."""
+        """Sum each tensor over the ranks, in one all-reduce. All get the same bits, on the device of their term."""
         if self.size == 1:
             self._count(sum(tensor.nbytes for tensor in tensors))
             return list(tensors)
@@ -51,11 +52,11 @@ class Communicator:
             parts = self._sum_directly(flat)
         else:
             assert self._group is not None
-            packed = torch.cat(flat).to(self._wire)
+            packed = torch.cat(moved(flat, self._wire))
             self._complete(self._group.allreduce, dist.AllreduceOptions(), [packed])
             self._count(packed.nbytes)
             parts = list(packed.split([len(part) for part in flat]))
-        return [part.view(like.shape).to(self.device, like.dtype) for part, like in zip(parts, tensors, strict=True)]
+        return [part.view(like.shape).to(like.device, like.dtype) for part, like in zip(parts, tensors, strict=True)]
 
     def first(self, tensor: Tensor) -> Tensor:
         """Rank 0's copy of a tensor."""
@@ -63,7 +64,7 @@ class Communicator:
 
     def agreed(self, decision: bool) -> bool:
         """Rank 0's decision."""
-        return decision if self.size == 1 else bool(self.first(torch.tensor(float(decision), device=self.device)))
+        return decision if self.size == 1 else bool(self.first(torch.tensor(float(decision), device=HOST)))
 
     def reduce_scatter(self, vector: Tensor, sizes: list[int]) -> Tensor:
         """The sum over the ranks of this rank's part of `vector`. The parts have these sizes, in the ranks' order."""
@@ -149,7 +150,7 @@ class Communicator:
         arrived = parts.new_empty(sum(received), device=self._wire)
         self._complete(self._group.alltoall_base, dist.AllToAllOptions(), arrived, parts.to(self._wire), received, sent)
         self._count(parts.nbytes - sent[self.rank] * parts.element_size())
-        return arrived.to(self.device)
+        return arrived.to(parts.device)
 
     def _slots(self, mine: Tensor) -> Sequence[Tensor]:
         """Every rank's `mine`."""
