@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from torchadmm import errors
 from torchadmm.descriptions import documented
+from torchadmm.devices import HOST, moved
 from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.checkpoint import run_resumably
 from torchadmm.driver.loop import warn_unless_converged
@@ -166,7 +167,7 @@ class LinearEstimator(BaseEstimator):
             own = task.under(task.options.before(len(problems) - k - 1, len(problems)))
             problem = self._next_problem(self._prepare(rows, task), alpha, own, results)
             problem.start = None if start is None else start.chunk(len(problems))[k]
-            results.append(problem.outcome(run_resumably(problem, own.call, task.comm)))
+            results.append(problem.outcome(run_resumably(problem, own.call, task.comm, problem.data.mean.device)))
         return stacked(results)
 
     def _next_problem(self, data: Data, alpha: float, task: Task, done: list[Result]) -> LinearProblem[Any]:
@@ -302,7 +303,7 @@ class LinearEstimator(BaseEstimator):
         if hasattr(self, "coef_"):
             previous = np.column_stack([np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)])
             model = previous if previous.shape == shape else model
-        start = task.comm.first(as_tensor(model, task.comm.device))
+        start = task.comm.first(as_tensor(model, HOST))
         return start if start.any() else None
 
     def _scores(self, X: Any) -> np.ndarray:
@@ -323,7 +324,7 @@ def stacked(results: Sequence[Result]) -> Result:
     history = {id(row): row for result in results for row in result.history}  # fits of one batch share their rows
     return replace(
         max(reversed(results), key=lambda result: result.rounds),  # the one that ended last
-        x=torch.cat([result.x for result in results]),
+        x=torch.cat(moved([result.x for result in results], results[0].x.device)),
         status=min(results, key=lambda result: result.converged).status,
         objective=sum(result.objective for result in results),
         gap=max(gaps) if len(gaps) == len(results) else None,

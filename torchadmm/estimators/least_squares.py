@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.utils import Tags
 from torch import Tensor
 
+from torchadmm.devices import HOST
 from torchadmm.driver.loop import Run
 from torchadmm.errors import InputError
 from torchadmm.estimators import inputs
@@ -50,7 +51,7 @@ class GramFits:
             return None
         # Without a batch, each point of a path would have a time limit of its own, and the path would end no sooner.
         haste = 1 / _core_seconds(task) if alphas * sets == 1 else 0.0
-        own = as_tensor(np.array([rows.matrix.shape[0], rows.matrix.entries, haste]), comm.device)
+        own = as_tensor(np.array([rows.matrix.shape[0], rows.matrix.entries, haste]), HOST)
         count, entries, haste = comm.sum(own)[0].tolist()
         sizes = int(count), int(entries), rows.matrix.shape[1], len(rows.targets), alphas, sets
         if not worthwhile(*sizes, estimator._ridge, comm.size**2 / haste if haste else math.inf):
@@ -67,6 +68,7 @@ class GramFits:
         """A fit for each set of rows, each target and each alpha, in that order."""
         net, options, comm = self._net(self.estimator.l1_ratio), self.task.options, self.task.comm
         batch = Batch(self.moments, net, as_tensor(alphas, comm.device), options.tol, comm)
+        start = None if start is None else start.to(comm.device)
         return batch.outcomes(Run(batch.init(start), comm).iterate(batch, options.settings))
 
     def _net(self, l1_ratio: float) -> Net:
@@ -115,7 +117,7 @@ class GramEstimator(LinearEstimator):
         if not (suits and isinstance(rows.matrix, DenseMatrix)) or comm.size > 1 or options.required_method:
             return []
         data, factors = dataset(0), self._factors_and_bounds()[0]
-        l2 = as_tensor(np.full(width, alpha, float) * (1.0 if factors is None else factors), comm.device)
+        l2 = as_tensor(np.full(width, alpha, float) * (1.0 if factors is None else factors), data.mean.device)
         if not l2.all():
             return []
         kernel = Kernel(rows, rows.matrix.values, data, l2 * data.deviation ** (2 * self.standardize), options.tol)

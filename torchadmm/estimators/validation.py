@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.descriptions import documented
+from torchadmm.devices import HOST, moved
 from torchadmm.errors import InputError
 from torchadmm.estimators.base import LinearEstimator, Task
 from torchadmm.estimators.classification import Classifier, LogisticModel
@@ -17,7 +18,7 @@ from torchadmm.estimators.folds import Fold, make_folds
 from torchadmm.estimators.least_squares import GramEstimator
 from torchadmm.estimators.path import RegularizationPath, as_path, check_request, paths, warn_of_failures
 from torchadmm.estimators.regression import Regressor
-from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.problems.linear.data import Rows
 from torchadmm.result import Result
@@ -77,8 +78,8 @@ def cross_validate(
                 fits.append(
                     (f"alpha={alpha:.4g} in fold {number}", result if result.converged else replace(result, x=bare))
                 )
-        losses = comm.sum(torch.stack(sums, dim=1))[0] / held_weights
-        found = Validation(path, losses.cpu().numpy(), np.array(converged).T)
+        losses = comm.sum(torch.stack(sums, dim=1))[0].numpy(force=True) / held_weights
+        found = Validation(path, losses, np.array(converged).T)
         estimator._adopt(estimator._solve(task.restarted(), found.alpha))
     if "alpha" in estimator.get_params():
         estimator.set_params(alpha=found.alpha)
@@ -142,19 +143,19 @@ class LogisticRegressionCV(CrossValidated, LogisticModel):
     l1_ratio: float = 0.0
 
 
-def _check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weights: Tensor) -> Tensor:
+def _check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weights: Tensor) -> np.ndarray:
     """Refuse a fold that cannot be fitted or judged, before any long work. Return each fold's held-out weight."""
     classes = estimator._strata(task.rows)
     host, width = weights.cpu().numpy(), max(len(task.rows.targets), 2)
     totals = np.array([[np.bincount(classes[side], host[side], width) for side in fold] for fold in folds])
-    (pooled,) = task.comm.sum(as_tensor(totals, weights.device))
+    (pooled,) = task.comm.sum(as_tensor(totals, HOST))
     for number, (training, held_out) in enumerate(pooled):
         if not (training.any() and held_out.any()):
             side = "held-out" if training.any() else "training"
             raise InputError(f"fold {number} has no {side} row with a weight above zero: use fewer folds.")
         if isinstance(estimator, Classifier) and training.count_nonzero() < 2:
             raise InputError(f"the training rows of fold {number} have only one class.")
-    return pooled[:, 1].sum(1)
+    return pooled[:, 1].numpy().sum(1)
 
 
 def _take(rows: Rows, indices: np.ndarray) -> Rows:
@@ -171,9 +172,9 @@ def _held_out_losses(estimator: LinearEstimator, task: Task, rows: Rows, results
     problems, sums = estimator._problems(rows), []
     batch = max(1, _SCORES // max(rows.targets.numel(), results[0].x.numel()))
     for first in range(0, len(results), batch):
-        models = torch.cat([result.x for result in results[first : first + batch]])
+        models = torch.cat(moved([result.x for result in results[first : first + batch]], rows.matrix.device))
         scores = rows.matrix.apply(models[:, :-1]) + models[:, -1:]
         for own in (scores if rows.offset is None else scores + rows.offset).split(len(rows.targets)):
             parts = zip(own.chunk(len(problems)), problems, strict=True)
-            sums.append(sum(dot(task.loss.evaluate(s, part.targets)[0], rows.weights) for s, part in parts))
-    return rows.weights.new_tensor(sums)
+            sums.append(total(task.loss.evaluate(s, part.targets)[0] @ rows.weights for s, part in parts))
+    return torch.stack(sums)

@@ -25,7 +25,7 @@ class Design:
 
     Implicit centring cancels badly in a column whose mean dwarfs its spread. Those few columns are `patched`: their
     `inverse` is zero, and the rows of `patch` hold them standardised. Products take a matrix, with a row for each
-    output. They run in `dtype`, which scores keep; sums over the rows are in float64.
+    output. They run in `dtype`, which scores keep; sums over the rows are in float64. All is on the matrix's device.
     """
 
     matrix: Matrix
@@ -90,8 +90,10 @@ class Design:
         """The given features, which are in ascending order, and the column of ones."""
         if len(features) == len(self.mean):
             return self
-        kept = torch.isin(self.patched, features)
-        patched, patch = torch.searchsorted(features, self.patched[kept]), self.patch[kept]
+        patched, patch = self.patched[:0], self.patch[:0]
+        if len(self.patched) and len(features):
+            kept = torch.isin(self.patched, features).nonzero()[:, 0]
+            patched, patch = torch.searchsorted(features, self.patched[kept]), self.patch[kept]
         mean, inverse = self.mean[features], self.inverse[features]
         return Design(self.matrix.columns(features, again), mean, inverse, patched, patch, self.constant, self.dtype)
 
@@ -129,7 +131,7 @@ class Design:
     def _scorer(self, coefficients: Tensor) -> Callable[[slice, Block], Tensor]:
         raw = coefficients[:, :-1] * self.inverse
         offset = (self.constant * coefficients[:, -1] - matmul(raw, self.mean)).to(self.dtype)[:, None]
-        idle = not raw.count_nonzero()
+        idle = raw.is_cpu and not raw.count_nonzero()  # on a device, to ask would take longer than the product
         raw = self.matrix.arranged(raw.squeeze(0), self.dtype)
 
         def scores(rows: slice, block: Block) -> Tensor:

@@ -230,7 +230,7 @@ class Pinball(Hinged):
     degree = 1
 
     def slopes(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        return targets.new_tensor(-self.quantile), targets.new_tensor(1 - self.quantile)
+        return targets.new_full((), -self.quantile), targets.new_full((), 1 - self.quantile)
 
 
 @dataclass(frozen=True)
@@ -306,7 +306,7 @@ class NarrowHuber(Huber, Hinged):
     """So few rows fall within delta that Newton steps see a kink, so the loss is split as a hinged one is."""
 
     def slopes(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        return targets.new_tensor(-self.delta), targets.new_tensor(self.delta)
+        return targets.new_full((), -self.delta), targets.new_full((), self.delta)
 
     def curvature(self, scores: Tensor, targets: Tensor, slope: Tensor) -> Curvature:
         return Hinged.curvature(self, scores, targets, slope)

@@ -33,21 +33,23 @@ class Resumable(Solver[State], Protocol[State]):
         """Collective."""
 
 
-def run_resumably(solver: Resumable[State], call: Call[Any], comm: Communicator) -> Run[State]:
-    """Run to the end, with the checkpoints that the call asks for."""
-    settings = call.settings
+def run_resumably(
+    solver: Resumable[State], call: Call[Any], comm: Communicator, device: torch.device | None = None
+) -> Run[State]:
+    """Run to the end, with the checkpoints that the call asks for. `device` holds the state, if the data's does not."""
+    settings, device = call.settings, device or comm.device
     if settings.checkpoint is None:
         return Run(solver.init(None), comm).iterate(solver, settings)
     identity = solver.fingerprint()
     identity = replace(identity, facts=identity.facts | call.options)
-    folder = Folder(os.fspath(settings.checkpoint), identity, comm.rank, comm.size, comm.device)
+    folder = Folder(os.fspath(settings.checkpoint), identity, comm.rank, comm.size, device)
     name, saved = _choose(folder, comm)
     comm.agree(folder.prepare)
     run: Run[State]
     if saved is None:
         run = Run(solver.init(None), comm)
     elif saved.state is None:
-        run = Run(solver.init(torch.from_numpy(saved.consensus).to(comm.device)), comm, saved.history, saved.iteration)
+        run = Run(solver.init(torch.from_numpy(saved.consensus).to(device)), comm, saved.history, saved.iteration)
     else:
         run = Run(saved.state, comm, saved.history, saved.iteration)
         limit = Status.MAX_ITER if saved.iteration >= settings.max_iter else None

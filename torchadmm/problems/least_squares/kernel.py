@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchadmm.devices import moved
 from torchadmm.driver.loop import Run, Turn
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.kernels import gram, total
@@ -33,7 +34,8 @@ class Kernel:
         """`values` is the matrix of `rows`, and `l2` holds the strength on each of the user's coefficients."""
         weights = rows.all_weights()
         weights, targets = weights / weights.sum(), rows.targets.double()
-        self.mean, self.scale, self.tol = data.mean, l2.rsqrt().masked_fill_(data.deviation == 0, 0.0), tol
+        self.mean, self.scale = moved([data.mean, l2.rsqrt().masked_fill_(data.deviation == 0, 0.0)], values.device)
+        self.tol = tol
         self.centres = targets @ weights * data.fit_intercept
         a = (values - self.mean).mul_(self.scale).mul_(weights.sqrt()[:, None])
         self.a = DenseMatrix(a)

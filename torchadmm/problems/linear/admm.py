@@ -15,6 +15,7 @@ from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.base import Diagonal
 from torchadmm.metrics.measurement import Measurement, Request, Shares
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.problems.linear.shard import fetch
 from torchadmm.problems.linear.strategy import Forecast, Restricted, Stage, Strategy, estimate_gap
 from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration, Status
@@ -83,6 +84,8 @@ class ADMMStrategy(Strategy[GuardedState]):
         measure = partial(self._measure, request, problem, solver, turn.iteration) if request else None
         if request and self.options.tuning.relaxation is None:
             variant = replace(variant, relaxation=min(variant.relaxation, _RELAXATION_OF_A_GUESS))
+        if self._guarded(stage.curvature):  # every local solve first tries z
+            fetch(problem.losses, solver.z)
         row = step(self._splitting(problem, stage.curvature), variant, solver, turn, measure)
         # Where the metric matches the curvature, the messages add up to the negative gradient at z.
         report, value = solver.report, solver.report.extras[0] / pacing.participation
@@ -142,6 +145,7 @@ class ADMMStrategy(Strategy[GuardedState]):
     def _renew(self, stage: ADMMStage, request: Request, problem: Restricted, seed: int) -> None:
         """Collective. Measure a matrix or a sketch at z, and go on from there, unless z is rejected."""
         solver, z = stage.solver, stage.solver.z
+        fetch(problem.losses, z)
         evaluated = [loss.value_and_gradient(z) for loss in problem.losses]
         solver.local = [LocalState(z, *pair) for pair in evaluated]
         measurement = self._measure(request, problem, solver, seed)
@@ -170,7 +174,7 @@ class ADMMStrategy(Strategy[GuardedState]):
         """Each worker can guess a diagonal, so the first step needs no round before it, and carries the true one."""
         solver, workers = stage.solver, self.data.costs.workers
         for k, loss in enumerate(problem.losses):
-            x, share = solver.z if old is None else move(old.local[k].x), float(loss.shard.weights.sum())
+            x, share = solver.z if old is None else move(old.local[k].x), loss.shard.share
             value, gradient = loss.value_and_gradient(x)
             # At a solution yᵢ = −∇fᵢ, and Σyᵢ lies in ∂g(z). Share out what the gradients lack of that.
             y = share * solver.best.violation - gradient

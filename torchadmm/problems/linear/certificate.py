@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchadmm.linalg.kernels import dot
+from torchadmm.devices import moved
+from torchadmm.linalg.reproducible import dot, norm
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.expansion import Expansion, Piece, derivatives, over_pieces
@@ -80,12 +81,14 @@ def observe(
         gradient, scalars = _dual_sums(piece.shard, slopes, bool(settling), dtype)
         return [gradient, torch.cat([_values(piece, x), scalars])]
 
-    gradient, scalars = over_pieces(sums, losses)
+    gradient, scalars, *rounding = over_pieces(
+        sums, losses, *([score_rounding(losses[0], x)[None]] if settling else [])
+    )
     # Rank 0's point rides along, so that ranks whose arithmetic differs in the last bit choose the same working set,
     # and end with the same model.
     model = data.to_user(expanded(x, layout.coordinates, len(gradient)))
     point = [x, within(model.view(-1), layout.coordinates), model[:, -1]]
-    proof = [score_rounding(losses[0], x)[None], x.new_tensor([dual.length]), aimed.double(), aims] if settling else []
+    proof = [*rounding, x.new_tensor([dual.length]), aimed.double(), aims] if settling else []
     return [gradient, scalars, comm.from_first(torch.cat(point + proof))]
 
 
@@ -110,7 +113,7 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
 def score_rounding(loss: ShardLoss, x: Tensor) -> Tensor:
     """About how far each row's scores are from exact. Collinear columns have large coefficients, which cancel."""
     sizes = pad((loss.design.mean * loss.design.inverse).abs_(), (0, 1)).add_(1.0)
-    return _EPSILON * (loss.layout.scatter(x) * sizes).norm()
+    return _EPSILON * (loss.placed(x) * sizes).norm()
 
 
 def _blur(data: Data, model: Tensor, rounding: float, slope_size: float, kinked: int) -> float:
@@ -119,7 +122,7 @@ def _blur(data: Data, model: Tensor, rounding: float, slope_size: float, kinked:
     The latter cancels the columns' means. It moves all scores alike, which costs a slope only on the `kinked` rows.
     Without a penalty none are counted, as an exact fit is as good as the targets' own rounding.
     """
-    shift = _EPSILON * (float((model[:, :-1] * data.mean).norm()) + abs(data.shift)) / data.unit
+    shift = _EPSILON * (norm(model[:, :-1] * data.mean) + abs(data.shift)) / data.unit
     low, high = data.loss.slopes(model.new_ones(())) if isinstance(data.loss, Hinged) else (0.0, 0.0)
     kink = float(high - low) / 2 * min(kinked / data.costs.rows, 1.0)
     return slope_size * rounding + kink * shift + data.curvature * shift**2 / 2
@@ -156,22 +159,22 @@ def _bound(
 def _values(loss: ShardLoss, x: Tensor) -> Tensor:
     """The shard's true loss at x, and the loss that the iterations see."""
     shard, at = loss.shard, loss.evaluate(x)
-    true = at.value if loss.loss is shard.loss else dot(shard.loss.evaluate(at.scores, shard.targets)[0], shard.weights)
-    return x.new_tensor([true, at.value])
+    true = at.value if loss.loss is shard.loss else shard.loss.evaluate(at.scores, shard.targets)[0] @ shard.weights
+    return torch.stack([true, at.value])
 
 
 def _dual_sums(shard: Shard, dual: Tensor, certify: bool, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The shard's part of Xᵀ(wθ); and of Σwθ², followed by the conjugate at each scale if a bound is wanted."""
     weighted = dual * shard.weights
-    offset = 0.0 if shard.offset is None else dot(weighted.sum(0), shard.offset)
-    sums = [dot(weighted, dual)]
+    offset = 0.0 if shard.offset is None else weighted.sum(0) @ shard.offset
+    sums = [weighted.reshape(-1) @ dual.reshape(-1)]
     for scale in _SCALES if certify else ():
         conjugate = shard.loss.conjugate(scale * dual, shard.targets)
         if shard.weightless is not None:
             conjugate.masked_fill_(shard.weightless, 0.0)
-        sums.append(dot(conjugate, shard.weights) - scale * offset)
+        sums.append(conjugate @ shard.weights - scale * offset)
     design = shard.design if dtype == shard.design.dtype else replace(shard.design, dtype=dtype)
-    return design.adjoint(weighted).reshape(-1), dual.new_tensor(sums)
+    return design.adjoint(weighted).reshape(-1), torch.stack(sums)
 
 
 class _DualPoint:
@@ -181,7 +184,7 @@ class _DualPoint:
         self.data, self.losses, self.sources, self.comm = data, losses, sources, comm
         self.expansion: Expansion | None = None
         self.steps: list[Tensor] = []
-        self.mean: Tensor | None = None
+        self.mean: float | None = None
         self.length = 0.0  # of the step along collinear columns
 
     def settle(self, penalty: Regulariser, x: Tensor, settling: Settling) -> tuple[Tensor, Tensor]:
@@ -192,7 +195,7 @@ class _DualPoint:
             settled = penalty.inside(x) & ((x != 0) | (penalty.threshold <= _EPSILON))
         aims = penalty.restrict(settled.nonzero()[:, 0]).violation(x[settled], torch.zeros_like(x[settled]))
         if data.loss.quadratic and data.fit_intercept and len(aims) == 1 and self.sources[0] is x:
-            self.mean = x[-1]  # with centred data, the mean slope is the intercept
+            self.mean = float(x[-1])  # with centred data, the mean slope is the intercept
         elif len(aims):
             self.expansion = Expansion(data, self.losses, self.sources, coordinates[settled], derivatives, self.comm)
             if settling == Settling.ALL or data.features_among(coordinates[free]):
@@ -211,13 +214,14 @@ class _DualPoint:
         model, gradient = expansion.rooted()
         solve = model.solver(ridge)
         self.steps = [first := self.comm.first(solve(gradient + aims))]
-        aims, self.length = aims - ridge * first, float(first.norm())
+        aims, self.length = aims - ridge * first, norm(first)
         for correct in [solve, model.solver(ridge + _SHORTENING * model.diagonal)] if self.length > 1 else [solve]:
-            self.steps.append(correct(expansion.sum(lambda piece: [self._moved(piece).gradient()])[0] + aims))
-            aims = aims - ridge * self.steps[-1]
+            step = correct(expansion.sum(lambda piece: [self._moved(piece).gradient()])[0] + aims)
+            self.steps, aims = [*self.steps, step], aims - ridge * step
         return aims
 
     def _moved(self, piece: Piece) -> Piece:
+        self.steps = moved(self.steps, piece.slope.device)
         for step in self.steps:
             piece = piece._replace(slope=piece.slope - piece.move(step))
         return piece

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchadmm.linalg import reproducible
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import dot
@@ -35,14 +36,14 @@ def compressed(data: Data, solves: int) -> Data:
 
 def rounding(z: Tensor) -> float:
     """About how far the loss of compressed data may be from the true one, at z."""
-    return _ROUNDING * len(z) * (1 + dot(z, z))
+    return _ROUNDING * len(z) * (1 + reproducible.dot(z, z))
 
 
 def _compress(shard: Shard, width: int) -> Shard:
     """Rows of equal weight with the shard's total weight, and its mean and covariance of [X, y]."""
     design, weights, targets = shard.design, shard.weights, shard.targets
     rows = weights.nonzero()[:, 0]
-    mass, count = float(weights.sum()), width + 1
+    mass, count = shard.share, width + 1
     if mass == 0:
         return shard
     layout = Layout(torch.arange(width, device=weights.device), (1, width))
@@ -61,4 +62,4 @@ def _compress(shard: Shard, width: int) -> Shard:
     varies = (design.inverse > 0).index_fill_(0, design.patched, True).double()
     matrix, patch = DenseMatrix(table[:, :-1].contiguous()), table.new_zeros((0, count))
     short = Design(matrix, torch.zeros_like(varies), varies, design.patched[:0], patch, design.constant)
-    return Shard(short, shard.loss, table[:, -1].contiguous()[None], table.new_full((count,), mass / count), None)
+    return Shard(short, shard.loss, table[:, -1].contiguous()[None], table.new_full((count,), mass / count), None, mass)

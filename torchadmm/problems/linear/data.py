@@ -7,11 +7,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchadmm.devices import algebra_device, moved
 from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.matrix import Matrix
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
-from torchadmm.problems.linear.statistics import Standardised, moments, standardise
+from torchadmm.problems.linear.statistics import Standardised, column_sums, moments, standardise
 from torchadmm.terms.losses import Hinged, Huber, Loss
 from torchadmm.transport.communicator import Communicator
 
@@ -42,7 +43,8 @@ class Rows:
 class Data:
     """The solver's coordinates. Its vector is an outputs × (features + 1) matrix, flattened, with intercepts last.
 
-    A coefficient there is w·deviation ÷ unit, and the objective is the user's ÷ unit^degree.
+    A coefficient there is w·deviation ÷ unit, and the objective is the user's ÷ unit^degree. The shards are on the
+    rows' device, and all else on the algebra's.
     """
 
     shards: list[Shard]
@@ -70,12 +72,22 @@ class Data:
         if offset is not None and loss.degree is not None:
             targets, offset = targets - offset, None
 
-        mean_offset = 0.0 if offset is None else float(offset @ all_weights)
-        kinds = [rows.matrix.sparse, count > 0 and rows.matrix.dtype == torch.float64]
-        sizes = all_weights.new_tensor([mean_offset, count, rows.matrix.entries, *kinds])
         columns = [DenseMatrix(targets.T[cut]) for cut in cuts]
+        home = algebra_device(comm.device, len(targets) * (rows.matrix.shape[1] + 1))
+        y_sums, x_sums, shares, zeros, mean_offset = moved(
+            [
+                column_sums(columns, weights),
+                column_sums(matrices, weights),
+                torch.stack([w.sum() for w in weights]),
+                torch.stack([len(w) - w.count_nonzero() for w in weights]),
+                all_weights.new_zeros(()) if offset is None else offset @ all_weights,
+            ],
+            home,
+        )
+        weight, kinds = sum(shares.tolist()), [rows.matrix.sparse, count > 0 and rows.matrix.dtype == torch.float64]
+        sizes = shares.new_tensor([float(mean_offset), count, rows.matrix.entries, *kinds])
         y_sums, x_sums, sizes, waits = comm.sum(
-            moments(columns, weights), moments(matrices, weights), sizes, _waits(comm)
+            moments(columns, y_sums, weight), moments(matrices, x_sums, weight), sizes, _waits(comm)
         )
         y = standardise("y", columns, weights, y_sums, fit_intercept, comm)
         x = standardise("X", matrices, weights, x_sums, fit_intercept, comm)
@@ -85,13 +97,15 @@ class Data:
         if loss.degree is not None:
             shift, unit = float(y.mean), float(y.deviation) or 1.0
             targets, loss = (targets - shift) / unit, loss.in_units(unit)
-            if len(y.designs[0].patched):  # `shift` is rounded, and the certificate needs a mean of exactly zero
-                targets = torch.cat([design.patch for design in y.designs], dim=1)
+            if y.deviation and not y.inverse:  # patched: `shift` is rounded, and the certificate needs a mean of zero
+                targets = torch.cat([design.patch for design in y.designs()], dim=1)
         start = loss.constant_score(y.mean) - offset_sum / y.weight if fit_intercept else torch.zeros_like(y.mean)
-        parts = [
-            Shard(design, loss, targets[:, cut], w / y.weight, None if offset is None else offset[cut])
-            for design, w, cut in zip(x.designs, weights, cuts, strict=True)
-        ]
+        parts = []
+        for design, w, cut, share, zero in zip(
+            x.designs(), weights, cuts, shares.tolist(), zeros.tolist(), strict=True
+        ):
+            own = targets[:, cut], w / y.weight, None if offset is None else offset[cut]
+            parts.append(Shard(design, loss, *own, share / y.weight, w == 0 if zero else None))
         costs = Costs(
             rows=int(all_rows),
             features=len(x.mean),
@@ -113,6 +127,10 @@ class Data:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.null_intercept), len(self.mean) + 1
+
+    @property
+    def rows_device(self) -> torch.device:
+        return self.shards[0].weights.device
 
     @cached_property
     def scale(self) -> Tensor:
@@ -138,6 +156,7 @@ class Data:
 
     def to_solver(self, model: Tensor) -> Tensor:
         """From the user's [coefficients, intercept], one row for each output."""
+        model = model.to(self.mean.device)
         intercept = (model[:, -1] + model[:, :-1] @ self.mean - self.shift) / self.unit
         return torch.cat([model[:, :-1] * self.scale, intercept[:, None] * self.fit_intercept], dim=1).reshape(-1)
 
@@ -166,7 +185,7 @@ def _latency(wait: float, entries: float, comm: Communicator) -> float:
 
 
 def _noise(x: Standardised, costs: Costs) -> float:
-    inverse = x.designs[0].inverse
+    inverse = x.inverse
     if not costs.prefers_float32 or ((inverse > _RANGE) | ((inverse > 0) & (inverse < 1 / _RANGE))).any():
         return 0.0
     return _FLOAT32 * (1 + x.off_centre)  # implicit centring cancels

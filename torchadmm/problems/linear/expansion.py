@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.devices import moved
 from torchadmm.linalg.iterative import pcg
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.linalg.threads import parallel_sums
@@ -65,7 +66,7 @@ class Expansion:
     ) -> None:
         self.data, self.losses, self.sources, self.rule, self.comm = data, losses, sources, rule, comm
         self.layout = layout = Layout(coordinates, data.shape)
-        columns = torch.searchsorted(losses[0].layout.features, layout.features)
+        (columns,) = moved([torch.searchsorted(losses[0].layout.features, layout.features)], data.rows_device)
         self._narrow = [ShardLoss(loss.shard, layout, loss.design.columns(columns, again=False)) for loss in losses]
 
     def piece(self, shard: int, rows: slice | None, at: Evaluation | None = None) -> Piece:
@@ -76,7 +77,8 @@ class Expansion:
         return self.comm.sum(*over_pieces(lambda shard, rows: work(self.piece(shard, rows)), self.losses))
 
     def multiply(self, v: Tensor) -> Tensor:
-        return self.sum(lambda piece: [piece.hessian().apply(v)])[0]
+        placed = v.to(self.data.rows_device)
+        return self.sum(lambda piece: [piece.hessian().apply(placed)])[0]
 
     def iterated(self, most: int, enough: Callable[[float], bool]) -> tuple[Tensor, Tensor]:
         """H⁻¹·gradient by conjugate gradients, and the gradient. `enough` judges rᵀD⁻¹r, for the diagonal D."""
@@ -104,10 +106,12 @@ class Expansion:
         return Rooted.of(matrix, self.multiply, resolution, stiffness, self.comm.first), gradient
 
 
-def over_pieces(work: Callable[[int, slice | None], list[Tensor]], losses: Sequence[ShardLoss]) -> list[Tensor]:
-    """This rank's sums, over the pieces of each of its shards."""
+def over_pieces(
+    work: Callable[[int, slice | None], list[Tensor]], losses: Sequence[ShardLoss], *more: Tensor
+) -> list[Tensor]:
+    """This rank's sums over the pieces of each of its shards, and `more`, brought to the algebra in one read."""
     sums = [parallel_sums(partial(work, shard), loss.pieces) for shard, loss in enumerate(losses)]
-    return [total(terms) for terms in zip(*sums, strict=True)]
+    return moved([*map(total, zip(*sums, strict=True)), *more], losses[0].layout.coordinates.device)
 
 
 def derivatives(piece: ShardLoss, at: Evaluation) -> tuple[Tensor, Curvature]:

@@ -26,7 +26,7 @@ def fingerprint(data: Data, penalty: Regulariser, plan: str, comm: Communicator)
         "the number of features": data.costs.features,
         "the number of classes or outputs": data.costs.outputs,
     }
-    weights, columns, targets, offsets = comm.sum(total(map(_row_sums, data.shards)))[0]
+    weights, columns, targets, offsets = comm.sum(total(map(_row_sums, data.shards)).to(data.mean.device))[0]
     size = data.mean.abs() + data.deviation
     size = size.masked_fill(size == 0, 1.0)
     spread = torch.stack([data.mean / size, data.deviation / size, size.log()])

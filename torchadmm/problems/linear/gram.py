@@ -21,11 +21,10 @@ def sample_rows(curvature: Curvature, fraction: float, seed: int) -> tuple[Tenso
     """About `fraction` of the rows, drawn in proportion to their curvature, and reweighted to stay unbiased."""
     size = curvature.diagonal.sum(0)
     wanted = max(fraction * len(size), _FEWEST_ROWS)
-    rows = size.nonzero()[:, 0]
-    if len(rows) <= wanted:
-        return rows, curvature.take(rows)
-    chance = (size * (wanted / size.sum())).clamp_(max=1)
-    generator = torch.Generator("cpu").manual_seed(seed)
+    if len(size) <= wanted:
+        return (rows := size.nonzero()[:, 0]), curvature.take(rows)
+    chance = torch.where(size.count_nonzero() <= wanted, size.sign(), (size * (wanted / size.sum())).clamp_(max=1))
+    generator = torch.Generator("cpu").manual_seed(seed)  # so that every device draws the same rows
     rows = (torch.rand(len(size), generator=generator, device="cpu").to(size.device) < chance).nonzero()[:, 0]
     return rows, curvature.take(rows).weighted(1 / chance[rows])
 
@@ -46,13 +45,13 @@ def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curva
     ):
         return _sparse_gram(design, stored.rows(rows), curvature.diagonal[0].double(), layout).to(dtype)
     # float32 would flush small curvatures to slow subnormal numbers, so work at a largest curvature of 1.
-    largest = float(curvature.diagonal.max()) if len(rows) else 1.0
+    largest = curvature.diagonal.max() if len(rows) else 1.0
     root = (curvature.diagonal / largest).sqrt_().clamp_(min=1e-12).to(dtype).T
     coupling = None if curvature.coupling is None else (curvature.coupling / largest**0.5).clamp_(min=1e-12).to(dtype).T
     edges = [0, *torch.bincount(layout.outputs, minlength=layout.shape[0]).cumsum(0).tolist()]
 
     def block_gram(block: Tensor, span: slice) -> Tensor:
-        block = block if layout.full and coupling is None else take(block, layout.columns, 1)
+        block = block if layout.full and coupling is None else take(block, layout.on(block.device).columns, 1)
         if coupling is None:
             return gram(block.mul_(root[span]))
         within = []
@@ -82,4 +81,5 @@ def _sparse_gram(design: Design, rows: SparseMatrix, weights: Tensor, layout: La
     matrix[-1], matrix[:, -1], half = sums, sums, sums - mean * (mass / 2)
     scale = pad(design.inverse, (0, 1), value=design.constant)
     matrix.addmm_(torch.stack([mean, half]).T, torch.stack([half, mean]), alpha=-1).mul_(scale).mul_(scale[:, None])
-    return matrix if layout.full else take(take(matrix, layout.columns, 0), layout.columns, 1)
+    columns = layout.on(matrix.device).columns
+    return matrix if layout.full else take(take(matrix, columns, 0), columns, 1)

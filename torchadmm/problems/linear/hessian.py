@@ -19,7 +19,7 @@ _BATCH_SCORES = 1 << 22  # of a batch of products: 32 MB
 
 @dataclass
 class ShardHessian(Hessian):
-    """XᵀCX, where C holds the weighted curvature of each row."""
+    """XᵀCX, where C holds the weighted curvature of each row. Matrices and diagonals arrive on the device of `at`."""
 
     design: Design
     layout: Layout
@@ -40,7 +40,7 @@ class ShardHessian(Hessian):
     def apply(self, v: Tensor) -> Tensor:
         if v.ndim > 1 and len(v) > (batch := max(1, _BATCH_SCORES // max(1, self.rows.diagonal.numel()))):
             return torch.cat([self.apply(part) for part in v.split(batch)])
-        coefficients = self.layout.scatter(v)
+        coefficients = self.layout.scatter(v).to(self.design.mean.device)
         if v.ndim > 1 and self.rows.coupling is not None:  # what all classes share has no curvature, and only rounds
             coefficients = coefficients - coefficients.mean(-2, keepdim=True)
 
@@ -49,10 +49,11 @@ class ShardHessian(Hessian):
 
         # A batch makes a sketch, which would take the rounding of float32 for curvature.
         design = self.design if v.ndim == 1 else self._exact
-        return self.layout.gather(design.sweep(coefficients.flatten(0, -2), curve, light=True).view(coefficients.shape))
+        image = design.sweep(coefficients.flatten(0, -2), curve, light=True)
+        return self.layout.gather(image.view(coefficients.shape).to(v.device))
 
     def diagonal(self) -> Tensor:
-        return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal))
+        return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal).to(self.at.device))
 
     def pooled_diagonal(self) -> Tensor:
         """The columns are standardised, so if all rows have the same curvature the sum needs no pass over the data."""
@@ -60,10 +61,10 @@ class ShardHessian(Hessian):
         if constant:
             return self.layout.gather(self.levels()[:, None].expand(self.layout.shape))
         rough = self.design.matrix.sparse and bool(self.rows.diagonal.all())  # or a column might seem to have none
-        return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal, rough))
+        return self.layout.gather(self.design.squared_adjoint(self.rows.diagonal, rough).to(self.at.device))
 
     def levels(self) -> Tensor:
-        return self.rows.diagonal.sum(1).double()
+        return self.rows.diagonal.sum(1).double().to(self.at.device)
 
     def matrix(self) -> Tensor:
         layout, (diagonal, coupling) = self.layout, self.rows
@@ -72,39 +73,44 @@ class ShardHessian(Hessian):
         # Intercepts alone need no rows.
         block = diagonal.new_zeros((1, 1)) if coupling is None else -gram(coupling.T)
         block.diagonal().copy_(diagonal.sum(1))
-        return self.design.constant * block[layout.outputs][:, layout.outputs].double()
+        if not layout.full:
+            outputs = layout.on(block.device).outputs
+            block = block[outputs][:, outputs]
+        return (self.design.constant * block.double()).to(self.at.device)
 
     def sampled(self, fraction: float, seed: int, dtype: torch.dtype) -> Tensor:
-        return weighted_gram(self.design, self.layout, *sample_rows(self.rows, fraction, seed), dtype)
+        return weighted_gram(self.design, self.layout, *sample_rows(self.rows, fraction, seed), dtype).to(
+            self.at.device
+        )
 
     def blocks(self, fraction: float, seed: int, dtype: torch.dtype, shared: bool) -> Tensor:
         curvatures = self.rows.diagonal.mean(0, keepdim=True) if shared else self.rows.diagonal
         layout = self.layout.first_output
-        blocks = self.at.new_empty((len(curvatures), len(layout.coordinates), len(layout.coordinates)), dtype=dtype)
+        blocks = curvatures.new_empty((len(curvatures), len(layout.coordinates), len(layout.coordinates)), dtype=dtype)
 
         def measure(k: int) -> None:
             sample = sample_rows(Curvature(curvatures[k, None]), fraction, seed + k)
             blocks[k] = weighted_gram(self.design, layout, *sample, dtype)
 
         parallel(measure, range(len(blocks)))
-        return blocks
+        return blocks.to(self.at.device)
 
     @property
     def root_rows(self) -> int:
         return self.rows.diagonal.numel()
 
     def root(self) -> Tensor:
-        layout, (diagonal, coupling) = self.layout, self.rows
+        layout, (diagonal, coupling) = self.layout.on(self.design.mean.device), self.rows
         everyone = torch.arange(diagonal.shape[1], device=diagonal.device)
         blocks = [block[:, layout.columns] for block in self.design.dense_rows(everyone, 4096, torch.float64)]
-        columns = torch.cat([self.at.new_zeros((0, len(self.at))), *blocks])
+        columns = torch.cat([self.design.mean.new_zeros((0, len(self.at))), *blocks])
         if coupling is None:
-            return columns * diagonal.sqrt().T
+            return (columns * diagonal.sqrt().T).to(self.at.device)
         # diag(q) − ccᵀ = RᵀR with R = diag(√q)·(I − 1·pᵀ), for q = w·p, c = √w·p and Σp = 1
         mass = diagonal + coupling * coupling
         share = (mass / mass.sum(0)).nan_to_num(0.0)[layout.outputs].T
         own = torch.arange(len(mass), device=mass.device)[:, None, None] == layout.outputs
-        return (mass.sqrt()[:, :, None] * (own.double() - share) * columns).flatten(0, 1)
+        return (mass.sqrt()[:, :, None] * (own.double() - share) * columns).flatten(0, 1).to(self.at.device)
 
     @cached_property
     def _exact(self) -> Design:

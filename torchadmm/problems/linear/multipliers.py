@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchadmm.devices import moved
+from torchadmm.linalg import reproducible
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.certificate import Survey
 from torchadmm.problems.linear.data import Data
@@ -43,12 +45,12 @@ class Multipliers:
             and data.costs.newton_model(len(penalty.curvature), True).metric == "products"
         ):
             # A row's curvature then matches the ridge along that row, which conjugate gradients find easy.
-            stiffness = min(data.costs.rows / float(penalty.inverse_curvature.sum()), _FASTEST)
+            stiffness = min(data.costs.rows / reproducible.sums(penalty.inverse_curvature)[0], _FASTEST)
         return cls([torch.zeros_like(shard.targets) for shard in data.shards], stiffness)
 
     def losses(self, data: Data) -> list[Loss]:
         assert isinstance(data.loss, Hinged)
-        return [data.loss.augmented(values, self.stiffness) for values in self.values]
+        return [data.loss.augmented(values, self.stiffness) for values in moved(self.values, data.rows_device)]
 
     def due(self, stage: Stage[Any], gap: float, tol: float) -> bool:
         """Whether the subproblem seems solved well enough for a survey."""

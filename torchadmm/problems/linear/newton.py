@@ -15,6 +15,7 @@ from torchadmm.metrics.low_rank import LimitedMemory
 from torchadmm.metrics.measurement import Measurement, Request
 from torchadmm.metrics.quasi_newton import QuasiNewton
 from torchadmm.penalties.regulariser import Regulariser
+from torchadmm.problems.linear.shard import fetch
 from torchadmm.problems.linear.strategy import Forecast, Restricted, Stage, Strategy, estimate_gap
 from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration
@@ -66,6 +67,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         if request and request.by_output:  # old blocks make room for new ones, which know more than old secants
             solver.model = solver.secant = None
         measure = partial(self._measure, stage, request, problem, newton, turn.iteration) if request else None
+        fetch(problem.losses, solver.z)
         row = newton.step(solver, turn, measure)
         solver.z, point = self.comm.first(solver.z) if timed else solver.z, solver.accepted
         assert point is not None
@@ -133,7 +135,7 @@ class NewtonStrategy(Strategy[NewtonState]):
     def _search(self, problem: Restricted, point: Point, z: Tensor) -> Tensor:
         """Collective. The best length of a step. Rows that cross a kink make the model's own length a poor guess."""
         penalty = problem.penalty
-        values = total(loss.along(point.z, z, _LENGTHS) for loss in problem.losses)
+        values = total(loss.along(point.z, z, _LENGTHS) for loss in problem.losses).to(z.device)
         values += self.comm.from_first(torch.stack([penalty.value(torch.lerp(point.z, z, t)) for t in _LENGTHS]))
         heights = dict(zip(_LENGTHS, self.comm.sum(values)[0].tolist(), strict=True))
         best = min(_LENGTHS, key=heights.__getitem__)

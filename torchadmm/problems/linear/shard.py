@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchadmm.devices import moved
 from torchadmm.linalg.design import Design
-from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.kernels import total
 from torchadmm.linalg.matrix import BLOCK_SCORES
 from torchadmm.problems.linear.hessian import ShardHessian
 from torchadmm.problems.linear.layout import Layout
@@ -23,24 +23,27 @@ class Shard:
     targets: Tensor  # one-hot targets are in int8
     weights: Tensor  # they sum to 1 over all workers
     offset: Tensor | None
-
-    @cached_property
-    def weightless(self) -> Tensor | None:
-        return None if self.weights.all() else self.weights == 0
+    share: float  # the sum of its weights
+    weightless: Tensor | None = None  # a mask of rows, if any has a weight of zero
 
     def rows(self, rows: slice) -> "Shard":
-        offset = None if self.offset is None else self.offset[rows]
-        return Shard(self.design.rows(rows), self.loss, self.targets[:, rows].double(), self.weights[rows], offset)
+        """A piece, which keeps the `share` of the whole."""
+        offset, weightless = (None if vector is None else vector[rows] for vector in (self.offset, self.weightless))
+        targets, weights = self.targets[:, rows].double(), self.weights[rows]
+        return Shard(self.design.rows(rows), self.loss, targets, weights, offset, self.share, weightless)
 
 
 class Evaluation(NamedTuple):
     scores: Tensor
-    value: float
+    value: Tensor
     slope: Tensor
 
 
 class ShardLoss:
-    """With many outputs and rows it keeps no scores, and `evaluate` is only for its `pieces`."""
+    """With many outputs and rows it keeps no scores, and `evaluate` is only for its `pieces`.
+
+    Points are on the algebra's device. Only `value_and_gradient` and the Hessian bring their answers back to it.
+    """
 
     def __init__(
         self, shard: Shard, layout: Layout, design: Design | None = None, loss: Loss | None = None, noise: float = 0.0
@@ -48,11 +51,12 @@ class ShardLoss:
         self.loss = loss or shard.loss
         self.shard = shard
         self.layout = layout
-        self.design = shard.design.columns(layout.features) if design is None else design
+        self.design = layout.selected(shard.design) if design is None else design
         self.noise = noise  # of its values, relatively, if its products are in float32
         self.quadratic = shard.loss.quadratic
         self._keeps = len(shard.targets) == 1 or shard.targets.numel() <= BLOCK_SCORES
         self._last: tuple[Tensor, Evaluation] | None = None
+        self._fetched: tuple[Tensor, Tensor, Tensor] | None = None
 
     def with_noise(self, noise: float) -> "ShardLoss":
         """With products in float32, unless `noise` is 0."""
@@ -66,7 +70,7 @@ class ShardLoss:
         if self._last is not None:
             x, scores = self._last[0], self._last[1].scores
             values, slope = loss.evaluate(scores, self.shard.targets)
-            other._last = x, Evaluation(scores, dot(values, self.shard.weights), slope)
+            other._last = x, Evaluation(scores, torch.dot(values, self.shard.weights), slope)
         return other
 
     @property
@@ -78,15 +82,27 @@ class ShardLoss:
         return self if rows is None else ShardLoss(self.shard.rows(rows), self.layout, self.design.rows(rows))
 
     def scores(self, x: Tensor) -> Tensor:
-        return self.design.apply(self.layout.scatter(x))
+        return self.design.apply(self.placed(x))
+
+    def placed(self, x: Tensor) -> Tensor:
+        return self.layout.placed(x, self.design.mean.device)
 
     def adjoint(self, slopes: Tensor) -> Tensor:
         return self.layout.gather(self.design.adjoint(slopes))
 
     def evaluate(self, x: Tensor) -> Evaluation:
-        return self._known(x) or self._keep(x, self.design.scan(self.layout.scatter(x), self._evaluate))
+        return self._known(x) or self._keep(x, self.design.scan(self.placed(x), self._evaluate))
 
     def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
+        if self._fetched is not None:
+            (point, *found), self._fetched = self._fetched, None
+            if point is x:
+                return float(found[0]), found[1]
+        value, gradient = moved(self.unread(x), x.device)
+        return float(value), gradient
+
+    def unread(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and the gradient, where the rows are."""
         if known := self._known(x):
             return known.value, self.adjoint(known.slope * self.shard.weights)
         blocks: dict[int, Evaluation] = {}
@@ -96,9 +112,9 @@ class ShardLoss:
             blocks[rows.start] = at if self._keeps else Evaluation(x, at.value, x)
             return at.slope * self.shard.weights[rows].to(at.slope.dtype)
 
-        gradient = self.layout.gather(self.design.sweep(self.layout.scatter(x), slopes))
+        gradient = self.layout.gather(self.design.sweep(self.placed(x), slopes))
         ordered = [blocks[start] for start in sorted(blocks)]
-        return self._keep(x, ordered).value if self._keeps else sum(at.value for at in ordered), gradient
+        return self._keep(x, ordered).value if self._keeps else total(at.value for at in ordered), gradient
 
     def along(self, start: Tensor, end: Tensor, lengths: Sequence[float]) -> Tensor:
         """The value at start + t·(end − start) for each length t, from the scores at the two ends."""
@@ -119,7 +135,7 @@ class ShardLoss:
                 for whole, part in zip(both, self._curvature(rows, self._evaluate(rows, scores)), strict=True):
                     whole[:, rows] = 0.0 if part is None else part
 
-            self.design.scan(self.layout.scatter(x), fill)
+            self.design.scan(self.placed(x), fill)
             curvature = Curvature(*both)
         return ShardHessian(self.design, self.layout, x, curvature, uniform=self.quadratic)
 
@@ -130,17 +146,28 @@ class ShardLoss:
         if shard.weightless is not None:  # so that such a row cannot overflow
             scores.masked_fill_(shard.weightless[rows], 0.0)
         values, slope = self.loss.on(rows).evaluate(scores, shard.targets[:, rows].to(scores.dtype))
-        return Evaluation(scores, dot(values.double(), shard.weights[rows]), slope)
+        return Evaluation(scores, torch.dot(values.double(), shard.weights[rows]), slope)
 
     def _curvature(self, rows: slice, at: Evaluation) -> Curvature:
         targets, weights = self.shard.targets[:, rows].to(at.slope.dtype), self.shard.weights[rows].to(at.slope.dtype)
         return self.loss.curvature(at.scores, targets, at.slope).weighted(weights)
 
     def _known(self, x: Tensor) -> Evaluation | None:
-        return self._last[1] if self._last and (self._last[0] is x or torch.equal(self._last[0], x)) else None
+        """On a device, to compare the points would take a wait."""
+        if self._last and (self._last[0] is x or (x.is_cpu and torch.equal(self._last[0], x))):
+            return self._last[1]
+        return None
 
     def _keep(self, x: Tensor, blocks: Sequence[Evaluation]) -> Evaluation:
         scores, values, slopes = zip(*blocks, strict=True)
-        whole = blocks[0] if len(blocks) == 1 else Evaluation(torch.cat(scores, 1), sum(values), torch.cat(slopes, 1))
+        whole = blocks[0] if len(blocks) == 1 else Evaluation(torch.cat(scores, 1), total(values), torch.cat(slopes, 1))
         self._last = x, whole
         return whole
+
+
+def fetch(losses: Sequence[ShardLoss], x: Tensor) -> None:
+    """Prepare each one's next `value_and_gradient`, which is at x, with one wait for them all."""
+    if len(losses) > 1 and x.device != losses[0].design.mean.device:
+        found = moved([part for loss in losses for part in loss.unread(x)], x.device)
+        for loss, value, gradient in zip(losses, found[::2], found[1::2], strict=True):
+            loss._fetched = x, value, gradient

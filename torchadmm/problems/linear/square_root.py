@@ -91,9 +91,8 @@ class SquareRootStrategy(Strategy[SquareRootState]):
             piece = problem.losses[shard].piece(rows)
             return [piece.evaluate(z).slope.square().sum(0) @ piece.shard.weights, piece.along(z, target, _LENGTHS)]
 
-        square, values = over_pieces(sums, problem.losses)
+        square, values, rounding = over_pieces(sums, problem.losses, score_rounding(problem.losses[0], z))
         values += self.comm.from_first(torch.stack([problem.penalty.value(z.lerp(target, t)) for t in _LENGTHS]))
-        rounding = self.comm.from_first(score_rounding(problem.losses[0], z))
-        numbers, (square, values, rounding) = turn.all_reduce([number], square, values, rounding)
+        numbers, (square, values, rounding) = turn.all_reduce([number], square, values, self.comm.from_first(rounding))
         heights = dict(zip(_LENGTHS, values.nan_to_num(math.inf, math.inf).tolist(), strict=True))
         return numbers, heights, 2 * float(rounding * (square.sqrt() + rounding)) + 1e-15 * abs(heights[0.0])

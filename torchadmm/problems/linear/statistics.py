@@ -1,11 +1,12 @@
 """Pooled means and deviations of columns, at any scale. They take one round unless a column is unusual."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchadmm.devices import moved
 from torchadmm.errors import InputError
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import matmul, total
@@ -21,60 +22,69 @@ _OFF_CENTRE = 1e3  # mean ÷ deviation, above which a column is centred explicit
 class Standardised:
     """Each shard's view of (X − mean) ÷ deviation. A constant column has deviation 0, and is all zero in the view."""
 
-    designs: list[Design]
+    designs: Callable[[], list[Design]]  # which uploads to the rows' device
+    inverse: Tensor  # that of the designs
     mean: Tensor
     deviation: Tensor
     weight: float  # of all rows
     off_centre: float  # the largest mean ÷ deviation of a column that is not patched
 
 
-def moments(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
-    """Each column's weighted sum and sum of squares, with one more column.
+def column_sums(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
+    """Each column's weighted sum and sum of squares."""
+    return total(torch.stack([*matrix.moments(w)]) for matrix, w in zip(matrices, weights, strict=True))
+
+
+def moments(matrices: Sequence[Matrix], sums: Tensor, weight: float) -> Tensor:
+    """The `column_sums`, with one more column.
 
     That holds the total weight, and whether a column whose squares sum to zero may hold values that underflow.
     """
-    sums = _sums(matrices, weights)
     doubt = False
     if any(matrix.dtype != torch.float32 for matrix in matrices):  # float32's squares cannot underflow in float64
         empty = (sums[1] == 0).nonzero()[:, 0]
-        doubt = len(empty) > _FEW_EMPTY or (len(empty) > 0 and any(m.magnitudes(empty).any() for m in matrices))
-    return torch.cat([sums, sums.new_tensor([[sum(float(w.sum()) for w in weights)], [doubt]])], dim=1)
+        doubt = len(empty) > _FEW_EMPTY or (len(empty) > 0 and bool(_magnitudes(matrices, empty).any()))
+    return torch.cat([sums, sums.new_tensor([[weight], [doubt]])], dim=1)
 
 
 def standardise(
     name: str, matrices: Sequence[Matrix], weights: Sequence[Tensor], sums: Tensor, centre: bool, comm: Communicator
 ) -> Standardised:
     """`sums` is `moments`, summed over the ranks. Without `centre`, the means and the last column are zero."""
-    weight = sums[0, -1]
+    weight, rows_device = sums[0, -1], matrices[0].device
     if not weight > 0:
         raise InputError("there is nothing to fit: no rank has a row with a weight above zero.")
     mean, square = sums[:, :-1] / weight
     unit = _units(name, matrices, square if sums[1, -1] else square.masked_fill(square == 0, 1.0), comm)
     if unit is not None:
-        matrices = [matrix.scaled(1 / unit) for matrix in matrices]
-        mean, square = comm.sum(_sums(matrices, weights))[0] / weight
+        matrices = [matrix.scaled((1 / unit).to(rows_device)) for matrix in matrices]
+        mean, square = comm.sum(column_sums(matrices, weights).to(sums.device))[0] / weight
     off_centre = (mean * (square - mean * mean).rsqrt()).abs_().nan_to_num_(0.0, 0.0)
     mean = mean if centre else torch.zeros_like(mean)
     variance = square - mean * mean
     patched = (mean * mean > _OFF_CENTRE**2 * variance).nonzero()[:, 0]
-    patches = [mean.new_zeros((0, matrix.shape[0])) for matrix in matrices]
+    patches = [w.new_zeros((0, len(w))) for w in weights]
     inverse = variance.rsqrt().nan_to_num_(0.0, 0.0).index_fill_(0, patched, 0.0)
     if len(patched):
-        patches = [matrix.dense_columns(patched) - mean[patched, None] for matrix in matrices]
+        columns, centres = moved([patched, mean[patched, None]], rows_device)
+        patches = [matrix.dense_columns(columns) - centres for matrix in matrices]
         sums = total(matmul(torch.stack([p, p * p]), w) for p, w in zip(patches, weights, strict=True))
-        drift, spread = comm.sum(sums)[0] / weight
+        drift, spread = comm.sum(sums.to(mean.device))[0] / weight
         spread = spread - drift * drift
         varies = spread > (1e-15 * mean[patched]) ** 2
         mean[patched] += drift
         variance[patched] = spread * varies
-        patched, patches = patched[varies], [((p - drift[:, None]) * spread.rsqrt()[:, None])[varies] for p in patches]
-    designs = [
-        Design(matrix, mean, inverse, patched, patch, float(centre))
-        for matrix, patch in zip(matrices, patches, strict=True)
-    ]
+        kept, drift, scale = moved([varies.nonzero()[:, 0], drift[:, None], spread.rsqrt()[:, None]], rows_device)
+        patched, patches = patched[varies], [((p - drift) * scale)[kept] for p in patches]
+
+    def designs() -> list[Design]:
+        centres, scales, columns = moved([mean, inverse, patched], rows_device)
+        return [Design(m, centres, scales, columns, p, float(centre)) for m, p in zip(matrices, patches, strict=True)]
+
     factor = 1.0 if unit is None else unit
     return Standardised(
         designs,
+        inverse,
         mean * factor,
         variance.sqrt() * factor,
         float(weight),
@@ -82,8 +92,9 @@ def standardise(
     )
 
 
-def _sums(matrices: Sequence[Matrix], weights: Sequence[Tensor]) -> Tensor:
-    return total(torch.stack([*matrix.moments(w)]) for matrix, w in zip(matrices, weights, strict=True))
+def _magnitudes(matrices: Sequence[Matrix], columns: Tensor) -> Tensor:
+    placed = columns.to(matrices[0].device)
+    return torch.stack([matrix.magnitudes(placed) for matrix in matrices]).amax(0).to(columns.device)
 
 
 def _units(name: str, matrices: Sequence[Matrix], square: Tensor, comm: Communicator) -> Tensor | None:
@@ -91,7 +102,7 @@ def _units(name: str, matrices: Sequence[Matrix], square: Tensor, comm: Communic
     odd = (~((square > _EXTREME**-2) & (square < _EXTREME**2))).nonzero()[:, 0]
     if len(odd) == 0:
         return None
-    local = torch.stack([matrix.magnitudes(odd) for matrix in matrices]).amax(0)
+    local = _magnitudes(matrices, odd)
     (magnitude,) = comm.sum(local / comm.size)
     if not magnitude.isfinite().all():
         comm.agree(lambda: _refuse_missing(name, matrices, odd[~local.isfinite()][:1]))
@@ -103,7 +114,7 @@ def _units(name: str, matrices: Sequence[Matrix], square: Tensor, comm: Communic
 
 def _refuse_missing(name: str, matrices: Sequence[Matrix], column: Tensor) -> None:
     if len(column):
-        values = torch.cat([matrix.dense_columns(column)[0] for matrix in matrices])
+        values = torch.cat([matrix.dense_columns(column.to(matrix.device))[0] for matrix in matrices])
         row = int((~values.isfinite()).nonzero()[0])
         kind = "NaN" if values[row].isnan() else "infinity"
         raise InputError(f"{name} contains {kind} in row {row}, column {int(column)} (counting from 0).")
