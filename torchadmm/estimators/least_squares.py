@@ -62,7 +62,7 @@ class GramFits:
     def largest_alpha(self, l1_ratio: float) -> float | None:
         """None if some features are unpenalised, as it then takes a fit to tell."""
         net = self._net(l1_ratio)
-        return float(self.task.comm.first(largest_alpha(self.moments, net))) if net.l1.all() else None
+        return float(largest_alpha(self.moments, net)) if net.l1.all() else None
 
     def at(self, alphas: np.ndarray, start: Tensor | None = None) -> list[Result]:
         """A fit for each set of rows, each target and each alpha, in that order."""

@@ -14,6 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from torchadmm.descriptions import documented
+from torchadmm.devices import HOST
 from torchadmm.errors import InputError, require_count
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import EstimatorConvergenceWarning, LinearEstimator, Task, stacked
@@ -78,6 +79,7 @@ def paths(
             first = max(firsts)
         first = first or 1.0  # at zero, every alpha gives the same model
         grid = np.geomspace(first, first * ratio * (_SPAN if estimator.l1_ratio else _RIDGE_SPAN), count)
+        grid = task.comm.first(as_tensor(grid, HOST)).numpy()  # machines round a power differently
     batch = gram.at(grid) if gram else []
     if any(result.status == Status.INTERRUPTED for result in batch):
         raise KeyboardInterrupt

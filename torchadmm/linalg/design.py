@@ -57,7 +57,7 @@ class Design:
         """
         matrix = self.matrix
         few = len(coefficients) * matrix.shape[0] <= BLOCK_SCORES
-        if few and not light and (matrix.sparse or matrix.entries <= _CACHED):
+        if few and not light and (matrix.sparse or (matrix.entries <= _CACHED and matrix.dtype == self.dtype)):
             return self.adjoint(self.scan(coefficients, rowwise)[0])
         scores = self._scorer(coefficients)
 

@@ -5,41 +5,73 @@ shares. Here the order is fixed, and IEEE 754 fixes each addition.
 """
 
 import math
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_FEW = 256  # terms; Python sums so many exactly in the time of one more halving
+from torchadmm.devices import floats
+from torchadmm.linalg.kernels import on_host
+
+
+def total(terms: Tensor) -> Tensor:
+    """Their sum in float64, where they are. NumPy's order is that of a fixed tree, whatever the processor."""
+    if on_host(terms):
+        return torch.from_numpy(np.asarray(_on_host(terms.numpy())))
+    terms = terms.reshape(-1).double()
+    terms = torch.nn.functional.pad(terms, (0, (1 << max(len(terms) - 1, 0).bit_length()) - len(terms)))
+    while len(terms) > 1:
+        terms = torch.add(*terms.chunk(2))
+    return terms[0]
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    return total(left * right)
 
 
 def sums(*vectors: Tensor) -> list[float]:
-    """The sum of each, in float64. Those on a device take one read."""
-    short = [_halved(vector.reshape(-1)) for vector in vectors]
-    if len(short) == 1 or all(part.is_cpu for part in short):
-        return [_exact(part.tolist()) for part in short]
-    return sums(*torch.cat(short).cpu().split([len(part) for part in short]))
+    """The sum of each. Those on a device take one read."""
+    return floats(*map(total, vectors))
 
 
 def dot(left: Tensor, right: Tensor) -> float:
-    return sums(left * right)[0]
+    terms = left * right
+    return float(_on_host(terms.numpy()) if on_host(terms) else total(terms))
 
 
 def norm(vector: Tensor) -> float:
     return math.sqrt(dot(vector, vector))
 
 
-def _halved(terms: Tensor) -> Tensor:
-    while (count := terms.shape[0]) > _FEW:
-        half = count // 2
-        halved = terms[:half].double() + terms[half : 2 * half]
-        if count % 2:
-            halved[:1] += terms[-1:]
-        terms = halved
-    return terms
+@np.errstate(all="ignore")
+def _on_host(terms: np.ndarray) -> np.float64:
+    return np.add.reduce(terms.astype(np.float64, copy=False).reshape(-1))
 
 
-def _exact(terms: list[float]) -> float:
-    try:
-        return math.fsum(terms)
-    except (OverflowError, ValueError):  # a plain sum gives infinity or NaN
-        return sum(terms)
+class GroupSums:
+    """Sums a vector within each of `count` groups, where a GPU's `index_add_` would add in any order."""
+
+    def __init__(self, labels: Tensor, count: int) -> None:
+        self.labels, self.count = labels, count
+
+    def __call__(self, values: Tensor) -> Tensor:
+        if on_host(values):
+            return torch.from_numpy(np.bincount(self.labels.numpy(), values.numpy(), self.count)).to(values.dtype)
+        order, pairs, firsts = self._tree
+        terms = values[order]
+        for left, right in pairs:
+            terms[left] = terms[left] + terms[right]
+        return torch.nn.functional.pad(terms, (0, 1))[firsts]
+
+    @cached_property
+    def _tree(self) -> tuple[Tensor, list[tuple[Tensor, Tensor]], Tensor]:
+        """With the groups end to end: the neighbours that each level adds, and where each group's sum ends up."""
+        labels, order = self.labels.sort(stable=True)
+        edges = torch.searchsorted(labels, torch.arange(self.count + 1, device=labels.device))
+        places = torch.arange(len(labels), device=labels.device)
+        before, after, pairs, stride = places - edges[labels], edges[labels + 1] - places, [], 1
+        while len(left := ((before % (2 * stride) == 0) & (after > stride)).nonzero()[:, 0]):
+            pairs.append((left, left + stride))
+            stride *= 2
+        return order, pairs, edges[:-1].masked_fill(edges[:-1] == edges[1:], len(labels))

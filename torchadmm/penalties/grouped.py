@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchadmm.linalg import reproducible
 from torchadmm.linalg.iterative import pcg
 from torchadmm.linalg.kernels import cholesky_solve, dot, take
 from torchadmm.metrics.assembled import Assembled
@@ -22,7 +23,7 @@ _PINNINGS = 12  # each costs a solve; after that, the step is halved instead
 _HALVINGS = 60  # enough to exhaust float64's 53 bits
 _PRODUCTS = 60  # conjugate gradients need one more than the rank of the model's corrections
 _NEGLIGIBLE = 1e-10  # of what the steps before have gained
-_LOG_RANGE = 200.0  # a group's norm lies within exp(±this), or counts as zero
+_RANGE = 2.0**288  # a group's norm lies within this factor of 1, or counts as zero
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Grouped(Regulariser):
     bounds: Tensor | None = None
 
     def value(self, x: Tensor) -> Tensor:
-        return self._totals((self.strength * x).square()).sqrt().sum()
+        return reproducible.total(self._totals((self.strength * x).square()).sqrt())
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
         """xᵢ = vᵢ·t / (t + stepᵢ·strengthᵢ²), clipped, where t is the penalty of the group's answer."""
@@ -91,7 +92,7 @@ class Grouped(Regulariser):
             return 0.0
         ascent = torch.where(self.kinked, u * self._inverse**2, u.masked_fill(u != 0, math.inf).copysign(u))
         maximiser = self._consistent(lambda norm: torch.where(self.kinked, ascent * norm, ascent))
-        value = dot(u, maximiser) - float(self.value(maximiser))
+        value = reproducible.dot(u, maximiser) - float(self.value(maximiser))
         return math.inf if math.isnan(value) else value
 
     def minimise(
@@ -135,8 +136,9 @@ class Grouped(Regulariser):
     def _inverse(self) -> Tensor:
         return self.strength.reciprocal().masked_fill_(self.unpenalised, 0.0)
 
-    def _totals(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self._count).index_add_(0, self.labels, values)
+    @cached_property
+    def _totals(self) -> reproducible.GroupSums:
+        return reproducible.GroupSums(self.labels, self._count)
 
     def sums(self, values: Tensor) -> Tensor:
         """For each coordinate, the sum over its group."""
@@ -163,12 +165,12 @@ class Grouped(Regulariser):
 
     def _consistent(self, point: Callable[[Tensor], Tensor]) -> Tensor:
         """clip(point(t)) at the t that is its own group norm. Norm ÷ t never rises with t, so bisect log t."""
-        log_norm, width = torch.full_like(self.strength, -_LOG_RANGE), _LOG_RANGE
+        norm, factor = torch.full_like(self.strength, 1 / _RANGE), _RANGE
         for _ in range(_HALVINGS):
-            trial = (log_norm + width).exp_()
+            trial = norm * factor
             longer = self.norms((self.strength * self.clip(point(trial))).masked_fill_(self.unpenalised, 0.0)) > trial
-            log_norm, width = torch.where(longer, log_norm + width, log_norm), width / 2
-        return self.clip(point(log_norm.exp().masked_fill_(log_norm == -_LOG_RANGE, 0.0)))
+            norm, factor = torch.where(longer, trial, norm), math.sqrt(factor)
+        return self.clip(point(norm.masked_fill_(norm == 1 / _RANGE, 0.0)))
 
 
 class _Search:

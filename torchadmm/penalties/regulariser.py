@@ -77,6 +77,10 @@ class Regulariser(Penalty):
         """The coordinates that a dual point makes optimal: the free ones, and if asked the weak ones."""
         return self.free(x) | self.weak(x) if weak else self.free(x)
 
+    def settles_by_point(self, weak: bool) -> bool:
+        """Whether `settled` can differ from one x to another."""
+        return self.bounds is not None
+
     def promise(self, violation: Tensor) -> Tensor:
         """How much each coordinate deserves a place in a working set."""
         return violation.abs()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.linalg import reproducible
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Metric
 from torchadmm.metrics.rooted import Rooted
@@ -30,8 +31,8 @@ class Separable(Regulariser):
     bounds: Tensor | None = None
 
     def value(self, x: Tensor) -> Tensor:
-        value = torch.dot(self.l1, x.abs()) if self._sparse else x.new_zeros(())
-        return value + torch.dot(self.l2 * x, x) / 2 if self._curved else value
+        value = reproducible.inner(self.l1, x.abs()) if self._sparse else x.new_zeros(())
+        return value + reproducible.inner(self.l2 * x, x) / 2 if self._curved else value
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
         l1, l2 = self._strengths
@@ -56,9 +57,9 @@ class Separable(Regulariser):
         return Separable(self.l1[indices], self.l2[indices], None if self.bounds is None else self.bounds[:, indices])
 
     def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
-        if self.smooth:
-            return torch.addcmul(gradient, self.l2, x)
-        return self._steepest(x, torch.addcmul(gradient, self.l2, x) if self._curved else gradient)
+        if self.smooth or self._curved:
+            gradient = (self.l2 * x).add_(gradient)  # some machines would fuse one operation, and round it otherwise
+        return gradient if self.smooth else self._steepest(x, gradient)
 
     def weak(self, x: Tensor) -> Tensor:
         if self.smooth:
@@ -66,8 +67,12 @@ class Separable(Regulariser):
         active = self.kinked & (x != 0)
         if self.bounds is not None:
             active &= self.inside(x)
-        weak = active & (self.l1 < _WEAK * (self.l1 @ active.double()) / active.sum())
+        weak = active & (self.l1 < _WEAK * reproducible.inner(self.l1, active.double()) / active.sum())
         return weak & (weak.sum() <= _MOST_WEAK)
+
+    def settles_by_point(self, weak: bool) -> bool:
+        uneven = weak and not self.smooth and bool((self.kinked & (self.l1 < _WEAK * self.l1.max())).any())
+        return uneven or super().settles_by_point(weak)
 
     def dual_scales(self, u: Tensor) -> list[float]:
         if self.smooth:  # the scale 0 would prove nothing, and the conjugate of 1 says as much
@@ -83,10 +88,10 @@ class Separable(Regulariser):
 
     def conjugate(self, u: Tensor) -> float:
         if self.smooth:
-            return math.inf if u[self.unpenalised].any() else dot(u * self.inverse_curvature, u) / 2
+            return math.inf if u[self.unpenalised].any() else reproducible.dot(u * self.inverse_curvature, u) / 2
         excess = shrink(u, self.l1 * (1 + 1e-15))  # a u scaled onto the L1 ball may have been rounded past it
         maximiser = self.clip((excess / self.l2).nan_to_num_(nan=0.0, posinf=math.inf, neginf=-math.inf))
-        value = dot(u, maximiser) - float(self.value(maximiser))
+        value = reproducible.dot(u, maximiser) - float(self.value(maximiser))
         return math.inf if math.isnan(value) else value
 
     def minimise(

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchadmm.driver.loop import Turn
 from torchadmm.errors import InputError
 from torchadmm.forcing import Residual
-from torchadmm.linalg.kernels import total
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.base import Diagonal
 from torchadmm.metrics.measurement import Measurement, Request, Shares
@@ -145,16 +144,13 @@ class ADMMStrategy(Strategy[GuardedState]):
     def _renew(self, stage: ADMMStage, request: Request, problem: Restricted, seed: int) -> None:
         """Collective. Measure a matrix or a sketch at z, and go on from there, unless z is rejected."""
         solver, z = stage.solver, stage.solver.z
-        fetch(problem.losses, z)
-        evaluated = [loss.value_and_gradient(z) for loss in problem.losses]
+        evaluated, returned = problem.evaluated(z), z is solver.best.z
         solver.local = [LocalState(z, *pair) for pair in evaluated]
         measurement = self._measure(request, problem, solver, seed)
-        own = [torch.cat([gradient, z.new_tensor([value])]) for value, gradient in evaluated]
-        summed, *curvature = self.comm.sum(total(own), *measurement.parts)
-        point = Point.at(problem.penalty, z, summed[:-1], float(summed[-1]))
-        if z is solver.best.z or self._accept(stage, point):
+        point, curvature = problem.pooled(z, evaluated, self.comm, *measurement.parts)
+        if returned or self._accept(stage, point):
             solver.metric, solver.error = measurement.shares(curvature, self.data.costs.workers), point.error
-            solver.best = point if z is solver.best.z else solver.best
+            solver.z, solver.best = point.z, point if returned else solver.best
             solver.radius = min(_WIDENING * solver.radius, _LARGEST_RADIUS)
             stage.curvature, stage.request, stage.age, stage.measured_at = request, None, 0, point.objective
             self._restart(stage, problem, point.gradient)

@@ -5,7 +5,7 @@ the curvature until they are orthogonal to every unpenalised column, then scaled
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchadmm.devices import moved
+from torchadmm.driver import replica
 from torchadmm.linalg.reproducible import dot, norm
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
@@ -54,6 +55,7 @@ class Survey(NamedTuple):
     gradient: Tensor
     slope_size: float  # the root mean square of θ
     blur: float  # how far rounding may have moved the objective
+    unanimous: bool  # all ranks took their loss at this very z, so that the objective is its own
 
 
 def observe(
@@ -72,8 +74,8 @@ def observe(
     the precision of the gradient, which only float64 can certify.
     """
     layout = losses[0].layout
-    dual = _DualPoint(data, losses, sources, comm)
-    aimed, aims = dual.settle(penalty.restrict(layout.coordinates), x, settling) if settling else (x[:0], x[:0])
+    dual, local = _DualPoint(data, losses, sources, comm), penalty.restrict(layout.coordinates) if settling else None
+    aimed, aims = (x[:0], x[:0]) if local is None else dual.settle(local, x, settling)
 
     def sums(shard: int, rows: slice | None) -> list[Tensor]:
         piece = losses[shard].piece(rows)
@@ -89,12 +91,30 @@ def observe(
     model = data.to_user(expanded(x, layout.coordinates, len(gradient)))
     point = [x, within(model.view(-1), layout.coordinates), model[:, -1]]
     proof = [*rounding, x.new_tensor([dual.length]), aimed.double(), aims] if settling else []
-    return [gradient, scalars, comm.from_first(torch.cat(point + proof))]
+    return [gradient, scalars, comm.from_first(torch.cat(point + proof)), replica.digest(x, comm)]
 
 
-def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence[Tensor]) -> Survey:
+def surveyed(
+    data: Data,
+    penalty: Regulariser,
+    coordinates: Tensor,
+    own_part: Callable[[Tensor, list[Tensor]], list[Tensor]],
+    x: Tensor,
+    sources: list[Tensor],
+    comm: Communicator,
+) -> Survey:
+    """Collective. If the ranks prove to have had different x, it is made again at rank 0's."""
+    found = survey(data, penalty, coordinates, comm.sum(*own_part(x, sources)), comm)
+    if found.unanimous:
+        return found
+    first = within(found.z, coordinates)
+    sources = [first if source is x else source for source in sources]
+    return survey(data, penalty, coordinates, comm.sum(*own_part(first, sources)), comm)
+
+
+def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence[Tensor], comm: Communicator) -> Survey:
     """From what `observe` gives, summed over the ranks."""
-    gradient, scalars, ours = sums
+    gradient, scalars, ours, digests = sums
     x, coefficients, intercepts, proof = ours.tensor_split(np.cumsum([len(coordinates)] * 2 + [data.shape[0]]).tolist())
     model, local = expanded(coefficients, coordinates, len(gradient)).view(data.shape), penalty.restrict(coordinates)
     model[:, -1] = intercepts
@@ -107,7 +127,8 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
         # The gradient's rounding acts over the whole way to the optimum, which is about a Newton step.
         doubt = slope_size * max(float(proof[0]), 2 * _EPSILON * float(proof[1]) * (not data.costs.hinged))
         bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims) - doubt
-    return Survey(z, model, value, value + penalised, smoothed + penalised, bound, gradient, slope_size, blur)
+    objectives, unanimous = (value + penalised, smoothed + penalised), replica.alike(digests, comm)
+    return Survey(z, model, value, *objectives, bound, gradient, slope_size, blur, unanimous)
 
 
 def score_rounding(loss: ShardLoss, x: Tensor) -> Tensor:
@@ -189,13 +210,16 @@ class _DualPoint:
 
     def settle(self, penalty: Regulariser, x: Tensor, settling: Settling) -> tuple[Tensor, Tensor]:
         """Collective. Choose the step. Returns the coordinates in which −Uᵀθ is now known, and its values there."""
+        own = x
+        if self.comm.size > 1 and (settling == Settling.ALL or penalty.settles_by_point(settling == Settling.WEAK)):
+            x = self.comm.first(x)  # which columns are settled decides the size of the next collective
         data, coordinates, free = self.data, self.losses[0].layout.coordinates, penalty.free(x)
         settled = penalty.settled(x, settling == Settling.WEAK)
         if settling == Settling.ALL:
             settled = penalty.inside(x) & ((x != 0) | (penalty.threshold <= _EPSILON))
         aims = penalty.restrict(settled.nonzero()[:, 0]).violation(x[settled], torch.zeros_like(x[settled]))
-        if data.loss.quadratic and data.fit_intercept and len(aims) == 1 and self.sources[0] is x:
-            self.mean = float(x[-1])  # with centred data, the mean slope is the intercept
+        if data.loss.quadratic and data.fit_intercept and len(aims) == 1 and self.sources[0] is own:
+            self.mean = float(own[-1])  # with centred data, the mean slope is the intercept
         elif len(aims):
             self.expansion = Expansion(data, self.losses, self.sources, coordinates[settled], derivatives, self.comm)
             if settling == Settling.ALL or data.features_among(coordinates[free]):

@@ -14,6 +14,7 @@ from torchadmm.problems.linear.layout import Layout
 from torchadmm.terms.losses import Curvature
 
 _FEWEST_ROWS = 64
+_KEY = 0x548C9DECBCE65297  # odd, with irregular digits
 SPARSE_PAIR = 400  # flops of a dense product that take as long as one pair of entries in a sparse one
 
 
@@ -24,9 +25,16 @@ def sample_rows(curvature: Curvature, fraction: float, seed: int) -> tuple[Tenso
     if len(size) <= wanted:
         return (rows := size.nonzero()[:, 0]), curvature.take(rows)
     chance = torch.where(size.count_nonzero() <= wanted, size.sign(), (size * (wanted / size.sum())).clamp_(max=1))
-    generator = torch.Generator("cpu").manual_seed(seed)  # so that every device draws the same rows
-    rows = (torch.rand(len(size), generator=generator, device="cpu").to(size.device) < chance).nonzero()[:, 0]
+    rows = (_uniform(len(size), seed, size.device) < chance).nonzero()[:, 0]
     return rows, curvature.take(rows).weighted(1 / chance[rows])
+
+
+def _uniform(count: int, seed: int, device: torch.device) -> Tensor:
+    """By squaring a counter twice, after Widynski (2020). Every device draws the same numbers."""
+    start = torch.arange(seed << 32, (seed << 32) + count, device=device).mul_(_KEY)
+    mixed = torch.addcmul(start, start, start)
+    mixed = (mixed << 32).bitwise_or_((mixed >> 32).bitwise_and_(0xFFFFFFFF))
+    return (torch.addcmul(start, mixed, mixed) >> 40).float().mul_(2.0**-24).add_(0.5)
 
 
 def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curvature, dtype: torch.dtype) -> Tensor:

@@ -72,7 +72,7 @@ def null_model(data: Data, family: Family, options: Options, comm: Communicator)
         moves = family(math.exp(middle)).violation(z, gradient)[held].any()
         low, high = (middle, high) if moves else (low, middle)
     alpha = math.exp(high + margin) if low > -_LOG_RANGE else 0.0
-    return data.to_user(z), float(comm.first(z.new_tensor(alpha)))
+    return data.to_user(z), alpha
 
 
 def follow(

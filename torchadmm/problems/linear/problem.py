@@ -12,10 +12,12 @@ from torch import Tensor
 from torchadmm.driver.checkpoint import Fingerprint
 from torchadmm.driver.loop import Run, Turn
 from torchadmm.errors import InputError
+from torchadmm.linalg import reproducible
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear import working_set
 from torchadmm.problems.linear.admm import ADMMStrategy
-from torchadmm.problems.linear.certificate import Settling, Survey, observe, survey
+from torchadmm.problems.linear.anchored import AnchoredLoss
+from torchadmm.problems.linear.certificate import Settling, Survey, observe, survey, surveyed
 from torchadmm.problems.linear.clock import Clock
 from torchadmm.problems.linear.conditioning import faint, may_take_root, misled
 from torchadmm.problems.linear.data import Data
@@ -28,7 +30,7 @@ from torchadmm.problems.linear.newton import NewtonStrategy
 from torchadmm.problems.linear.options import DEFAULT_TOL, Options
 from torchadmm.problems.linear.refinement import MOST_PRODUCTS, Goal, refined_survey
 from torchadmm.problems.linear.separation import separated
-from torchadmm.problems.linear.shard import Shard, ShardLoss
+from torchadmm.problems.linear.shard import Shard, ShardLoss, keeps_scores
 from torchadmm.problems.linear.square_root import SquareRootState, SquareRootStrategy
 from torchadmm.problems.linear.state import ROUNDING, LinearState
 from torchadmm.problems.linear.strategy import Restricted, SolverState, Stage, Strategy
@@ -49,6 +51,7 @@ _WITHIN_REACH = 3.0  # a forecast may overstate the gap by this factor, so such 
 _FLOOR = 1e-9  # an optimum below this fraction of the first objective counts as this large
 _FLOOR_OF_AN_EXACT_FIT = 1e-4  # without a penalty, where an optimum of zero is usual
 _BLURRED = 10.0  # an error within this many times the rounding of float32 calls for products in float64
+_REFINED = 1e-3  # of that rounding remains near an anchor, as the corrections are smaller than the scores by more
 _UNCHECKED = 1e-3  # of the tolerance, for a gradient that no curvature may check: collinear columns hide behind it
 _POLISHING_SECONDS = 0.05  # as modelled: too short to notice
 _POLISHED = 1e-11  # the error, relative to the first slopes, at which the coefficients are exact
@@ -79,7 +82,7 @@ class LinearProblem(Generic[SolverState]):
         model = self.start if consensus is None else consensus
         null = torch.nn.functional.pad(self.data.null_intercept[:, None], (len(self.data.mean), 0)).reshape(-1)
         z = self.penalty.clip(null if model is None else self.data.to_solver(model) * self.usable)
-        support = (z != 0) | (null != 0)
+        support = (z != 0) | (self.data.spread(torch.zeros_like(self.data.mean), float(self.data.fit_intercept)) > 0)
         support[-1] = True  # so that it is never empty
         coordinates = self.penalty.complete(support).nonzero()[:, 0]
         state: LinearState[SolverState] = LinearState(
@@ -140,6 +143,9 @@ class LinearProblem(Generic[SolverState]):
         overdue = iterations >= _LONGEST_WAIT and forecast.error < math.inf
         noise = state.noise * state.slope_size * (state.multipliers.stiffness if state.multipliers else 1.0)
         blurred = state.noise > 0 and (forecast.stalled or forecast.error <= _BLURRED * noise)
+        provable = expected * max(_BLURRED * noise, forecast.error) < tol * forecast.error  # in spite of the rounding
+        if blurred and not (provable or state.carried or last or overdue) and self._set_anchor(state):
+            return None
         blind = faint(state, self.strategy, self.certify) or misled(state, self.strategy, row)
         urgent = last or overdue or forecast.stalled or blurred or blind
         if state.carried and not urgent:
@@ -182,7 +188,8 @@ class LinearProblem(Generic[SolverState]):
             return Status.STALLED
         elif certify and not grow and forecast.gap > 0:
             state.optimism = max(min(state.gap / forecast.gap, 10 * state.optimism), 1.0)
-        state.noise = 0.0 if sharpened else state.noise
+        if sharpened:
+            state.noise, state.anchor = 0.0, None
         self._go_on(state, stage, found, grow, changed=hinged or sharpened)
         return None
 
@@ -261,9 +268,22 @@ class LinearProblem(Generic[SolverState]):
         return may_take_root(state, self.strategy, self.certify)
 
     def _make_thorough(self, state: LinearState[SolverState]) -> Tensor:
-        state.thorough, state.noise, self._exact = True, 0.0, []
+        state.thorough, state.noise, state.anchor, self._exact = True, 0.0, None, []
         self._restrict(state)
         return within(state.best.z, state.coordinates)
+
+    def _set_anchor(self, state: LinearState[SolverState]) -> bool:
+        """Go on by iterative refinement, if it may help, has not been tried, and has room for the scores."""
+        stage, costs = state.stage, self.data.costs
+        helps = self.certify and not (costs.hinged or stage.forecast.stalled)
+        if not (helps and state.anchor is None and keeps_scores(costs.outputs, costs.rows)):
+            return False
+        state.anchor, state.noise = stage.solver.z.clone(), _REFINED * state.noise
+        problem = self._restrict(state, changed=True)
+        start, _ = problem.pooled(state.anchor, problem.evaluated(state.anchor), self.comm)
+        state.stage = self.strategy.begin(stage, working_set.Move(state.coordinates, state.coordinates), problem, start)
+        state.stage.error = stage.error
+        return True
 
     def _take_root(self, state: LinearState[SolverState]) -> bool:
         """Go on by square-root Newton, unless the run does already or may not."""
@@ -293,7 +313,7 @@ class LinearProblem(Generic[SolverState]):
         z, state.hope = expanded(state.stage.solver.z, state.coordinates, size), hope
         deadline = self.clock.last_start(min(options.settings.deadline, time.monotonic() if hurried else math.inf), 0.0)
         goal = Goal(options.tol, hope, budget, last, deadline)
-        return refined_survey(self.data, self.penalty, z, state.noise, goal, self.comm)
+        return refined_survey(self.data, self.penalty, z, state.noise * (state.anchor is None), goal, self.comm)
 
     def _finished(self, state: LinearState[SolverState]) -> bool:
         """Where steps cost next to nothing, take the coefficients to full precision, and not only the objective."""
@@ -321,12 +341,12 @@ class LinearProblem(Generic[SolverState]):
 
     def _outgrown(self, state: LinearState[SolverState], found: Survey) -> bool:
         violation = self._violation(found)
-        return beyond(violation, state.coordinates) > _EAGERNESS * float(violation.norm())
+        return beyond(violation, state.coordinates) > _EAGERNESS * reproducible.norm(violation)
 
     def _hurry_on(self, state: LinearState[SolverState]) -> None:
         """A survey that rode in a step saw the z before it. That chooses the working set, and the newer z goes on."""
         old, z = state.coordinates, state.stage.solver.z
-        found = self._record(state, survey(self.data, self.penalty, old, state.carried))
+        found = self._record(state, survey(self.data, self.penalty, old, state.carried, self.comm))
         self._go_on(state, state.stage, found, self._outgrown(state, found))
         if state.coordinates is not old and self.strategy.opens_with_newton(state.stage):
             state.stage.solver.z = working_set.Move(old, state.coordinates)(z)
@@ -341,12 +361,12 @@ class LinearProblem(Generic[SolverState]):
         return observe(self.data, self._exact, self.penalty, x, sources, self.comm, Settling(settling * certify), dtype)
 
     def _survey(self, state: LinearState[SolverState], x: Tensor, sources: list[Tensor], certify: bool) -> Survey:
-        sums = self.comm.sum(*self._own_part(state, x, sources, certify))
-        return survey(self.data, self.penalty, state.coordinates, sums)
+        own_part = partial(self._own_part, state, certify=certify)
+        return surveyed(self.data, self.penalty, state.coordinates, own_part, x, sources, self.comm)
 
     def _record(self, state: LinearState[SolverState], found: Survey) -> Survey:
         state.unsurveyed, state.bound = 0, max(state.bound, found.bound)
-        if found.objective <= state.objective * (1 + ROUNDING):
+        if found.unanimous and found.objective <= state.objective * (1 + ROUNDING):
             state.best, state.objective = found, found.objective
             if not self.certify:
                 state.error = max(float(self._violation(found).abs().max()), abs(found.objective - found.smoothed))
@@ -373,12 +393,16 @@ class LinearProblem(Generic[SolverState]):
             )
             state.coordinates = new if stage is None else self.strategy.retain(stage, old, new)
         if grow or changed:
+            if state.anchor is not None:  # which the iterations are about to leave behind
+                state.anchor, state.noise, self._restricted = None, self.data.noise, None
             move, problem = working_set.Move(old, state.coordinates), self._restrict(state, changed)
             z, gradient = within(found.z, state.coordinates), within(found.gradient, state.coordinates)
             start = Point.at(problem.penalty, z, gradient, found.loss)
             state.stage, state.optimism = self.strategy.begin(stage, move, problem, start), 1.0
         # New multipliers change the gradient, so there only the next step knows the error.
-        state.stage.error = float(within(violation, state.coordinates).norm()) if state.multipliers is None else 0.0
+        state.stage.error = (
+            reproducible.norm(within(violation, state.coordinates)) if state.multipliers is None else 0.0
+        )
         complete = len(state.coordinates) >= int(self.usable.count_nonzero())
         if grow and not complete and not changed and state.multipliers is None:
             crowded = _AT_ONCE if self.certify and self.strategy.opens_with_newton(state.stage) else _CROWDED
@@ -402,7 +426,10 @@ class LinearProblem(Generic[SolverState]):
         if self._restricted is None or changed:
             if state.multipliers is not None:
                 self._exact = list(map(ShardLoss.with_loss, self._exact, state.multipliers.losses(self.data)))
-            losses = [loss.with_noise(state.noise) for loss in self._exact]
+            losses = [
+                loss.with_noise(state.noise) if state.anchor is None else AnchoredLoss(loss, state.anchor, state.noise)
+                for loss in self._exact
+            ]
             self._restricted = Restricted(losses, self.penalty.restrict(state.coordinates))
         return self._restricted
 

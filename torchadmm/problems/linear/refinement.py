@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchadmm.linalg.kernels import dot, matmul, total
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.problems.linear.certificate import Settling, Survey, observe, survey
+from torchadmm.problems.linear.certificate import Settling, Survey, observe, surveyed
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import ShardLoss
@@ -52,8 +52,8 @@ def refined_survey(
     source, gap = _Search([loss.with_noise(noise) for loss in exact], penalty, z, comm).run(target, budget, deadline)
     if not (final or comm.agreed(gap <= _NEEDED * tol)):
         return None
-    parts = observe(data, exact, penalty, z, [source] * len(exact), comm, Settling.FREE, z.dtype)
-    return survey(data, penalty, layout.coordinates, comm.sum(*parts))
+    own_part = partial(observe, data, exact, penalty, comm=comm, settling=Settling.FREE, dtype=z.dtype)
+    return surveyed(data, penalty, layout.coordinates, own_part, z, [source] * len(exact), comm)
 
 
 class _Search:

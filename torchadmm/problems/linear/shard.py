@@ -54,7 +54,7 @@ class ShardLoss:
         self.design = layout.selected(shard.design) if design is None else design
         self.noise = noise  # of its values, relatively, if its products are in float32
         self.quadratic = shard.loss.quadratic
-        self._keeps = len(shard.targets) == 1 or shard.targets.numel() <= BLOCK_SCORES
+        self._keeps = keeps_scores(*shard.targets.shape)
         self._last: tuple[Tensor, Evaluation] | None = None
         self._fetched: tuple[Tensor, Tensor, Tensor] | None = None
 
@@ -104,13 +104,13 @@ class ShardLoss:
     def unread(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value and the gradient, where the rows are."""
         if known := self._known(x):
-            return known.value, self.adjoint(known.slope * self.shard.weights)
+            return known.value, self.adjoint(self._weighted(slice(None), known.slope))
         blocks: dict[int, Evaluation] = {}
 
         def slopes(rows: slice, scores: Tensor) -> Tensor:
             at = self._evaluate(rows, scores)
             blocks[rows.start] = at if self._keeps else Evaluation(x, at.value, x)
-            return at.slope * self.shard.weights[rows].to(at.slope.dtype)
+            return self._weighted(rows, at.slope)
 
         gradient = self.layout.gather(self.design.sweep(self.placed(x), slopes))
         ordered = [blocks[start] for start in sorted(blocks)]
@@ -142,11 +142,14 @@ class ShardLoss:
     def _evaluate(self, rows: slice, scores: Tensor) -> Evaluation:
         shard, scores = self.shard, scores.double() if self._keeps else scores
         if shard.offset is not None:
-            scores += shard.offset[rows]
+            scores += shard.offset[..., rows]
         if shard.weightless is not None:  # so that such a row cannot overflow
             scores.masked_fill_(shard.weightless[rows], 0.0)
         values, slope = self.loss.on(rows).evaluate(scores, shard.targets[:, rows].to(scores.dtype))
         return Evaluation(scores, torch.dot(values.double(), shard.weights[rows]), slope)
+
+    def _weighted(self, rows: slice, slope: Tensor) -> Tensor:
+        return slope * self.shard.weights[rows].to(slope.dtype)
 
     def _curvature(self, rows: slice, at: Evaluation) -> Curvature:
         targets, weights = self.shard.targets[:, rows].to(at.slope.dtype), self.shard.weights[rows].to(at.slope.dtype)
@@ -163,6 +166,10 @@ class ShardLoss:
         whole = blocks[0] if len(blocks) == 1 else Evaluation(torch.cat(scores, 1), total(values), torch.cat(slopes, 1))
         self._last = x, whole
         return whole
+
+
+def keeps_scores(outputs: int, rows: int) -> bool:
+    return outputs == 1 or outputs * rows <= BLOCK_SCORES
 
 
 def fetch(losses: Sequence[ShardLoss], x: Tensor) -> None:

@@ -31,6 +31,7 @@ class LinearState(Generic[SolverState]):
     unsurveyed: int = 0  # iterations since the last survey
     hope: float = math.inf  # the gap expected of a refinement that has failed since the last ordinary survey
     carried: Sequence[Tensor] = ()  # the sums of a survey that rode in the latest step
+    anchor: Tensor | None = None  # where float32 products only correct those of one pass in float64
     thorough: bool = False  # products are in float64 on centred columns, and surveys settle all of them
 
     @property

@@ -9,14 +9,16 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchadmm.driver import replica
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
-from torchadmm.linalg.kernels import dot
+from torchadmm.linalg.kernels import total
+from torchadmm.linalg.reproducible import dot
 from torchadmm.metrics.measurement import Request
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.options import Options
-from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.problems.linear.shard import ShardLoss, fetch
 from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration
 from torchadmm.solvers.newton.state import Point
@@ -48,6 +50,20 @@ class Restricted:
         """The penalty on this rank's slice."""
         self._sliced = self._sliced or self.penalty.restrict(own)
         return self._sliced
+
+    def evaluated(self, z: Tensor) -> list[tuple[float, Tensor]]:
+        """Each shard's value and gradient."""
+        fetch(self.losses, z)
+        return [loss.value_and_gradient(z) for loss in self.losses]
+
+    def pooled(
+        self, z: Tensor, evaluated: Sequence[tuple[float, Tensor]], comm: Communicator, *more: Tensor
+    ) -> tuple[Point, list[Tensor]]:
+        """Collective. The point, at rank 0's copy of z, and the sums of `more`."""
+        values, gradients = zip(*evaluated, strict=True)
+        own = total(gradients), z.new_full((), sum(values)), replica.rider(z, comm)
+        gradient, value, rider, *sums = comm.sum(*own, *more)
+        return Point.at(self.penalty, replica.adopted(z, rider, comm), gradient, float(value)), sums
 
 
 class Forecast(NamedTuple):

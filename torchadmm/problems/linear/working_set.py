@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.driver.checkpoint import probe
+from torchadmm.linalg import reproducible
 from torchadmm.penalties.regulariser import Regulariser
 
 _INFLATION = 1.1  # of the gradient: it brings in the coordinates that nearly violate, which spares later surveys
@@ -44,7 +45,7 @@ def within(values: Tensor, coordinates: Tensor) -> Tensor:
 
 def beyond(values: Tensor, coordinates: Tensor) -> float:
     """The norm of what lies outside a working set."""
-    return 0.0 if len(coordinates) == len(values) else float(values.index_fill(0, coordinates, 0.0).norm())
+    return 0.0 if len(coordinates) == len(values) else reproducible.norm(values.index_fill(0, coordinates, 0.0))
 
 
 def expanded(x: Tensor, coordinates: Tensor, size: int) -> Tensor:

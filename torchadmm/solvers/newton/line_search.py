@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.reproducible import inner
 from torchadmm.solvers.newton.state import Point
 
 _DECREASE = 1e-4  # Armijo's constant
@@ -31,7 +32,7 @@ class Secant:
         self, last: Point, z: Tensor, gradient: Tensor, violation: Tensor, ridge: Tensor | None, dtype: torch.dtype
     ) -> None:
         step, change = z - last.z, gradient - last.gradient
-        self._terms = [last.gradient @ step, change @ step, (last.violation @ step + violation @ step) / 2]
+        self._terms = [inner(last.gradient, step), inner(change, step), inner(last.violation + violation, step) / 2]
         self.holds_ridge = ridge is not None
         self.step, self.change = (
             (step, change) if ridge is None else (step.to(dtype), change.addcmul_(ridge, step).to(dtype))

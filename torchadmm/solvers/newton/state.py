@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.reproducible import inner
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.implicit import Implicit
 from torchadmm.metrics.low_rank import LimitedMemory
@@ -34,11 +35,11 @@ class Point:
     @staticmethod
     def terms(penalty: Regulariser, z: Tensor, violation: Tensor) -> list[Tensor]:
         """This slice's part of the `sums` that `of` takes."""
-        square = torch.dot(violation, violation)
+        square = inner(violation, violation)
         return [
             penalty.value(z),
             square,
-            (violation * penalty.inverse_curvature) @ violation if penalty.smooth else square,
+            inner(violation * penalty.inverse_curvature, violation) if penalty.smooth else square,
         ]
 
     @classmethod

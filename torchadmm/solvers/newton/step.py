@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchadmm.driver import replica
 from torchadmm.driver.loop import Turn
 from torchadmm.linalg.kernels import total
-from torchadmm.metrics.assembled import LARGEST_MATRIX, Assembled
+from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.base import Diagonal, Metric
 from torchadmm.metrics.blocks import BlockMeasurement, Blocks
 from torchadmm.metrics.implicit import Implicit, ProductMeasurement
@@ -69,10 +70,8 @@ class ProximalNewton:
         if isinstance(slices, Divided):
             gradient = slices.scatter(gradient)
         else:
-            # Machines round a factorisation differently, so rank 0's z rides along and replaces the others.
-            shared = state.z if comm.size > 1 and len(state.z) <= LARGEST_MATRIX else state.z[:0]
-            (loss,), (gradient, shared, *sums) = turn.all_reduce([loss], gradient, comm.from_first(shared), *sums)
-            state.z = shared if len(shared) else state.z
+            (loss,), (gradient, rider, *sums) = turn.all_reduce([loss], gradient, replica.rider(state.z, comm), *sums)
+            state.z = replica.adopted(state.z, rider, comm)
         z = state.z[slices.own]
         violation = self.penalty.violation(z, gradient)
         ridge = self.penalty.curvature if isinstance(state.model, QuasiNewton) else None
