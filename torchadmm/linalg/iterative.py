@@ -1,5 +1,6 @@
 """Linear algebra from products alone: conjugate gradients, power iteration and the Nyström approximation."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.clock import late
+from torchadmm.devices import floats
 from torchadmm.linalg.kernels import dot, matmul
 
 Map = Callable[[Tensor], Tensor]
@@ -27,22 +29,31 @@ def pcg(multiply: Map, right: Tensor, precondition: Map, done: Callable[[Tensor,
     """
     x, residual = torch.zeros_like(right), right
     direction = precondition(residual)
-    energy = dot(residual, direction)
+    unread: Tensor | float = dot(residual, direction)  # the energy, which later steps read with their curvature
+    if not unread > 0:
+        return Solution(x, residual, 0, 0.0)
     products, length = 0, 0.0
-    while energy > 0:
+    while True:
         image = multiply(direction)
         products += 1
-        curvature = dot(direction, image)
-        if not curvature > 0:
+        energy, curvature = floats(unread, inner(direction, image))
+        if not energy > 0:
+            break
+        if not 0 < curvature < math.inf:
             return Solution(x, residual, products, 0.0) if products > 1 else Solution(direction, right - image, 1, 0.0)
         length = energy / curvature
         x, residual = torch.add(x, direction, alpha=length), torch.add(residual, image, alpha=-length)
         if done(residual, products):
             break
         smoothed = precondition(residual)
-        energy, previous = dot(residual, smoothed), energy
-        direction = torch.add(smoothed, direction, alpha=energy / previous)
+        unread = inner(residual, smoothed)
+        direction = torch.addcmul(smoothed, direction, unread / energy)
     return Solution(x, residual, products, length)
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """`dot`, left on the device."""
+    return left.dot(right) if left.ndim == 1 else left.reshape(-1).dot(right.reshape(-1))
 
 
 def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:

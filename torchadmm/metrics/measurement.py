@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
+from torchadmm.linalg import reproducible
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian, nystrom_root
 from torchadmm.linalg.kernels import fold, unfold
@@ -61,6 +63,11 @@ class Shares:
         return cls([Diagonal(weight)] * local, Diagonal(weight * workers))
 
 
+def shared_mean(diagonal: Tensor) -> float:
+    """With the same bits on every rank."""
+    return reproducible.sums(diagonal)[0] / max(diagonal.numel(), 1)
+
+
 class Measurement:
     """`parts` is this rank's curvature. The methods take its sums over all ranks, and may overwrite them.
 
@@ -103,7 +110,8 @@ class Measurement:
         if request.metric == "nystrom":
             root = nystrom_root(self._probes(diagonal), sums[1])
             return Sketched((diagonal - root.square().sum(0)).maximum(_UNSKETCHED * diagonal) + self.ridge, root)
-        return Diagonal((diagonal + self.ridge).mean() if request.metric == "scalar" else diagonal + self.ridge)
+        diagonal = diagonal + self.ridge
+        return Diagonal(diagonal.new_full((), shared_mean(diagonal)) if request.metric == "scalar" else diagonal)
 
     def shares(self, sums: Sequence[Tensor], workers: int, stand_in: Tensor | None = None) -> Shares:
         """Pᵢ = own·Hᵢ + wᵢ·(B − own·ΣHⱼ), where wᵢ is worker i's share of the curvature.
@@ -112,13 +120,13 @@ class Measurement:
         """
         diagonal, own = sums[0], self.request.own
         curved = diagonal > 0
-        typical = (float(diagonal.mean()) or 1.0) if stand_in is None else stand_in
+        typical = (shared_mean(diagonal) or 1.0) if stand_in is None else stand_in
         floor = max(self.request.floor, 10 * self.request.rounding(len(diagonal)))
         matrices = [matrix.clone() if matrix is sums[1] else matrix for matrix in self.matrices]
         total = self.pooled([torch.where(curved, diagonal, typical), *sums[1:]], floor)
         if self.request.metric == "scalar":
             return Shares([total.scaled(1 / workers)] * len(self.diagonals), total)
-        fractions = [float(torch.where(curved, mine / diagonal, 1 / workers).mean()) for mine in self.diagonals]
+        fractions = floats(*(torch.where(curved, mine / diagonal, 1 / workers).mean() for mine in self.diagonals))
         weights = [fraction + _LEAST_SHARE * (1 / workers - fraction) for fraction in fractions]
         if own and isinstance(total, Diagonal):
             rest = total.diagonal - own * diagonal

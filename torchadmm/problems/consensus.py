@@ -26,6 +26,7 @@ from torchadmm.result import Iteration, Result
 from torchadmm.solvers.admm.consensus import Tuning, diagonal_reasons
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.parts import Pacing
+from torchadmm.solvers.admm.pooled import Pooled
 from torchadmm.solvers.admm.smooth_consensus import RESIDUAL_TOLS, ResidualConsensus, ResidualState
 from torchadmm.terms.functions import Function, as_smooth
 from torchadmm.terms.smooth import REFUSALS, Smooth
@@ -122,9 +123,8 @@ def solve_consensus(
     problem.x0 = comm.first(problem.x0.reshape(-1))
     run = run_resumably(problem, call, comm)
     x = comm.first(run.state.z)
-    own = sum(timed.function.value_and_gradient(x)[0] for timed in problem.functions)
-    (value,) = comm.sum(x.new_tensor(own, dtype=torch.float64))
-    objective, used = float(value + problem.penalty.value(x)), run.state.curvature.metric
+    objective = Pooled([timed.function for timed in problem.functions], problem.penalty, comm).value(x)
+    used = run.state.curvature.metric
     result = Result(x=x.view(shape), objective=objective, metric=used, x_solver=problem.x_solver, **run.facts())
     warn_unless_converged(result)
     return result

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchadmm.clock import until
 from torchadmm.descriptions import documented
+from torchadmm.devices import HOST
 from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.loop import Run, Turn, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
@@ -112,7 +113,7 @@ class Sharing:
         return None if row.iteration == 1 and status == Status.CONVERGED else status
 
     def _gap(self, state: SharingState) -> Gap:
-        """It takes a round of its own."""
+        """It takes two rounds of its own. The second brings rank 0's estimate, as each rank has its own z."""
         price, z, weights = state.price, state.judged.x, Weights(1 / state.rho, self.shared.rows)
         blocks = list(zip(self.sides, state.blocks, strict=True))
         own = sum(abs(side.term.value(block.x)) for side, block in blocks)
@@ -130,9 +131,7 @@ class Sharing:
             any(has_false_gradient(side, block.x, own) for side, block in blocks),
             *self._curvatures(state.judged, state.blocks),
         ]
-        image, sums = self.comm.sum(
-            total(block.image for block in state.blocks), z.new_tensor(numbers, dtype=torch.float64)
-        )
+        image, sums = self.comm.sum(total(block.image for block in state.blocks), _on_host(numbers))
         value, gain, inexact, share, rounding, refuted, *curvatures = sums.tolist()
         objective, violation = value + of_g, z - image
         shared_gain, shared_share = estimated_gain(self.shared, state.judged, -price, weights)
@@ -141,7 +140,8 @@ class Sharing:
         rounding += repair_cost(self.shared, z, noise, beyond=0.0)
         priced = dot(price.abs(), violation.abs()) + max(curvatures) * self.shared.norm(violation) ** 2 / 2
         gap = Gap.of(priced + inexact, repair, gain + share * objective, objective, rounding, max(curvatures))
-        return gap._replace(refuted=refuted > 0 or has_false_gradient(self.shared, z, objective))
+        gap = gap._replace(refuted=refuted > 0 or has_false_gradient(self.shared, z, objective))
+        return Gap(*self.comm.first(_on_host(gap)).tolist())
 
     def _curvatures(self, center: LocalState, locals_: Sequence[LocalState]) -> list[float]:
         """This rank's shares of g's natural rho and of the blocks' mean one."""
@@ -201,7 +201,8 @@ def solve_sharing(
         images = [side.linear.apply(side.origin.reshape(-1)) for side in sides]
         image, compliance = comm.sum(total(images), total(map(compliances, sides)))
     shared = _shared_side(g, image.reshape(sides[0].linear.shape), comm)
-    if (rows := equilibrate_sum(shared, compliance)).ndim:
+    rows = comm.first(equilibrate_sum(shared, compliance).expand(len(compliance)).contiguous())
+    if (rows != 1).any():
         *sides, shared = (replace(side, rows=rows) for side in (*sides, shared))
     # Every rank takes the z-step for itself, and their clocks would end it at different points.
     sharing = Sharing(sides, shared, rho is None, comm, deadline if comm.size == 1 else math.inf)
@@ -211,17 +212,21 @@ def solve_sharing(
 
     blocks, z, price = [block.x for block in run.state.blocks], run.state.judged.x, run.state.price
     own = sum(side.term.value(x) for side, x in zip(sides, blocks, strict=True))
-    (value,) = comm.sum(z.new_tensor(own, dtype=torch.float64))
+    value, z = comm.sum(_on_host([own + (shared.term.value(z) if comm.rank == 0 else 0.0)]), comm.from_first(z))
     result = SharingResult(
         x=torch.cat(blocks) if several else blocks[0].reshape(sides[0].origin.shape).clone(),
         z=z.reshape(shared.origin.shape),
         y=price.reshape(shared.origin.shape),
-        objective=float(value) + shared.term.value(z),
+        objective=float(value),
         x_solver=state.blocks[0].solver,
         **run.facts(),
     )
     warn_unless_converged(result)
     return result
+
+
+def _on_host(numbers: Sequence[float]) -> Tensor:
+    return torch.tensor(numbers, dtype=torch.float64, device=HOST)
 
 
 def _each(name: str, given: Any, count: int, several: bool) -> list[Any]:

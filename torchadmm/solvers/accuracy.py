@@ -9,12 +9,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.linalg import reproducible
+
 FLAT = 1e-6  # Newton's step on less curvature, in units of gradient²/|F|, would promise a million times F
 
 
 def norm(v: Tensor, weight: Tensor) -> float:
     """‖v‖ in the diagonal `weight`, without overflow in float32."""
     return float((v.double() * weight.double().sqrt()).norm())
+
+
+def shared_norms(*pairs: tuple[Tensor, Tensor]) -> list[float]:
+    """The `norm` of each vector in its weight, in one read. Ranks that share those get the same bits."""
+    return list(map(math.sqrt, reproducible.sums(*(v.double() * weight * v for v, weight in pairs))))
 
 
 class Scale(NamedTuple):
@@ -29,8 +36,9 @@ class Scale(NamedTuple):
 
         A shift of x inflates ‖x‖, and a constant inflates F, so the smaller counts. The start plays no part.
         """
-        eps, length, height = torch.finfo(x.dtype).eps, norm(x, diagonal), math.sqrt(magnitude)
-        rounding = eps * (length + height + norm(slopes, 1 / diagonal))
+        eps, height = torch.finfo(x.dtype).eps, math.sqrt(magnitude)
+        length, slope = shared_norms((x, diagonal), (slopes, 1 / diagonal))
+        rounding = eps * (length + height + slope)
         return cls(min(length, height), rounding, eps ** (2 / 3) * magnitude + rounding * height, eps)
 
     @property

@@ -1,8 +1,11 @@
 """Safeguarded Anderson acceleration of the messages.
 
 The step is a fixed-point map on the messages sᵢ, with residual a·Pᵢ(xᵢ − z). The next z-step takes the combination
-of recent messages whose residuals nearly cancel. The inner products ride in the step's own all-reduce.
+of recent messages whose residuals nearly cancel. The inner products ride in the step's own all-reduce, so
+every branch that changes their number is taken on the report. Nothing is read from the device.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -36,16 +39,23 @@ def accelerate(state: State, weighted: list[Tensor], products: Tensor) -> Messag
     _remember(memory, message, weighted, residual, products)
     if (count := len(memory.gram)) == 1:
         return message
-    # argmin γᵀGγ subject to Σγ = 1, on a Gram matrix scaled to a unit diagonal
-    scaling = memory.gram.diagonal().rsqrt()
-    system = memory.gram * scaling * scaling[:, None]
-    system.diagonal().add_(max(_REGULARISATION, 10 * torch.finfo(system.dtype).eps))
-    weights = scaling * torch.linalg.solve_ex(system, scaling).result
-    weights = weights / weights.sum()
-    if not weights.isfinite().all():
-        return message
+    weights = _weights(memory.gram, (memory.added - 1) % _ROWS)
     anchor, summed, *parts = (matmul(weights, rows[:count]) for rows in (memory.anchors, memory.totals, *memory.parts))
     return Message(anchor, parts, summed)
+
+
+def _weights(gram: Tensor, newest: int) -> Tensor:
+    """argmin γᵀGγ subject to Σγ = 1, or the plain step if that is not finite.
+
+    The system is nearly singular, so it is solved in float64, where ranks that round differently still agree closely.
+    """
+    scaling = gram.diagonal().double().rsqrt()
+    system = gram * scaling * scaling[:, None]
+    system.diagonal().add_(max(_REGULARISATION, 10 * torch.finfo(gram.dtype).eps))
+    weights = scaling * torch.linalg.solve_ex(system, scaling).result
+    weights, plain = (weights / weights.sum()).to(gram.dtype), gram.new_zeros(len(gram))
+    plain[newest].fill_(1)
+    return weights.where(weights.dot(weights) < math.inf, plain)
 
 
 def _remember(
@@ -65,5 +75,5 @@ def _remember(
     if row == len(memory.gram):
         memory.gram = pad(memory.gram, (0, 1, 0, 1))
     memory.gram[row, : len(products)] = memory.gram[: len(products), row] = products
-    memory.gram[row, row] = residual**2
+    memory.gram[row, row].fill_(residual * residual)  # an assignment would upload it
     memory.best, memory.added = min(memory.best, residual), memory.added + 1

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.errors import InputError, require_choice, require_number
-from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Diagonal, Metric
 from torchadmm.metrics.measurement import METRICS
 from torchadmm.penalties import Penalty
@@ -84,8 +84,9 @@ class Consensus:
         guess = problem.evaluate(state.z) if self.from_z else None
         effort = self.solver.solve(problem, local, instruction.limits._replace(look_ahead=self.look_ahead, guess=guess))
         residual = local.x - state.z
-        value = 0.0 if local.gradient is None else local.value - dot(local.gradient, residual)
-        value = value if guess is None else guess.value
+        value: Tensor | float = 0.0 if guess is None else guess.value
+        if guess is None and local.gradient is not None:
+            value = local.value - local.gradient.dot(residual).double()
         return Proposal(residual if effort.rest is None else residual + effort.rest, effort, [value])
 
     def z_step(self, state: ConsensusState, message: Message, iteration: int) -> Tensor:
@@ -102,8 +103,8 @@ class Consensus:
 def model_step(penalty: Penalty, metric: Metric, z: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
     """Approach argmin g(u) + gradientᵀ(u − z) + ½‖u − z‖² in the metric. Returns u, and the subgradient left there."""
     if isinstance(penalty, Regulariser):
-        error, rounding = float(penalty.violation(z, gradient).norm()), 1e-15 * float(gradient.norm())
-        new = penalty.minimise(metric, 0.0, z, gradient, max(_Z_ACCURACY * error, rounding))
+        error, size = floats(penalty.violation(z, gradient).norm(), gradient.norm())
+        new = penalty.minimise(metric, 0.0, z, gradient, max(_Z_ACCURACY * error, 1e-15 * size))
         return new, penalty.violation(new, gradient + metric.apply(new - z))
     new, subgradient = split_quadratic(metric, 0.0, penalty, z, gradient, -gradient)
     return new, subgradient + gradient + metric.apply(new - z)

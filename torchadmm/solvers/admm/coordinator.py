@@ -5,6 +5,7 @@ Every rank runs it on the same sums, so all take each decision alike and no rank
 
 import math
 import time
+from decimal import Context, Decimal
 from statistics import fmean
 
 import numpy as np
@@ -18,8 +19,9 @@ from torchadmm.solvers.admm.state import State
 
 _LARGEST_BUDGET = 3200  # inner steps; a solve that needs more has the wrong solver
 _RHO_PATIENCE = 8  # iterations; a change costs the accelerator its memory, so one ragged residual must not cause it
-_RHO_DEAD_ZONE = math.log(4.0)  # the rate is flat near the best rho
-_RHO_LARGEST_CHANGE = math.log(10.0)  # the ratio of the residuals is only a rough guide
+_PORTABLE = Context(prec=9)  # its ln and exp are correctly rounded, where those of two machines' C libraries may differ
+_RHO_DEAD_ZONE = 1.3862944  # ln 4; the rate is flat near the best rho
+_RHO_LARGEST_CHANGE = 2.3025851  # ln 10; the ratio of the residuals is only a rough guide
 
 
 def instruct(pacing: Pacing, state: State, turn: Turn) -> Instruction:
@@ -73,13 +75,14 @@ def balance(state: State, primal: float, dual: float, slowing: float = 2.0) -> N
     if not 0 < primal + dual < math.inf:
         return
     floor = 1e-3 * (primal + dual)
-    control.imbalances.append(math.log((primal + floor) / (dual + floor)))
+    control.imbalances.append(float(_PORTABLE.ln(Decimal((primal + floor) / (dual + floor)))))
     patience = _RHO_PATIENCE + int(slowing * control.rho_changes)
     del control.imbalances[:-patience]
     imbalance = fmean(control.imbalances)
     if len(control.imbalances) < patience or abs(imbalance) < _RHO_DEAD_ZONE:
         return
-    rho = state.rho * math.exp(min(max(imbalance / 2, -_RHO_LARGEST_CHANGE), _RHO_LARGEST_CHANGE))
+    change = min(max(imbalance / 2, -_RHO_LARGEST_CHANGE), _RHO_LARGEST_CHANGE)
+    rho = state.rho * float(_PORTABLE.exp(Decimal(change)))
     if 1e-30 < rho < 1e30:
         state.rho = rho
         control.rho_changes += 1

@@ -1,7 +1,8 @@
 """Newton's step on the pooled objective, which judges a consensus, and improves one that it refuses.
 
 ADMM's residuals are norms in a metric that may be stale, or blind to collinear columns. Newton's decrement is not, and
-half its square estimates the objective's error. Each branch is taken on numbers that came out of an all-reduce.
+half its square estimates the objective's error. Each branch is taken on numbers that all ranks share, and
+every point that is tried follows from rank 0's step by elementwise arithmetic.
 """
 
 import math
@@ -11,12 +12,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import dot, total
+from torchadmm.linalg.kernels import total
 from torchadmm.metrics.base import Diagonal, Metric
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.penalties.regulariser import Regulariser
-from torchadmm.solvers.accuracy import Scale, norm
-from torchadmm.solvers.admm.pooled import Curvature, Point, Pooled
+from torchadmm.solvers.accuracy import Scale, shared_norms
+from torchadmm.solvers.admm.pooled import Curvature, Point, Pooled, Sums
 from torchadmm.transport.communicator import Communicator
 
 _PRODUCTS = 50  # of one solve; each is a round, and so many make as many as a run takes
@@ -51,16 +52,17 @@ class NewtonStep:
         Coordinates that want to leave a kink or a bound join the face, and so do those that would after the step.
         """
         penalty, x, gradient = self.penalty, self.point.x, self.point.gradient
-        violation = penalty.violation(x, gradient)
-        if self.discreet and self.pooled.comm.size > 1:
+        comm = self.pooled.comm
+        violation = comm.first(penalty.violation(x, gradient))  # so that all ranks work on one face
+        if self.discreet and comm.size > 1:
             return self._averaged(violation)
         free = face(penalty, x, violation)
         step, image, gain = self._pcg(free, -violation)
         entering = penalty.violation(x, gradient + image) * ~free
-        if not penalty.smooth and self.pooled.comm.agreed(bool(entering.any())):
+        if not penalty.smooth and (entering := comm.first(entering)).any():
             further, _, more = self._pcg(free | (entering != 0), -entering)
             step, gain = step + further, gain + more
-        return step, math.sqrt(abs(gain))
+        return comm.first(step), math.sqrt(abs(gain))
 
     def search(self, step: Tensor, scale: Scale, start: Tensor) -> Point | None:
         """The first point on the step that is no worse: at its end, or at the first wall, or nearer.
@@ -68,25 +70,26 @@ class NewtonStep:
         No relative error is small on the way to a solution at zero, so far from the run's `start` zero is tried first.
         """
         x, kinked, diagonal, length = self.point.x, self.penalty.kinked, self.curvature.diagonal, 1.0
-        if self.pooled.comm.agreed(0 < norm(x, diagonal) < scale.eps ** (1 / 3) * norm(start, diagonal)):
+        size, first_size = shared_norms((x, diagonal), (start, diagonal))
+        if 0 < size < scale.eps ** (1 / 3) * first_size:
             origin = self.pooled.at(self.penalty.clip(torch.zeros_like(x)), probing=True)
             if origin.value <= self.point.value:
                 return origin
         for _ in range(_TRIALS):
-            target = x.add(step, alpha=length)
+            target = x + length * step
             held = self.penalty.clip(target.masked_fill(kinked & (target * x < 0), 0.0))
             trial = self.pooled.at(held, probing=True)
             if -math.inf < trial.value <= self.point.value + scale.noise * (length == 1):
                 return trial
             room = ((held - x) / (target - x)).masked_fill((held == target) | (held == x), math.inf).min()
-            length *= min(float(self.pooled.comm.first(room)) * (1 + 1e-6), _SHORTER)
+            length *= min(float(room) * (1 + 1e-6), _SHORTER)
         return None
 
     def recedes(self, step: Tensor, decrement: float) -> bool:
         """Whether F levels off for ever ahead, and rises like an exponential behind: then it has no minimum."""
 
         def value(length: float) -> float:
-            return self.pooled.at(self.penalty.clip(self.point.x.add(step, alpha=length)), probing=True).value
+            return self.pooled.at(self.penalty.clip(self.point.x + length * step), probing=True).value
 
         eps = torch.finfo(step.dtype).eps
         wall = max(_WALL * (_BACK * decrement) ** 2, eps ** (1 / 3) * self.point.magnitude)
@@ -98,15 +101,15 @@ class NewtonStep:
     def _averaged(self, violation: Tensor) -> tuple[Tensor, float]:
         """The sum of the ranks' own steps at its best length, or the diagonal's step if that is better."""
         alone = replace(self, pooled=replace(self.pooled, comm=Communicator(violation.device)))
-        (summed,) = self.pooled.sum(lambda: [alone.solve()[0]], violation)
-        plain, sums = -violation / (self.curvature.diagonal + self._bend), summed.new_zeros(3, dtype=torch.float64)
-        shared = sums.new_tensor([dot(self._shift * summed, summed), -dot(violation, summed), -dot(violation, plain)])
+        comm, plain = self.pooled.comm, -violation / (self.curvature.diagonal + self._bend)
+        _, (summed, plain) = self.pooled.sum(lambda: [alone.solve()[0], comm.from_first(plain)], 0, plain, plain)
 
         def work() -> list[Tensor]:
-            own = sum(dot(hessian.apply(summed), summed) for hessian in self.curvature.hessians)
-            return [self.pooled.comm.from_first(shared) + sums.new_tensor([own, 0, 0])]
+            own = total(hessian.apply(summed).dot(summed) for hessian in self.curvature.hessians)
+            shift, slope, gain = (self._shift * summed).dot(summed), -violation.dot(summed), -violation.dot(plain)
+            return [own + comm.from_first(shift), comm.from_first(slope), comm.from_first(gain)]
 
-        curving, slope, gain = self.pooled.sum(work, sums)[0].tolist()
+        (curving, slope, gain), _ = self.pooled.sum(work, 3)
         if curving > 0 and slope * abs(slope) / curving > gain / len(plain):  # as H ⪯ n·D
             return summed * (slope / curving), math.sqrt(max(slope * slope / curving, gain))
         return plain, math.sqrt(gain)
@@ -130,12 +133,12 @@ class NewtonStep:
         """d with (H + bend)·d = residual where `free`, with H·d and residualᵀd. Rank 0's numbers ride with products."""
         point, step, image = self.point, torch.zeros_like(residual), torch.zeros_like(residual)
         eps, diagonal = torch.finfo(step.dtype).eps, self.curvature.diagonal + self._bend
-        noise = 4 * eps * (math.sqrt(point.magnitude) + norm(point.slopes, 1 / diagonal))
+        noise = 4 * eps * (math.sqrt(point.magnitude) + shared_norms((point.slopes, 1 / diagonal))[0])
         direction = self._preconditioner.solve_free(free, self._bend, residual)
-        energy, gain = dot(residual, direction), 0.0
+        unread, weights, gain = residual.dot(direction), diagonal.double().rsqrt(), 0.0
         for _ in range(_PRODUCTS):
-            product, (energy, left, curving) = self._product(direction, energy, norm(residual, 1 / diagonal) - noise)
-            if left <= 0:
+            (curving, energy, left), (product,) = self._product(direction, unread, (residual * weights).norm())
+            if left <= noise:
                 break
             if not curving > 0:  # F is not convex here
                 return step + direction, image + product, gain + energy
@@ -143,18 +146,16 @@ class NewtonStep:
             step, image, gain = step + length * direction, image + length * product, gain + length * energy
             residual = residual - length * torch.addcmul(free * product, self._shift, direction)
             smoothed = self._preconditioner.solve_free(free, self._bend, residual)
-            energy, previous = dot(residual, smoothed), energy
-            direction = smoothed.add(direction, alpha=energy / previous if previous else 0.0)
+            unread = residual.dot(smoothed)
+            direction = torch.addcmul(smoothed, direction, unread / energy) if energy else smoothed
         return step, image, gain
 
-    def _product(self, v: Tensor, *numbers: float) -> tuple[Tensor, list[float]]:
-        """H·v, and rank 0's `numbers` followed by vᵀ(H + shift)·v."""
-        ours = self.pooled.comm.from_first(v.new_tensor([*numbers, dot(self._shift * v, v)], dtype=torch.float64))
+    def _product(self, v: Tensor, *numbers: Tensor) -> Sums:
+        """vᵀ(H + shift)·v, rank 0's `numbers`, and H·v."""
+        from_first = self.pooled.comm.from_first
 
         def work() -> list[Tensor]:
             product = total(hessian.apply(v) for hessian in self.curvature.hessians)
-            ours[-1] += dot(product, v)
-            return [ours, product]
+            return [product.dot(v) + from_first((self._shift * v).dot(v)), *map(from_first, numbers), product]
 
-        sums, product = self.pooled.sum(work, ours, v)
-        return product, sums.tolist()
+        return self.pooled.sum(work, 1 + len(numbers), v)

@@ -47,7 +47,7 @@ class Instruction(NamedTuple):
 class Proposal(NamedTuple):
     residual: Tensor  # x − z, or M·x − z for a general constraint
     effort: Effort = EXACT
-    extras: Sequence[float] = ()  # summed over all workers in the same all-reduce
+    extras: Sequence[Tensor | float] = ()  # summed over all workers in the same all-reduce
 
 
 class Splitting(Protocol[Stepped]):
@@ -59,4 +59,4 @@ class Splitting(Protocol[Stepped]):
         """x ≈ argmin f(x) + yᵀx + ½‖x − z‖²_P, for one of this rank's workers."""
 
     def z_step(self, state: Stepped, message: Message, iteration: int) -> Tensor:
-        """z ≈ argmin g(z) + ½‖z − anchor‖²_ΣP − zᵀΣtᵢ. Every rank solves it, from the same sums."""
+        """z ≈ argmin g(z) + ½‖z − anchor‖²_ΣP − zᵀΣtᵢ. Every rank solves it, and its answer may differ by rounding."""

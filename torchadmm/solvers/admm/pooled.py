@@ -4,20 +4,23 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchadmm.clock import OutOfTime, require_time
+from torchadmm.devices import HOST, floats
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import total
-from torchadmm.metrics.measurement import Measurement, Request, Shares
+from torchadmm.metrics.measurement import Measurement, Request, Shares, shared_mean
 from torchadmm.penalties.base import Penalty
 from torchadmm.solvers.accuracy import FLAT
 from torchadmm.terms.smooth import REFUSALS, Smooth
 from torchadmm.transport.communicator import Communicator
+
+Sums = tuple[list[float], list[Tensor]]
 
 _MODEL = 6  # a matrix so many times narrower predicts the time of a decomposition, for half a percent of it
 _QUICK = 1000  # variables, up to which that time is a fraction of a second
@@ -41,34 +44,37 @@ class Curvature(NamedTuple):
 
 @dataclass(frozen=True)
 class Pooled:
-    """Every method is collective."""
+    """The methods are collective. A point must have the same bits on every rank."""
 
     functions: Sequence[Smooth]
     penalty: Penalty
     comm: Communicator
     deadline: float = math.inf  # on this rank's time.monotonic()
 
-    def sum(self, work: Callable[[], Sequence[Tensor]], *like: Tensor) -> list[Tensor]:
-        """The sums of what `work` returns, which resembles `like`. If it raises on one rank, all ranks raise."""
-        parts, failure = like, None
+    def sum(self, work: Callable[[], Sequence[Tensor | float]], count: int, *like: Tensor) -> Sums:
+        """The sums of what `work` returns: `count` numbers, and then tensors that resemble `like`.
+
+        If it raises on one rank, all ranks raise.
+        """
+        numbers, parts, failure = [0.0] * count, like, None
         try:
-            parts = tuple(work())
+            terms = work()
+            numbers, parts = floats(*terms[:count]), cast(tuple[Tensor, ...], terms[count:])
         except Exception as error:
             failure = error
         late = isinstance(failure, OutOfTime)
         votes = [late, failure is not None and not late]
-        counts, *sums = self.comm.sum(torch.tensor(votes, dtype=torch.float64, device=self.comm.device), *parts)
-        anyone_late, anyone_failed = counts.tolist()
+        counts, *sums = self.comm.sum(torch.tensor([*votes, *numbers], dtype=torch.float64, device=HOST), *parts)
+        anyone_late, anyone_failed, *numbers = counts.tolist()
         if anyone_failed:
             self.comm.raise_together(None if late else failure)
         if anyone_late:
             raise OutOfTime
-        return sums
+        return numbers, sums
 
     def at(self, x: Tensor, *, probing: bool = False) -> Point:
         """If `probing`, x is of our choosing, and a function that refuses it has the value NaN there."""
         local: list[tuple[float, Tensor]] = []
-        numbers = x.new_zeros(2, dtype=torch.float64)
 
         def evaluate(function: Smooth) -> tuple[float, Tensor]:
             try:
@@ -78,16 +84,23 @@ class Pooled:
                     return math.nan, x
                 raise
 
-        def work() -> list[Tensor]:
+        def work() -> list[Tensor | float]:
             local.extend(map(evaluate, self.functions))
             values, gradients = [value for value, _ in local], [gradient for _, gradient in local]
-            values += [float(self.penalty.value(x))] * (self.comm.rank == 0)
-            sums = numbers.new_tensor([sum(values), sum(map(abs, values))])
-            return [sums, total(gradients), total(map(torch.abs, gradients))]
+            values.append(float(self.penalty_once(x)))
+            return [sum(values), sum(map(abs, values)), total(gradients), total(map(torch.abs, gradients))]
 
-        sums, gradient, slopes = self.sum(work, numbers, x, x)
-        value, magnitude = sums.tolist()
+        (value, magnitude), (gradient, slopes) = self.sum(work, 2, x, x)
         return Point(x, value, magnitude, gradient, slopes, local)
+
+    def value(self, x: Tensor) -> float:
+        """F alone, for which no gradient travels."""
+        values, _ = self.sum(lambda: [sum(f.value_and_gradient(x)[0] for f in self.functions), self.penalty_once(x)], 2)
+        return sum(values)
+
+    def penalty_once(self, x: Tensor) -> Tensor | float:
+        """This rank's term of a sum that holds g(x). It is not collective."""
+        return self.penalty.value(x) if self.comm.rank == 0 else 0.0
 
     def curvature(self, request: Request, point: Point, slopes: Tensor) -> Curvature:
         """A coordinate with next to no curvature is given slope²/|F|, which has the right units."""
@@ -102,12 +115,12 @@ class Pooled:
             measured.append(Measurement(request, hessians, linked=self.comm.size > 1, scale=scale))
             return []
 
-        self.sum(work)
+        self.sum(work, 0)
         sums = self.comm.sum(*measured[0].parts)
         curved = sums[0] > (FLAT * point.gradient.square() / point.magnitude).nan_to_num(0.0, 0.0)
         sums[0] = sums[0] * curved
         diagonal = torch.where(curved, sums[0], slopes.square() / point.magnitude).nan_to_num(0.0, 0.0)
-        diagonal = diagonal.masked_fill(diagonal == 0, float(diagonal.mean()) or 1.0)
+        diagonal = diagonal.masked_fill(diagonal == 0, shared_mean(diagonal) or 1.0)
         shares = measured[0].shares(sums, len(self.functions) * self.comm.size, diagonal)
         return Curvature(shares, diagonal, diagonal * ~curved, hessians)
 

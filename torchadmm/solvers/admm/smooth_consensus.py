@@ -11,7 +11,7 @@ from torch import Tensor
 from torchadmm.clock import OutOfTime
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
-from torchadmm.linalg.kernels import dot, total
+from torchadmm.linalg.kernels import total
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.measurement import Request, Shares
 from torchadmm.penalties.base import Penalty
@@ -19,7 +19,7 @@ from torchadmm.penalties.joined import project, prox
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.accuracy import Scale, norm
+from torchadmm.solvers.accuracy import Scale, shared_norms
 from torchadmm.solvers.admm.consensus import ROUGH_RHO, ConsensusState, Tuning
 from torchadmm.solvers.admm.equilibrated import Equilibrated
 from torchadmm.solvers.admm.inner.preconditioners import LARGEST_SKETCH
@@ -98,7 +98,7 @@ class ResidualConsensus(Generic[Tested]):
             if (small and last) or ((small or slow) and iteration >= state.reviews.earliest):
                 return self._review(state, iteration, 1 if last else _NEWTON_STEPS)
             if renews and (due or stale):
-                self.renew(state, self.pooled.at(state.z))
+                self.renew(state, self._agreed_point(state))
         except OutOfTime:
             return Status.TIME_LIMIT
         return None
@@ -158,13 +158,17 @@ class ResidualConsensus(Generic[Tested]):
         # The curvature elsewhere is unknown, so no direction may look flatter than this.
         return Request(metric=metric, rank=rank, precise=z.dtype == torch.float64, own=0.9, floor=1e-4)
 
+    def _agreed_point(self, state: Tested) -> Point:
+        """Rank 0's z. Gradients at the ranks' own might cancel where none of them is a solution."""
+        state.z = self.comm.first(state.z)
+        return self.pooled.at(state.z)
+
     def _review(self, state: Tested, iteration: int, looks: int) -> Status | None:
         """Judge z by the pooled gradient and curvature there. While it fails, move it by Newton steps that gain."""
-        reviews, point = state.reviews, self.pooled.at(state.z)
+        reviews, point = state.reviews, self._agreed_point(state)
         for _ in range(looks if math.isfinite(point.value) else 0):
             curvature = self.renew(state, point)
             scale = Scale.of(point.x, point.magnitude, point.slopes, curvature.diagonal)
-            scale = Scale(*self.comm.first(point.x.new_tensor(scale, dtype=torch.float64)).tolist())
             newton = None
             if isinstance(self.penalty, Regulariser):
                 newton = NewtonStep(self.pooled, self.penalty, point, curvature, self.discreet)
@@ -197,17 +201,18 @@ class ResidualConsensus(Generic[Tested]):
         x, (subgradient,) = point.x, self.comm.sum(total(worker.y for worker in state.workers))
         subgradient = subgradient if state.z_error is None else subgradient + state.z_error
         pushed = x + subgradient / curvature.diagonal  # where g is flat, the sum holds nothing but rounding error
-        subgradient = subgradient * (prox(self.penalty, pushed, 1 / curvature.diagonal) != pushed)
+        subgradient = self.comm.first(subgradient * (prox(self.penalty, pushed, 1 / curvature.diagonal) != pushed))
         tilted, nothing = point._replace(gradient=point.gradient + subgradient), torch.zeros_like(x)
-        error = self.comm.gather(norm(tilted.gradient, 1 / curvature.diagonal))[0]
+        (error,) = shared_norms((tilted.gradient, 1 / curvature.diagonal))
         if not (scale.met(error, self.tol) or scale.nearly_met(error)):
             return error
         move, _ = NewtonStep(self.pooled, Separable(nothing, nothing), tilted, curvature, self.discreet).solve()
         for length in _PROBES:
-            trial = self.pooled.at(project(self.penalty, x.add(move, alpha=length), curvature.diagonal), probing=True)
+            target = project(self.penalty, x.add(move, alpha=length), curvature.diagonal)
             # g may come without its values, so it counts as at least its tangent.
-            unseen = dot(subgradient, trial.x - x) - float(self.penalty.value(trial.x) - self.penalty.value(x))
-            gain = point.value - trial.value - max(self.comm.gather(unseen)[0], 0.0)
+            unseen = subgradient.dot(target - x) - (self.penalty.value(target) - self.penalty.value(x))
+            target, unseen = self.comm.sum(*map(self.comm.from_first, (target, unseen)))
+            gain = point.value - self.pooled.at(target, probing=True).value - max(float(unseen), 0.0)
             if gain > scale.significant:
                 return math.sqrt(2 * gain)
         return error
@@ -215,11 +220,11 @@ class ResidualConsensus(Generic[Tested]):
     def _verified(self, point: Point, curvature: Curvature) -> Status:
         reach = (point.magnitude / len(point.x) / curvature.diagonal).sqrt().to(point.x.dtype)
 
-        def work() -> list[Tensor]:
-            faults = sum(contradicts(function.value_and_gradient, point.x, reach) for function in self.functions)
-            return [reach.new_tensor(faults)]
+        def work() -> list[float]:
+            return [sum(contradicts(function.value_and_gradient, point.x, reach) for function in self.functions)]
 
-        return verdict(bool(self.pooled.sum(work, reach.new_zeros(()))[0]))
+        (faults,), _ = self.pooled.sum(work, 1)
+        return verdict(faults > 0)
 
 
 def _restart(state: ResidualState, point: Point, penalty: Regulariser) -> None:

@@ -1,15 +1,16 @@
 """One iteration of ADMM, for every variant."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.driver.loop import Turn
-from torchadmm.linalg.kernels import dot, total
-from torchadmm.metrics.base import Diagonal
+from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Measurement
 from torchadmm.result import Iteration
 from torchadmm.solvers.admm import anderson, coordinator
@@ -32,6 +33,8 @@ def step(
         yᵢ = tᵢ − Pᵢ(z⁺ − z)
 
     The curvature that `measure` takes after the x-steps rides in the all-reduce, and is the metric from then on.
+    Ranks may round z⁺ differently, so rank 0's z rides there too and replaces the others. The report, with its
+    message's anchor and total, then has the same bits on every rank. The new `state.z` need not.
     """
     instruction = coordinator.instruct(variant.pacing, state, turn)
     proposals, failure = _x_steps(splitting, state, instruction)
@@ -47,14 +50,16 @@ def step(
 
 def update(state: State, message: Message, z: Tensor, dual_step: float = 1.0) -> None:
     """yᵢ = tᵢ − Pᵢ(z⁺ − anchor), or a multiple of that move."""
-    z_move = z - state.z
+    z_move, squares = z - state.z, []
     for worker, metric, part in zip(state.workers, state.metric.local, message.parts, strict=True):
         image = metric.apply(z_move)
         y = part.sub(image if message.anchor is state.z else metric.apply(z - message.anchor), alpha=state.rho)
         y_move = y - worker.y
-        worker.y_move, worker.z_move = dot(y_move, metric.solve(y_move)) / state.rho, dot(z_move, image) * state.rho
+        squares += [y_move.dot(metric.solve(y_move)), z_move.dot(image)]
         worker.y = y if dual_step == 1 else worker.y.add(y_move, alpha=dual_step)
-    state.z = z
+    state.z, moves = z, iter(floats(*squares))
+    for worker in state.workers:
+        worker.y_move, worker.z_move = next(moves) / state.rho, next(moves) * state.rho
 
 
 def _x_steps(
@@ -89,24 +94,35 @@ class _Tally(NamedTuple):
     solvers: float
 
 
-def _tally(state: State, index: int, proposal: Proposal, weighted: Tensor, instruction: Instruction) -> list[float]:
-    worker, metric, (tolerance, accuracy, steps, _) = state.workers[index], state.metric.local[index], proposal.effort
-    missed = accuracy > tolerance > 0
-    tally = _Tally(
-        residual=dot(proposal.residual, weighted),
-        y_move=worker.y_move,
-        z_move=worker.z_move,
-        z_error=0.0 if state.z_error is None else dot(state.z_error, metric.solve(state.z_error)) / state.rho,
-        z=dot(state.z, metric.apply(state.z)) * state.rho,
-        y=dot(worker.y, metric.solve(worker.y)) / state.rho,
-        tolerance=tolerance * tolerance,
-        accuracy=accuracy * accuracy,
-        misses=missed,
-        starved=missed and steps >= instruction.limits.budget,
-        steps=steps,
-        solvers=instruction.solving[index],
-    )
-    return [*tally, *proposal.extras]
+def _tallies(
+    state: State, proposals: list[Proposal], weighted: list[Tensor], instruction: Instruction
+) -> Iterator[list[float]]:
+    """Each worker's tally and extras, from one read."""
+    terms: list[Tensor | float] = []
+    for worker, metric, proposal, image in zip(state.workers, state.metric.local, proposals, weighted, strict=True):
+        z, y, error = state.z, worker.y, state.z_error
+        terms += [proposal.residual.dot(image), z.dot(metric.apply(z)), y.dot(metric.solve(y))]
+        terms += [0.0 if error is None else error.dot(metric.solve(error)), *proposal.extras]
+    numbers = iter(floats(*terms))
+    for worker, proposal, solving in zip(state.workers, proposals, instruction.solving, strict=True):
+        residual, z_square, y_square, z_error, *extras = islice(numbers, 4 + len(proposal.extras))
+        tolerance, accuracy, steps, _ = proposal.effort
+        missed = accuracy > tolerance > 0
+        tally = _Tally(
+            residual=residual,
+            y_move=worker.y_move,
+            z_move=worker.z_move,
+            z_error=z_error / state.rho,
+            z=z_square * state.rho,
+            y=y_square / state.rho,
+            tolerance=tolerance * tolerance,
+            accuracy=accuracy * accuracy,
+            misses=missed,
+            starved=missed and steps >= instruction.limits.budget,
+            steps=steps,
+            solvers=solving,
+        )
+        yield [*tally, *extras]
 
 
 def _all_reduce(
@@ -122,14 +138,11 @@ def _all_reduce(
 ) -> Tensor:
     """Sum the messages, and with them all that the coordinator needs. Returns the accelerator's inner products."""
     comm, measurement = turn.comm, None if measure is None else measure()
-    tallies = [_tally(state, k, *pair, instruction) for k, pair in enumerate(zip(proposals, weighted, strict=True))]
-    numbers = [sum(column) for column in zip(*tallies, strict=True)]
-    # Machines round a factorisation differently, so rank 0's z rides along and replaces the others.
-    shared = state.z if comm.size > 1 and not isinstance(state.metric.total, Diagonal) else state.z[:0]
+    numbers = [sum(column) for column in zip(*_tallies(state, proposals, weighted, instruction), strict=True)]
     numbers, (summed, shared, products, *curvature) = turn.all_reduce(
         numbers,
         total(parts),
-        comm.from_first(shared),
+        comm.from_first(state.z if comm.size > 1 else state.z[:0]),
         anderson.products(state, [proposal.residual for proposal in proposals]),
         *(() if measurement is None else measurement.parts),
         failure=failure,

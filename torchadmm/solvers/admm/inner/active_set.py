@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.penalties.grouped import Grouped
@@ -29,15 +30,14 @@ class ActiveSet:
         point = problem.evaluate(self.penalty.clip(state.x)) if state.memory is None else problem.start(state)
         memory = state.recall(Scaled) or _assemble(problem, point.x)
         violation = self.penalty.violation(point.x, point.residual)
-        accuracy = problem.norm(violation)
-        target = limits.target(accuracy, problem.rounding(point))
+        accuracy, target = problem.aim(point, limits, violation)
         if accuracy > 0:
             # The method damps its steps by the error, so it is given units in which that starts near 1.
             error = (violation / memory.unit).double().norm()
             size = power_of_two(error)
             unit, gradient = memory.unit / size, point.residual / memory.unit / size
-            penalty = rescaled(self.penalty, 1 / unit, float(size) ** 2)
-            goal = min(target / accuracy, 0.1) * float(error / size)
+            factor, relative = floats(size, error / size)
+            penalty, goal = rescaled(self.penalty, 1 / unit, factor**2), min(target / accuracy, 0.1) * relative
             x = penalty.minimise(memory.model, 0.0, point.x * unit, gradient, goal, limits.deadline) / unit
             point = _moved(problem, point, self.penalty.clip(x.to(point.x.dtype)), memory)
             violation = self.penalty.violation(point.x, point.residual)

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.linalg.iterative import POWER_STEPS, Map, largest_eigenvalue, nystrom
-from torchadmm.linalg.kernels import dot, matmul
+from torchadmm.linalg.kernels import matmul
 from torchadmm.penalties.base import Penalty
-from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Penalised, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Penalised, Subproblem, same
 
 MARGIN = 1.02  # power iteration approaches a norm from below
 _SLACK = 1.2  # momentum is stable until the curvature is 4/3 of the bound
@@ -48,10 +49,9 @@ class Majorant:
             v = v - matmul(self.eigenvalues / (self.eigenvalues + level) * matmul(self.vectors, v), self.vectors)
         return v / level
 
-    def level_for(self, move: Tensor, curvature: float) -> float:
-        """The level at which moveᵀ·Θ·move equals `curvature`."""
-        captured = dot(self.eigenvalues, matmul(self.vectors, move).square()) if len(self.eigenvalues) else 0.0
-        return (curvature - captured) / dot(move, move)
+    def captured(self, move: Tensor) -> Tensor | float:
+        """moveᵀ·Θ·move, without the level's part."""
+        return self.eigenvalues.dot(matmul(self.vectors, move).square()) if len(self.eigenvalues) else 0.0
 
 
 @dataclass
@@ -71,24 +71,29 @@ class Descent:
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
         point = ahead = problem.start(state)
         bound, setup = self._bound(problem, point.x, state.recall(Bound))
-        accuracy = problem.norm(point.residual + bound.subgradient)
-        target = limits.target(accuracy, problem.rounding(point))
+        accuracy, target = problem.aim(point, limits, point.residual + bound.subgradient)
         steps, run, moved = 0, 0, False
         while not moved or (accuracy > target and not limits.exhausted(steps)):
             x, subgradient = self._step(problem, ahead, bound)
             trial = problem.evaluate(x)
             steps += 1
-            if not _bounded(problem, ahead, trial, bound.majorant):
+            move = x - ahead.x
+            square, downhill, longest, *bending = floats(
+                problem.square(trial.residual + subgradient),
+                (problem.scale * move).dot(x - point.x),
+                move.abs().max(),
+                *_bending(problem, ahead, trial, bound.majorant),
+            )
+            if not _bounded(problem, trial, bound.majorant, *bending):
                 if not math.isfinite(bound.majorant.level + accuracy):
                     break
                 ahead, run = point, 0
                 continue
-            residual = trial.residual + subgradient
             # Restart when the momentum points uphill (O'Donoghue and Candès, 2015).
-            run = 0 if dot(problem.scale * (ahead.x - x), x - point.x) > 0 else run + 1
+            run = 0 if downhill < 0 else run + 1
             previous, point, bound.subgradient, moved = point, trial, subgradient, True
-            accuracy = problem.norm(residual)
-            if torch.equal(x, ahead.x):
+            accuracy = problem.root(square)
+            if longest == 0:
                 break
             if accuracy > target and not limits.exhausted(steps):
                 ahead, evaluations = _extrapolate(problem, previous, point, run / (run + 3))
@@ -100,7 +105,7 @@ class Descent:
     def _bound(self, problem: Subproblem, x: Tensor, bound: Bound | None) -> tuple[Bound, int]:
         rank = min(self.rank, len(x))
         price = rank + POWER_STEPS
-        usable = bound is not None and torch.equal(bound.scale, problem.scale)
+        usable = bound is not None and same(bound.scale, problem.scale)
         if bound is not None and usable and (problem.function.quadratic or bound.steps < _REFRESH * price):
             return bound, 0
         hessian, root = problem.function.hessian(x), problem.scale.rsqrt()
@@ -129,15 +134,21 @@ def prox_step(penalty: Penalty, x: Tensor, gradient: Tensor, weight: float | Ten
     return answer, (unpenalised - answer).mul_(weight)
 
 
-def _bounded(problem: Subproblem, start: Candidate, end: Candidate, majorant: Majorant) -> bool:
-    """Whether f curved no more along a step than the bound allows. If it did, the bound is raised."""
+def _bending(problem: Subproblem, start: Candidate, end: Candidate, majorant: Majorant) -> list[Tensor | float]:
+    """f's curvature along a step and the sketch's, and then the lengths of the step, of x and of the gradient."""
     move, root = end.x - start.x, problem.scale.sqrt()
-    curvature, level = dot(end.gradient - start.gradient, move), majorant.level + problem.rho
+    scaled = root * move
+    lengths = scaled.norm(), (root * end.x).norm(), (end.gradient / root).norm()
+    return [(end.gradient - start.gradient).dot(move), majorant.captured(scaled), *lengths]
+
+
+def _bounded(problem: Subproblem, end: Candidate, majorant: Majorant, *bending: float) -> bool:
+    """Whether f curved no more along a step than the bound allows. If it did, the bound is raised."""
+    (curvature, captured, length, size, slope), level = bending, majorant.level + problem.rho
     if math.isfinite(curvature + end.value):
-        noise = 1e3 * torch.finfo(move.dtype).eps * ((root * end.x).norm() + (end.gradient / root).norm() / level)
-        if (root * move).norm() <= noise:
+        if length * level <= 1e3 * torch.finfo(end.x.dtype).eps * (size * level + slope):
             return True
-        if majorant.level_for(root * move, curvature / _SLACK) <= majorant.level + (1 - 1 / _SLACK) * problem.rho:
+        if (curvature / _SLACK - captured) / length / length <= majorant.level + (1 - 1 / _SLACK) * problem.rho:
             return True
     majorant.level += level
     return False

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import dot
+from torchadmm.devices import floats
 from torchadmm.metrics.base import Metric
 from torchadmm.metrics.secants import Secants
 from torchadmm.solvers.admm.inner.line_search import line_search
-from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Memory, Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Candidate, Effort, Limits, LocalState, Memory, Subproblem
 
 _PAIRS = 20  # several solves' worth, at a fraction of a gradient's cost
 
@@ -29,16 +29,22 @@ class Pairs(Memory):
         return cls(Secants.none(problem.center, _PAIRS), problem.metric, problem.rho, 1 / (1 + problem.rho))
 
     def reweigh(self, problem: Subproblem) -> None:
-        if self.rho != problem.rho or not torch.equal(self.metric.diagonal, problem.scale):
+        kept = self.metric is problem.metric or torch.equal(self.metric.diagonal, problem.scale)
+        if self.rho != problem.rho or not kept:
             self.secants = self.secants.shifted(lambda s: problem.proximal(s) - self.rho * self.metric.apply(s))
             self.scaling *= (1 + self.rho) / (1 + problem.rho)
         self.metric, self.rho = problem.metric, problem.rho
 
-    def add(self, step: Tensor, change: Tensor) -> None:
-        root = self.metric.diagonal.sqrt().to(step.dtype)  # the angle between the two is taken in the metric's units
-        if (energy := dot(step, change)) > 1e-10 * float((step * root).norm() * (change / root).norm()):
+    def add(self, problem: Subproblem, start: Candidate, end: Candidate) -> float:
+        """Learn from a step. Returns the accuracy at its end, which is read with the pair's scalars."""
+        step, change = end.x - start.x, end.residual - start.residual
+        root = problem.scale.sqrt().to(step.dtype)  # the angle between the two is taken in the metric's units
+        lengths = (step * root).norm() * (change / root).norm()
+        energy, most, size, left = floats(step.dot(change), lengths, *map(problem.square, (change, end.residual)))
+        if energy > 1e-10 * most:
             self.secants.add(step, change)
-            self.scaling = energy / dot(change, self.metric.solve(change))
+            self.scaling = energy / size
+        return problem.root(left)
 
     def direction(self, residual: Tensor) -> Tensor:
         return -self.secants.solve(residual, lambda v: self.scaling * self.metric.solve(v))
@@ -47,15 +53,13 @@ class Pairs(Memory):
 class LBFGS:
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
         point = problem.start(state)
-        accuracy = problem.norm(point.residual)
-        target = limits.target(accuracy, problem.rounding(point))
+        accuracy, target = problem.aim(point, limits)
         pairs = state.recall(Pairs) or Pairs.none(problem)
         pairs.reweigh(problem)
         steps = 0
         if limits.guess is not None:
             if problem.lower(point, limits.guess) is limits.guess:
-                pairs.add(limits.guess.x - point.x, limits.guess.residual - point.residual)
-                point, accuracy = limits.guess, problem.norm(limits.guess.residual)
+                point, accuracy = limits.guess, pairs.add(problem, point, limits.guess)
             steps = 1
         while accuracy > 0 and (steps == 0 or (accuracy > target and not limits.exhausted(steps))):
             better, evaluations = line_search(problem, point, pairs.direction(point.residual))
@@ -65,8 +69,7 @@ class LBFGS:
                     break
                 pairs = Pairs.none(problem)
                 continue
-            pairs.add(better.x - point.x, better.residual - point.residual)
-            point, accuracy = better, problem.norm(better.residual)
+            point, accuracy = better, pairs.add(problem, point, better)
             state.keep(point, pairs)  # the function may run out of time in the next step
         state.keep(point, pairs)
         return Effort(target, accuracy, steps, pairs.direction(point.residual) if limits.look_ahead else None)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import dot
+from torchadmm.devices import floats
 from torchadmm.solvers.admm.inner.subproblem import Candidate, Subproblem
 from torchadmm.terms.smooth import rounding
 
@@ -17,24 +17,37 @@ def line_search(problem: Subproblem, start: Candidate, direction: Tensor) -> tup
     """A better point along `direction`, or None if there is none, and the number of evaluations made.
 
     Once values no longer resolve a decrease, the derivative decides: on a quadratic, φ'(t) ≤ (2c − 1)·φ'(0) is Armijo's
-    condition (Hager and Zhang, 2005).
+    condition (Hager and Zhang, 2005). The scalars of the start are read with those of the first trial.
     """
-    derivative = dot(start.residual, direction)
+    image, slope = problem.proximal(direction), start.residual.dot(direction)
+
+    def evaluate(x: Tensor, step: float) -> Candidate:
+        value, gradient = problem.function.value_and_gradient(x)
+        return Candidate(x, value, gradient, (gradient - start.gradient).add_(image, alpha=step).add_(start.residual))
+
+    trial = evaluate((start.x + direction).where(slope < 0, start.x), 1.0)  # the direction may hold NaN
+    derivative, own_derivative, added_curvature, trial_derivative = floats(
+        slope, start.gradient.dot(direction), image.dot(direction), trial.residual.dot(direction)
+    )
     if not derivative < 0:
-        return None, 0
+        return None, 1
     # The terms added to f are a parabola in t, so their change is known without cancellation.
-    image = problem.proximal(direction)
-    added_derivative, added_curvature = derivative - dot(start.gradient, direction), dot(direction, image)
-    noise = rounding(problem.function, direction) * abs(start.value)
+    added_derivative, noise = derivative - own_derivative, rounding(problem.function, direction) * abs(start.value)
     low, low_derivative, high, high_derivative = 0.0, derivative, math.inf, math.inf
     step, best = 1.0, None
     for trials in range(1, _TRIALS + 1):
-        x = torch.add(start.x, direction, alpha=step)
-        value, gradient = problem.function.value_and_gradient(x)
-        trial = Candidate(x, value, gradient, (gradient - start.gradient).add_(image, alpha=step).add_(start.residual))
-        trial_derivative = dot(trial.residual, direction)
+        if trials > 1:
+            x = torch.add(start.x, direction, alpha=step)
+            if high < math.inf and torch.equal(x, (best or start).x):
+                return best, trials - 1
+            trial = evaluate(x, step)
+            trial_derivative = float(trial.residual.dot(direction))
         if problem.function.quadratic and trial_derivative > derivative:
-            return _interpolate(start, trial, derivative / (derivative - trial_derivative)), trials
+            fraction = derivative / (derivative - trial_derivative)
+            # φ falls by t·φ'(0)/2 to its least value, and the added terms account for the rest.
+            length = fraction * step
+            value = start.value + length * (own_derivative - (derivative + length * added_curvature) / 2)
+            return _interpolate(start, trial, fraction, value), trials
         change = trial.value - start.value + step * (added_derivative + step * added_curvature / 2)
         by_derivative = change <= noise and trial_derivative <= (2 * _DECREASE - 1) * derivative
         if math.isfinite(change + trial_derivative) and (change <= _DECREASE * step * derivative or by_derivative):
@@ -48,13 +61,10 @@ def line_search(problem: Subproblem, start: Candidate, direction: Tensor) -> tup
             continue
         secant = low_derivative / (low_derivative - high_derivative) if 0 < high_derivative < math.inf else 0.0
         step = low + (high - low) * min(max(secant, 0.1), 0.9)
-        if torch.equal(torch.add(start.x, direction, alpha=step), (best or start).x):
-            break
-    return best, trials
+    return best, _TRIALS
 
 
-def _interpolate(start: Candidate, end: Candidate, fraction: float) -> Candidate:
+def _interpolate(start: Candidate, end: Candidate, fraction: float, value: float) -> Candidate:
     """On a quadratic the gradient is linear along the line, so the exact minimiser costs no evaluation."""
     x, gradient = torch.lerp(start.x, end.x, fraction), torch.lerp(start.gradient, end.gradient, fraction)
-    value = start.value + dot(start.gradient + gradient, x - start.x) / 2
     return Candidate(x, value, gradient, torch.lerp(start.residual, end.residual, fraction))

@@ -32,8 +32,7 @@ class NewtonPCG:
 
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
         point = problem.start(state)
-        accuracy = problem.norm(point.residual)
-        target = limits.target(accuracy, problem.rounding(point))
+        accuracy, target = problem.aim(point, limits)
         factors, steps, rest = state.recall(Factors) or Factors(), 0, None
         if limits.guess is not None:
             point, steps = problem.lower(point, limits.guess), 1

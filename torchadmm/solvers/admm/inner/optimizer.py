@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.linalg.kernels import dot
 from torchadmm.solvers.admm.inner.subproblem import Effort, Limits, LocalState, Memory, Subproblem
 
 Factory = Callable[[list[Tensor]], torch.optim.Optimizer]
 
 
 class Sampled(Protocol):
-    def sample(self, x: Tensor, step: int) -> tuple[float, Tensor]:
+    def sample(self, x: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """An estimate of the value and the gradient, from the minibatch of the given step."""
 
 
@@ -47,7 +46,7 @@ class TorchOptimizer:
         share = float(problem.scale)
         taken, steps, summed = (state.recall(Position) or Position(0)).steps, 0, 0
 
-        def closure() -> float:
+        def closure() -> Any:
             nonlocal summed
             value, own = cast(Sampled, problem.function).sample(x, taken + steps)
             move = x - problem.center
@@ -56,7 +55,7 @@ class TorchOptimizer:
             if summed == steps:  # a line search evaluates again within the step
                 path.add_(gradient)
                 summed += 1
-            return (value + dot(problem.linear + added, move) / 2) / share
+            return value.add((problem.linear + added).dot(move), alpha=0.5) / share  # few optimisers read it
 
         while steps == 0 or not limits.exhausted(steps):
             optimizer.step(closure)

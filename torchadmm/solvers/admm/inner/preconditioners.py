@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchadmm.linalg.kernels import cholesky, cholesky_solve, matmul, total
 from torchadmm.linalg.structure import Structure
 from torchadmm.metrics.base import Diagonal
 from torchadmm.solvers.admm.inner.newton import Factors
-from torchadmm.solvers.admm.inner.subproblem import Subproblem
+from torchadmm.solvers.admm.inner.subproblem import Subproblem, same
 
 LARGEST_FACTOR = 1 << 28  # numbers, in the matrix that is factored or in the root of a wide Hessian: 2 GiB
 _COLUMNS_AT_ONCE = 2048  # of a root; their product takes under half a second
@@ -37,8 +38,9 @@ class Cholesky:
         size = len(problem.center)
         price = min(size, hessian.root_rows or size) * hessian.batch_cost / 4
         stale = not problem.function.quadratic and factor.waste >= price
-        if not isinstance(factor, Factor) or stale or not torch.equal(factor.weight, problem.weight):
+        if not isinstance(factor, Factor) or stale or not same(factor.weight, problem.weight):
             factor = _factorise(hessian, problem)
+        factor.weight = problem.weight  # so that the solve's next step need not compare them
         lower, root, shift = factor.lower, factor.root, factor.shift
         if lower is None:
             return lambda residual: residual / problem.scale, factor, 0
@@ -90,6 +92,10 @@ class Spectrum(Factors):
     vectors: Tensor
     scale: Tensor
 
+    @cached_property
+    def least(self) -> float:
+        return float(self.eigenvalues[-1])
+
 
 @dataclass(frozen=True)
 class Nystrom:
@@ -126,7 +132,7 @@ class Nystrom:
     def _next_rank(self, hessian: Hessian, problem: Subproblem, spectrum: Factors) -> int:
         """The rank of the sketch to make now, or 0 to keep the present one."""
         size = len(problem.center)
-        if isinstance(spectrum, Spectrum) and not torch.equal(spectrum.scale, problem.scale):
+        if isinstance(spectrum, Spectrum) and not same(spectrum.scale, problem.scale):
             return spectrum.rank
         affordable, largest = int(spectrum.waste / hessian.batch_cost), min(size, LARGEST_SKETCH // size)
         if not isinstance(spectrum, Spectrum):
@@ -134,7 +140,7 @@ class Nystrom:
                 return min(size, self.rank)
             return min(affordable, largest) if affordable >= min(size, _FIRST_RANK) else 0
         rank = spectrum.rank
-        captured = len(spectrum.eigenvalues) < rank or float(spectrum.eigenvalues[-1]) <= problem.rho
+        captured = len(spectrum.eigenvalues) < rank or spectrum.least <= problem.rho
         if self.rank is None and not captured and rank < largest:
             return min(affordable, largest) if affordable >= min(2 * rank, largest) else 0
         stale = spectrum.waste >= 8 * max(rank * hessian.batch_cost, _FIRST_RANK)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.linalg.kernels import dot
 from torchadmm.metrics.base import Metric
 from torchadmm.terms.smooth import Smooth
@@ -94,12 +95,29 @@ class Subproblem:
 
     def norm(self, residual: Tensor) -> float:
         """The norm in P⁻¹. For a convex f it bounds ‖x − x*‖_P, and half its square bounds the objective's error."""
-        return math.sqrt(abs(dot(residual, self.metric.solve(residual))) / (self.rho or 1.0))
+        return self.root(float(self.square(residual)))
 
-    def rounding(self, point: Candidate) -> float:
-        """The norm below which a residual is only the rounding error of its terms."""
+    def square(self, residual: Tensor) -> Tensor:
+        """`norm` in two halves, so that a solver can read this with its other scalars, and then take the `root`."""
+        return residual.dot(self.metric.solve(residual))
+
+    def root(self, square: float) -> float:
+        return math.sqrt(abs(square) / (self.rho or 1.0))
+
+    def aim(self, point: Candidate, limits: "Limits", residual: Tensor | None = None) -> tuple[float, float]:
+        """The norm of the first `residual`, by default the point's, and the norm to reach.
+
+        That is never below the rounding error of the residual's terms.
+        """
         terms = torch.addcmul(point.gradient.abs(), self.weight, point.x.abs())
-        return 4 * torch.finfo(terms.dtype).eps * self.norm(terms)
+        squares = floats(self.square(point.residual if residual is None else residual), self.square(terms))
+        accuracy, size = map(self.root, squares)
+        return accuracy, limits.target(accuracy, 4 * torch.finfo(terms.dtype).eps * size)
+
+
+def same(one: Tensor, other: Tensor) -> bool:
+    """torch.equal, which waits for the device only if they are two tensors."""
+    return one is other or torch.equal(one, other)
 
 
 class Effort(NamedTuple):
