@@ -8,12 +8,21 @@ import sys
 
 from torchadmm.cli import console
 from torchadmm.cli.console import Exit
+from torchadmm.cli.options import Given
 from torchadmm.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 0.05
 _GRACE_SECONDS = 600  # for signalled ranks to finish an iteration and save
 _MOST_PER_CORE, _MOST_ANYWAY = 2, 16
+
+
+def is_rank(given: Given) -> bool:
+    """Whether a launcher started this process. If none did, a command hands `--workers` to `launch`."""
+    started = "RANK" in os.environ and "WORLD_SIZE" in os.environ
+    if started and "workers" in given and str(given["workers"]) != os.environ["WORLD_SIZE"]:
+        raise InputError(f"--workers starts its own ranks, but a launcher has started {os.environ['WORLD_SIZE']}.")
+    return started
 
 
 def launch(count: int, words: list[str]) -> int:
