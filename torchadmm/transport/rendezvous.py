@@ -1,97 +1,103 @@
-"""Choosing a device, and meeting the other ranks."""
+"""From a call's `distributed`, `device` and `timeout` to its communicator."""
 
-import atexit
 import os
-import secrets
-import time
-from datetime import timedelta
+from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
-from torchadmm.errors import InputError, PeerError, require_number
-from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator, stop_group
+from torchadmm.devices import HOST
+from torchadmm.errors import InputError, require_number
+from torchadmm.transport import default_group
+from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
+from torchadmm.transport.process_group import GroupTransport
+from torchadmm.transport.seats import resolve_device, seat, suit_nccl
+
+Distributed: TypeAlias = bool | dist.ProcessGroup
 
 _LONGEST_TIMEOUT = 2_000_000  # in milliseconds, it fits the 32 bits of a socket's wait
-_POLL_SECONDS = 0.005  # short beside the seconds that a rank takes to start
+
+
+class LeftBehind:
+    """Stands for the group of a pickled estimator, which must not then fit one rank's rows as if they were all."""
+
+    def __repr__(self) -> str:
+        return "<a process group that was not pickled>"
+
+
+def is_group(distributed: object) -> bool:
+    return isinstance(distributed, dist.ProcessGroup)
 
 
 def connect(
-    *, distributed: bool = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
+    *, distributed: Distributed = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
 ) -> Communicator:
     """A fresh communicator: over the caller's process group, over one started from torchrun's environment, or alone."""
+    _check_membership(distributed)
+    starts = bool(distributed) and not is_group(distributed) and not dist.is_initialized()
+    patience, resolved, place, failure = DEFAULT_TIMEOUT, HOST, None, None
     try:
         require_number("timeout", timeout, above=0, at_most=_LONGEST_TIMEOUT)
-        timeout, resolved = float(timeout), _resolve_device(device, distributed)
+        patience, resolved = float(timeout), resolve_device(device, bool(distributed))
+        place = seat(resolved) if starts else None
     except InputError as error:
-        if distributed and dist.is_initialized():  # the other ranks are about to agree on their input, so tell them
-            Communicator(torch.device("cpu"), dist.group.WORLD).raise_together(error)
-        raise
+        if not distributed:
+            raise
+        failure = error
     if not distributed:
         return Communicator(resolved)
-    if not dist.is_initialized():
-        _start_group(resolved, timeout)
-    return Communicator(resolved, dist.group.WORLD, timeout)
+    if starts:
+        default_group.start(resolved, patience, {"value": place} if failure is None else {"input": str(failure)})
+    group: Any = distributed if is_group(distributed) else dist.group.WORLD
+    comm = Communicator(resolved, _transport(group, resolved, patience))
+    if failure is not None:  # the other ranks are about to agree on their input, so tell them
+        comm.raise_together(failure)
+    return comm
 
 
-def _resolve_device(device: str | torch.device | None, distributed: bool) -> torch.device:
+def _check_membership(distributed: object) -> None:
+    """A rank that fails this has no group to tell."""
+    if is_group(distributed) or distributed is None:
+        return
+    if isinstance(distributed, LeftBehind):
+        raise InputError("a process group cannot be pickled: set `distributed` again before fitting this estimator.")
+    whole = isinstance(distributed, int | np.integer | np.bool_)
+    if whole and distributed == dist.GroupMember.NON_GROUP_MEMBER:
+        raise InputError("this rank is not a member of the process group in `distributed`: only its members may call.")
+    if not whole or distributed not in (0, 1):
+        raise InputError(f"distributed must be True or False, or a ProcessGroup; got {distributed!r}.")
+
+
+def _transport(group: dist.ProcessGroup, device: torch.device, timeout: float) -> GroupTransport:
+    """Every rank comes to the same backend, whatever its own device."""
+    backends = _backends(group)
+    if "cpu" in backends:
+        host = GroupTransport(group, backends["cpu"], HOST, timeout)
+        if backends.get("cuda") != "nccl" or not suit_nccl(Communicator(HOST, host).agree(lambda: seat(device))):
+            return host
+    if (started := default_group.owner(group)) is not None:
+        started.allow(timeout)
+    return GroupTransport(group, backends["cuda"], _gpu(group, device), timeout, started.abort if started else None)
+
+
+def _backends(group: dist.ProcessGroup) -> dict[str, str]:
+    """The backend for each kind of device. `get_backend` says "undefined" of a group that was started without one."""
     try:
-        resolved = torch.device("cpu" if device is None else device)
-    except (RuntimeError, TypeError) as error:
-        raise InputError(f"device {device!r} is not a torch device, such as 'cpu', 'cuda' or 'cuda:1'.") from error
-    if resolved.type not in ("cpu", "cuda"):
-        raise InputError(f"device {device!r} is not supported: use 'cpu' or 'cuda'.")
-    if resolved.type == "cpu":
-        return torch.device("cpu")
-    if not torch.cuda.is_available():
-        raise InputError(f"device {device!r} was asked for, but torch finds no CUDA device.")
-    if resolved.index is None:
-        index = int(os.environ["LOCAL_RANK"]) if distributed and "LOCAL_RANK" in os.environ else None
-        resolved = torch.device("cuda", torch.cuda.current_device() if index is None else index)
-    if resolved.index >= torch.cuda.device_count():
-        raise InputError(f"device {resolved} does not exist: torch finds {torch.cuda.device_count()} CUDA devices.")
-    return resolved
+        config = dist.get_backend_config(group)
+    except (AssertionError, TypeError, ValueError) as error:
+        raise InputError("the process group in `distributed` was destroyed, or is unknown to torch.") from error
+    backends = dict(pair.split(":") for pair in config.split(","))
+    if not backends.keys() & {"cpu", "cuda"}:
+        raise InputError(f"the process group carries neither CPU nor CUDA tensors: its backend is {config}.")
+    return backends
 
 
-def _start_group(device: torch.device, timeout: float) -> None:
-    missing = [name for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT") if name not in os.environ]
-    if missing:
-        raise InputError(
-            f"distributed=True needs a process group, and {missing[0]} is not set: "
-            "start the program with torchrun, or call torch.distributed.init_process_group first."
-        )
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    patience = timedelta(seconds=timeout)
-    try:
-        store, rank, size = next(dist.rendezvous("env://", timeout=patience))
-        name = _name_attempt(dist.PrefixStore("torchadmm", store), rank, size, timeout)
-        attempt = dist.PrefixStore(f"torchadmm/{name}", store)
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, store=attempt, rank=rank, world_size=size, timeout=patience)
-    except (RuntimeError, TimeoutError) as error:
-        raise PeerError(f"the ranks did not all meet within {timeout:g} s: {error}") from error
-    atexit.register(stop_group)
-
-
-def _name_attempt(store: "dist.Store", rank: int, size: int, timeout: float) -> str:
-    """A fresh name that all living ranks share.
-
-    torchrun's store outlives a restart, with the dead workers' addresses still in it, and its restart count differs
-    between nodes. So each rank asks rank 0 for the name, with a token that no stale answer can match.
-    """
-    token = secrets.token_hex(8)
-    if rank > 0:
-        store.set(f"ask/{rank}", token)
-        name = store.get(f"answer/{token}").decode()
-        store.set(f"heard/{name}/{rank}", "yes")
-        return name
-    absent, end = list(range(1, size)), time.monotonic() + timeout
-    while absent := [peer for peer in absent if not store.check([f"heard/{token}/{peer}"])]:
-        if time.monotonic() > end:
-            raise TimeoutError(f"rank {absent[0]} did not come.")
-        for peer in absent:
-            if store.check([f"ask/{peer}"]):
-                store.set(f"answer/{store.get(f'ask/{peer}').decode()}", token)
-        time.sleep(_POLL_SECONDS)
-    return token
+def _gpu(group: dist.ProcessGroup, device: torch.device) -> torch.device:
+    """NCCL carries only CUDA tensors, so a rank that computes on the host sends through a GPU too."""
+    if group.bound_device_id is not None:
+        return group.bound_device_id
+    if device != HOST:
+        return device
+    local = int(os.environ.get("LOCAL_RANK", 0))  # a program that chose no device is on GPU 0 on every rank
+    return torch.device("cuda", torch.cuda.current_device() or (local if local < torch.cuda.device_count() else 0))

@@ -1,0 +1,30 @@
+"""What a communicator needs of the link between the ranks."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from torch import Tensor
+
+
+class Transport(Protocol):
+    """Carries collectives, each in one round, and raises a `PeerError` if it cannot.
+
+    Every rank makes the same calls with the same sizes and dtypes. A tensor may be on any device, and its answer
+    comes back there. The link is up once the object exists, so that the time of a call is the link's own.
+    """
+
+    rank: int
+    size: int
+    backend: str  # its name, for a report
+
+    def sum(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        """Each vector's sum over the ranks, with the same bits on all."""
+
+    def gather(self, message: bytes) -> list[bytes]:
+        """Every rank's message."""
+
+    def reduce_scatter(self, vector: Tensor, sizes: list[int]) -> Tensor:
+        """The sum over the ranks of this rank's part of `vector`. The parts have these sizes, in the ranks' order."""
+
+    def all_gather(self, part: Tensor, sizes: list[int]) -> Tensor:
+        """The ranks' parts, which have these sizes, end to end."""
