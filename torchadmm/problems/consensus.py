@@ -17,6 +17,7 @@ from torchadmm.errors import InputError, require_choice
 from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor
+from torchadmm.linalg.precision import full_precision
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.measurement import METRICS
 from torchadmm.penalties.base import Penalty, Zero
@@ -26,7 +27,6 @@ from torchadmm.result import Iteration, Result
 from torchadmm.solvers.admm.consensus import Tuning, diagonal_reasons
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.parts import Pacing
-from torchadmm.solvers.admm.pooled import Pooled
 from torchadmm.solvers.admm.smooth_consensus import RESIDUAL_TOLS, ResidualConsensus, ResidualState
 from torchadmm.terms.functions import Function, as_smooth
 from torchadmm.terms.smooth import REFUSALS, Smooth
@@ -118,12 +118,13 @@ def solve_consensus(
         adjustable = {"the number of losses": len(functions), "tol": accuracy, "the choice of metric": metric}
         return Call((problem, start.shape), settings, options, adjustable)
 
-    call, _ = agree(comm, check)
-    problem, shape = call.checked
-    problem.x0 = comm.first(problem.x0.reshape(-1))
-    run = run_resumably(problem, call, comm)
-    x = comm.first(run.state.z)
-    objective = Pooled([timed.function for timed in problem.functions], problem.penalty, comm).value(x)
+    with full_precision(comm.device):
+        call, _ = agree(comm, check)
+        problem, shape = call.checked
+        problem.x0 = comm.first(problem.x0.reshape(-1))
+        run = run_resumably(problem, call, comm)
+        x = comm.first(run.state.z)
+        objective = problem.pooled.objective(x, (each.function.value_and_gradient(x)[0] for each in problem.functions))
     used = run.state.curvature.metric
     result = Result(x=x.view(shape), objective=objective, metric=used, x_solver=problem.x_solver, **run.facts())
     warn_unless_converged(result)

@@ -15,13 +15,14 @@ from torch import Tensor
 
 from torchadmm.clock import until
 from torchadmm.descriptions import documented
-from torchadmm.devices import HOST
+from torchadmm.devices import HOST, floats
 from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.loop import Run, Turn, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_number
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
+from torchadmm.linalg.precision import full_precision
 from torchadmm.metrics.measurement import Shares
 from torchadmm.problems.two_block.block import SideState, Weights
 from torchadmm.problems.two_block.gap import estimated_gain, has_false_gradient, prox_error, prox_gain, repair_cost
@@ -54,6 +55,7 @@ class SharingState(State):
     test: Optimality
     judged: SideState  # g's, as the last x-steps were judged against it
     price: Tensor  # the one that they were given
+    outcome: Sequence[Tensor] = ()  # the sums of `outcome_terms`, if they are known for this iteration
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class Sharing:
 
     def step(self, state: SharingState, turn: Turn) -> Iteration:
         variant = Variant(relaxation=DEFAULT.relaxation, accelerated=True, adapt_rho=self.adapt_rho)
+        state.outcome = ()
         return step(self, variant, state, turn)
 
     def x_step(self, state: SharingState, worker: int, instruction: Instruction) -> Proposal:
@@ -141,7 +144,17 @@ class Sharing:
         priced = dot(price.abs(), violation.abs()) + max(curvatures) * self.shared.norm(violation) ** 2 / 2
         gap = Gap.of(priced + inexact, repair, gain + share * objective, objective, rounding, max(curvatures))
         gap = gap._replace(refuted=refuted > 0 or has_false_gradient(self.shared, z, objective))
-        return Gap(*self.comm.first(_on_host(gap)).tolist())
+        first, *state.outcome = self.comm.sum(self.comm.from_first(_on_host(gap)), *self.outcome_terms(state))
+        return Gap(*first.tolist())
+
+    def outcome_terms(self, state: SharingState) -> list[Tensor]:
+        """This rank's terms of the objective and of z, which is rank 0's."""
+        z, own = (
+            state.judged.x,
+            [side.term.value(block.x) for side, block in zip(self.sides, state.blocks, strict=True)],
+        )
+        own.append(self.shared.term.value(z) if self.comm.rank == 0 else 0.0)
+        return [_on_host([sum(own)]), self.comm.from_first(z)]
 
     def _curvatures(self, center: LocalState, locals_: Sequence[LocalState]) -> list[float]:
         """This rank's shares of g's natural rho and of the blocks' mean one."""
@@ -195,14 +208,20 @@ def solve_sharing(
         }
         return Call(sides, settings, options)
 
-    call, _ = agree(comm, check)
+    with full_precision(comm.device):
+        result = _solve(agree(comm, check)[0], g, comm, several)
+    warn_unless_converged(result)
+    return result
+
+
+def _solve(call: Call[list[Side]], g: Any, comm: Communicator, several: bool) -> SharingResult:
+    rho = call.options["rho"]
     sides, deadline = call.checked, call.settings.deadline
     with until(deadline):
         images = [side.linear.apply(side.origin.reshape(-1)) for side in sides]
         image, compliance = comm.sum(total(images), total(map(compliances, sides)))
-    shared = _shared_side(g, image.reshape(sides[0].linear.shape), comm)
-    rows = comm.first(equilibrate_sum(shared, compliance).expand(len(compliance)).contiguous())
-    if (rows != 1).any():
+    shared, rows = _shared_side(g, image.reshape(sides[0].linear.shape), compliance, comm)
+    if rows.ndim:
         *sides, shared = (replace(side, rows=rows) for side in (*sides, shared))
     # Every rank takes the z-step for itself, and their clocks would end it at different points.
     sharing = Sharing(sides, shared, rho is None, comm, deadline if comm.size == 1 else math.inf)
@@ -210,10 +229,9 @@ def solve_sharing(
         state = sharing.init(rho, call.options["tol"])
     run = Run(state, comm).iterate(sharing, call.settings)
 
-    blocks, z, price = [block.x for block in run.state.blocks], run.state.judged.x, run.state.price
-    own = sum(side.term.value(x) for side, x in zip(sides, blocks, strict=True))
-    value, z = comm.sum(_on_host([own + (shared.term.value(z) if comm.rank == 0 else 0.0)]), comm.from_first(z))
-    result = SharingResult(
+    blocks, price = [block.x for block in state.blocks], state.price
+    value, z = state.outcome or comm.sum(*sharing.outcome_terms(state))
+    return SharingResult(
         x=torch.cat(blocks) if several else blocks[0].reshape(sides[0].origin.shape).clone(),
         z=z.reshape(shared.origin.shape),
         y=price.reshape(shared.origin.shape),
@@ -221,8 +239,6 @@ def solve_sharing(
         x_solver=state.blocks[0].solver,
         **run.facts(),
     )
-    warn_unless_converged(result)
-    return result
 
 
 def _on_host(numbers: Sequence[float]) -> Tensor:
@@ -237,20 +253,22 @@ def _each(name: str, given: Any, count: int, several: bool) -> list[Any]:
     return given
 
 
-def _shared_side(g: Any, start: Tensor, comm: Communicator) -> Side:
-    """g, once the ranks have shown that theirs agree at a random point."""
+def _shared_side(g: Any, start: Tensor, compliance: Tensor, comm: Communicator) -> tuple[Side, Tensor]:
+    """g, once the ranks have shown that theirs agree at a random point, and rank 0's weights for its entries."""
 
-    def probe() -> tuple[Side, list[float]]:
+    def probe() -> tuple[tuple[Side, Tensor], tuple[int, list[float]]]:
         side = as_side("g", g, "the identity", 1.0, start, DEFAULT.z)
         point = gaussian((start.numel(),), start, seed=0)
         smooth, penalty = side.term
         gradient = 0 * point if smooth is None else smooth.value_and_gradient(start.reshape(-1))[1]
         moved = point if penalty is None else penalty.prox(point, 0.1)
-        return side, [float(measure) for v in (gradient, moved) for measure in (v.norm(), v @ point / point.norm())]
+        measures = floats(*(measure for v in (gradient, moved) for measure in (v.norm(), v @ point / point.norm())))
+        rows = equilibrate_sum(side, compliance)
+        return (side, rows), (rows.ndim, measures)
 
-    shared, (first, *others) = comm.together(probe)
-    for rank, other in enumerate(others, 1):
+    (shared, rows), ((uneven, first), *others) = comm.together(probe)
+    for rank, (_, other) in enumerate(others, 1):
         slack = torch.finfo(start.dtype).eps ** 0.5 * max(map(abs, first))
         if any(abs(ours - theirs) > slack for ours, theirs in zip(first, other, strict=True)):
             raise InputError(f"g must be the same function on every rank, and rank {rank}'s differs from rank 0's.")
-    return shared
+    return shared, comm.first(rows.expand(len(compliance)).contiguous()) if uneven else shared.rows

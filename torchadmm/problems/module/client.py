@@ -5,6 +5,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,8 +16,8 @@ from torchadmm.clock import require_time
 from torchadmm.driver.checkpoint import probe
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.problems.module.data import Batch, TensorBatches, count_rows, map_tensors
-from torchadmm.problems.module.network import Network
+from torchadmm.problems.module.data import Batch, Room, TensorBatches, count_rows, map_tensors, place, stored
+from torchadmm.problems.module.network import Network, all_finite
 from torchadmm.terms.smooth import finite_differences
 
 LossFunction = Callable[[Any, Any], Tensor]
@@ -34,12 +35,19 @@ class Client:
     quadratic = False
 
     def __init__(
-        self, network: Network, loss_fn: LossFunction, source: Iterable[Batch], seed: tuple[int, int], *, hold: bool
+        self,
+        network: Network,
+        loss_fn: LossFunction,
+        source: Iterable[Batch],
+        seed: tuple[int, int],
+        room: Room,
+        *,
+        hold: bool,
     ) -> None:
         self.network, self.loss_fn, self.origin, self.seed = network, loss_fn, source, seed
         with self._seeded():
-            self.source, began = list(source) if hold else source, time.monotonic()
-            sizes = [rows for rows, _ in self._batches(checked=True)]
+            self.source, began = room.keep(list(source) if hold else source), time.monotonic()
+            sizes = self._checked_sizes()
         self.deadline = math.inf  # at which a gradient or a Hessian product raises OutOfTime
         self._reading, self._quickest = time.monotonic() - began, math.inf  # seconds, for a pass and for one loss
         self.rows, self._epoch = sum(sizes), len(sizes)
@@ -65,6 +73,15 @@ class Client:
             self.network.widened = False  # the module or the loss insists on half precision
             self._try_batch()
 
+    def _checked_sizes(self) -> list[int]:
+        sizes, finite = [], self.network.x.new_ones((), dtype=torch.bool)
+        for rows, batch in self._batches():
+            sizes.append(rows)
+            map_tensors(lambda tensor: finite.logical_and_(stored(tensor).isfinite().all()), batch)
+        if not finite:
+            raise InputError(f"the data of client {self.seed[1]} holds NaN or infinite values.")
+        return sizes
+
     def _try_batch(self) -> None:
         with self.network.lent(dropout=False), self._seeded(), torch.enable_grad():
             for _, batch in self._batches():
@@ -72,54 +89,56 @@ class Client:
                 paths = grad(loss, parameters, allow_unused=True) if loss.requires_grad else ()
                 if all(path is None for path in paths):
                     raise InputError("the loss does not depend on any trainable parameter of the module.")
-                if not all(each.to_dense().isfinite().all() for each in (loss, *paths) if each is not None):
+                if not all_finite(each.to_dense() for each in (loss, *paths) if each is not None):
                     raise InputError("the loss or its gradient is NaN or infinite at the module's initial parameters.")
                 return
 
     def value(self, cutoff: float) -> float:
         """f at the published parameters."""
         with self.network.lent(dropout=False):
-            return self.forward(cutoff)
+            return float(self.forward(cutoff))
 
-    def forward(self, cutoff: float) -> float:
+    def forward(self, cutoff: float) -> Tensor:
         """f at the parameters that the lent module holds. The pass may change its buffers.
 
         If it lasts until `cutoff`, the rows so far stand for the rest.
         """
-        summed, seen = 0.0, 0
+        summed, seen = self.network.x.new_zeros((), dtype=torch.float64), 0
         with self._seeded(), torch.no_grad():
             for rows, batch in self._batches():
-                summed, seen = summed + rows * float(self._loss(batch)), seen + rows
+                summed, seen = summed.add_(self._loss(batch), alpha=rows), seen + rows
                 if time.monotonic() >= cutoff:
                     break
-        return summed / max(seen, 1) * self.share
+        return summed * (self.share / max(seen, 1))
 
     def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
-        value, gradient = 0.0, torch.zeros_like(x)
+        value, gradient = x.new_zeros((), dtype=torch.float64), torch.zeros_like(x)
         with self._at(x):
             for loss in self._losses(_GRADIENT):
-                value += float(loss.detach())
+                value += loss.detach()
                 gradient += self.network.gradient(loss)
-        return value, gradient
+        return float(value), gradient
 
     def hessian(self, x: Tensor) -> Hessian:
-        by_differences = finite_differences(self, x)
+        by_differences, differentiable = finite_differences(self, x), False
 
         def product(v: Tensor) -> Tensor:
+            nonlocal differentiable
             result = torch.zeros_like(x)
             try:
                 with self._at(x):
                     for loss in self._losses(_PRODUCT):
                         result += self.network.gradient(self.network.gradient(loss, differentiable=True) @ v)
             except RuntimeError:  # a constant gradient, or an operation with no second derivative
-                result += math.nan
-            return result if result.isfinite().all() else by_differences(v)
+                return by_differences(v)
+            differentiable = differentiable or all_finite([result])  # a singular point spoils every product
+            return result if differentiable else by_differences(v)
 
         return Hessian(product, x)
 
-    def sample(self, x: Tensor, step: int) -> tuple[float, Tensor]:
+    def sample(self, x: Tensor, step: int) -> tuple[Tensor, Tensor]:
         if self.rows == 0:
-            return 0.0, torch.zeros_like(x)
+            return x.new_zeros(()), torch.zeros_like(x)
         if not 0 <= step - self._step <= 1:  # the run was resumed: replay the pass that it was in
             self._step, self._stream = step - step % self._epoch - 1, self._endless()
         while self._step < step:
@@ -129,7 +148,7 @@ class Client:
         self.network.load(x)
         with self._seeded(2, step), torch.enable_grad():
             loss = self._loss(self._batch) * self.share
-            return float(loss.detach()), self.network.gradient(loss)
+            return loss.detach(), self.network.gradient(loss)
 
     def row_sum(self) -> float:
         """A sum over rows, and so the same however they are dealt. A loader may draw its rows anew, and adds 0."""
@@ -157,16 +176,9 @@ class Client:
             raise InputError(f"loss_fn must return the batch's mean loss as a tensor of one number, not {found}.")
         return loss.reshape(()).to(self.network.dtype)
 
-    def _batches(self, checked: bool = False) -> Iterator[tuple[int, Batch]]:
-        network = self.network
-
-        def place(tensor: Tensor) -> Tensor:
-            tensor = tensor.to(network.device, network.working_dtype if tensor.is_floating_point() else None)
-            if checked and not (tensor.values() if tensor.is_sparse else tensor).isfinite().all():
-                raise InputError(f"the data of client {self.seed[1]} holds NaN or infinite values.")
-            return tensor
-
-        return ((rows, map_tensors(place, batch)) for batch in self.source if (rows := count_rows(batch)))
+    def _batches(self) -> Iterator[tuple[int, Batch]]:
+        placed = partial(place, device=self.network.device, dtype=self.network.working_dtype)
+        return ((rows, map_tensors(placed, batch)) for batch in self.source if (rows := count_rows(batch)))
 
     def _endless(self) -> Iterator[Any]:
         while True:

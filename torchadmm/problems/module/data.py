@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ from torchadmm.linalg.operators import as_tensor
 Batch = Sequence[Any]  # the module's inputs, then the target
 
 _FORMS = "a tuple (X, y) of tensors, a DataLoader, or a list of those with one for each client"
+_RESIDENT = (
+    0.5  # of a device's free memory, which the data may take; activations and the solver's vectors need the rest
+)
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,47 @@ class TensorBatches:
             yield self.tensors
             return
         order = (torch.randperm if self.shuffle else torch.arange)(rows, device="cpu")
-        for indices in order.tensor_split(min(math.ceil(rows / self.batch_size), rows // min(self.batch_size, 2))):
-            yield [tensor.index_select(0, indices.to(tensor.device)) for tensor in self.tensors]
+        count = min(math.ceil(rows / self.batch_size), rows // min(self.batch_size, 2))
+        indices = {device: order.to(device).tensor_split(count) for device in {t.device for t in self.tensors}}
+        for k in range(count):
+            yield [tensor.index_select(0, indices[tensor.device][k]) for tensor in self.tensors]
+
+
+class Room:
+    """The memory of a device that is left for the data of this rank's clients."""
+
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+        self.device, self.dtype = device, dtype
+        self.left = _RESIDENT * torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 0.0
+
+    def keep(self, source: Iterable[Batch]) -> Iterable[Batch]:
+        """The source on the device if it fits, or else as it is, to be streamed. A loader is always streamed."""
+        if not (self.left and isinstance(source, list | TensorBatches)):
+            return source
+        held, sizes = source if isinstance(source, list) else source.tensors, list[int]()
+        map_tensors(lambda tensor: sizes.append(self._size(tensor)), held)
+        if sum(sizes) > self.left:
+            return source
+        self.left -= sum(sizes)
+        kept = map_tensors(lambda tensor: place(tensor, self.device, self.dtype), held)
+        return kept if isinstance(source, list) else replace(source, tensors=kept)
+
+    def _size(self, tensor: Tensor) -> int:
+        dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
+        if (tensor.device, tensor.dtype) == (self.device, dtype):
+            return 0
+        if tensor.layout == torch.strided:
+            return tensor.numel() * dtype.itemsize
+        return stored(tensor).numel() * (dtype.itemsize + 8 * tensor.ndim)  # at most an index for each dimension
+
+
+def place(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return tensor.to(device, dtype if tensor.is_floating_point() else None)
+
+
+def stored(tensor: Tensor) -> Tensor:
+    """The entries that a dense or sparse tensor holds."""
+    return tensor if tensor.layout == torch.strided else tensor._values() if tensor.is_sparse else tensor.values()
 
 
 def sources(data: Any, batch_size: int | None, *, shuffle: bool) -> list[Iterable[Batch]]:

@@ -15,9 +15,10 @@ from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
 from torchadmm.errors import InputError, require_count
 from torchadmm.forcing import FixedSteps, Residual
+from torchadmm.linalg.precision import full_precision
 from torchadmm.penalties.base import Penalty
 from torchadmm.problems.module.client import Client, LossFunction
-from torchadmm.problems.module.data import Batch, sources
+from torchadmm.problems.module.data import Batch, Room, sources
 from torchadmm.problems.module.network import Network
 from torchadmm.problems.module.penalty import parameter_penalty
 from torchadmm.problems.module.problem import ClientSolver, FullBatch, Minibatch, ModuleProblem
@@ -110,25 +111,25 @@ def fit_module(
 
     def read() -> tuple[list[Client], int]:
         """This rank's clients. The coordinator needs as many on each rank, so empty ones make up the number."""
-        clients = []
+        clients, room = [], Room(network.device, network.working_dtype)
         for number, source in enumerate(batches + [()] * (max(counts) - len(batches)), sum(counts[: comm.rank])):
-            clients.append(Client(network, loss_fn, source, (int(seed), number), hold=not stochastic))
+            clients.append(Client(network, loss_fn, source, (int(seed), number), room, hold=not stochastic))
             clients[-1].check()
         return clients, sum(client.rows for client in clients)
 
-    problem.functions, rows_by_rank = comm.together(read)
-    if not any(rows_by_rank):
-        raise InputError("the data has no rows on any client.")
-    for client in problem.functions:
-        client.pooled_rows = sum(rows_by_rank)
-    problem.settings = call.settings
-    try:
-        run = run_resumably(problem, call, comm)
-    finally:
-        network.restore()  # the callback may have changed the module's mode
-    network.publish(comm.first(network.x), network.buffers)  # unlike processors may round the z-step differently
-    objective = sum(comm.agree(lambda: sum(client.value(problem.cutoff) for client in problem.functions)))
-    objective += float(problem.penalty.value(network.x))
+    with full_precision(network.device):
+        problem.functions, rows_by_rank = comm.together(read)
+        if not any(rows_by_rank):
+            raise InputError("the data has no rows on any client.")
+        for client in problem.functions:
+            client.pooled_rows = sum(rows_by_rank)
+        problem.settings = call.settings
+        try:
+            run = run_resumably(problem, call, comm)
+        finally:
+            network.restore()  # the callback may have changed the module's mode
+        network.publish(comm.first(network.x), network.buffers)  # ranks may round the z-step differently
+        objective = problem.pooled.objective(network.x, (client.value(problem.cutoff) for client in problem.functions))
     metric = "diagonal" if run.state.metric.total.diagonal.ndim else "scalar"
     x_solver = "optimizer" if stochastic else "lbfgs"
     result = Result(x=network.x, objective=objective, metric=metric, x_solver=x_solver, **run.facts())

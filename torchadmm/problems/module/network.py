@@ -1,6 +1,6 @@
 """A torch module as the step sees it: one flat vector of trainable parameters, and some buffers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
@@ -9,6 +9,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from torchadmm.devices import HOST, floats
 from torchadmm.errors import InputError
 from torchadmm.solvers.admm.inner.optimizer import unflatten
 from torchadmm.transport.communicator import Communicator
@@ -34,6 +35,8 @@ class Network:
         self._modes = {layer: layer.training for layer in module.modules()}
         training = (layer for layer in self._modes if layer.training)
         self.batch_norms = [layer for layer in training if isinstance(layer, nn.modules.batchnorm._BatchNorm)]
+        # cuDNN cannot backpropagate through a recurrent layer in eval() mode, and torch's own kernels can.
+        self._avoids_cudnn = any(isinstance(layer, nn.RNNBase) and not layer.training for layer in self._modes)
         self.publish(self.flatten(self.parameters).detach(), [buffer.clone() for buffer in self.live_buffers()])
 
     @property
@@ -66,9 +69,13 @@ class Network:
             layer.training = training and (dropout or not isinstance(layer, _DROPOUT))
         halves = {name: tensor.data for name, tensor in self._tensors() if tensor.dtype in _HALF}
         self._hold({name: data.float() for name, data in halves.items()})
+        if suspended := self._avoids_cudnn and torch.backends.cudnn.enabled:
+            torch.backends.cudnn.enabled = False
         try:
             yield
         finally:
+            if suspended:
+                torch.backends.cudnn.enabled = True
             self._hold(halves)
             self.restore()
 
@@ -87,6 +94,7 @@ class Network:
 
     def load(self, x: Tensor) -> None:
         _copy(self.parameters, unflatten(x, self.shapes))
+        torch.clear_autocast_cache()  # inside a caller's autocast block, it holds casts of the old values
 
     def flatten(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.cat([tensor.to_dense().reshape(-1) for tensor in tensors]).to(self.dtype)
@@ -129,6 +137,10 @@ def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         target.copy_(source)
 
 
+def all_finite(tensors: Iterable[Tensor]) -> bool:
+    return all(floats(*(tensor.isfinite().all() for tensor in tensors)))
+
+
 def _trainable(module: nn.Module) -> list[Tensor]:
     if not isinstance(module, nn.Module):
         raise InputError(f"module must be a torch.nn.Module; got {type(module).__name__}.")
@@ -140,8 +152,9 @@ def _trainable(module: nn.Module) -> list[Tensor]:
     if len(devices := {str(parameter.device) for parameter in trainable.values()}) > 1:
         raise InputError(f"the trainable parameters must be on one device; they are on {', '.join(sorted(devices))}.")
     owners: dict[int, str] = {}
-    for name, parameter in trainable.items():
-        if parameter.is_complex() or parameter.is_meta or not parameter.isfinite().all():
+    sound = floats(*(not (p.is_complex() or p.is_meta) and p.isfinite().all() for p in trainable.values()))
+    for (name, parameter), finite in zip(trainable.items(), sound, strict=True):
+        if not finite:
             raise InputError(f"the parameter {name} must hold finite real numbers.")
         if (owner := owners.setdefault(parameter.data_ptr(), name)) != name:
             raise InputError(f"{owner} and {name} are two parameters in the same memory: to tie them, use one twice.")
@@ -162,7 +175,12 @@ class Buffers:
 
     @classmethod
     def of(cls, network: Network) -> "Buffers":
-        return cls(network.buffers, [network.x.new_zeros(real(b).shape, dtype=torch.float64) for b in network.buffers])
+        """A change is in its buffer's precision, but at least float32. That of an integer needs float64."""
+        changes = []
+        for buffer in map(real, network.buffers):
+            dtype = torch.promote_types(buffer.dtype, torch.float32) if buffer.is_floating_point() else torch.float64
+            changes.append(network.x.new_zeros(buffer.shape, dtype=dtype))
+        return cls(network.buffers, changes)
 
     def add(self, changed: list[Tensor], weight: float) -> None:
         for change, new, old in zip(self.changes, map(real, changed), map(real, self.values), strict=True):
@@ -172,7 +190,7 @@ class Buffers:
     def average(self, comm: Communicator) -> None:
         if not self.values:
             return
-        weight, *changes = comm.sum(self.changes[0].new_tensor(self.weight), *self.changes)
+        weight, *changes = comm.sum(torch.tensor(self.weight, dtype=torch.float64, device=HOST), *self.changes)
         self.values = [buffer.clone() for buffer in self.values]
         for buffer, change in zip(map(real, self.values), changes, strict=True):
             mean = change.to(buffer.device) / (float(weight) or 1.0)

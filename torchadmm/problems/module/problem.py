@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from torchadmm.clock import OutOfTime, require_time
+from torchadmm.devices import floats
 from torchadmm.driver.checkpoint import Fingerprint, sketch
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.settings import Settings
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian
-from torchadmm.linalg.kernels import dot, total
+from torchadmm.linalg.kernels import total
 from torchadmm.metrics.base import Diagonal
-from torchadmm.metrics.measurement import Request, Shares
+from torchadmm.metrics.measurement import Request, Shares, shared_mean
 from torchadmm.problems.module.client import Client
 from torchadmm.problems.module.network import Buffers, Network, joined, real
 from torchadmm.result import Iteration, Status
@@ -125,7 +126,7 @@ class ModuleProblem(ResidualConsensus[ModuleState]):
     def _row_shares(self) -> Shares:
         """Each client's share of the rows. An empty client weighs as one row, because a metric must be positive."""
         local = [
-            self.solver.network.x.new_tensor(max(client.rows, 1) / client.pooled_rows) for client in self.functions
+            self.solver.network.x.new_full((), max(client.rows, 1) / client.pooled_rows) for client in self.functions
         ]
         return Shares(list(map(Diagonal, local)), Diagonal(self.comm.sum(total(local))[0]))
 
@@ -144,12 +145,11 @@ class FullBatch(ModuleProblem):
     def init(self, consensus: Tensor | None) -> ModuleState:
         state = super().init(consensus)
 
-        def concavity() -> list[Tensor]:
-            sizes = [_negative_curvature(client.hessian(state.z), self._noise) for client in self.functions]
-            return [state.z.new_tensor(sum(sizes))]
+        def concavity() -> list[float]:
+            return [sum(_negative_curvature(client.hessian(state.z), self._noise) for client in self.functions)]
 
         with suppress(OutOfTime):  # the first step will end the run
-            negative = float(self.pooled.sum(concavity, state.z.new_zeros(()))[0])
+            (negative,), _ = self.pooled.sum(concavity, 1)
             state.convex, state.rho = not negative, self.tuning.rho or 2 * negative or state.rho
             if self.renews(state):
                 point = self.pooled.at(state.z)
@@ -172,13 +172,12 @@ class FullBatch(ModuleProblem):
 
     def _adapt(self, state: ModuleState, row: Iteration) -> None:
         state.control.budget = min(state.control.budget, _LARGEST_BUDGET)
-        losses, nonconvex = zip(*self.comm.agree(lambda: self._evaluate(state)), strict=True)
-        objective = sum(losses) + float(self.penalty.value(state.z))
+        (objective, nonconvex), _ = self.pooled.sum(lambda: self._evaluate(state), 2)
         change = objective - state.objective
         state.objective = row.objective = objective
         state.first_objective = state.first_objective or objective
-        if state.convex and any(nonconvex):
-            state.rho = self.tuning.rho or state.rho * float(state.metric.total.diagonal.mean())
+        if state.convex and nonconvex:
+            state.rho = self.tuning.rho or state.rho * shared_mean(state.metric.total.diagonal)
             state.convex, state.metric = False, self._row_shares()
             state.forget()
         elif not state.convex and self.tuning.rho is None:
@@ -189,22 +188,23 @@ class FullBatch(ModuleProblem):
             state.rho = min(max(state.rho * factor, 1e-12), 1e12)
 
     def _evaluate(self, state: ModuleState) -> tuple[float, bool]:
-        """This rank's loss at the consensus, and whether that lies below a client's tangent plane.
+        """This rank's share of the objective at the consensus, and whether a loss lies below its tangent plane.
 
         A line search visits many points, so the buffers also come from this one pass.
         """
-        network, loss, nonconvex = self.solver.network, 0.0, False
+        network, terms = self.solver.network, [self.pooled.penalty_once(state.z)]
         for client, local in zip(self.functions, state.local, strict=True):
             with network.lent(dropout=False), network.averaging():
                 value = client.forward(self.cutoff)
                 state.buffers.add(network.live_buffers(), client.share)
-            loss += value
-            if local.gradient is not None:
-                size = abs(local.value) + abs(value) + client.share * abs(state.first_objective or 0.0)
-                nonconvex |= value < local.value + dot(local.gradient, state.z - local.x) - self._noise * size
+            terms += [value, -math.inf if local.gradient is None else local.gradient.dot(state.z - local.x)]
             if network.buffers:
                 local.gradient = None  # f may depend on them
-        return loss, nonconvex
+        (penalty, *numbers), nonconvex = floats(*terms), False
+        for client, local, loss, rise in zip(self.functions, state.local, numbers[::2], numbers[1::2], strict=True):
+            size = abs(local.value) + abs(loss) + client.share * abs(state.first_objective or 0.0)
+            nonconvex |= loss < local.value + rise - self._noise * size
+        return penalty + sum(numbers[::2]), nonconvex
 
 
 @dataclass
@@ -249,4 +249,5 @@ def _negative_curvature(hessian: Hessian, noise: float) -> float:
         basis.append(torch.linalg.qr(torch.stack([*basis, products[-1]], 1)).Q[:, -1].clone())
         products.append(hessian.apply(basis[-1]))
     values = torch.linalg.eigvalsh((torch.stack(products[1:]) @ torch.stack(basis, 1)).nan_to_num(0.0, 0.0, 0.0))
-    return -float(values[0]) if values[0] < -noise * values.abs().max() else 0.0
+    lowest, largest = floats(values[0], values.abs().max())
+    return -lowest if lowest < -noise * largest else 0.0

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -93,10 +93,10 @@ class Pooled:
         (value, magnitude), (gradient, slopes) = self.sum(work, 2, x, x)
         return Point(x, value, magnitude, gradient, slopes, local)
 
-    def value(self, x: Tensor) -> float:
-        """F alone, for which no gradient travels."""
-        values, _ = self.sum(lambda: [sum(f.value_and_gradient(x)[0] for f in self.functions), self.penalty_once(x)], 2)
-        return sum(values)
+    def objective(self, x: Tensor, losses: Iterable[float]) -> float:
+        """F, from this rank's fᵢ(x). They may be lazy, so that an exception from one reaches all ranks."""
+        (loss, penalty), _ = self.sum(lambda: [sum(losses), self.penalty_once(x)], 2)
+        return loss + penalty
 
     def penalty_once(self, x: Tensor) -> Tensor | float:
         """This rank's term of a sum that holds g(x). It is not collective."""
