@@ -21,7 +21,7 @@ from torchadmm.penalties.separable import Separable
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.accuracy import Scale, shared_norms
 from torchadmm.solvers.admm.consensus import ROUGH_RHO, ConsensusState, Tuning
-from torchadmm.solvers.admm.equilibrated import Equilibrated
+from torchadmm.solvers.admm.hosted import Hosted
 from torchadmm.solvers.admm.inner.preconditioners import LARGEST_SKETCH
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState
 from torchadmm.solvers.admm.newton_step import NewtonStep
@@ -82,7 +82,7 @@ class ResidualConsensus(Generic[Tested]):
 
     def step(self, state: Tested, turn: Turn) -> Iteration:
         variant, turn.deadline = self.variant(state), min(turn.deadline, self.deadline)
-        splitting = Equilibrated(self.functions, self.penalty, self.solver, variant.accelerated, turn=turn)
+        splitting = Hosted(self.functions, self.penalty, self.solver, variant.accelerated, turn=turn)
         row = step(splitting, variant, state, turn)
         state.steps += row.inner_steps / (len(self.functions) * self.comm.size)
         return row

@@ -36,11 +36,9 @@ class Pairs(Memory):
         self.metric, self.rho = problem.metric, problem.rho
 
     def add(self, problem: Subproblem, start: Candidate, end: Candidate) -> float:
-        """Learn from a step. Returns the accuracy at its end, which is read with the pair's scalars."""
+        """Learn from a step, and return the accuracy at its end."""
         step, change = end.x - start.x, end.residual - start.residual
-        root = problem.scale.sqrt().to(step.dtype)  # the angle between the two is taken in the metric's units
-        lengths = (step * root).norm() * (change / root).norm()
-        energy, most, size, left = floats(step.dot(change), lengths, *map(problem.square, (change, end.residual)))
+        energy, most, size, left = end.measures or floats(*_measures(problem, end, step, change))
         if energy > 1e-10 * most:
             self.secants.add(step, change)
             self.scaling = energy / size
@@ -50,6 +48,12 @@ class Pairs(Memory):
         return -self.secants.solve(residual, lambda v: self.scaling * self.metric.solve(v))
 
 
+def _measures(problem: Subproblem, end: Candidate, step: Tensor, change: Tensor) -> list[Tensor]:
+    root = problem.scale.sqrt().to(step.dtype)  # the angle between the two is taken in the metric's units
+    lengths = (step * root).norm() * (change / root).norm()
+    return [step.dot(change), lengths, problem.square(change), problem.square(end.residual)]
+
+
 class LBFGS:
     def solve(self, problem: Subproblem, state: LocalState, limits: Limits) -> Effort:
         point = problem.start(state)
@@ -57,12 +61,16 @@ class LBFGS:
         pairs = state.recall(Pairs) or Pairs.none(problem)
         pairs.reweigh(problem)
         steps = 0
+
+        def measure(end: Candidate) -> list[Tensor]:
+            return _measures(problem, end, end.x - point.x, end.residual - point.residual)
+
         if limits.guess is not None:
             if problem.lower(point, limits.guess) is limits.guess:
                 point, accuracy = limits.guess, pairs.add(problem, point, limits.guess)
             steps = 1
         while accuracy > 0 and (steps == 0 or (accuracy > target and not limits.exhausted(steps))):
-            better, evaluations = line_search(problem, point, pairs.direction(point.residual))
+            better, evaluations = line_search(problem, point, pairs.direction(point.residual), measure)
             steps += evaluations
             if better is None:
                 if len(pairs.secants) == 0:

@@ -1,6 +1,7 @@
 """A Wolfe line search that keeps working when differences of the objective sink into rounding."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -9,25 +10,36 @@ from torchadmm.devices import floats
 from torchadmm.solvers.admm.inner.subproblem import Candidate, Subproblem
 from torchadmm.terms.smooth import rounding
 
+Measure = Callable[[Candidate], Sequence[Tensor]]
+
 _DECREASE, _CURVATURE = 1e-4, 0.9  # the usual ones for quasi-Newton methods (Nocedal and Wright, 2006)
 _TRIALS = 60  # enough to shrink a step to rounding error
 
 
-def line_search(problem: Subproblem, start: Candidate, direction: Tensor) -> tuple[Candidate | None, int]:
+def line_search(
+    problem: Subproblem, start: Candidate, direction: Tensor, measure: Measure | None = None
+) -> tuple[Candidate | None, int]:
     """A better point along `direction`, or None if there is none, and the number of evaluations made.
 
     Once values no longer resolve a decrease, the derivative decides: on a quadratic, φ'(t) ≤ (2c − 1)·φ'(0) is Armijo's
-    condition (Hager and Zhang, 2005). The scalars of the start are read with those of the first trial.
+    condition (Hager and Zhang, 2005).
+
+    A trial takes one read, which also brings the scalars that the caller would next `measure` of it.
     """
     image, slope = problem.proximal(direction), start.residual.dot(direction)
 
-    def evaluate(x: Tensor, step: float) -> Candidate:
+    def evaluate(x: Tensor, step: float, *scalars: Tensor) -> tuple[Candidate, list[float]]:
+        """The trial, and the `scalars` followed by φ' there."""
         value, gradient = problem.function.value_and_gradient(x)
-        return Candidate(x, value, gradient, (gradient - start.gradient).add_(image, alpha=step).add_(start.residual))
+        trial = Candidate(x, value, gradient, (gradient - start.gradient).add_(image, alpha=step).add_(start.residual))
+        # A quadratic's answer lies elsewhere, and on the host a read is free, unlike the measures of a refused trial.
+        wanted = () if measure is None or problem.function.quadratic or x.is_cpu else measure(trial)
+        numbers, count = floats(*scalars, trial.residual.dot(direction), *wanted), len(scalars) + 1
+        return Candidate(*trial[:4], numbers[count:]), numbers[:count]
 
-    trial = evaluate((start.x + direction).where(slope < 0, start.x), 1.0)  # the direction may hold NaN
-    derivative, own_derivative, added_curvature, trial_derivative = floats(
-        slope, start.gradient.dot(direction), image.dot(direction), trial.residual.dot(direction)
+    first = (start.x + direction).where(slope < 0, start.x)  # a direction that does not descend may hold NaN
+    trial, (derivative, own_derivative, added_curvature, trial_derivative) = evaluate(
+        first, 1.0, slope, start.gradient.dot(direction), image.dot(direction)
     )
     if not derivative < 0:
         return None, 1
@@ -40,8 +52,7 @@ def line_search(problem: Subproblem, start: Candidate, direction: Tensor) -> tup
             x = torch.add(start.x, direction, alpha=step)
             if high < math.inf and torch.equal(x, (best or start).x):
                 return best, trials - 1
-            trial = evaluate(x, step)
-            trial_derivative = float(trial.residual.dot(direction))
+            trial, (trial_derivative,) = evaluate(x, step)
         if problem.function.quadratic and trial_derivative > derivative:
             fraction = derivative / (derivative - trial_derivative)
             # φ falls by t·φ'(0)/2 to its least value, and the added terms account for the rest.

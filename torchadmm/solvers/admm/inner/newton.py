@@ -48,7 +48,10 @@ class NewtonPCG:
             steps, factors.waste = steps + setup + products + evaluations, factors.waste + max(products - 1, 0)
             if better is None:
                 break
-            point, accuracy = better, problem.norm(better.residual)
+            point, accuracy = (
+                better,
+                problem.root(*better.measures) if better.measures else problem.norm(better.residual),
+            )
             rest = -length * precondition(point.residual) if limits.look_ahead else None
         state.keep(point, factors)
         return Effort(target, accuracy, steps, rest)
@@ -68,7 +71,7 @@ def _newton_step(
     if products == 0:
         return None, 0, 0, length
     if not problem.function.quadratic:
-        better, evaluations = line_search(problem, point, move)
+        better, evaluations = line_search(problem, point, move, lambda end: [problem.square(end.residual)])
         return better, products, evaluations, length
     change = -point.residual - left - problem.proximal(move)  # H·move, which PCG has already paid for
     value = point.value + dot(point.gradient + change / 2, move)

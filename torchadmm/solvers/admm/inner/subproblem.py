@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
@@ -34,6 +35,7 @@ class Candidate(NamedTuple):
     value: float  # of f alone
     gradient: Tensor  # of f alone
     residual: Tensor  # the gradient of the whole subproblem
+    measures: Sequence[float] = ()  # what a line search was asked to read of it, if it did
 
 
 @dataclass
