@@ -16,16 +16,17 @@ def full_precision(device: torch.device) -> Iterator[None]:
     torch has flags for these, and newer releases also a tree of `fp32_precision` values. Reading a flag that the tree
     contradicts raises, and setting a flag rewrites the tree. So both are set, and the tree is restored last.
     """
+    cudnn = device.type == "cuda" or torch.cuda.is_initialized()  # a function of a host vector may use a GPU too
     with ExitStack() as undo:
         # Inside torch.autocast(enabled=False), a module's own autocast would keep its casts of outdated weights.
         for kind in ("cpu", "cuda"):
             undo.callback(torch.set_autocast_enabled, kind, torch.is_autocast_enabled(kind))
             torch.set_autocast_enabled(kind, False)
         if hasattr(torch._C, "_set_fp32_precision_setter"):
-            _clear_tree(undo, cudnn=device.type == "cuda")
+            _clear_tree(undo, cudnn)
         undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
         torch.set_float32_matmul_precision("highest")
-        if device.type == "cuda" and _cudnn_flag():
+        if cudnn and _cudnn_flag():
             undo.callback(setattr, torch.backends.cudnn, "allow_tf32", True)
             torch.backends.cudnn.allow_tf32 = False
         yield
