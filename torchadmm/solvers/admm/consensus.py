@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torchadmm.devices import floats
@@ -86,7 +87,7 @@ class Consensus:
         residual = local.x - state.z
         value: Tensor | float = 0.0 if guess is None else guess.value
         if guess is None and local.gradient is not None:
-            value = local.value - local.gradient.dot(residual).double()
+            value = torch.rsub(local.gradient.dot(residual).double(), local.value)
         return Proposal(residual if effort.rest is None else residual + effort.rest, effort, [value])
 
     def z_step(self, state: ConsensusState, message: Message, iteration: int) -> Tensor:

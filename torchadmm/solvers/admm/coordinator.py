@@ -5,7 +5,6 @@ Every rank runs it on the same sums, so all take each decision alike and no rank
 
 import math
 import time
-from decimal import Context, Decimal
 from statistics import fmean
 
 import numpy as np
@@ -19,7 +18,7 @@ from torchadmm.solvers.admm.state import State
 
 _LARGEST_BUDGET = 3200  # inner steps; a solve that needs more has the wrong solver
 _RHO_PATIENCE = 8  # iterations; a change costs the accelerator its memory, so one ragged residual must not cause it
-_PORTABLE = Context(prec=9)  # its ln and exp are correctly rounded, where those of two machines' C libraries may differ
+_HALVINGS = 20  # of a logarithm, which leave `_log` and `_exp` nine digits
 _RHO_DEAD_ZONE = 1.3862944  # ln 4; the rate is flat near the best rho
 _RHO_LARGEST_CHANGE = 2.3025851  # ln 10; the ratio of the residuals is only a rough guide
 
@@ -75,18 +74,31 @@ def balance(state: State, primal: float, dual: float, slowing: float = 2.0) -> N
     if not 0 < primal + dual < math.inf:
         return
     floor = 1e-3 * (primal + dual)
-    control.imbalances.append(float(_PORTABLE.ln(Decimal((primal + floor) / (dual + floor)))))
+    control.imbalances.append(_log((primal + floor) / (dual + floor)))
     patience = _RHO_PATIENCE + int(slowing * control.rho_changes)
     del control.imbalances[:-patience]
     imbalance = fmean(control.imbalances)
     if len(control.imbalances) < patience or abs(imbalance) < _RHO_DEAD_ZONE:
         return
-    change = min(max(imbalance / 2, -_RHO_LARGEST_CHANGE), _RHO_LARGEST_CHANGE)
-    rho = state.rho * float(_PORTABLE.exp(Decimal(change)))
+    rho = state.rho * _exp(min(max(imbalance / 2, -_RHO_LARGEST_CHANGE), _RHO_LARGEST_CHANGE))
     if 1e-30 < rho < 1e30:
         state.rho = rho
         control.rho_changes += 1
         state.forget()
+
+
+def _log(x: float) -> float:
+    """By square roots, whose bits IEEE 754 fixes. Those of math.log depend on each machine's C library."""
+    for _ in range(_HALVINGS):
+        x = math.sqrt(x)
+    return math.ldexp(x - 1 / x, _HALVINGS - 1)
+
+
+def _exp(x: float) -> float:
+    power = (2**_HALVINGS + x / 2) / (2**_HALVINGS - x / 2)
+    for _ in range(_HALVINGS):
+        power *= power
+    return power
 
 
 def _solvers(pacing: Pacing, workers: int) -> int:

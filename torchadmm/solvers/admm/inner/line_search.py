@@ -37,7 +37,10 @@ def line_search(
         numbers, count = floats(*scalars, trial.residual.dot(direction), *wanted), len(scalars) + 1
         return Candidate(*trial[:4], numbers[count:]), numbers[:count]
 
-    first = (start.x + direction).where(slope < 0, start.x)  # a direction that does not descend may hold NaN
+    if slope.is_cpu and not float(slope) < 0:
+        return None, 0
+    # A device's slope is not yet known, and a direction that does not descend may hold NaN.
+    first = start.x + (direction if slope.is_cpu else direction.where(slope < 0, 0.0))
     trial, (derivative, own_derivative, added_curvature, trial_derivative) = evaluate(
         first, 1.0, slope, start.gradient.dot(direction), image.dot(direction)
     )
