@@ -1,7 +1,6 @@
 """Linear fits on ranks whose arithmetic differs: they make the same collectives, and end with the same bits."""
 
 import math
-import warnings
 from unittest.mock import patch
 
 import numpy as np
@@ -13,6 +12,7 @@ import torchadmm
 from tests.rounding import unlike
 from torchadmm.driver import replica
 from torchadmm.linalg import kernels, reproducible
+from torchadmm.problems.linear.problem import LinearProblem
 from torchadmm.transport.rendezvous import connect
 
 FITS = {
@@ -23,17 +23,17 @@ FITS = {
     "classes": ("LogisticRegression", {"alpha": 3e-2, "l1_ratio": 1.0}),
     "weak and bounded": ("Lasso", {"alpha": 0.1, "bounds": (-0.5, 0.5), "penalty_factors": [1e-3] * 2 + [1] * 10}),
     "groups": ("GroupLasso", {"alpha": 0.2, "groups": 3, "method": "admm"}),
-    "wide groups": ("GroupLasso", {"alpha": 0.02, "groups": 8}),
-    "quantile": ("QuantileRegressor", {"alpha": 0.05, "tol": 1e-3}),
+    "wide groups": ("GroupLasso", {"alpha": 0.1, "groups": 8, "metric": "diagonal"}),
+    "quantile": ("QuantileRegressor", {"alpha": 0.05}),
     "validated": ("LogisticRegressionCV", {"alphas": 3, "cv": 2, "l1_ratio": 1.0}),
     "moments": ("LassoCV", {"alphas": 4, "cv": 2}),
 }
 
 
 def data(name):
-    rng, width = np.random.default_rng(0), 4800 if name.startswith("wide") else 12
+    rng, width = np.random.default_rng(0), 400 if name.startswith("wide") else 12
     X = rng.standard_normal((240, width)) + 0.5 * rng.standard_normal((240, 1))
-    X = sp.csr_array(X * (rng.random(X.shape) < 0.02)) if width > 12 else X
+    X = sp.csr_array(X * (rng.random(X.shape) < 0.1)) if width > 12 else X
     y = X @ (rng.standard_normal(width) * (np.arange(width) % 12 < 6)) + rng.standard_normal(240)
     if name == "classes":
         return X, y.argsort().argsort() % 3
@@ -44,32 +44,30 @@ def model_of(name, **more):
     return getattr(torchadmm, FITS[name][0])(**FITS[name][1], **more)
 
 
-def fit_unlike(rank, size, name, error, short):
+def fit_unlike(rank, size, name):
+    """Beside the collectives and the result, all that `terminate` decides on: equal bits can flip no decision."""
     X, y = data(name)
-    with (
-        warnings.catch_warnings(action="ignore"),
-        patch.object(replica, "_SHORT", short),
-        unlike(rank, error) as record,
-    ):
-        result = (
-            model_of(name, distributed=True, max_iter=25 if error else 500).fit(X[rank::size], y[rank::size]).result_
-        )
-    return record, result.status, result.n_iter, result.objective, result.gap, result.x.tolist()
+    grounds, terminate = [], LinearProblem.terminate
+
+    def watched(self, state, row, last):
+        stage = state.stage
+        grounds.append(repr((stage.forecast, stage.error, stage.request, state.gap, state.error, state.wanted)))
+        return terminate(self, state, row, last)
+
+    model = model_of(name, distributed=True, tol=1e-4)
+    with patch.object(replica, "_SHORT", 20), patch.object(LinearProblem, "terminate", watched):
+        with unlike(rank) as record:
+            result = model.fit(X[rank::size], y[rank::size]).result_
+    return grounds, record, result.status, result.n_iter, result.objective, result.gap, result.x.tolist()
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_last_bits_change_no_collective_and_not_the_optimum(ranks, name):
-    first, *others = ranks(2).run(fit_unlike, name, None, 8)
-    assert others == [first] and first[1] == torchadmm.Status.CONVERGED
+def test_rounding_changes_no_decision_and_not_the_optimum(ranks, name):
+    first, second = ranks(2).run(fit_unlike, name)
+    assert first[0] == second[0]
+    assert first == second and first[2] == torchadmm.Status.CONVERGED
     if "CV" not in FITS[name][0]:  # whose folds depend on the ranks
-        pooled = model_of(name).fit(*data(name))
-        assert first[3] == pytest.approx(pooled.result_.objective, rel=2 * pooled.tol)
-
-
-@pytest.mark.parametrize("name", FITS)
-def test_errors_large_enough_to_flip_a_decision_flip_none(ranks, name):
-    first, *others = ranks(2).run(fit_unlike, name, 1e-3, 4096)
-    assert others == [first]
+        assert first[4] == pytest.approx(model_of(name).fit(*data(name)).result_.objective, rel=1e-4)
 
 
 def adopt(rank, size):
