@@ -55,9 +55,8 @@ def fit_unlike(rank, size, name):
         return terminate(self, state, row, last)
 
     model = model_of(name, distributed=True, tol=1e-4)
-    with patch.object(replica, "_SHORT", 20), patch.object(LinearProblem, "terminate", watched):
-        with unlike(rank) as record:
-            result = model.fit(X[rank::size], y[rank::size]).result_
+    with patch.object(replica, "_SHORT", 20), patch.object(LinearProblem, "terminate", watched), unlike(rank) as record:
+        result = model.fit(X[rank::size], y[rank::size]).result_
     return grounds, record, result.status, result.n_iter, result.objective, result.gap, result.x.tolist()
 
 
