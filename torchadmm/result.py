@@ -89,6 +89,7 @@ class Result:
     metric: str = "scalar"
     x_solver: str = "closed_form"
     resumed_from: int | None = None
+    plan: dict[str, float] | None = field(default=None, repr=False)
     history: list[Iteration] = field(default_factory=list, repr=False)
 
     @property

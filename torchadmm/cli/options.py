@@ -85,6 +85,7 @@ SOLVER = {
     "forcing": Option(word, "RULE", f"the local solves' accuracy; naming a rule selects ADMM: {_RULES}"),
     "rho": Option(number, "RHO", "the ADMM penalty parameter (default: adaptive)"),
     "relaxation": Option(number, "A", "over-relaxation, between 0 and 2"),
+    "plan": Option(values.rates, "RATES", "choose for these rates, as a report gives them, and measure none"),
     "warm_start": Option(path, "MODEL", "start from this model's coefficients"),
 }
 CLUSTER = {

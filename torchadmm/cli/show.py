@@ -31,7 +31,7 @@ def run(given: Given) -> int:
 
 def summary(model: Any) -> dict[str, Any]:
     """The outcome of a fit, and the model's size."""
-    facts = {name: getattr(model.result_, name) for name in (*_OUTCOME, "metric", "x_solver")} | {
+    facts = {name: getattr(model.result_, name) for name in (*_OUTCOME, "metric", "x_solver", "plan")} | {
         "estimator": type(model).__name__,
         "alpha": model.alpha if "alpha" in model.get_params() else model.alpha_,
         "l1_ratio": model.l1_ratio,

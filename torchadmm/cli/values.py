@@ -1,6 +1,7 @@
 """From a flag's text, or a configuration file's value, to an option's value. Each takes the option's name first."""
 
 import csv
+import json
 import math
 import os
 from collections.abc import Callable
@@ -114,3 +115,15 @@ def by_name(each: Parse, otherwise: Parse) -> Parse:
         return otherwise(name, value)
 
     return parse
+
+
+def rates(name: str, value: Any) -> Any:
+    """As `by_name`, or the JSON object of a report."""
+
+    def reported(name: str, value: Any) -> Any:
+        with suppress(ValueError, TypeError, RecursionError):
+            if isinstance(found := json.loads(value), dict):
+                return found
+        raise InputError(f"{name} must be NAME=RATE,NAME=RATE, or the plan of a report; got {value!r}.")
+
+    return by_name(number, reported)(name, value)

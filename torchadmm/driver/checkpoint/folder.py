@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchadmm import __version__, storage
+from torchadmm.devices import HOST
 from torchadmm.driver.checkpoint.identity import Fingerprint
 from torchadmm.driver.checkpoint.tree import Tree
 from torchadmm.errors import InputError
@@ -39,15 +40,16 @@ class Saved:
 
 class Folder:
     def __init__(self, path: str, identity: Fingerprint, rank: int, size: int, device: torch.device) -> None:
-        self.path = Path(path.replace("{rank}", str(rank))).expanduser()
+        self.path = _own(path, rank)
         self.identity, self.rank, self.device = identity, rank, device
-        self._layout = json.dumps([__version__, rank, size, identity.local])
+        self._setting = _setting(size, device)
+        self._layout = json.dumps([__version__, rank, size, identity.local, *[device.type] * (device != HOST)])
 
     def open(self) -> list[Saved]:
         """This rank's intact saves and the newest of any rank, newest first. Refuses a folder that cannot serve."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            files = self._files()
+            files = _files(self.path)
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"cannot use {self.path} as a checkpoint folder: {cause}.") from error
@@ -68,26 +70,23 @@ class Folder:
         storage.require_writable(self.path / f"write-test.rank-{self.rank}")
 
     def write(self, state: object, ended: bool, consensus: Tensor, history: list[Iteration], run: str) -> None:
-        tree = Tree({"consensus": consensus.double().numpy(force=True)})
+        tree = Tree({"consensus": consensus.double().numpy(force=True)}, device=self.device)
         content = {
             "iteration": len(history),
             "settings": self.identity.facts,
             "measures": self.identity.measures,
             "history": [vars(row) for row in history],
+            "plan": {"setting": self._setting, "rates": self.identity.plan},
             "exact": {"layout": self._layout, "run": run, "ended": ended, "state": tree.encode(state, "exact")},
         }
         file = self.path / f"iteration-{len(history):06d}.rank-{self.rank}.safetensors"
         storage.write(file, tree.arrays, content, kind="checkpoint", version=VERSION)
 
     def prune(self, keep: set[int | None], *, all_ranks: bool) -> None:
-        for iteration, rank, file in self._files():
+        for iteration, rank, file in _files(self.path):
             if iteration not in keep and (all_ranks or rank == self.rank):
                 with suppress(OSError):  # another rank may have been quicker
                     file.unlink()
-
-    def _files(self) -> list[tuple[int, int, Path]]:
-        matches = (_NAME.fullmatch(file.name) for file in self.path.iterdir())
-        return [(int(match[1]), int(match[2]), self.path / match[0]) for match in matches if match]
 
     def _read(self, file: Path) -> Saved:
         arrays, content = storage.read(file, kind="checkpoint", version=VERSION)
@@ -106,3 +105,33 @@ class Folder:
                 state = Tree(arrays, device=self.device).decode(exact["state"])
                 return replace(saved, run=exact["run"], state=state, ended=exact["ended"])
         return saved
+
+
+def kept_plan(path: str, rank: int, size: int, device: torch.device) -> Any:
+    """That of this rank's newest intact save, if its run had this release, as many ranks and this kind of device.
+
+    A run needs it before it can tell whose the folder is. So it raises nothing, and `Folder.open` reports any fault.
+    """
+    with suppress(OSError):
+        for _, owner, file in sorted(_files(_own(path, rank)), reverse=True):
+            with suppress(InputError):
+                if owner == rank:
+                    match storage.read(file, kind="checkpoint", version=VERSION)[1]:
+                        case {"plan": {"setting": setting, "rates": rates}} if setting == _setting(size, device):
+                            return rates
+                    return None
+    return None
+
+
+def _setting(size: int, device: torch.device) -> list[Any]:
+    return [__version__, size, device.type]
+
+
+def _own(path: str, rank: int) -> Path:
+    return Path(path.replace("{rank}", str(rank))).expanduser()
+
+
+def _files(folder: Path) -> list[tuple[int, int, Path]]:
+    """The iteration, the rank and the path of each save."""
+    matches = (_NAME.fullmatch(file.name) for file in folder.iterdir())
+    return [(int(match[1]), int(match[2]), folder / match[0]) for match in matches if match]

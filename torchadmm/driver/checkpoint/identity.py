@@ -18,6 +18,7 @@ class Fingerprint:
     measures: dict[str, list[float]]  # sums, and so equal only within `rounding` times their largest entry
     local: Any  # a checkpoint that differs in this alone is of the same problem, so its consensus is used
     rounding: float = 1e-8
+    plan: Any = None  # what the run's choices were made for. It is kept for a resumed run, and never compared
 
     def difference(self, settings: dict[str, Any], measures: dict[str, list[float]]) -> str | None:
         """The first entry in which a stored fingerprint differs. An entry that only one side has does not count."""

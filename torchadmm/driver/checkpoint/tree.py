@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchadmm.devices import HOST
 from torchadmm.errors import InputError
 from torchadmm.result import Status
 
@@ -26,7 +27,7 @@ class Tree:
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     records: Mapping[str, type] | None = None  # by name; None stands for all of this package's, as "module:Class"
-    device: torch.device | str = "cpu"
+    device: torch.device = HOST  # of the run. A tensor that it keeps on the host comes back there
     _tensors: dict[int | str, Any] = field(default_factory=dict)
 
     def encode(self, value: Any, name: str) -> Any:
@@ -85,7 +86,8 @@ class Tree:
             case {"type": "tensor", "value": {"name": name} as array}:
                 if name not in self._tensors:
                     dtype = torch.bfloat16 if node.get("bfloat16") else None
-                    tensor = torch.from_numpy(self.decode(array)).to(self.device, dtype, copy=True)
+                    device = HOST if node.get("host") else self.device
+                    tensor = torch.from_numpy(self.decode(array)).to(device, dtype, copy=True)
                     self._tensors[name] = tensor.T if node.get("transposed") else tensor
                 return self._tensors[name]
             case {"type": "labels", "dtype": dtype, "shape": shape, "items": items}:
@@ -108,7 +110,8 @@ class Tree:
         bfloat = value.dtype == torch.bfloat16  # NumPy has none
         plain = value.float() if bfloat else value
         array = self.encode((plain.T if transposed else plain).numpy(force=True), name)
-        return {"type": "tensor", "value": array, "transposed": transposed, "bfloat16": bfloat}
+        node = {"type": "tensor", "value": array, "transposed": transposed, "bfloat16": bfloat}
+        return node | {"host": True} if value.is_cpu and self.device != HOST else node
 
     def _record(self, label: str) -> type | None:
         if self.records is not None:

@@ -23,7 +23,7 @@ _OPENING = 3  # passes before a refinement's first product
 class Clock:
     """The cost model, in this machine's seconds. Each rank has its own, so its opinions are summed."""
 
-    costs: Costs
+    costs: Costs  # at today's rates, as all prices that it is shown must be
     comm: Communicator
     began: float
     timed: bool  # some rank has a time limit

@@ -1,4 +1,4 @@
-"""The choices behind `auto`. They see only pooled sizes and a rounded latency, so all ranks choose alike."""
+"""The choices behind `auto`. They see only pooled sizes and the plan, so all ranks choose alike."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.blocks import LARGEST_BLOCKS
 from torchadmm.metrics.measurement import Request
-from torchadmm.problems.linear.prices import DENSE_ENTRY, LOW_RANK_COORDINATE, OVERHEAD, Prices
+from torchadmm.problems.linear.prices import OVERHEAD, Prices
 
 # Rows for each coordinate. A smaller sample is too poor a model to be worth assembling.
 _SAMPLE_IF_SPARSE, _SAMPLE_IF_DENSE = 12, 4
@@ -118,7 +118,7 @@ class Costs(Prices):
 
     def pairs(self, size: int) -> int:
         """How many secants L-BFGS keeps: as many as it can read in a fraction of a gradient's time, within a cap."""
-        cheap = int(_SECANT_SHARE * self.iteration(size) * self.ranks / (5 * size * DENSE_ENTRY))
+        cheap = int(_SECANT_SHARE * self.iteration(size) * self.ranks / self._reading(5 * size))
         return max(min(cheap, _MOST_PAIRS, _MOST_SECANTS // (2 * size)), _LEAST_PAIRS)
 
     def slices(self, size: int) -> list[int] | None:
@@ -138,7 +138,8 @@ class Costs(Prices):
 
     def long_z_step(self, size: int, model: Request) -> bool:
         """Whether the factorisations of one step may outlast a time limit, and dwarf one more round."""
-        return model.metric == "full" and self._factorisation(size) > _LONG_FACTORISATION + self.latency
+        today = self.today
+        return model.metric == "full" and today._factorisation(size) > _LONG_FACTORISATION + today.latency
 
     def earns_a_root(self, size: int, iterations: int) -> bool:
         """Rent or buy: whether so many iterations have cost as much as a run of square-root Newton would."""
@@ -182,5 +183,5 @@ class Costs(Prices):
 
     def _model(self, size: int) -> float:
         if self.sparse:
-            return 20 * size * LOW_RANK_COORDINATE
+            return 20 * size * self._coordinate(smooth=False)
         return self._assembly(size, min(self.rows, _SAMPLE_IF_DENSE * size)) + 3 * self._factorisation(size)

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from dataclasses import asdict
 
 import numpy as np
 import torch
@@ -19,8 +20,8 @@ from torchadmm.transport.communicator import Communicator
 _BLOCK_ENTRIES = 1 << 20  # copied to the host at once
 
 
-def fingerprint(data: Data, penalty: Regulariser, plan: str, comm: Communicator) -> Fingerprint:
-    """Collective. A state that was made under another `plan` is of no use, though its consensus is."""
+def fingerprint(data: Data, penalty: Regulariser, strategy: str, comm: Communicator) -> Fingerprint:
+    """Collective. A state that was made under another `strategy` is of no use, though its consensus is."""
     facts = {
         "the number of rows": data.costs.rows,
         "the number of features": data.costs.features,
@@ -39,8 +40,9 @@ def fingerprint(data: Data, penalty: Regulariser, plan: str, comm: Communicator)
         "the data (offsets)": offsets,
         "the penalty": penalty.value(data.to_solver(model))[None],
     }
-    local = [plan, *map(_checksum, data.shards)]
-    return Fingerprint(facts, {name: numbers.tolist() for name, numbers in measures.items()}, local)
+    local = [strategy, *map(_checksum, data.shards)]
+    listed = {name: numbers.tolist() for name, numbers in measures.items()}
+    return Fingerprint(facts, listed, local, plan=asdict(data.costs.plan))
 
 
 def _row_sums(shard: Shard) -> Tensor:

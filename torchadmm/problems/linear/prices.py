@@ -1,25 +1,23 @@
-"""Seconds for one rank, from flops, bytes and the link.
-
-The rates are those of one CPU core. Only their ratios matter, and a wrong guess costs time, never accuracy.
-"""
+"""Seconds for one rank, from flops and bytes, at the rates of a plan. A wrong guess costs time, never accuracy."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from torchadmm.metrics.measurement import Request
 from torchadmm.problems.linear.gram import SPARSE_PAIR
+from torchadmm.problems.planning.plan import Plan
 
-DENSE_ENTRY = 0.5e-9  # reading one entry in a product
-_SPARSE_ENTRY = 1.5e-9
-_SCORE = 10e-9  # the loss of one score
-_COPIED_ENTRY = 3e-9  # gathering and standardising one
-_GRAM_FLOP = 1 / 80e9  # in float32
-_FACTOR_FLOP = 1 / 25e9
-LOW_RANK_COORDINATE = 1e-6  # a z-step under a low-rank model, for each coordinate
-_SMOOTH_COORDINATE = 25e-9  # a step of L-BFGS
-OVERHEAD = 1e-3  # of the interpreter, and of a collective on a local link
-_SLOW_LINK = 8e-3  # shorter waits are within the scheduler's noise
-_BYTE = 2e-9  # packing and sending one on a local link
+# Work on the rows, as the bytes that a product would read in the same time.
+_DENSE_ENTRY = 8
+_SPARSE_ENTRY = 24
+_SCORE = 160  # the loss of one score
+_COPIED_ENTRY = 48  # gathering and standardising one
+# Work on the model's own vectors, likewise.
+_LOW_RANK_COORDINATE = 16_000  # a z-step under a low-rank model, for each coordinate
+_SMOOTH_COORDINATE = 400  # a step of L-BFGS
+_PACKED_BYTE = 8  # folding and packing one to send, which no link is faster than
+OVERHEAD = 1e-3  # seconds: of the interpreter, which also launches a device's kernels, and of a local collective
 _WINDOW = 6e6  # bytes that TCP carries in one latency
 _DIAGONAL = 6  # products: a new diagonal takes up to three, and sets back the secants that corrected the old one
 _TALL = 12  # rows for each coordinate; with fewer, a sparse matrix's Gram matrix is cheap but nearly singular
@@ -38,15 +36,21 @@ class Prices:
     collinear: bool  # so that nothing should be in float32
     ranks: int
     workers: int
-    latency: float
     quadratic: bool
     hinged: bool  # the loss has a kink
     huber: bool  # its slope has one
+    on_device: bool = False  # there, the Gram matrix of sparse rows is a dense product
+    plan: Plan = field(default_factory=Plan)
+    measured: Plan | None = None  # where the plan was given, this machine's rates may be others
 
-    @staticmethod
-    def rounded(wait: float) -> float:
-        """A measured latency, so coarsely that a run repeats."""
-        return 4.0 ** round(math.log(wait, 4)) if wait > _SLOW_LINK else 0.0
+    @property
+    def today(self) -> Self:
+        """At this machine's rates, for time limits."""
+        return self if self.measured is None or self.measured == self.plan else replace(self, plan=self.measured)
+
+    @property
+    def latency(self) -> float:
+        return self.plan.latency
 
     @property
     def negligible(self) -> bool:
@@ -55,8 +59,8 @@ class Prices:
 
     def iteration(self, size: int, model: Request | None = None, gradients: float = 1.0, smooth: bool = False) -> float:
         """One iteration on a working set of `size` coordinates, with the z-step if its model is given."""
-        scores = _SCORE * self.rows * self.outputs / self.ranks
-        z_step = 0.0 if model is None else size * (_SMOOTH_COORDINATE if smooth else LOW_RANK_COORDINATE)
+        scores = self._on_rows(_SCORE) * self.rows * self.outputs / self.ranks
+        z_step = 0.0 if model is None else size * self._coordinate(smooth)
         z_step = self._factorisation(size) if model and model.metric == "full" else z_step
         return gradients * (2 * self._product(size) + scores) + z_step + OVERHEAD + self.latency
 
@@ -69,20 +73,35 @@ class Prices:
             return count * each
         return (_DIAGONAL + request.rank / 2) * self._product(size)
 
+    def _on_rows(self, work: float) -> float:
+        return work / self.plan.data_bandwidth
+
+    def _on_vectors(self, work: float) -> float:
+        return work / self.plan.algebra_bandwidth
+
+    def _coordinate(self, smooth: bool) -> float:
+        return self._on_vectors(_SMOOTH_COORDINATE if smooth else _LOW_RANK_COORDINATE)
+
+    def _reading(self, numbers: int) -> float:
+        """One pass over so many of the model's own numbers."""
+        return numbers * self._on_vectors(_DENSE_ENTRY)
+
     def _product(self, size: int) -> float:
         entries = self.rows * min(size, self.features)
-        seconds = min(entries / 4, self.entries) * _SPARSE_ENTRY if self.sparse else entries * DENSE_ENTRY
+        entries, each = (min(entries / 4, self.entries), _SPARSE_ENTRY) if self.sparse else (entries, _DENSE_ENTRY)
+        seconds = entries * self._on_rows(each)
         more_outputs = (self.outputs - 1) / (4 if self.sparse else 8)  # they share the reading of the entries
         return seconds * (1 + more_outputs) / self.ranks / (2 if self.float32 and not self.sparse else 1)
 
     def _factorisation(self, size: int) -> float:
-        return size**3 / 3 * _FACTOR_FLOP + 4 * DENSE_ENTRY * size**2
+        return size**3 / 3 * (1 / self.plan.factor_flops) + 4 * self._reading(size**2)
 
     def _row(self, size: int) -> float:
-        tall = self.sparse and self.outputs == 1 and self.rows >= _TALL * size
+        tall = self.sparse and self.outputs == 1 and self.rows >= _TALL * size and not self.on_device
         entries = self.entries / self.rows if tall else math.inf
-        dense = size * _COPIED_ENTRY + size**2 * _GRAM_FLOP
-        return min(dense, (SPARSE_PAIR * _GRAM_FLOP * entries + 4 * _COPIED_ENTRY) * entries) / self.ranks
+        copied, flop = self._on_rows(_COPIED_ENTRY), 1 / self.plan.gram_flops
+        return min(size * copied + size**2 * flop, (SPARSE_PAIR * flop * entries + 4 * copied) * entries) / self.ranks
 
     def _assembly(self, size: int, rows: int) -> float:
-        return rows * self._row(size) + 4 * size**2 * (_BYTE + self.latency / _WINDOW)
+        byte = max(1 / self.plan.link_bandwidth, self._on_vectors(_PACKED_BYTE))
+        return rows * self._row(size) + 4 * size**2 * (byte + self.latency / _WINDOW)
