@@ -12,13 +12,13 @@ from torchadmm.linalg.matrix import Matrix
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.problems.linear.statistics import Standardised, moments, standardise
+from torchadmm.problems.planning.planner import Planner
 from torchadmm.terms.losses import Hinged, Huber, Loss
 from torchadmm.transport.communicator import Communicator
 
 _FLOAT32 = 1e-7
 _ULPS = 4e-16  # two units in the last place: the error of a column that was computed from a few others
 _COLLINEAR = 10.0  # mean ÷ deviation; uncentred columns beyond it are too alike for float32 to tell apart
-_DOUBTFUL, _LARGE = 0.03, 5e6  # seconds, a few time slices; and entries, whose fit takes many such waits
 _RANGE = 1e9  # of the columns' deviations, within which squares and small slopes stay normal numbers in float32
 
 
@@ -58,7 +58,9 @@ class Data:
     noise: float  # the relative rounding of products in float32, or 0 if they should be in float64 from the start
 
     @classmethod
-    def prepare(cls, rows: Rows, loss: Loss, *, fit_intercept: bool, shards: int, comm: Communicator) -> "Data":
+    def prepare(
+        cls, rows: Rows, loss: Loss, *, fit_intercept: bool, shards: int, planner: Planner, comm: Communicator
+    ) -> "Data":
         """Collective."""
         count = rows.matrix.shape[0]
         cuts = [slice(*pair) for pair in pairwise(count * k // shards for k in range(shards + 1))]
@@ -71,15 +73,15 @@ class Data:
             targets, offset = targets - offset, None
 
         mean_offset = 0.0 if offset is None else float(offset @ all_weights)
-        kinds = [rows.matrix.sparse, count > 0 and rows.matrix.dtype == torch.float64]
+        kinds = [rows.matrix.sparse, count > 0 and rows.matrix.dtype == torch.float64, comm.device.type != "cpu"]
         sizes = all_weights.new_tensor([mean_offset, count, rows.matrix.entries, *kinds])
         columns = [DenseMatrix(targets.T[cut]) for cut in cuts]
-        y_sums, x_sums, sizes, waits = comm.sum(
-            moments(columns, weights), moments(matrices, weights), sizes, _waits(comm)
-        )
+        rates = planner.report(comm, rows.matrix.entries, rows.matrix.shape[1], len(targets))
+        y_sums, x_sums, sizes, rates = comm.sum(moments(columns, weights), moments(matrices, weights), sizes, rates)
         y = standardise("y", columns, weights, y_sums, fit_intercept, comm)
         x = standardise("X", matrices, weights, x_sums, fit_intercept, comm)
-        offset_sum, all_rows, entries, sparse, double = sizes.tolist()
+        offset_sum, all_rows, entries, sparse, double, on_device = sizes.tolist()
+        plan, today = planner.settle(comm, rates)
 
         shift, unit = 0.0, 1.0
         if loss.degree is not None:
@@ -102,10 +104,12 @@ class Data:
             collinear=not fit_intercept and x.off_centre > _COLLINEAR,
             ranks=comm.size,
             workers=comm.size * shards,
-            latency=_latency(float(waits.min()), entries, comm),
             quadratic=loss.quadratic,
             hinged=isinstance(loss, Hinged),
             huber=isinstance(loss, Huber),
+            on_device=on_device > 0,
+            plan=plan,
+            measured=today,
         )
         curvature, noise = loss.mean_curvature(y.mean), _noise(x, costs)
         return cls(parts, loss, fit_intercept, x.mean, x.deviation, shift, unit, start, curvature, costs, noise)
@@ -148,21 +152,6 @@ class Data:
         if len(intercept) > 1:  # adding a constant to every class changes nothing
             intercept = intercept - intercept.mean()
         return torch.cat([coefficients, intercept[:, None]], dim=1)
-
-
-def _waits(comm: Communicator) -> Tensor:
-    """The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency."""
-    waits = torch.zeros(comm.size, dtype=torch.float64, device=comm.device)
-    waits[comm.rank] = comm.shortest_wait
-    return waits
-
-
-def _latency(wait: float, entries: float, comm: Communicator) -> float:
-    """Collective. A busy scheduler can pass for a slow link, so a large fit spends two rounds on a second opinion."""
-    if Costs.rounded(wait) and wait < _DOUBTFUL and entries > _LARGE:
-        comm.sum(_waits(comm))
-        wait = float(comm.sum(_waits(comm))[0].min())
-    return Costs.rounded(wait)
 
 
 def _noise(x: Standardised, costs: Costs) -> float:

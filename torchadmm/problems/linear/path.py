@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -48,7 +48,7 @@ class _PathCosts(Costs):
 
 
 def _for_a_path(data: Data) -> Data:
-    return replace(data, costs=_PathCosts(**asdict(data.costs)))
+    return replace(data, costs=_PathCosts(**vars(data.costs)))
 
 
 def null_model(data: Data, family: Family, options: Options, comm: Communicator) -> tuple[Tensor, float]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any, Generic
 
@@ -69,7 +69,7 @@ class LinearProblem(Generic[SolverState]):
         self.usable = self.data.spread(self.data.deviation, float(self.data.fit_intercept)) > 0
         self.idle = ~self.usable
         self.start: Tensor | None = None  # a warm start, as the user's [coefficients, intercept] for each output
-        self.clock = Clock(self.data.costs, self.comm, self.options.settings.began, self.options.timed)
+        self.clock = Clock(self.data.costs.today, self.comm, self.options.settings.began, self.options.timed)
         self._skipped = False  # there was no time for the latest step
         self._restricted: Restricted | None = None
         self._exact: list[ShardLoss] = []  # its losses, with products in float64
@@ -191,15 +191,16 @@ class LinearProblem(Generic[SolverState]):
 
     def fingerprint(self) -> Fingerprint:
         sliced = self.penalty.smooth and self.data.costs.slices(len(self.usable))  # which depends on the link
-        plan = type(self.strategy).__name__ + " in slices" * bool(sliced)
-        return fingerprint(self.data, self.penalty, plan, self.comm)
+        strategy = type(self.strategy).__name__ + " in slices" * bool(sliced)
+        return fingerprint(self.data, self.penalty, strategy, self.comm)
 
     def outcome(self, run: Run[LinearState[SolverState]]) -> Result:
         """Its `x` holds the user's [coefficients, intercept] for each output, the same bits on every rank."""
         state = run.state
         metric, x_solver = self.strategy.names(state.stage)
         objective, gap = state.objective * self.data.objective_unit, state.gap if self.certify else None
-        return Result(x=state.best.model, objective=objective, gap=gap, metric=metric, x_solver=x_solver, **run.facts())
+        x, plan = state.best.model, asdict(self.data.costs.plan)
+        return Result(x=x, objective=objective, gap=gap, metric=metric, x_solver=x_solver, plan=plan, **run.facts())
 
     def _penalise(self, penalty: Regulariser) -> None:
         self.penalty = penalty
@@ -224,7 +225,7 @@ class LinearProblem(Generic[SolverState]):
         """A small gradient proves nothing on collinear columns, nor does a small gap prove that there is an optimum."""
         checks_separation = self._unpenalised > 0 and not self.data.loss.attained
         if arrived and not (self.certify or state.thorough) and self._small(state) and state.gap > self.options.tol:
-            price = self.data.costs.rooted_step(len(state.coordinates))
+            price = self.data.costs.today.rooted_step(len(state.coordinates))
             if not self.clock.affords(self.options.settings.deadline, price)[0]:
                 return None
             x = self._make_thorough(state)
