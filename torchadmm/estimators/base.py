@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from torchadmm import errors
 from torchadmm.descriptions import documented
 from torchadmm.driver.agreement import Call, agree
-from torchadmm.driver.checkpoint import run_resumably
+from torchadmm.driver.checkpoint import kept_plan, run_resumably
 from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_count, require_number
@@ -32,6 +32,8 @@ from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.fit import elastic_net, fitting
 from torchadmm.problems.linear.options import Options
 from torchadmm.problems.linear.problem import LinearProblem, linear_problem
+from torchadmm.problems.planning.plan import Plan
+from torchadmm.problems.planning.planner import Planner
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.parts import Pacing
@@ -42,7 +44,7 @@ from torchadmm.transport.rendezvous import Distributed, connect, is_group
 # Options that may differ between ranks.
 _LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit", "cv", "random_state")
 # Options that a resumed run may change: they say when to stop, or where the work is done.
-_ADJUSTABLE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start")
+_ADJUSTABLE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start", "plan")
 _BLOCK = 1 << 18  # entries, which stay in the cache
 
 Encoded = tuple[Loss, np.ndarray, np.ndarray | None]  # the loss, its outputs × rows targets, and the rows' weights
@@ -56,6 +58,7 @@ class Task(NamedTuple):
     loss: Loss
     call: Call[Options]
     comm: Communicator
+    planner: Planner
 
     @property
     def options(self) -> Options:
@@ -91,6 +94,7 @@ class LinearEstimator(SharesGroup):
     forcing: str | Forcing = "auto"
     rho: float | None = None
     relaxation: float | None = None
+    plan: dict[str, float] | None = None
     shards: int = 1
     device: str | torch.device | None = None
     distributed: Distributed = False
@@ -202,7 +206,9 @@ class LinearEstimator(SharesGroup):
             raise
 
     def _prepare(self, rows: Rows, task: Task) -> Data:
-        return Data.prepare(rows, task.loss, fit_intercept=self.fit_intercept, shards=self.shards, comm=task.comm)
+        return Data.prepare(
+            rows, task.loss, fit_intercept=self.fit_intercept, shards=self.shards, planner=task.planner, comm=task.comm
+        )
 
     def _elastic_net(self, data: Data, alpha: float, l1_ratio: float, *limits: np.ndarray | None) -> Separable:
         factors, bounds = (None if a is None else as_tensor(a, data.mean.device) for a in limits)
@@ -230,7 +236,7 @@ class LinearEstimator(SharesGroup):
             offset = None if offset is None else inputs.numbers("offset", offset, count)
             y, summary = self._check_targets(inputs.targets(self, y, count, columns=self._takes_columns), weights)
             self._factors_and_bounds()
-            asked, summary = request(), [summary, self.time_limit is not None]
+            asked, summary = request(), [summary, self.time_limit is not None, self._kept_plan(comm)]
             if comm.size == 1 and self.checkpoint is None:  # there is nothing to compare the options with
                 return Call(options, options.settings, {}, own=summary)
             # Each rank may have its own deadline, as long as all end up with the same method and metric.
@@ -242,14 +248,23 @@ class LinearEstimator(SharesGroup):
             return Call(options, options.settings, lasting, adjustable, summary)
 
         call, answers = agree(comm, check)
-        summaries, limits = map(list, zip(*answers, strict=True))
+        summaries, limits, kept = map(list, zip(*answers, strict=True))
         call = replace(call, checked=replace(call.checked, timed=any(limits)))
         loss, targets, weights = self._encode(y, weights, summaries)
         weights, offset = (None if a is None else as_tensor(a, comm.device) for a in (weights, offset))
-        return Task(Rows(X, as_tensor(targets, comm.device, None), weights, offset), loss, call, comm)
+        given = next((Plan.parse(rates) for rates in (self.plan, *kept) if rates is not None), None)
+        planner = Planner(given, timed=any(limits))
+        return Task(Rows(X, as_tensor(targets, comm.device, None), weights, offset), loss, call, comm, planner)
+
+    def _kept_plan(self, comm: Communicator) -> Any:
+        if self.checkpoint is None or self.plan is not None:
+            return None
+        return kept_plan(os.fspath(self.checkpoint), comm.rank, comm.size, comm.device)
 
     def _options(self) -> Options:
         require_count("shards", self.shards)
+        if self.plan is not None:
+            Plan.parse(self.plan)
         for name in ("fit_intercept", "standardize", "positive", "warm_start", "distributed", "private"):
             value = getattr(self, name)
             if not isinstance(value, bool | np.bool_) and not (name == "distributed" and is_group(value)):

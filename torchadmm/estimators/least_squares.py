@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
 from typing import ClassVar
 
@@ -19,12 +19,13 @@ from torchadmm.linalg.dense import DenseMatrix
 from torchadmm.linalg.kernels import dot
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.linalg.threads import pool_size
-from torchadmm.problems.least_squares.cost import kernel_seconds, worthwhile
+from torchadmm.problems.least_squares.cost import Fits, kernel_seconds
 from torchadmm.problems.least_squares.kernel import MOST_ROWS, ROWS_PER_TARGET, Kernel
 from torchadmm.problems.least_squares.moments import Moments, pooled_moments
 from torchadmm.problems.least_squares.problem import Batch, largest_alpha
 from torchadmm.problems.least_squares.quadratics import Net
 from torchadmm.problems.linear.data import Data, Rows
+from torchadmm.problems.planning.plan import Plan
 from torchadmm.result import Result, Status
 
 _GRACE = 0.5  # seconds past a time limit
@@ -37,6 +38,7 @@ class GramFits:
     estimator: LinearEstimator
     task: Task
     moments: Moments
+    plan: Plan
 
     @classmethod
     def of(
@@ -51,12 +53,13 @@ class GramFits:
         # Without a batch, each point of a path would have a time limit of its own, and the path would end no sooner.
         haste = 1 / _core_seconds(task) if alphas * sets == 1 else 0.0
         own = as_tensor(np.array([rows.matrix.shape[0], rows.matrix.entries, haste]), comm.device)
-        count, entries, haste = comm.sum(own)[0].tolist()
-        sizes = int(count), int(entries), rows.matrix.shape[1], len(rows.targets), alphas, sets
-        if not worthwhile(*sizes, estimator._ridge, comm.size**2 / haste if haste else math.inf):
+        own, rates = comm.sum(own, task.planner.report(comm, rows.matrix.entries, rows.matrix.shape[1]))
+        (count, entries, haste), (plan, today) = own.tolist(), task.planner.settle(comm, rates)
+        fits = Fits(int(count), int(entries), rows.matrix.shape[1], len(rows.targets), alphas, sets, estimator._ridge)
+        if not fits.worthwhile(plan) or fits.opening(today) * haste > comm.size**2:
             return None
         moments = pooled_moments(rows, trainings, estimator.fit_intercept, comm)
-        return None if moments is None else cls(estimator, task, moments)
+        return None if moments is None else cls(estimator, task, moments, plan)
 
     def largest_alpha(self, l1_ratio: float) -> float | None:
         """None if some features are unpenalised, as it then takes a fit to tell."""
@@ -67,7 +70,7 @@ class GramFits:
         """A fit for each set of rows, each target and each alpha, in that order."""
         net, options, comm = self._net(self.estimator.l1_ratio), self.task.options, self.task.comm
         batch = Batch(self.moments, net, as_tensor(alphas, comm.device), options.tol, comm)
-        return batch.outcomes(Run(batch.init(start), comm).iterate(batch, options.settings))
+        return _under(self.plan, batch.outcomes(Run(batch.init(start), comm).iterate(batch, options.settings)))
 
     def _net(self, l1_ratio: float) -> Net:
         limits = self.estimator._factors_and_bounds()
@@ -111,15 +114,14 @@ class GramEstimator(LinearEstimator):
         rows, options, comm = task.rows, task.options, task.comm
         (count, width), targets = rows.matrix.shape, len(rows.targets)
         suits = self._ridge and targets > 1 and count < min(width, MOST_ROWS, ROWS_PER_TARGET * targets)
-        suits = suits and kernel_seconds(count, width) <= _core_seconds(task)
         if not (suits and isinstance(rows.matrix, DenseMatrix)) or comm.size > 1 or options.required_method:
             return []
         data, factors = dataset(0), self._factors_and_bounds()[0]
         l2 = as_tensor(np.full(width, alpha, float) * (1.0 if factors is None else factors), comm.device)
-        if not l2.all():
+        if not l2.all() or kernel_seconds(count, width, data.costs.today.plan) > _core_seconds(task):
             return []
         kernel = Kernel(rows, rows.matrix.values, data, l2 * data.deviation ** (2 * self.standardize), options.tol)
-        return kernel.outcomes(Run(kernel.init(), comm).iterate(kernel, options.settings))
+        return _under(data.costs.plan, kernel.outcomes(Run(kernel.init(), comm).iterate(kernel, options.settings)))
 
 
 class ManyTargets(GramEstimator):
@@ -151,6 +153,11 @@ class ManyTargets(GramEstimator):
             return replace(shared[0], shards=shards, shift=y.shift, unit=y.unit, null_intercept=y.null_intercept)
 
         return dataset
+
+
+def _under(plan: Plan, results: list[Result]) -> list[Result]:
+    rates = asdict(plan)
+    return [replace(result, plan=rates) for result in results]
 
 
 def _core_seconds(task: Task) -> float:
