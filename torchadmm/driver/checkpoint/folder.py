@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from torchadmm import __version__, storage
-from torchadmm.devices import HOST
 from torchadmm.driver.checkpoint.identity import Fingerprint
 from torchadmm.driver.checkpoint.tree import Tree
 from torchadmm.errors import InputError
 from torchadmm.result import Iteration
+from torchadmm.transport.communicator import Communicator
 
 VERSION = 1
 _ROW = [field.name for field in fields(Iteration)]  # a later release may store more
@@ -39,11 +39,11 @@ class Saved:
 
 
 class Folder:
-    def __init__(self, path: str, identity: Fingerprint, rank: int, size: int, device: torch.device) -> None:
-        self.path = _own(path, rank)
-        self.identity, self.rank, self.device = identity, rank, device
-        self._setting = _setting(size, device)
-        self._layout = json.dumps([__version__, rank, size, identity.local, *[device.type] * (device != HOST)])
+    def __init__(self, path: str, identity: Fingerprint, comm: Communicator, device: torch.device) -> None:
+        self.path = _own(path, comm.rank)
+        self.identity, self.rank, self.device = identity, comm.rank, device
+        self._setting = _setting(comm)
+        self._layout = json.dumps([__version__, comm.rank, comm.size, identity.local])
 
     def open(self) -> list[Saved]:
         """This rank's intact saves and the newest of any rank, newest first. Refuses a folder that cannot serve."""
@@ -70,7 +70,7 @@ class Folder:
         storage.require_writable(self.path / f"write-test.rank-{self.rank}")
 
     def write(self, state: object, ended: bool, consensus: Tensor, history: list[Iteration], run: str) -> None:
-        tree = Tree({"consensus": consensus.double().numpy(force=True)}, device=self.device)
+        tree = Tree({"consensus": consensus.double().numpy(force=True)})
         content = {
             "iteration": len(history),
             "settings": self.identity.facts,
@@ -107,24 +107,24 @@ class Folder:
         return saved
 
 
-def kept_plan(path: str, rank: int, size: int, device: torch.device) -> Any:
+def kept_plan(path: str, comm: Communicator) -> Any:
     """That of this rank's newest intact save, if its run had this release, as many ranks and this kind of device.
 
     A run needs it before it can tell whose the folder is. So it raises nothing, and `Folder.open` reports any fault.
     """
     with suppress(OSError):
-        for _, owner, file in sorted(_files(_own(path, rank)), reverse=True):
+        for _, owner, file in sorted(_files(_own(path, comm.rank)), reverse=True):
             with suppress(InputError):
-                if owner == rank:
+                if owner == comm.rank:
                     match storage.read(file, kind="checkpoint", version=VERSION)[1]:
-                        case {"plan": {"setting": setting, "rates": rates}} if setting == _setting(size, device):
+                        case {"plan": {"setting": setting, "rates": rates}} if setting == _setting(comm):
                             return rates
                     return None
     return None
 
 
-def _setting(size: int, device: torch.device) -> list[Any]:
-    return [__version__, size, device.type]
+def _setting(comm: Communicator) -> list[Any]:
+    return [__version__, comm.size, comm.device.type]
 
 
 def _own(path: str, rank: int) -> Path:

@@ -8,8 +8,7 @@ from torchadmm.errors import InputError, require_choice, require_number
 
 SLOW_LINK = 8e-3  # seconds; a shorter latency is lost in an iteration's overhead and the scheduler's noise
 _STEP = 4.0  # between the values that a measurement is rounded to
-_RANGE = {"at_least": 1.0, "at_most": 1e20}  # of a rate, within which no price overflows
-_LONGEST_LATENCY = 1e6
+_RATES, _LATENCIES = (1.0, 1e20), (0.0, 1e6)  # within these, no price overflows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +29,8 @@ class Plan:
             raise InputError(f"plan must be None or a dictionary of rates, as `result_.plan` is; got {rates!r}.")
         for name, rate in rates.items():
             require_choice("a key of plan", name, REFERENCE)
-            limits = {"at_least": 0.0, "at_most": _LONGEST_LATENCY} if name == "latency" else _RANGE
-            require_number(f"{name} in plan", rate, above=-math.inf, below=math.inf, optional=False, **limits)
+            least, most = _LATENCIES if name == "latency" else _RATES
+            require_number(f"{name} in plan", rate, at_least=least, at_most=most)
         return cls(**{name: float(rate) for name, rate in rates.items() if name != "latency" or rate > SLOW_LINK})
 
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cache
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
@@ -98,16 +99,20 @@ def _grown(
     """The first size whose work lasts long enough to be timed, and its seconds on one thread, as in a fit."""
     enough = _ENOUGH_ON_HOST if device == HOST else _ENOUGH_ON_DEVICE
     with one_pool():
-        while (seconds := min(_times(prepare(size), device, _TRIES))) < enough and size < largest:
+        while size < largest:
+            times = list(takewhile(lambda seconds: seconds >= enough, _times(prepare(size), device, _TRIES)))
+            if len(times) == _TRIES:
+                return size, min(times)
             size *= 2
-    return size, seconds
+        return size, min(_times(prepare(size), device, _TRIES))
 
 
 def _times(work: Callable[[], object], device: torch.device, tries: int) -> Iterator[float]:
+    end = _now(device)
     for _ in range(tries):
-        start = _now(device)
         work()
-        yield max(_now(device) - start, _TICK)
+        start, end = end, _now(device)
+        yield max(end - start, _TICK)
 
 
 def _now(device: torch.device) -> float:
