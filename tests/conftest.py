@@ -1,6 +1,9 @@
 import pytest
 
+from tests.machines import assume_the_reference
 from tests.ranks import Pool
+
+assume_the_reference()
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,9 @@ def _serve(pipe, rank, size, store):
     import torch
     import torch.distributed as dist
 
+    from tests.machines import assume_the_reference
+
+    assume_the_reference()
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=PATIENCE), size, rank)
     while (job := pipe.recv()) is not None:

@@ -5,7 +5,6 @@ import sys
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +15,6 @@ import torchadmm
 from torchadmm import InputError, storage
 from torchadmm.driver.checkpoint.tree import Tree
 from torchadmm.driver.stall import Stall
-from torchadmm.problems.linear.cost import Costs
 from torchadmm.solvers.admm.inner.subproblem import Effort
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
@@ -290,9 +288,8 @@ def test_fit_module_refuses_another_seed_or_batch_size(tmp_path, change):
 
 def fit_share(rank, size, options):
     X, y = data()
-    with mock.patch.object(Costs, "rounded", return_value=0.0):  # a busy machine looks like a slow link
-        rows = slice(0, 0) if rank == 2 else slice(rank, None, 2)
-        return fit(X[rows], y[rows], distributed=True, **options)
+    rows = slice(0, 0) if rank == 2 else slice(rank, None, 2)
+    return fit(X[rows], y[rows], distributed=True, **options)
 
 
 @pytest.mark.parametrize("metric", ["hessian", "diagonal"])

@@ -13,18 +13,16 @@ import torchadmm
 from tests.oracle import assert_certified, optimum, task
 from torchadmm import InputError
 from torchadmm.metrics.measurement import Measurement
-from torchadmm.problems.linear import prices
 from torchadmm.problems.linear.cost import Costs
+from torchadmm.problems.planning.plan import Plan
 
 SIZES = {"rows": 100_000, "features": 500, "outputs": 1, "entries": 50_000_000, "ranks": 2, "workers": 2}
-TALL = Costs(
-    **SIZES, latency=0.0, sparse=False, float32=False, collinear=False, quadratic=False, hinged=False, huber=False
-)
+TALL = Costs(**SIZES, sparse=False, float32=False, collinear=False, quadratic=False, hinged=False, huber=False)
 TEXT = replace(TALL, features=100_000, entries=10_000_000, sparse=True)
 SLOW_MACHINES = {
-    "slow factorisations": ({"_FACTOR_FLOP": 1e-2}, False, ("nystrom", 1.0)),
-    "slow factorisations, sparse": ({"_FACTOR_FLOP": 1e-2}, True, ("diagonal", 1.0)),
-    "slow Gram products": ({"_GRAM_FLOP": 1e-8}, False, ("full", 0.1)),
+    "slow factorisations": ({"factor_flops": 100}, False, ("nystrom", 1.0)),
+    "slow factorisations, sparse": ({"factor_flops": 100}, True, ("diagonal", 1.0)),
+    "slow Gram products": ({"gram_flops": 1e8}, False, ("full", 0.1)),
     "this one": ({}, False, ("full", 1.0)),
 }
 
@@ -51,7 +49,7 @@ def requests(monkeypatch):
         (replace(TALL, huber=True), "proximal_newton"),
         (replace(TALL, quadratic=True, rows=60, entries=30_000), "proximal_newton"),
         (replace(TEXT, quadratic=True), "proximal_newton"),
-        (replace(TEXT, quadratic=True, latency=0.0625), "admm"),
+        (replace(TEXT, quadratic=True, plan=Plan(latency=0.0625)), "admm"),
     ],
 )
 def test_the_method(costs, method):
@@ -66,12 +64,10 @@ def test_a_sketch_grows_with_the_time_spent():
 
 @pytest.mark.parametrize("x_solver", ["auto", "pcg"])
 @pytest.mark.parametrize("machine", SLOW_MACHINES)
-def test_each_metric_that_auto_chooses_reaches_the_optimum(monkeypatch, requests, machine, x_solver):
+def test_each_metric_that_auto_chooses_reaches_the_optimum(requests, machine, x_solver):
     rates, sparse, (metric, fraction) = SLOW_MACHINES[machine]
-    for name, rate in rates.items():
-        monkeypatch.setattr(prices, name, rate)
     shape = {"rows": 2000, "sparse": sparse, "l1_ratio": 0.5}
-    model = task("logistic", **shape).fit(shards=2, x_solver=x_solver)
+    model = task("logistic", **shape).fit(shards=2, x_solver=x_solver, plan=rates)
     assert_certified(task("logistic", **shape), model, optimum("logistic", **shape))
     assert model.result_.method == "admm" and local_steps(model) > 0
     assert requests[0].metric == metric and requests[0].fraction == pytest.approx(fraction, abs=0.06)
@@ -87,14 +83,10 @@ def test_the_local_solver(sparse, options, x_solver):
     assert model.result_.x_solver == x_solver
 
 
-def test_a_slow_link_buys_fewer_rounds_with_more_local_work(monkeypatch):
-    monkeypatch.setattr(prices, "_SPARSE_ENTRY", 1e-5)
-    monkeypatch.setattr(prices, "_FACTOR_FLOP", 1.0)
-    fits = []
-    for latency in (0.0, 16.0):
-        monkeypatch.setattr(Costs, "rounded", staticmethod(lambda wait, latency=latency: latency))
-        fits.append(task("logistic", sparse=True, columns=400, l1_ratio=0.0, alpha=1e-3).fit(shards=2))
-    near, far = fits
+def test_a_slow_link_buys_fewer_rounds_with_more_local_work():
+    problem = task("logistic", sparse=True, columns=400, l1_ratio=0.0, alpha=1e-3)
+    slow = {"data_bandwidth": 2.4e6, "factor_flops": 1.0}
+    near, far = (problem.fit(shards=2, plan=slow | {"latency": latency}) for latency in (0.0, 16.0))
     assert far.result_.rounds < near.result_.rounds
     assert local_steps(far) / far.result_.n_iter > local_steps(near) / near.result_.n_iter
 

@@ -160,7 +160,6 @@ def fit_part(rank, size, model, data, shape):
     rows = np.arange(rank, len(y), 2) if rank < 2 else np.arange(0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Secants, "add", lambda secants, step, *rest: lengths.add(len(step)) or add(secants, step, *rest))
-        patch.setattr(cost.Costs, "rounded", lambda wait: 0.0)  # a busy machine can seem to have a slow link
         return model.set_params(distributed=True).fit(X[rows], y[rows]), lengths
 
 

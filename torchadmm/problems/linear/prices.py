@@ -88,8 +88,8 @@ class Prices:
 
     def _product(self, size: int) -> float:
         entries = self.rows * min(size, self.features)
-        entries, each = (min(entries / 4, self.entries), _SPARSE_ENTRY) if self.sparse else (entries, _DENSE_ENTRY)
-        seconds = entries * self._on_rows(each)
+        read, each = (min(entries / 4, self.entries), _SPARSE_ENTRY) if self.sparse else (entries, _DENSE_ENTRY)
+        seconds = read * self._on_rows(each)
         more_outputs = (self.outputs - 1) / (4 if self.sparse else 8)  # they share the reading of the entries
         return seconds * (1 + more_outputs) / self.ranks / (2 if self.float32 and not self.sparse else 1)
 

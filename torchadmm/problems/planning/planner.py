@@ -40,7 +40,7 @@ class Planner:
     def report(self, comm: Communicator, entries: int, features: int, outputs: int = 1) -> Tensor:
         """This rank's term of the sum, after at least one collective. Rates that it has not measured are zero."""
         rates = [0.0] * len(_OF_THE_DEVICE)
-        if entries * outputs >= _LARGE and (self.given is None or self.timed):
+        if entries * outputs >= _LARGE and (self.timed or not self.given):
             data, algebra = comm.device, algebra_device(comm.device, outputs * (features + 1))
             rates = [timing.bandwidth(data), timing.gram_flops(data)]
             rates += [timing.bandwidth(algebra), timing.factor_flops(algebra)]
@@ -50,6 +50,8 @@ class Planner:
 
     def settle(self, comm: Communicator, reports: Tensor) -> Plans:
         """Collective. From the sum of the reports. The first large fit on a link that seems fast times that link."""
+        if self.given and not self.timed:
+            return Plans(self.given, self.given)
         *columns, waits, untimed = reports.T.tolist()
         rates = {name: min(filter(None, own)) for name, own in zip(_OF_THE_DEVICE, columns, strict=True) if any(own)}
         # The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency.

@@ -55,9 +55,9 @@ def gram_flops(device: torch.device) -> float:
 @cache
 def factor_flops(device: torch.device) -> float:
     def factorisation(size: int) -> Callable[[], object]:
-        matrix = torch.eye(size, dtype=torch.float64, device=device).add_(1)
-        # On a device, `cholesky` would read whether it has failed.
-        return lambda: cholesky(matrix.clone()) if device == HOST else torch.linalg.cholesky_ex(matrix)
+        matrix = _ones(size, device, torch.float64)
+        matrix.diagonal().add_(1)
+        return lambda: _factorise(matrix)
 
     size, seconds = _grown(factorisation, device, _SMALLEST, _LARGEST // 2)
     return size**3 / 3 / seconds
@@ -121,5 +121,10 @@ def _now(device: torch.device) -> float:
     return time.perf_counter()
 
 
-def _ones(size: int, device: torch.device) -> Tensor:
-    return torch.ones((size, size), dtype=torch.float32, device=device)
+def _factorise(matrix: Tensor) -> object:
+    """On a device, `cholesky` would read whether it has failed."""
+    return cholesky(matrix.clone()) if matrix.is_cpu else torch.linalg.cholesky_ex(matrix)
+
+
+def _ones(size: int, device: torch.device, dtype: torch.dtype = torch.float32) -> Tensor:
+    return torch.ones((size, size), dtype=dtype, device=device)
