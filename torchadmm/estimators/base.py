@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 from sklearn import exceptions
-from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -24,6 +23,7 @@ from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_count, require_number
 from torchadmm.estimators import inputs
+from torchadmm.estimators.copies import SharesGroup
 from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.operators import as_matrix, as_tensor, to_host
 from torchadmm.penalties.regulariser import Regulariser
@@ -37,7 +37,7 @@ from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.terms.losses import Loss
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
-from torchadmm.transport.rendezvous import connect
+from torchadmm.transport.rendezvous import Distributed, connect, is_group
 
 # Options that may differ between ranks.
 _LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit", "cv", "random_state")
@@ -74,7 +74,7 @@ class EstimatorConvergenceWarning(errors.ConvergenceWarning, exceptions.Converge
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class LinearEstimator(BaseEstimator):
+class LinearEstimator(SharesGroup):
     """Minimises the weighted mean loss plus a penalty. A subclass chooses the loss, and how y is coded for it."""
 
     fit_intercept: bool = True
@@ -93,7 +93,7 @@ class LinearEstimator(BaseEstimator):
     relaxation: float | None = None
     shards: int = 1
     device: str | torch.device | None = None
-    distributed: bool = False
+    distributed: Distributed = False
     private: bool = False
     participation: float = 1.0
     deadline: float | None = None
@@ -223,7 +223,7 @@ class LinearEstimator(BaseEstimator):
         def check() -> Call[Options]:
             nonlocal X, y, weights, offset
             options = self._options()
-            X = as_matrix(inputs.features(self, X, fitting=True, may_be_empty=self.distributed), comm.device)
+            X = as_matrix(inputs.features(self, X, fitting=True, may_be_empty=bool(self.distributed)), comm.device)
             self._check_options()
             count = X.shape[0]
             weights = None if weights is None else inputs.numbers("sample_weight", weights, count, negative=False)
@@ -251,8 +251,9 @@ class LinearEstimator(BaseEstimator):
     def _options(self) -> Options:
         require_count("shards", self.shards)
         for name in ("fit_intercept", "standardize", "positive", "warm_start", "distributed", "private"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+            value = getattr(self, name)
+            if not isinstance(value, bool | np.bool_) and not (name == "distributed" and is_group(value)):
+                raise InputError(f"{name} must be True or False; got {value!r}.")
         return Options(
             tol=self.tol,
             method=self.method,
@@ -271,6 +272,7 @@ class LinearEstimator(BaseEstimator):
         identity = {"the estimator": type(self).__name__, "the number of features": self.n_features_in_, **options}
         names = getattr(self, "feature_names_in_", None)
         identity["the column names or their order"] = None if names is None else _text(names.tolist())
+        identity["distributed"] = bool(self.distributed)  # each rank has its own object for the group
         if self.forcing == "auto":  # as checkpoints of format 1 spell the default
             identity["forcing"] = _text("residual")
         return identity
@@ -307,7 +309,7 @@ class LinearEstimator(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = inputs.features(self, X, fitting=False, may_be_empty=self.distributed)
+        X = inputs.features(self, X, fitting=False, may_be_empty=bool(self.distributed))
         if X.dtype == np.float64:
             return X @ self.coef_.T + self.intercept_
         count = max(1, _BLOCK * X.shape[0] // max(1, X.size))  # rows of float32 to widen at once

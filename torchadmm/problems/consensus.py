@@ -31,7 +31,7 @@ from torchadmm.terms.functions import Function, as_smooth
 from torchadmm.terms.smooth import REFUSALS, Smooth
 from torchadmm.terms.timed import Timed
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT
-from torchadmm.transport.rendezvous import connect
+from torchadmm.transport.rendezvous import Distributed, connect
 
 
 @dataclass
@@ -86,7 +86,7 @@ def solve_consensus(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int = 10,
     callback: Callable[[Iteration], None] | None = None,
-    distributed: bool = False,
+    distributed: Distributed = False,
     timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
     """Minimise the sum over ranks of `loss(x)`, plus `penalty`, from rank 0's `x0`."""

@@ -34,7 +34,7 @@ from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
-from torchadmm.transport.rendezvous import connect
+from torchadmm.transport.rendezvous import Distributed, connect
 
 
 @documented
@@ -165,7 +165,7 @@ def solve_sharing(
     max_iter: int = 5000,
     time_limit: float | None = None,
     callback: Callable[[Iteration], None] | None = None,
-    distributed: bool = False,
+    distributed: Distributed = False,
     timeout: float = DEFAULT_TIMEOUT,
 ) -> SharingResult:
     """Minimise the sum over ranks of `f(x)`, plus `g` of the sum over ranks of `A·x`.

@@ -28,7 +28,7 @@ from torchadmm.solvers.admm.inner.optimizer import Factory, TorchOptimizer
 from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.solvers.admm.smooth_consensus import RESIDUAL_TOLS
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT
-from torchadmm.transport.rendezvous import connect
+from torchadmm.transport.rendezvous import Distributed, connect
 
 _LOCAL_STEPS, _BATCH_SIZE = 20, 64  # enough work to repay a round, and too little for the clients to drift far apart
 _ROUNDS, _MAX_ITER = 100, 1000  # minibatch noise keeps a run from reaching tol, so there the limit is the run's length
@@ -55,7 +55,7 @@ def fit_module(
     checkpoint_every: int = 10,
     seed: int = 0,
     callback: Callable[[Iteration], None] | None = None,
-    distributed: bool = False,
+    distributed: Distributed = False,
     timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
     """Train `module` in place on the mean of `loss_fn(module(X), y)` over the rows of all clients, plus `penalty`.
