@@ -8,4 +8,6 @@ COPY torchadmm /src/torchadmm
 RUN pip install --no-cache-dir /src
 COPY launch/nodes.sh /usr/local/bin/
 USER 1000:1000
+# The user has no home, and matplotlib and torch keep caches in one.
+ENV HOME=/tmp
 ENTRYPOINT ["nodes.sh"]

@@ -1,12 +1,13 @@
 # shellcheck shell=bash
 # Sourced by demo.sh and test.sh. It enters the checkout, and makes and activates an environment with the project in it.
-# PYTHON names the interpreter to start from, and TORCHADMM_VENV the environment's folder.
+# PYTHON names the interpreter to start from, TORCHADMM_VENV the environment's folder, and PINS a file of further pins.
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit 1
 venv=${TORCHADMM_VENV:-$PWD/.venv}
 python=${PYTHON:-python3}
+pins=(launch/constraints.txt ${PINS:+"$PINS"})
 
-recipe=$({ pwd; cat pyproject.toml launch/constraints.txt; } | cksum)
+recipe=$({ pwd; cat pyproject.toml "${pins[@]}"; } | cksum)
 if [[ ! -x $venv/bin/python || $(cat "$venv/recipe" 2>/dev/null) != "$recipe" ]]; then
     if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
         echo "torchadmm needs Python 3.11 or later: name one in PYTHON." >&2
@@ -14,7 +15,7 @@ if [[ ! -x $venv/bin/python || $(cat "$venv/recipe" 2>/dev/null) != "$recipe" ]]
     fi
     echo "Installing torchadmm and its dependencies into $venv" >&2
     "$python" -m venv "$venv"
-    "$venv/bin/python" -m pip install --quiet --constraint launch/constraints.txt --editable '.[test]' >&2
+    "$venv/bin/python" -m pip install --quiet "${pins[@]/#/--constraint=}" --editable '.[test]' >&2
     echo "$recipe" >"$venv/recipe"
 fi
 # shellcheck source=/dev/null

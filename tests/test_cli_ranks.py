@@ -13,7 +13,7 @@ import pytest
 
 import torchadmm as package
 from tests.commands import Outcome, houses, torchadmm
-from torchadmm.cli.workers import _verdict
+from torchadmm.cli.workers import verdict
 
 FIT = "fit houses.csv --target price --alpha 0.01"
 
@@ -99,7 +99,7 @@ def test_workers_listen_on_loopback_and_save_when_terminated():
 
 
 def test_the_launcher_names_the_rank_that_died(capsys):
-    assert _verdict({0: 1, 1: -signal.SIGTERM, 2: -signal.SIGKILL}, None) == 1
+    assert verdict({0: 1, 1: -signal.SIGTERM, 2: -signal.SIGKILL}, None) == 1
     assert "rank 2 was ended by signal 9" in capsys.readouterr().err
-    assert _verdict({0: -signal.SIGTERM, 1: 3}, None) == 3
-    assert _verdict({0: -signal.SIGINT}, signal.SIGINT) == 130
+    assert verdict({0: -signal.SIGTERM, 1: 3}, None) == 3
+    assert verdict({0: -signal.SIGINT}, signal.SIGINT) == 130

@@ -6,7 +6,9 @@ import os
 import signal
 import sys
 import time
+from contextlib import suppress
 from enum import IntEnum
+from pathlib import Path
 from typing import Any
 
 _PATIENCE = 10.0  # seconds for which a rank lets another report their common error
@@ -25,6 +27,18 @@ def say(kind: str, message: object) -> None:
     lines = "\n".join(map(printable, str(message).split("\n")))
     wipe = "\r\x1b[K" if sys.stderr.isatty() else ""  # the progress bar's line
     print(f"{wipe}torchadmm: {kind}: {lines}\n", end="", file=sys.stderr, flush=True)
+    if kind == "error":
+        leave_word(lines)
+
+
+def leave_word(cause: object) -> None:
+    """Have torchrun end its own report of a failed rank with our message, in the format of its `record`."""
+    if not (path := os.environ.get("TORCHELASTIC_ERROR_FILE")) or path == os.devnull:
+        return
+    word = {"message": f"torchadmm: {printable(str(cause))}", "extraInfo": {"timestamp": str(int(time.time()))}}
+    with suppress(OSError):  # torchrun may end this rank at any moment, and fails on half a file
+        Path(f"{path}.partial").write_text(json.dumps({"message": word}), encoding="utf-8")
+        os.replace(f"{path}.partial", path)
 
 
 def tell(kind: str, message: object) -> None:
@@ -40,6 +54,7 @@ def complain_once(error: Exception) -> None:
     fail, and speak themselves only if they outlive the wait, as the error was then theirs alone.
     """
     if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("LOCAL_RANK", "0") != "0":
+        leave_word(error)
         time.sleep(_PATIENCE)
     say("error", error)
 

@@ -1,6 +1,8 @@
 """One rank's part in `torchadmm fit`: from options to an estimator, and from there to the files and the report."""
 
 import math
+import os
+import signal
 import time
 import warnings
 from typing import Any
@@ -21,6 +23,7 @@ from torchadmm.estimators.path import check_request
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.io.model_file import attach_schema, load, save, schema_of
 from torchadmm.io.schema import Dataset, Schema
+from torchadmm.result import Result, Status
 from torchadmm.transport.rendezvous import connect
 
 _NEED_DATA = ("groups", "group_weights", "penalty_factors", "bounds", "class_weight")
@@ -54,7 +57,16 @@ def fit(given: Given, distributed: bool) -> int:
         facts = {"rows": sum(counts), "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
         # No rank leaves before the files are written, as a launcher would then end rank 0.
         comm.agree(lambda: _deliver(model, given, facts) if comm.rank == 0 else None)
-    return Exit.OK if model.result_.converged else Exit.NOT_CONVERGED
+    return _exit_code(model.result_)
+
+
+def _exit_code(result: Result) -> int:
+    if result.converged:
+        return Exit.OK
+    console.leave_word(result.message)
+    # A scheduler that replaces a stopped node must tell that from a fit which would only fail to converge again.
+    resumes = result.status == Status.INTERRUPTED and os.environ.get("TORCHADMM_RESUME_STOPPED") == "1"
+    return Exit.SIGNAL + signal.SIGTERM if resumes else Exit.NOT_CONVERGED
 
 
 def _fit(model: Any, dataset: Dataset, y: np.ndarray, given: Given, shown: bool) -> None:

@@ -11,6 +11,8 @@ from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given
 from torchadmm.errors import InputError
 
+FINAL = (Exit.BAD_INPUT, Exit.NOT_CONVERGED)  # codes that the ranks have explained, and that a restart would repeat
+
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 0.05
 _GRACE_SECONDS = 600  # for signalled ranks to finish an iteration and save
@@ -56,7 +58,7 @@ def launch(count: int, words: list[str]) -> int:
         except SignalException as stop:
             received = stop.sigval
     assert outcome is not None
-    return _verdict({rank: failure.exitcode for rank, failure in outcome.failures.items()}, received)
+    return verdict({rank: failure.exitcode for rank, failure in outcome.failures.items()}, received)
 
 
 def _environment(count: int, port: int, threads: int) -> dict[str, str]:
@@ -76,9 +78,9 @@ def _environment(count: int, port: int, threads: int) -> dict[str, str]:
     }
 
 
-def _verdict(codes: dict[int, int], received: signal.Signals | None) -> int:
+def verdict(codes: dict[int, int], received: signal.Signals | None) -> int:
     """One exit code for the ranks that failed. The first to fail has the others ended by SIGTERM."""
-    for code in (Exit.BAD_INPUT, Exit.NOT_CONVERGED):
+    for code in FINAL:
         if code in codes.values():
             return code
     if not codes:
