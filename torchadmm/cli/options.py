@@ -104,6 +104,11 @@ LISTING = {
     "top": Option(whole(0), "N", "how many coefficients to list (default: 20); 0 lists all that are not zero"),
     "csv": Option(switch, "", "print the coefficients alone, as CSV"),
 }
+TRIALS = {
+    "workers": CLUSTER["workers"],
+    "device": Option(word, "DEVICE", "cpu or cuda (default: cuda, if there is a GPU)"),
+    "timeout": Option(values.seconds, "SECONDS", "how long to wait for another rank (default: 20)"),
+}
 
 
 class Command(NamedTuple):
@@ -134,4 +139,5 @@ COMMANDS = {
     ),
     "score": Command("print a model's metrics on data as JSON", ("model", "data"), {"reading data": READING}),
     "show": Command("list a model's certificate and largest coefficients", ("model",), {"the list": LISTING}),
+    "check": Command("test the devices and the link, and print a report", (), {"the ranks": TRIALS}),
 }

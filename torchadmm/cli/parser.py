@@ -15,6 +15,7 @@ examples:
   torchadmm fit a9a --loss logistic --alpha 1e-3 --l1-ratio 1 --workers 2 --out model.safetensors
   torchrun --nproc-per-node 2 -m torchadmm fit sales/ --target price --cv 5 --plot fit.png
   torchadmm score model.safetensors a9a.t
+  torchadmm check --workers 2
 
 exit codes: 0 done, 1 failed, 2 bad input, 3 not converged (the model is still written)"""
 
@@ -77,7 +78,7 @@ def _flags(name: str) -> _Parser:
     operands = " ".join(command.operands).upper().replace("DATA", "DATA...")
     parser = _Parser(
         prog=f"torchadmm {name}",
-        usage=f"torchadmm {name} {operands} [options]",
+        usage=" ".join(filter(None, ["torchadmm", name, operands, "[options]"])),
         description=f"{command.summary[0].upper()}{command.summary[1:]}.",
     )
     if "model" in command.operands:
