@@ -19,8 +19,9 @@ from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given
 from torchadmm.errors import InputError, PeerError
 
-_TIMEOUT, _WORK = 20.0, 30.0  # seconds, for another rank and for all else: with the launcher's, a minute
-_TURN = 4.0  # seconds for which a rank lets the one before it on its node report, and so end them all
+# Seconds, for another rank and for all else. A launcher gives a frozen rank 30 more, and a minute must hold them too.
+_TIMEOUT, _WORK = 15.0, 35.0
+_TURN = 3.0  # seconds for which a rank lets the one before it on its node report, and so end them all
 _POLL_SECONDS = 0.1
 _LIBRARIES = ("torch", "numpy", "scipy", "scikit-learn")
 _PACKAGE = Path(__file__).parent.parent
@@ -65,6 +66,8 @@ def run(given: Given) -> int:
     rank, local = (os.environ.get(name, "0") if distributed else "0" for name in ("RANK", "LOCAL_RANK"))
     turn = _TURN * int(local)
     report.add("versions", versions())
+    if "torch" not in sys.modules:  # its warnings hold pages of C++ frames, with the user's paths
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
     try:
         with _watched(report, rank, timeout, turn):
             from torchadmm.cli import trials

@@ -107,7 +107,7 @@ LISTING = {
 TRIALS = {
     "workers": CLUSTER["workers"],
     "device": Option(word, "DEVICE", "cpu or cuda (default: cuda, if there is a GPU)"),
-    "timeout": Option(values.seconds, "SECONDS", "how long to wait for another rank (default: 20)"),
+    "timeout": Option(values.seconds, "SECONDS", "how long to wait for another rank (default: 15)"),
 }
 
 
