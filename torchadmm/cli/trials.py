@@ -83,7 +83,9 @@ def _ranks(report: Report, comm: Communicator) -> None:
     device = comm.device
 
     def introduce() -> dict[str, str]:
-        name = platform.machine() if device == HOST else torch.cuda.get_device_name(device)
+        name = platform.machine() if device == HOST else "unnamed"
+        with suppress(Exception):  # a device that does not work fails in the products, and should be listed first
+            name = name if device == HOST else torch.cuda.get_device_name(device)
         seat = f"host {socket.gethostname()}, device {device} ({name}), backend {comm.backend}"
         return {"seat": seat, "versions": versions(), "kind of device": device.type}
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import ClassVar
 
@@ -158,7 +158,7 @@ class ManyTargets(GramEstimator):
 
 
 def _under(plan: Plan, results: list[Result]) -> list[Result]:
-    rates = asdict(plan)
+    rates = plan.rates()
     return [replace(result, plan=rates) for result in results]
 
 

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import asdict
 
 import numpy as np
 import torch
@@ -42,7 +41,7 @@ def fingerprint(data: Data, penalty: Regulariser, strategy: str, comm: Communica
     }
     local = [strategy, *map(_checksum, data.shards)]
     listed = {name: numbers.tolist() for name, numbers in measures.items()}
-    return Fingerprint(facts, listed, local, plan=asdict(data.costs.plan))
+    return Fingerprint(facts, listed, local, plan=data.costs.plan.rates())
 
 
 def _row_sums(shard: Shard) -> Tensor:

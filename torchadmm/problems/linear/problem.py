@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Generic
 
@@ -199,7 +199,7 @@ class LinearProblem(Generic[SolverState]):
         state = run.state
         metric, x_solver = self.strategy.names(state.stage)
         objective, gap = state.objective * self.data.objective_unit, state.gap if self.certify else None
-        x, plan = state.best.model, asdict(self.data.costs.plan)
+        x, plan = state.best.model, self.data.costs.plan.rates()
         return Result(x=x, objective=objective, gap=gap, metric=metric, x_solver=x_solver, plan=plan, **run.facts())
 
     def _penalise(self, penalty: Regulariser) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from torchadmm.errors import InputError, require_choice, require_number
 
@@ -33,8 +33,11 @@ class Plan:
             require_number(f"{name} in plan", rate, at_least=least, at_most=most)
         return cls(**{name: float(rate) for name, rate in rates.items() if name != "latency" or rate > SLOW_LINK})
 
+    def rates(self) -> dict[str, float]:
+        return dict(vars(self))
 
-REFERENCE = asdict(Plan())
+
+REFERENCE = Plan().rates()
 
 
 def rounded(name: str, measured: float) -> float:
