@@ -19,7 +19,7 @@ from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given
 from torchadmm.errors import InputError, PeerError
 
-# Seconds, for another rank and for all else. A launcher gives a frozen rank 30 more, and a minute must hold them too.
+# Seconds, for another rank and for all else. A launcher then gives a frozen rank 30 more before it kills it.
 _TIMEOUT, _WORK = 15.0, 35.0
 _TURN = 3.0  # seconds for which a rank lets the one before it on its node report, and so end them all
 _POLL_SECONDS = 0.1
@@ -66,8 +66,8 @@ def run(given: Given) -> int:
     rank, local = (os.environ.get(name, "0") if distributed else "0" for name in ("RANK", "LOCAL_RANK"))
     turn = _TURN * int(local)
     report.add("versions", versions())
-    if "torch" not in sys.modules:  # its warnings hold pages of C++ frames, with the user's paths
-        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    if "torch" not in sys.modules:  # its log repeats an exception in pages of C++ frames, with the user's paths
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "FATAL")
     try:
         with _watched(report, rank, timeout, turn):
             from torchadmm.cli import trials
