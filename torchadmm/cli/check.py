@@ -129,10 +129,10 @@ def _watched(report: Report, rank: str, timeout: float, turn: float) -> Iterator
             if time.monotonic() > end + min(turn, _TURN):
                 give_up()
             # Its peers will only know that some rank is late, so this one names itself before they give up.
-            waited = time.monotonic() - report.since
-            if waited > 0.8 * timeout and noted != report.step and not (at := place()).startswith("transport/"):
-                console.say("note", f"{report.step}: rank {rank} is still at {at} after {waited:.0f} s.")
-                noted = report.step
+            step, waited = report.step, time.monotonic() - report.since
+            if waited > 0.8 * timeout and noted != step and not (at := place()).startswith("transport/"):
+                console.say("note", f"{step}: rank {rank} is still at {at} after {waited:.0f} s.")
+                noted = step
 
     hears = rank == "0" and threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, signal.default_int_handler) if hears else None
