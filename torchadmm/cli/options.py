@@ -85,6 +85,7 @@ SOLVER = {
     "forcing": Option(word, "RULE", f"the local solves' accuracy; naming a rule selects ADMM: {_RULES}"),
     "rho": Option(number, "RHO", "the ADMM penalty parameter (default: adaptive)"),
     "relaxation": Option(number, "A", "over-relaxation, between 0 and 2"),
+    "plan": Option(values.rates, "RATES", "choose for these rates, as a report gives them, and measure none"),
     "warm_start": Option(path, "MODEL", "start from this model's coefficients"),
 }
 CLUSTER = {
@@ -102,6 +103,11 @@ PREDICTIONS = {"out": Option(path, "FILE", "where to write the CSV (default: sta
 LISTING = {
     "top": Option(whole(0), "N", "how many coefficients to list (default: 20); 0 lists all that are not zero"),
     "csv": Option(switch, "", "print the coefficients alone, as CSV"),
+}
+TRIALS = {
+    "workers": CLUSTER["workers"],
+    "device": Option(word, "DEVICE", "cpu or cuda (default: cuda, if there is a GPU)"),
+    "timeout": Option(values.seconds, "SECONDS", "how long to wait for another rank (default: 15)"),
 }
 
 
@@ -133,4 +139,5 @@ COMMANDS = {
     ),
     "score": Command("print a model's metrics on data as JSON", ("model", "data"), {"reading data": READING}),
     "show": Command("list a model's certificate and largest coefficients", ("model",), {"the list": LISTING}),
+    "check": Command("test the devices and the link, and print a report", (), {"the ranks": TRIALS}),
 }

@@ -42,7 +42,7 @@ def run_resumably(
         return Run(solver.init(None), comm).iterate(solver, settings)
     identity = solver.fingerprint()
     identity = replace(identity, facts=identity.facts | call.options)
-    folder = Folder(os.fspath(settings.checkpoint), identity, comm.rank, comm.size, device)
+    folder = Folder(os.fspath(settings.checkpoint), identity, comm, device)
     name, saved = _choose(folder, comm)
     comm.agree(folder.prepare)
     run: Run[State]
