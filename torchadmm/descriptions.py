@@ -61,6 +61,8 @@ tol: The relative duality gap to reach.
 method: "admm" or "proximal_newton". "auto" is proximal Newton for one worker. For several it is inexact ADMM, unless
     the cost model expects proximal Newton to be 1.5 times as fast. metric="hessian" alone means proximal Newton too.
     For least squares, "auto" works from Gram matrices where that is faster.
+plan: The rates of the device and the link that "auto" chooses for. None measures them, or takes a checkpoint's. An
+    earlier fit's `result_.plan` repeats its choices.
 shards: The workers in this process, each with a contiguous share of its rows.
 device: "cpu", "cuda" or "cuda:N"; by default X's. Under torchrun, "cuda" is the device of LOCAL_RANK.
 private: Let no Gram matrix, sketch of one or Hessian product leave a worker. It keeps the diagonal metric.
@@ -158,6 +160,7 @@ bytes_sent: This rank's payload over all collectives.
 metric: The shared metric at the end of the run, or "hessian" for proximal Newton.
 x_solver: The local solver that was used, or "closed_form" if none was needed.
 resumed_from: The iteration of the checkpoint that the run went on from, or None.
+plan: The rates that a linear model's choices were made for, which its option `plan` takes. None for other problems.
 history: An `Iteration` for each iteration.
 [TwoBlockResult Iterate]
 x: The variable of f.

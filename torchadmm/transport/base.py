@@ -16,6 +16,7 @@ class Transport(Protocol):
     rank: int
     size: int
     backend: str  # its name, for a report
+    link: object  # the same object for every call over these ranks, under which a process keeps its measurements
 
     def sum(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         """Each vector's sum over the ranks, with the same bits on all."""

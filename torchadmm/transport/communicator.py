@@ -26,6 +26,7 @@ class Communicator:
         self.rank = 0 if transport is None else transport.rank
         self.size = 1 if transport is None else transport.size
         self.backend = "none" if transport is None else transport.backend
+        self.link = None if transport is None else transport.link
         self.rounds = 0
         self.bytes_sent = 0
         self.seconds = 0.0

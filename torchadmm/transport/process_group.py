@@ -35,6 +35,7 @@ class GroupTransport:
         abort: Callable[[], None] | None = None,
     ) -> None:
         self.rank, self.size, self.backend = group.rank(), group.size(), backend
+        self.link: object = group
         self._group, self._wire, self._timeout, self._abort = group, wire, timeout, abort
         if wire != HOST and self.size > 1:  # NCCL connects during the first collective of each kind, for seconds
             self._slots(torch.zeros(8, dtype=torch.uint8, device=wire))

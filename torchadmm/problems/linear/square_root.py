@@ -80,7 +80,7 @@ class SquareRootStrategy(Strategy[SquareRootState]):
         return "hessian", "closed_form"
 
     def prices(self, stage: SquareRootStage) -> tuple[float, float]:
-        return 0.0, self.data.costs.rooted_step(len(stage.solver.z))
+        return 0.0, self.data.costs.today.rooted_step(len(stage.solver.z))
 
     def _along(
         self, problem: Restricted, z: Tensor, target: Tensor, number: float, turn: Turn

@@ -122,7 +122,7 @@ class Strategy(ABC, Generic[SolverState]):
 
     def prices(self, stage: Stage[SolverState]) -> tuple[float, float]:
         """The modelled seconds of the next step: under the present curvature, and with what it is to measure."""
-        costs, size = self.data.costs, len(stage.solver.z)
+        costs, size = self.data.costs.today, len(stage.solver.z)
         plain, request = costs.iteration(size, stage.curvature, smooth=True), stage.request
         return plain, plain + (costs.measurement(size, request) if request and not request.diagonal else 0.0)
 
