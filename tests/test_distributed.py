@@ -14,6 +14,7 @@ from torchadmm import InputError, LogisticRegression
 from torchadmm.metrics import assembled
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.transport import communicator as comm
+from torchadmm.transport.process_group import GroupTransport
 
 
 def deal(how, y, rank, size):
@@ -77,9 +78,9 @@ def test_ranks_that_round_differently_stay_together(ranks):
 
 
 def count_collectives(rank, size):
-    calls, complete = [], comm.Communicator._complete
+    calls, complete = [], GroupTransport._complete
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(comm.Communicator, "_complete", lambda *a, **k: calls.append(complete(*a, **k)))
+        patch.setattr(GroupTransport, "_complete", lambda *a, **k: calls.append(complete(*a, **k)))
         return fit_shard(rank, size, "logistic", {}, "even", {}).result_.rounds, len(calls)
 
 

@@ -167,7 +167,8 @@ def _brought_home(sums: Sequence[Tensor], terms: Sequence[Tensor]) -> list[Tenso
 
 def _transferred(tensors: Sequence[Tensor], devices: Sequence[torch.device]) -> list[Tensor]:
     """Each tensor on its device, in one transfer for each pair of devices."""
-    arrived, routes = list(tensors), dict[tuple[torch.device, torch.device], list[int]]()
+    arrived = list(tensors)
+    routes: dict[tuple[torch.device, torch.device], list[int]] = {}
     for k, (tensor, device) in enumerate(zip(tensors, devices, strict=True)):
         if tensor.device != device:
             routes.setdefault((tensor.device, device), []).append(k)
