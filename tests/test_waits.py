@@ -15,6 +15,7 @@ from torchadmm.problems.linear.anchored import AnchoredLoss
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.problems.planning.planner import Planner
 from torchadmm.terms.losses import Logistic
 from torchadmm.transport.rendezvous import connect
 
@@ -84,7 +85,7 @@ def test_tensors_of_any_precision_travel_together_and_arrive_whole():
 def test_gradients_near_an_anchor_are_far_better_than_float32():
     X, y = problem()
     rows = Rows(DenseMatrix(torch.from_numpy(X)), torch.from_numpy(2.0 * y[None] - 1))
-    data = Data.prepare(rows, Logistic(), fit_intercept=True, shards=1, comm=connect())
+    data = Data.prepare(rows, Logistic(), fit_intercept=True, shards=1, planner=Planner(), comm=connect())
     exact = ShardLoss(data.shards[0], Layout(torch.arange(121), data.shape))
     anchor, move = torch.from_numpy(np.random.default_rng(1).standard_normal((2, 121)) / 10)
     x = anchor + 1e-5 * move

@@ -12,6 +12,7 @@ from torchadmm.devices import floats
 from torchadmm.linalg.kernels import dot, matmul
 
 Map = Callable[[Tensor], Tensor]
+_MARGIN = 3.0  # an eigenvalue must stand so far above the noise, or its inverse would magnify that
 POWER_STEPS = 30  # its users add a margin or backtrack, so a few percent of error is harmless
 
 
@@ -95,6 +96,8 @@ def nystrom_root(probes: Tensor, sketch: Tensor) -> Tensor:
 def _inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The significant eigenvalues of a symmetric matrix, descending, and W with W·matrix·Wᵀ = I."""
     eigenvalues, vectors = torch.linalg.eigh(matrix)
-    significant = eigenvalues > 1e3 * torch.finfo(matrix.dtype).eps * eigenvalues[-1:].abs()
+    # Products in a lower precision err on both sides of the diagonal, so the asymmetry tells their error.
+    noise = _MARGIN * (matrix - matrix.T).norm()
+    significant = eigenvalues > noise.maximum(1e3 * torch.finfo(matrix.dtype).eps * eigenvalues[-1:].abs())
     eigenvalues, vectors = eigenvalues[significant].flip(0), vectors[:, significant].flip(1)
     return eigenvalues, (vectors * eigenvalues.rsqrt()).T

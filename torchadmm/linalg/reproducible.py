@@ -1,4 +1,4 @@
-"""Sums that give the same bits for the same terms, on any machine or device.
+"""Sums that give the same bits for the same terms, on any host, or on any device.
 
 A library adds in whatever order suits its hardware, and every rank must take the same decision from the sums that it
 shares. Here the order is fixed, and IEEE 754 fixes each addition.

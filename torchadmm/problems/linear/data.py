@@ -92,9 +92,11 @@ class Data:
         y_sums, x_sums, sizes, rates = comm.sum(
             moments(columns, y_sums, weight), moments(matrices, x_sums, weight), sizes, rates
         )
+        offset_sum, all_rows, entries, sparse, double, on_device = sizes.tolist()
+        if on_device < comm.size:  # a host and a device would not add in the same order
+            y_sums, x_sums = moved([y_sums, x_sums], HOST)
         y = standardise("y", columns, weights, y_sums, fit_intercept, comm)
         x = standardise("X", matrices, weights, x_sums, fit_intercept, comm)
-        offset_sum, all_rows, entries, sparse, double, on_device = sizes.tolist()
         plan, today = planner.settle(comm, rates)
 
         shift, unit = 0.0, 1.0

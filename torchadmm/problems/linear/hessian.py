@@ -1,7 +1,6 @@
 """The Hessian of one worker's loss on a working set."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -47,9 +46,7 @@ class ShardHessian(Hessian):
         def curve(rows: slice, scores: Tensor) -> Tensor:
             return self.rows.take(rows).apply(scores.unflatten(0, coefficients.shape[:-1])).flatten(0, -2)
 
-        # A batch makes a sketch, which would take the rounding of float32 for curvature.
-        design = self.design if v.ndim == 1 else self._exact
-        image = design.sweep(coefficients.flatten(0, -2), curve, light=True)
+        image = self.design.sweep(coefficients.flatten(0, -2), curve, light=True)
         return self.layout.gather(image.view(coefficients.shape).to(v.device))
 
     def diagonal(self) -> Tensor:
@@ -111,7 +108,3 @@ class ShardHessian(Hessian):
         share = (mass / mass.sum(0)).nan_to_num(0.0)[layout.outputs].T
         own = torch.arange(len(mass), device=mass.device)[:, None, None] == layout.outputs
         return (mass.sqrt()[:, :, None] * (own.double() - share) * columns).flatten(0, 1).to(self.at.device)
-
-    @cached_property
-    def _exact(self) -> Design:
-        return replace(self.design, dtype=torch.float64)
