@@ -3,6 +3,9 @@
 torch, NumPy and SciPy each bring a pool whose idle threads spin, so a loop that alternates between them fights
 itself. Inside `one_pool()` all three run single-threaded, and `parallel` spreads blocks of rows over the threads
 that torch had been given. That also parallelises SciPy's sparse kernels, which have no pool.
+
+If the data is on another device, one thread launches every kernel, in order and on the caller's stream. The threads
+then go to NumPy's and SciPy's BLAS, which do the host's algebra.
 """
 
 import os
@@ -18,6 +21,8 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from torchadmm.devices import HOST
+
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
@@ -29,7 +34,6 @@ class _Claim:
 
     lock = threading.Lock()
     holders = 0
-    threads = 1
     release = ExitStack()
 
 
@@ -43,29 +47,53 @@ def _blas() -> ThreadpoolController:
 
 @cache
 def _executor(helpers: int, process: int) -> ThreadPoolExecutor:  # keyed by process, as threads do not survive a fork
-    return ThreadPoolExecutor(helpers, "torchadmm", initializer=torch.set_num_threads, initargs=(1,))
+    return ThreadPoolExecutor(helpers, "torchadmm", initializer=_set_own_threads, initargs=(1,))
 
 
 @contextmanager
-def one_pool() -> Iterator[None]:
+def one_pool(device: torch.device = HOST) -> Iterator[None]:
+    """For work on data that is on `device`."""
+    before, found = pool_size(), _set_own_threads(1)
+    threads = max(before, found)  # within another fit, torch's are already in the pool
+    try:
+        _caller.threads, blas = (threads, 1) if device.type == "cpu" else (1, threads)
+        with _blas_within(blas):
+            yield
+    finally:
+        _caller.threads = before
+        _set_own_threads(found)
+
+
+@contextmanager
+def _blas_within(threads: int) -> Iterator[None]:
     with _Claim.lock:
-        if _Claim.holders == 0:
-            _Claim.threads = torch.get_num_threads()
-            _Claim.release.enter_context(_blas().limit(limits=1))
+        counts = [library.num_threads for library in _blas().lib_controllers]
+        if any(count > threads for count in counts):
+            _Claim.release.enter_context(_blas().limit(limits=min(threads, *counts)))
         _Claim.holders += 1
-        before = pool_size()
-        _caller.threads = _Claim.threads
-        torch.set_num_threads(1)
     try:
         yield
     finally:
         with _Claim.lock:
             _Claim.holders -= 1
-            if before == 1:
-                torch.set_num_threads(_Claim.threads)
-            _caller.threads = before
             if _Claim.holders == 0:
                 _Claim.release.close()
+
+
+def _set_own_threads(count: int) -> int:
+    """Set torch's threads for the calling thread alone, and return how many it had.
+
+    `torch.set_num_threads` also sets the count that later threads start with, so another thread sets that back.
+    """
+    with _Claim.lock:
+        if (found := torch.get_num_threads()) != count:
+            torch.init_num_threads()
+            default = torch.get_num_threads()
+            torch.set_num_threads(count)
+            if default != count:
+                (other := threading.Thread(target=torch.set_num_threads, args=(default,))).start()
+                other.join()
+    return found
 
 
 class unlocked_cache(Generic[Answer]):
