@@ -7,34 +7,54 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, column_or_1d, validate_data
+from sklearn.utils.validation import assert_all_finite, check_array, column_or_1d, validate_data
 
+from torchadmm.devices import HOST
 from torchadmm.errors import InputError
-from torchadmm.linalg.operators import to_host
+from torchadmm.linalg.operators import HALVES, as_matrix, as_tensor, to_host
 
 MOST_FEATURES = 1 << 27  # one float64 vector of this length takes 1 GiB
 _KEPT = [np.float64, np.float32, np.int64, np.int32, np.int16, np.int8, np.uint8, np.bool_]  # others become the first
+_FLOATS = [np.float64, np.float32, np.float16]
+_SHORT_INTEGERS = [np.int16, np.int8, np.uint8, np.bool_]  # a fit on a device uploads them as they are
 
 
 def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: bool = False) -> Any:
-    """X as a matrix of floats. A dense tensor on an accelerator stays there for a fit."""
-    if fitting and isinstance(X, torch.Tensor) and not X.is_cpu and X.layout == torch.strided and X.ndim == 2:
-        return validate_data(estimator, X, skip_check_array=True)
+    """X as a matrix of numbers. What is in half precision or on a device stays so, and is returned as a tensor."""
     if fitting and _plain(X, 2) and X.size:
         vars(estimator).pop("feature_names_in_", None)
         estimator.n_features_in_ = X.shape[1]
         return X
-    if sp.issparse(X) and X.shape[-1] > MOST_FEATURES:
+    is_tensor = isinstance(X, torch.Tensor) and X.ndim == 2
+    sparse = sp.issparse(X) or (is_tensor and X.layout != torch.strided)
+    if sparse and X.shape[-1] > MOST_FEATURES:
         raise InputError(f"X has {X.shape[-1]:,} features, above the limit of {MOST_FEATURES:,}.")
-    return validate_data(
+    if is_tensor and (X.dtype in HALVES or not X.is_cpu) and X.numel() and not X.is_complex():
+        return validate_data(estimator, X, reset=fitting, skip_check_array=True)
+    X = validate_data(
         estimator,
         to_host(X),
         reset=fitting,
         accept_sparse="csr",
-        dtype=[np.float64, np.float32],
-        ensure_all_finite=not fitting,
+        dtype=_FLOATS + _SHORT_INTEGERS if fitting and not sparse else _FLOATS,
+        ensure_all_finite=False,
         ensure_min_samples=0 if may_be_empty else 1,
     )
+    if X.dtype == np.float16:
+        return as_tensor(X, HOST, None)
+    if not fitting:
+        assert_all_finite(X, estimator_name=type(estimator).__name__, input_name="X")
+    return X
+
+
+def products(estimator: BaseEstimator, X: torch.Tensor, coefficients: np.ndarray) -> np.ndarray:
+    """X·coefficientsᵀ in float64, a block at a time on the device of X. Refuses NaN and infinity."""
+    matrix, vectors = as_matrix(X, X.device), np.vstack([coefficients, np.ones(X.shape[1])])
+    *found, row_sums = matrix.apply(as_tensor(vectors, X.device)).cpu().numpy()
+    if len(suspects := np.flatnonzero(~np.isfinite(row_sums))):  # unless the sums overflowed, the first is at fault
+        for row in matrix.dense_rows(as_tensor(suspects, X.device, None), 1):
+            assert_all_finite(to_host(row), estimator_name=type(estimator).__name__, input_name="X")
+    return np.column_stack(found) if coefficients.ndim == 2 else found[0]
 
 
 def targets(estimator: BaseEstimator, y: Any, rows: int, *, columns: bool = False) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A dense matrix."""
+"""A dense matrix, which stays in the type that it came in."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,18 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.kernels import large_product, squared_sums, take, take_columns
-from torchadmm.linalg.matrix import BLOCK_SCORES, Matrix
+from torchadmm.linalg.kernels import large_product, squared_sums, take, take_columns, total
+from torchadmm.linalg.matrix import BLOCK_SCORES, DEVICE_BYTES, Matrix, block_scores
 from torchadmm.linalg.threads import even_cuts, shares
 
 _CACHE_ENTRIES = 1 << 20  # a block that is converted, or read twice, should stay in the CPU's cache
-_DEVICE_ENTRIES = 1 << 24  # a GPU needs large blocks to repay each launch
 _ROWS_PER_OUTPUT = 8  # so that reading a block outweighs summing its product
 _COLUMN_RUN = 1024  # rows of a block of a matrix that is stored by column; shorter runs defeat the prefetcher
 
 
 class _Block(NamedTuple):
     values: Tensor
+    copied: bool
 
     def apply(self, x: Tensor) -> Tensor:
         return large_product(x, self.values.T)
@@ -26,7 +26,10 @@ class _Block(NamedTuple):
         return large_product(y, self.values)
 
     def squared_adjoint(self, y: Tensor) -> Tensor:
-        return squared_sums(y, self.values)
+        if self.copied or self.values.is_cpu:
+            return squared_sums(y, self.values, overwrite=self.copied)
+        rows = _device_rows(self.values, self.values.dtype)
+        return total(map(squared_sums, y.split(rows, -1), self.values.split(rows)))
 
 
 class DenseMatrix(Matrix):
@@ -40,24 +43,29 @@ class DenseMatrix(Matrix):
 
     def cuts(self, outputs: int, dtype: torch.dtype, reread: bool = True) -> list[slice]:
         height, width = self.shape
+        if not self.values.is_cpu:  # there is no cache to stay in, so only the temporaries bound a block
+            rows = max(1, block_scores(self.device) // outputs if reread else height)
+            rows = rows if dtype == self.dtype else min(rows, _device_rows(self.values, dtype))
+            return even_cuts(height, -(-height // rows))
         threads = shares(height, self.entries)
         if dtype == self.dtype and not reread:
             return threads
-        entries, scores = (_CACHE_ENTRIES, BLOCK_SCORES) if self.values.is_cpu else (_DEVICE_ENTRIES, _DEVICE_ENTRIES)
-        entries //= 1 if dtype == self.dtype else 2  # the cache then holds the block and its copy
+        entries = _CACHE_ENTRIES // (1 if dtype == self.dtype else 2)  # the cache then holds the block and its copy
         fewest = _COLUMN_RUN if dtype == self.dtype and self.values.stride(0) == 1 else 1
-        rows = max(min(max(entries // max(width, 1), fewest), scores // outputs), min(_ROWS_PER_OUTPUT * outputs, 512))
+        rows = min(max(entries // max(width, 1), fewest), BLOCK_SCORES // outputs)
+        rows = max(rows, min(_ROWS_PER_OUTPUT * outputs, 512))
         return even_cuts(height, len(threads) * -(-height // (rows * len(threads))))
 
     def block(self, rows: slice, dtype: torch.dtype) -> _Block:
         values = self.values if rows.stop - rows.start == self.shape[0] else self.values[rows]
-        return _Block(values if dtype == self.dtype else values.to(dtype))
+        return _Block(values, False) if dtype == self.dtype else _Block(values.to(dtype), True)
 
     def magnitudes(self, columns: Tensor) -> Tensor:
-        largest = self.values.new_zeros(len(columns))
-        for rows in self.cuts(1, self.dtype) if self.shape[0] else ():
-            largest = torch.maximum(largest, take(self.values[rows], columns, 1).abs().amax(0))
-        return largest.double()
+        largest = self.values.new_zeros(len(columns), dtype=torch.float64)
+        entries = _CACHE_ENTRIES if self.values.is_cpu else DEVICE_BYTES // 16  # in float64, and their absolute values
+        for block in self.values.split(max(1, entries // max(1, len(columns)))) if self.shape[0] else ():
+            largest = torch.maximum(largest, take(block, columns, 1).double().abs_().amax(0))
+        return largest
 
     def columns(self, indices: Tensor, again: bool = True) -> "DenseMatrix":
         return DenseMatrix(take_columns(self.values, indices))
@@ -71,3 +79,12 @@ class DenseMatrix(Matrix):
     def dense_rows(self, indices: Tensor, count: int) -> Iterator[Tensor]:
         for part in indices.split(count):
             yield take(self.values, part, 0)
+
+    def arrays(self) -> Iterator[Tensor]:
+        yield self.values
+
+
+def _device_rows(values: Tensor, dtype: torch.dtype) -> int:
+    """The rows of a temporary copy. It takes half the matrix's memory at most, unless that is too little to matter."""
+    size = min(max(values.nbytes // 2, DEVICE_BYTES // 4), DEVICE_BYTES)
+    return max(1, size // max(1, values.shape[1] * dtype.itemsize))

@@ -5,7 +5,9 @@ Other devices, or TORCHADMM_PURE_TORCH=1, take the torch branch.
 """
 
 import os
+import warnings
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -19,6 +21,23 @@ PURE_TORCH = os.environ.get("TORCHADMM_PURE_TORCH", "0") not in ("", "0")
 
 def on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu and not PURE_TORCH and not tensor.requires_grad
+
+
+def is_host(device: torch.device) -> bool:
+    return device.type == "cpu" and not PURE_TORCH
+
+
+def shared(array: np.ndarray) -> Tensor:
+    """A tensor in the memory of an array, which may be read-only."""
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return torch.from_numpy(array)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """A caller's autocast would run products of float32 in half precision."""
+    return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
 
 
 def total(tensors: Iterable[Tensor]) -> Tensor:
@@ -36,7 +55,8 @@ def dot(left: Tensor, right: Tensor) -> float:
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     if not (on_host(left) and on_host(right)):
-        return left @ right
+        with without_autocast(left.device):
+            return left @ right
     with np.errstate(all="ignore"):
         return torch.from_numpy(np.asarray(left.numpy() @ right.numpy()))
 
@@ -58,20 +78,22 @@ def gram(rows: Tensor) -> Tensor:
     return matmul(rows.T, rows)
 
 
-def squared_sums(weights: Tensor, block: Tensor) -> Tensor:
-    """weights·(block∘block). Equal weights need no array of squares."""
+def squared_sums(weights: Tensor, block: Tensor, overwrite: bool = False) -> Tensor:
+    """weights·(block∘block). On the host, equal weights need no array of squares."""
     if not (on_host(block) and weights.ndim == 1 and len(weights)):
-        return matmul(weights, block * block)
+        return matmul(weights, block.square_() if overwrite else block * block)
     values, factors = block.numpy(), weights.numpy()
     with np.errstate(all="ignore"):
         if (factors == factors[0]).all():
             return torch.from_numpy(np.einsum("ij,ij->j", values, values) * factors[0])
-        return torch.from_numpy(factors @ np.square(values))
+        return torch.from_numpy(factors @ np.square(values, out=values if overwrite else None))
 
 
 def take(matrix: Tensor, indices: Tensor, dim: int) -> Tensor:
     if not on_host(matrix):
         return matrix.index_select(dim, indices)
+    if matrix.dtype == torch.bfloat16:  # NumPy has no such type, and only moves the bits
+        return take(matrix.view(torch.int16), indices, dim).view(torch.bfloat16)
     values = matrix.numpy()
     if values.flags.c_contiguous:
         return torch.from_numpy(values.take(indices.numpy(), dim))
@@ -82,6 +104,8 @@ def take_columns(matrix: Tensor, indices: Tensor) -> Tensor:
     """`take` for a large matrix, with its rows spread over the threads."""
     if not (on_host(matrix) and matrix.is_contiguous()):
         return take(matrix, indices, 1)
+    if matrix.dtype == torch.bfloat16:
+        return take_columns(matrix.view(torch.int16), indices).view(torch.bfloat16)
     values, columns = matrix.numpy(), indices.numpy()
     taken = np.empty((len(values), len(columns)), values.dtype)
     # mode="raise" would copy through a buffer

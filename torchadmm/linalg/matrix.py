@@ -1,4 +1,4 @@
-"""A stored matrix, whose products go through it in blocks of rows, on several threads."""
+"""A stored matrix, whose products go through it in blocks of rows."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,12 @@ from torch import Tensor
 from torchadmm.linalg.threads import parallel, parallel_sums
 
 BLOCK_SCORES = 1 << 17  # rows × outputs: a loss makes a dozen passes over them, which should stay in the cache
+DEVICE_BYTES = 1 << 28  # of a temporary on a device; a pass over it takes far longer than launching its kernel
+
+
+def block_scores(device: torch.device) -> int:
+    """The most scores of a block. A loss holds a few arrays of them at once, in float64."""
+    return BLOCK_SCORES if device.type == "cpu" else DEVICE_BYTES // 32
 
 
 class Block(Protocol):
@@ -22,15 +28,18 @@ class Block(Protocol):
 
 class StoredBlock(Block, Protocol):
     def squared_adjoint(self, y: Tensor) -> Tensor:
-        """`adjoint` with every entry squared."""
+        """`adjoint` with every entry squared. It must be the block's last product, as it may square a copy in place."""
 
 
 class Matrix(ABC):
-    """Products take the precision of the vector, whatever that of the matrix. Blocks are summed in float64."""
+    """Products take the precision of the vector, float32 or float64, to which each block is converted in turn.
+
+    Blocks are summed in float64. Every tensor that a method takes or returns is on the matrix's device.
+    """
 
     shape: tuple[int, int]
     device: torch.device
-    dtype: torch.dtype
+    dtype: torch.dtype  # as stored
     entries: int  # the numbers that a product reads
     sparse: bool
     batch_cost: float  # of one product in a large batch, relative to a product alone
@@ -45,14 +54,15 @@ class Matrix(ABC):
 
     @abstractmethod
     def magnitudes(self, columns: Tensor) -> Tensor:
-        """The largest absolute value in each of the given columns, or NaN."""
+        """The largest absolute value in each of the given columns. It is not finite if one of them is not."""
 
     @abstractmethod
     def columns(self, indices: Tensor, again: bool = True) -> Self:
         """`again` says that more selections will follow, which may repay a copy by column."""
 
     @abstractmethod
-    def rows(self, rows: slice | Tensor) -> Self: ...
+    def rows(self, rows: slice | Tensor) -> Self:
+        """Indices are in ascending order, and may repeat."""
 
     @abstractmethod
     def scaled(self, factors: Tensor) -> Self: ...
@@ -61,11 +71,15 @@ class Matrix(ABC):
     def dense_rows(self, indices: Tensor, count: int) -> Iterator[Tensor]:
         """Fresh dense copies of the given rows, which are in ascending order, at most `count` at a time."""
 
+    @abstractmethod
+    def arrays(self) -> Iterator[Tensor]:
+        """All that is stored, for a checksum."""
+
     def dense_columns(self, indices: Tensor) -> Tensor:
         """The given columns in float64, one in each row."""
         rows = torch.arange(self.shape[0], device=indices.device)
         empty = torch.zeros((0, len(indices)), dtype=torch.float64, device=indices.device)
-        return torch.cat([empty, *self.columns(indices, again=False).dense_rows(rows, 4096)]).T
+        return torch.cat([empty, *self.columns(indices, again=False).dense_rows(rows, len(rows) or 1)]).T
 
     def for_outputs(self, outputs: int) -> Self:
         """The same matrix, arranged for products with so many vectors."""

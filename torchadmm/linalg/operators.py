@@ -1,6 +1,5 @@
 """Conversion from the arrays that users hold to tensors, and to the stored matrices that act as operators."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,16 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchadmm.devices import HOST
 from torchadmm.errors import InputError
+from torchadmm.linalg.csr import CSR
 from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.kernels import shared
 from torchadmm.linalg.matrix import Matrix
 from torchadmm.linalg.sparse import SparseMatrix
+
+HALVES = (torch.float16, torch.bfloat16)
+_SHORT_INTEGERS = (torch.bool, torch.uint8, torch.int8, torch.int16)  # float32 holds them exactly
 
 
 def as_tensor(values: Any, device: torch.device, dtype: torch.dtype | None = torch.float64) -> Tensor:
@@ -22,11 +27,7 @@ def as_tensor(values: Any, device: torch.device, dtype: torch.dtype | None = tor
             raise InputError(f"expected real numbers, and got values of type {array.dtype}.")
         if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
-        if array.flags.writeable:
-            values = torch.from_numpy(array)
-        else:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                values = torch.from_numpy(array)
+        values = shared(array)
     return values.detach().to(device=device, dtype=dtype)
 
 
@@ -36,27 +37,35 @@ def as_floats(values: Any, device: torch.device) -> Tensor:
     return tensor if tensor.dtype == torch.float32 else tensor.double()
 
 
-def as_scipy(matrix: Tensor) -> sp.csr_array:
-    """A sparse tensor, of any layout, as a SciPy matrix."""
-    entries = matrix.detach().cpu().to_sparse_coo().coalesce()
-    return sp.csr_array((entries.values().numpy(), tuple(entries.indices().numpy())), shape=matrix.shape)
-
-
 def to_host(values: Any) -> Any:
     """A tensor as a NumPy or SciPy array, and anything else as it is."""
     if not isinstance(values, Tensor):
         return values
-    values = values.float() if values.dtype in (torch.bfloat16, torch.float16) else values
-    return values.detach().cpu().numpy() if values.layout == torch.strided else as_scipy(values)
+    if values.layout != torch.strided:
+        if values.ndim == 2 and not values.dense_dim():
+            return CSR.of_tensor(values.detach().cpu()).to_scipy()
+        values = values.to_dense()
+    values = values.detach().cpu()
+    return (values.float() if values.dtype in HALVES else values).numpy()
 
 
 def as_matrix(values: Any, device: torch.device) -> Matrix:
-    """Wrap a NumPy, SciPy or torch matrix."""
-    if isinstance(values, Tensor) and values.layout != torch.strided:
-        values = as_scipy(values)
+    """Wrap a NumPy, SciPy or torch matrix. One that is on the device already is used where it is."""
     if sp.issparse(values):
-        return SparseMatrix.of(values, device)
-    dense = as_floats(values, device)
-    if dense.ndim != 2:
-        raise InputError(f"expected a matrix, and got an array of shape {tuple(dense.shape)}.")
-    return DenseMatrix(dense)
+        return SparseMatrix.of_scipy(values, device)
+    tensor = values.detach() if isinstance(values, Tensor) else as_tensor(values, HOST, None)
+    if tensor.ndim != 2:
+        raise InputError(f"expected a matrix, and got an array of shape {tuple(tensor.shape)}.")
+    if tensor.is_complex():
+        raise InputError(f"expected real numbers, and got values of type {tensor.dtype}.")
+    dtype = _stored_type(tensor.dtype, device)
+    if tensor.layout == torch.strided or tensor.dense_dim():
+        return DenseMatrix(tensor.to_dense().to(device).to(dtype))
+    rows = CSR.of_tensor(tensor)
+    return SparseMatrix.of_csr(rows if dtype == tensor.dtype else rows.cast(dtype), device)
+
+
+def _stored_type(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """Floats stay. So do short integers on a device, where memory is scarce and widening a block is quick."""
+    kept = dtype in (torch.float32, *HALVES) or (dtype in _SHORT_INTEGERS and device.type != "cpu")
+    return dtype if kept else torch.float64
