@@ -309,6 +309,8 @@ class LinearEstimator(BaseEstimator):
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = inputs.features(self, X, fitting=False, may_be_empty=self.distributed)
+        if isinstance(X, torch.Tensor):
+            return inputs.products(self, X, self.coef_) + self.intercept_
         if X.dtype == np.float64:
             return X @ self.coef_.T + self.intercept_
         count = max(1, _BLOCK * X.shape[0] // max(1, X.size))  # rows of float32 to widen at once

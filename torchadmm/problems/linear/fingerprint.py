@@ -1,22 +1,15 @@
 """The identity of a linear model's fit, for its checkpoints."""
 
-import zlib
-from collections.abc import Iterator
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchadmm.driver.checkpoint import Fingerprint, probe, sketch
-from torchadmm.linalg.dense import DenseMatrix
+from torchadmm.linalg.checksum import checksum
 from torchadmm.linalg.kernels import total
-from torchadmm.linalg.sparse import SparseMatrix
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.transport.communicator import Communicator
-
-_BLOCK_ENTRIES = 1 << 20  # copied to the host at once
 
 
 def fingerprint(data: Data, penalty: Regulariser, plan: str, comm: Communicator) -> Fingerprint:
@@ -57,23 +50,6 @@ def _row_sums(shard: Shard) -> Tensor:
 
 
 def _checksum(shard: Shard) -> int:
-    checksum = 0
-    for array in _arrays(shard):
-        checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).data, checksum)
-    return checksum
-
-
-def _arrays(shard: Shard) -> Iterator[np.ndarray]:
-    """A shard's rows, in order. The vectors have been scaled by pooled sums, so their last digits are left out."""
-    matrix = shard.design.matrix
-    if isinstance(matrix, DenseMatrix):
-        rows = max(1, _BLOCK_ENTRIES // max(1, matrix.values.shape[1]))
-        yield from (block.numpy(force=True) for block in matrix.values.split(rows))
-    else:
-        assert isinstance(matrix, SparseMatrix)
-        yield from (band.values.data for band in matrix.bands)
-        yield from (band.values.indices for band in matrix.bands)
-        yield from (np.diff(band.values.indptr) for band in matrix.bands)
-    for vector in (shard.targets, shard.weights, shard.offset):
-        if vector is not None:
-            yield vector.float().numpy(force=True)
+    """Of a shard's rows, in order. The vectors have been scaled by pooled sums, so their last digits are left out."""
+    vectors = (vector.float() for vector in (shard.targets, shard.weights, shard.offset) if vector is not None)
+    return checksum([*shard.design.matrix.arrays(), *vectors])

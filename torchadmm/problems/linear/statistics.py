@@ -41,7 +41,7 @@ def moments(matrices: Sequence[Matrix], sums: Tensor, weight: float) -> Tensor:
     That holds the total weight, and whether a column whose squares sum to zero may hold values that underflow.
     """
     doubt = False
-    if any(matrix.dtype != torch.float32 for matrix in matrices):  # float32's squares cannot underflow in float64
+    if any(matrix.dtype == torch.float64 for matrix in matrices):  # no other type's squares can underflow in float64
         empty = (sums[1] == 0).nonzero()[:, 0]
         doubt = len(empty) > _FEW_EMPTY or (len(empty) > 0 and bool(_magnitudes(matrices, empty).any()))
     return torch.cat([sums, sums.new_tensor([[weight], [doubt]])], dim=1)
