@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchadmm.devices import moved
 from torchadmm.driver.loop import Run, Turn
-from torchadmm.linalg.dense import DenseMatrix
-from torchadmm.linalg.kernels import gram, total
-from torchadmm.linalg.threads import parallel, shares
+from torchadmm.linalg.kernels import gram, large_product
+from torchadmm.linalg.threads import even_cuts, parallel_sums, shares
 from torchadmm.problems.least_squares.problem import METHOD, Report, conclude, results
 from torchadmm.problems.least_squares.quadratics import ROUNDING, relative
 from torchadmm.problems.linear.data import Data, Rows
@@ -17,6 +16,7 @@ from torchadmm.result import Iteration, Result, Status
 
 MOST_ROWS, ROWS_PER_TARGET = 8192, 500  # the matrix takes 512 MB; and it must cost less than the separate fits
 _STEPS = 3  # a solve, and two refinements
+_BLOCK = 1 << 20  # entries of A that are made at once, unless the Gram matrix is larger: adding it up takes as long
 
 
 @dataclass
@@ -37,10 +37,11 @@ class Kernel:
         self.mean, self.scale = moved([data.mean, l2.rsqrt().masked_fill_(data.deviation == 0, 0.0)], values.device)
         self.tol = tol
         self.centres = targets @ weights * data.fit_intercept
-        a = (values - self.mean).mul_(self.scale).mul_(weights.sqrt()[:, None])
-        self.a = DenseMatrix(a)
-        self.b = (targets - self.centres[:, None]).mul_(weights.sqrt())
-        matrix = total(parallel(lambda share: gram(a.T[share]), shares(a.shape[1], a.numel() * len(a) / 40)))
+        self.values, self.root, (count, width) = values, weights.sqrt(), values.shape
+        self.b = (targets - self.centres[:, None]).mul_(self.root)
+        threads = len(shares(width, values.numel() * count / 40))
+        self.spans = even_cuts(width, threads * -(-width // (threads * max(count, _BLOCK // count))))
+        (matrix,) = parallel_sums(lambda span: [gram(self._columns(span).T)], self.spans)
         self.size = matrix.trace().sqrt()
         matrix.diagonal().add_(1.0)
         self.factor = torch.linalg.cholesky_ex(matrix).L  # if it fails, so does the certificate
@@ -50,8 +51,14 @@ class Kernel:
 
     def step(self, state: KernelState, turn: Turn) -> Iteration:
         state.dual += torch.cholesky_solve(state.error.T, self.factor).T
-        state.v = self.a.adjoint(state.dual)
-        residual = self.b - self.a.apply(state.v)
+        state.v = self.b.new_empty((len(self.b), len(self.mean)))
+
+        def image(span: slice) -> list[Tensor]:
+            a = self._columns(span)
+            state.v[:, span] = v = large_product(state.dual, a)
+            return [large_product(v, a.T)]
+
+        residual = self.b - parallel_sums(image, self.spans)[0]
         state.error = residual - state.dual
         fit, size, error, dual = (part.norm(dim=1) for part in (residual, state.v, state.error, state.dual))
         blur = ROUNDING * (self.size * (size + dual) + self.b.norm(dim=1))  # of the residual, and of v
@@ -73,3 +80,8 @@ class Kernel:
         models = torch.column_stack([coefficients, self.centres - coefficients @ self.mean])
         in_range = models.isfinite().all() and report[:, 0].isfinite().all()
         return results(run, models, report, self.tol, [True] * len(models)) if in_range else []
+
+    def _columns(self, span: slice) -> Tensor:
+        """Of A, which is never held whole."""
+        block = self.values[:, span].to(torch.float64, copy=True)
+        return block.sub_(self.mean[span]).mul_(self.scale[span]).mul_(self.root[:, None])
