@@ -16,7 +16,7 @@ from torchadmm.io.table.review import ways_out
 from torchadmm.io.table.source import Source
 from torchadmm.io.table.spelling import AMBIGUOUS_NUMBER, is_code, is_number
 from torchadmm.io.table.units import converted
-from torchadmm.io.table.vectors import Vectors
+from torchadmm.io.table.vectors import Vectors, as_sparse
 
 
 class TableRows:
@@ -181,7 +181,8 @@ class TableRows:
             del self._cells[column.name]
         precisions = {each.dtype for each in values if each.dtype.kind == "f" or each.dtype.itemsize > 2}
         single = precisions and precisions <= {np.dtype(np.float16), np.dtype(np.float32)}
-        dense = _side_by_side(values, rows, np.float32 if single else np.float64)
+        half = single and not is_sparse and np.result_type(*{each.dtype for each in values}) == np.float16
+        dense = _side_by_side(values, rows, np.float16 if half else np.float32 if single else np.float64)
         if not is_sparse:
             return dense
         starts = np.arange(rows + 1) * len(columns)
@@ -241,7 +242,7 @@ def _joined(blocks: Sequence[Any], axis: int) -> Any:
     if len(blocks) == 1:
         return blocks[0]
     if any(map(issparse, blocks)):
-        return (hstack if axis else vstack)(list(map(csr_matrix, blocks)), format="csr")
+        return (hstack if axis else vstack)(list(map(as_sparse, blocks)), format="csr")
     return np.concatenate(blocks, axis)
 
 

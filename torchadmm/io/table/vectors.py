@@ -34,8 +34,8 @@ class Vectors:
         self._lengths = _integers(pc.list_value_length(lists))
         self._starts = np.concatenate([[0], self._lengths.cumsum()])
         entries = pc.list_flatten(lists)
-        single = entries.type in (pa.float16(), pa.float32())
-        self._values = entries.cast(pa.float32() if single else pa.float64(), safe=False).to_numpy()
+        kept = entries.type in (pa.float16(), pa.float32())
+        self._values = (entries if kept else entries.cast(pa.float64(), safe=False)).to_numpy()
         self.gaps = lists.is_null().to_numpy()
         sparse = (
             (_integers(pc.struct_field(column, "type")) == 0) & ~self.gaps if is_spark else np.zeros_like(self.gaps)
@@ -61,11 +61,10 @@ class Vectors:
         entries = slice(None) if kept.all() else np.repeat(kept, self._lengths)
         if self._indices is None:
             dense = np.require(self._values[entries], requirements="W").reshape(-1, width)
-            return csr_matrix(dense) if sparse else dense
+            return as_sparse(dense) if sparse else dense
         starts = np.concatenate([[0], self._lengths[kept].cumsum()])
-        matrix = csr_matrix(
-            (self._values[entries], self._indices[entries], starts), (starts.size - 1, width), copy=True
-        )
+        values = _for_scipy(self._values[entries])
+        matrix = csr_matrix((values, self._indices[entries], starts), (starts.size - 1, width), copy=True)
         matrix.sum_duplicates()
         return matrix
 
@@ -84,6 +83,15 @@ class Vectors:
 
     def _fault(self, row: int, what: str) -> InputError:
         return InputError(f"{self._where(row)}: column {self._name!r} holds {what}; --ignore leaves it out.")
+
+
+def as_sparse(block: np.ndarray | csr_matrix) -> csr_matrix:
+    return csr_matrix(_for_scipy(block) if isinstance(block, np.ndarray) else block)
+
+
+def _for_scipy(values: np.ndarray) -> np.ndarray:
+    """Its sparse matrices cannot hold float16."""
+    return values.astype(np.float32) if values.dtype == np.float16 else values
 
 
 def _integers(column: pa.ChunkedArray) -> np.ndarray:
