@@ -8,6 +8,8 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
 import torch
@@ -17,10 +19,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchadmm
 from tests.oracle import assert_certified, task
 from tests.pretend import pretend_cuda
+from tests.reading import read
 from torchadmm.errors import InputError
+from torchadmm.estimators import inputs
 from torchadmm.linalg import dense, kernels, sparse, torch_band
 from torchadmm.linalg.checksum import checksum
-from torchadmm.linalg.operators import as_matrix
+from torchadmm.linalg.operators import as_matrix, to_host
 from torchadmm.linalg.threads import one_pool, parallel, pool_size
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta", "ignore:Sparse invariant checks")
@@ -114,6 +118,11 @@ def test_every_sparse_layout_is_read_and_repeated_entries_add_up(device):
         torch.sparse_csr_tensor([0, 0, 3], [2, 0, 2], values, (2, 3)),
     ):
         close(as_matrix(given.to(device), device).moments(torch.ones(2, device=device))[1], [25, 0, 2049**2], 1e-7)
+
+
+def test_long_integers_of_a_sparse_tensor_are_not_rounded():
+    X = torch.tensor([[0, 2**40 + 1]]).to_sparse()
+    assert to_host(X).toarray().tolist() == values_of(as_matrix(X, CPU)).tolist() == [[0, 2**40 + 1]]
 
 
 def test_a_malformed_tensor_is_refused(device):
@@ -286,7 +295,7 @@ def test_what_is_not_finite_is_named(device, form, value, word):
         model.predict(form(X).to(device))
 
 
-@pytest.mark.parametrize("form", ["bfloat16", "frame", "map", "wide"])
+@pytest.mark.parametrize("form", ["bfloat16", "frame", "arrow", "map", "wide"])
 def test_no_widened_copy_is_made(form, tmp_path):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100, 60_000) if form == "wide" else (30_000, 200), dtype=np.float32).astype(np.float16)
@@ -295,7 +304,10 @@ def test_no_widened_copy_is_made(form, tmp_path):
     if form == "map":
         np.save(tmp_path / "X.npy", X)
         X = np.load(tmp_path / "X.npy", mmap_mode="r")
-    X = pd.DataFrame(X) if form == "frame" else torch.from_numpy(X).bfloat16() if form == "bfloat16" else X
+    elif form == "arrow":  # its columns lie apart, so they are copied into a matrix
+        X, size = pa.table({f"x{j}": column for j, column in enumerate(X.T)}), 1.5 * size
+    elif form != "wide":
+        X = pd.DataFrame(X) if form == "frame" else torch.from_numpy(X).bfloat16()
     y = y if form == "wide" else y[:, 0] > 0
     tracemalloc.start()
     try:
@@ -305,6 +317,49 @@ def test_no_widened_copy_is_made(form, tmp_path):
     finally:
         tracemalloc.stop()
     assert max(largest.bytes, in_numpy) < size
+
+
+@pytest.mark.parametrize("method", ["auto", "admm"])
+def test_many_targets_may_be_in_float16_too(method):
+    X, y = awkward(torch.float16)
+    y = torch.from_numpy(y * 1000 + 9000).half()  # even their sums overflow
+    assert inputs.targets(torchadmm.Ridge(), y, len(y), columns=True).dtype == np.float16
+    ours, wide = (torchadmm.Ridge(method=method).fit(*pair) for pair in ((X, y), (X.double(), y.double())))
+    assert ours.result_.converged and ours.result_.objective == pytest.approx(wide.result_.objective, rel=1e-6)
+
+
+def fit_own_type(rank, size):
+    X, problem, _ = rounded("logistic", torch.float16, True)
+    own = [X[:100].to_sparse_csr(), X[100:].double(), X[:0]][rank]
+    y = [problem.y[:100], problem.y[100:], problem.y[:0]][rank]
+    return torchadmm.LogisticRegression(alpha=problem.alpha, l1_ratio=problem.l1_ratio, distributed=True).fit(own, y)
+
+
+def test_ranks_may_differ_in_type_and_layout(ranks):
+    _, problem, best = rounded("logistic", torch.float16, True)
+    for model in ranks(3).run(fit_own_type):
+        assert_certified(problem, model, best)
+
+
+@pytest.mark.parametrize("form", [torch.Tensor.bfloat16, lambda A: A.half().to_sparse_csr()])
+def test_a_half_matrix_in_a_term_gives_the_least_squares_solution(device, form):
+    A, b = form(sample(torch.float64)[:, :5] / 400), torch.arange(90.0, dtype=torch.float64)
+    term, start = torchadmm.LeastSquares(A.to(device), b.to(device)), b.new_zeros(5, device=device)
+    result = torchadmm.solve_two_block(term, None, start, tol=1e-10)
+    close(result.x, np.linalg.lstsq(A.to_dense().double().numpy(), b.numpy())[0], 1e-8)
+
+
+@pytest.mark.parametrize("beside", [None, "int8", "int16", "text"])
+@pytest.mark.parametrize("form", ["columns", "lists"])
+def test_parquet_keeps_float16_unless_other_columns_need_more(tmp_path, form, beside):
+    X = sample(torch.float16).numpy()
+    columns = {"x": pa.array(list(X))} if form == "lists" else {f"x{j}": column for j, column in enumerate(X.T)}
+    other = {"int8": np.full(90, 7, np.int8), "int16": np.full(90, 2049, np.int16), "text": ["a", "b"] * 45}.get(beside)
+    pq.write_table(pa.table({"y": np.arange(90.0), **columns, **({"z": other} if beside else {})}), tmp_path / "data")
+    found = read(tmp_path / "data", target="y").X
+    assert (found.dtype == np.float16) == (beside is None or (form, beside) == ("columns", "int8"))
+    expected = np.column_stack([X, other]) if beside in ("int8", "int16") else X
+    assert np.array_equal(found.toarray()[:, :12] if beside == "text" else found, expected)
 
 
 # Threads

@@ -14,9 +14,9 @@ from torchadmm.errors import InputError
 from torchadmm.linalg.operators import HALVES, as_matrix, as_tensor, to_host
 
 MOST_FEATURES = 1 << 27  # one float64 vector of this length takes 1 GiB
-_KEPT = [np.float64, np.float32, np.int64, np.int32, np.int16, np.int8, np.uint8, np.bool_]  # others become the first
-_FLOATS = [np.float64, np.float32, np.float16]
-_SHORT_INTEGERS = [np.int16, np.int8, np.uint8, np.bool_]  # a fit on a device uploads them as they are
+_FLOATS: list[type] = [np.float64, np.float32, np.float16]  # a type that is not listed becomes the first
+_SHORT_INTEGERS: list[type] = [np.int16, np.int8, np.uint8, np.bool_]  # a fit on a device uploads them as they are
+_TARGETS = [*_FLOATS, *_SHORT_INTEGERS, np.int32, np.int64]
 
 
 def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: bool = False) -> Any:
@@ -31,12 +31,15 @@ def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: b
         raise InputError(f"X has {X.shape[-1]:,} features, above the limit of {MOST_FEATURES:,}.")
     if is_tensor and (X.dtype in HALVES or not X.is_cpu) and X.numel() and not X.is_complex():
         return validate_data(estimator, X, reset=fitting, skip_check_array=True)
+    kept = _FLOATS + _SHORT_INTEGERS if fitting and not sparse else _FLOATS
+    if hasattr(type(X), "schema") and hasattr(X, "__array__") and np.asarray(X[:1]).dtype == np.float16:
+        kept = [np.float16]  # scikit-learn sees the types of pandas' frames, but not those of Arrow's
     X = validate_data(
         estimator,
         to_host(X),
         reset=fitting,
         accept_sparse="csr",
-        dtype=_FLOATS + _SHORT_INTEGERS if fitting and not sparse else _FLOATS,
+        dtype=kept,
         ensure_all_finite=False,
         ensure_min_samples=0 if may_be_empty else 1,
     )
@@ -61,10 +64,10 @@ def targets(estimator: BaseEstimator, y: Any, rows: int, *, columns: bool = Fals
     """A vector; or with `columns`, a matrix of two targets or more, which keeps its precision."""
     if y is None:
         raise InputError(f"{type(estimator).__name__} requires y to be passed, but the target y is None.")
-    y = to_host(y)
+    y = to_host(y, half=columns and getattr(y, "ndim", None) == 2)
     shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
     if columns and len(shape) == 2 and shape[1] > 1:
-        y = check_array(y, dtype=_KEPT, ensure_all_finite=False, ensure_min_samples=0, input_name="y")
+        y = check_array(y, dtype=_TARGETS, ensure_all_finite=False, ensure_min_samples=0, input_name="y")
         y = y.view(np.uint8) if y.dtype == bool else y  # torch does not subtract booleans
     elif not _plain(y, 1):
         y = column_or_1d(y, warn=True)

@@ -56,7 +56,7 @@ class CSR:
         return CSR(pointers, indices, self.values.to(device), self.width)
 
     def to_scipy(self) -> sp.csr_array:
-        values = self.values.cpu().to(torch.promote_types(self.values.dtype, torch.float32))
+        values = _widened(self.values.cpu())
         return sp.csr_array((values.numpy(), self.indices.cpu().numpy(), self.pointers.cpu().numpy()), self.shape)
 
     def cast(self, dtype: torch.dtype) -> "CSR":
@@ -118,14 +118,18 @@ class CSR:
 
     @classmethod
     def _of_entries(cls, positions: Tensor, values: Tensor, shape: tuple[int, int]) -> "CSR":
-        """Values at one position add up, in float32 at least."""
+        """Values at one position add up, and the matrix is then in float32 at least."""
         _require(bool(_within(positions[0], shape[0]) & _within(positions[1], shape[1])))
-        wide = values.float() if values.element_size() < 4 else values
+        wide = _widened(values)
         entries = torch.sparse_coo_tensor(positions, wide, shape, device=values.device, check_invariants=False)
         entries = entries.coalesce()
         (rows, columns), sums = entries.indices().contiguous(), entries.values()
         sums = sums.to(values.dtype) if len(sums) == len(values) else sums
         return cls(_pointers(rows, shape[0]), columns, sums, shape[1])
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values.float() if values.dtype in (torch.float16, torch.bfloat16) else values
 
 
 def _index_type(*sizes: int) -> torch.dtype:

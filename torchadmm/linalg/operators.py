@@ -37,8 +37,8 @@ def as_floats(values: Any, device: torch.device) -> Tensor:
     return tensor if tensor.dtype == torch.float32 else tensor.double()
 
 
-def to_host(values: Any) -> Any:
-    """A tensor as a NumPy or SciPy array, and anything else as it is."""
+def to_host(values: Any, *, half: bool = False) -> Any:
+    """A tensor as a NumPy or SciPy array, and anything else as it is. `half` keeps dense float16 from being widened."""
     if not isinstance(values, Tensor):
         return values
     if values.layout != torch.strided:
@@ -46,7 +46,8 @@ def to_host(values: Any) -> Any:
             return CSR.of_tensor(values.detach().cpu()).to_scipy()
         values = values.to_dense()
     values = values.detach().cpu()
-    return (values.float() if values.dtype in HALVES else values).numpy()
+    widened = values.dtype == torch.bfloat16 or (values.dtype == torch.float16 and not half)
+    return (values.float() if widened else values).numpy()
 
 
 def as_matrix(values: Any, device: torch.device) -> Matrix:

@@ -112,6 +112,8 @@ def _band_edges(rows: CSR, device: torch.device) -> list[int]:
 
 def _places(ascending: Tensor, numbers: list[int]) -> list[int]:
     """How many entries are below each number."""
+    if not numbers:
+        return []
     if ascending.is_cpu:
         return np.searchsorted(ascending.numpy(), numbers).tolist()
-    return torch.stack([torch.searchsorted(ascending.contiguous(), n) for n in numbers]).tolist() if numbers else []
+    return torch.stack([torch.searchsorted(ascending.contiguous(), n) for n in numbers]).tolist()
