@@ -90,9 +90,16 @@ class Matrix(ABC):
         return x.to(dtype)
 
     def apply(self, x: Tensor) -> Tensor:
-        x = self.arranged(x, x.dtype)
-        pieces = parallel(lambda rows: self.block(rows, x.dtype).apply(x), self.cuts(1, x.dtype, reread=False))
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=-1)
+        x, cuts = self.arranged(x, x.dtype), self.cuts(1, x.dtype, reread=False)
+        if len(cuts) == 1:
+            return self.block(cuts[0], x.dtype).apply(x)
+        scores = x.new_empty((*x.shape[:-1], self.shape[0]))  # loose pieces would keep malloc from reusing the blocks
+
+        def fill(rows: slice) -> None:
+            scores[..., rows] = self.block(rows, x.dtype).apply(x)
+
+        parallel(fill, cuts)
+        return scores
 
     def adjoint(self, y: Tensor) -> Tensor:
         cuts = self.cuts(1, y.dtype, reread=False)
