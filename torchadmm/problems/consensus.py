@@ -17,6 +17,7 @@ from torchadmm.errors import InputError, require_choice
 from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor
+from torchadmm.linalg.precision import full_precision
 from torchadmm.metrics.assembled import LARGEST_MATRIX
 from torchadmm.metrics.measurement import METRICS
 from torchadmm.penalties.base import Penalty, Zero
@@ -31,7 +32,7 @@ from torchadmm.terms.functions import Function, as_smooth
 from torchadmm.terms.smooth import REFUSALS, Smooth
 from torchadmm.terms.timed import Timed
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT
-from torchadmm.transport.rendezvous import connect
+from torchadmm.transport.rendezvous import Distributed, connect
 
 
 @dataclass
@@ -86,7 +87,7 @@ def solve_consensus(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int = 10,
     callback: Callable[[Iteration], None] | None = None,
-    distributed: bool = False,
+    distributed: Distributed = False,
     timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
     """Minimise the sum over ranks of `loss(x)`, plus `penalty`, from rank 0's `x0`."""
@@ -117,14 +118,14 @@ def solve_consensus(
         adjustable = {"the number of losses": len(functions), "tol": accuracy, "the choice of metric": metric}
         return Call((problem, start.shape), settings, options, adjustable)
 
-    call, _ = agree(comm, check)
-    problem, shape = call.checked
-    problem.x0 = comm.first(problem.x0.reshape(-1))
-    run = run_resumably(problem, call, comm)
-    x = comm.first(run.state.z)
-    own = sum(timed.function.value_and_gradient(x)[0] for timed in problem.functions)
-    (value,) = comm.sum(x.new_tensor(own, dtype=torch.float64))
-    objective, used = float(value + problem.penalty.value(x)), run.state.curvature.metric
+    with full_precision(comm.device):
+        call, _ = agree(comm, check)
+        problem, shape = call.checked
+        problem.x0 = comm.first(problem.x0.reshape(-1))
+        run = run_resumably(problem, call, comm)
+        x = comm.first(run.state.z)
+        objective = problem.pooled.objective(x, (each.function.value_and_gradient(x)[0] for each in problem.functions))
+    used = run.state.curvature.metric
     result = Result(x=x.view(shape), objective=objective, metric=used, x_solver=problem.x_solver, **run.facts())
     warn_unless_converged(result)
     return result
