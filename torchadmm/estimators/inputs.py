@@ -7,44 +7,67 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, column_or_1d, validate_data
+from sklearn.utils.validation import assert_all_finite, check_array, column_or_1d, validate_data
 
+from torchadmm.devices import HOST
 from torchadmm.errors import InputError
-from torchadmm.linalg.operators import to_host
+from torchadmm.linalg.operators import HALVES, as_matrix, as_tensor, to_host
 
 MOST_FEATURES = 1 << 27  # one float64 vector of this length takes 1 GiB
-_KEPT = [np.float64, np.float32, np.int64, np.int32, np.int16, np.int8, np.uint8, np.bool_]  # others become the first
+_FLOATS: list[type] = [np.float64, np.float32, np.float16]  # a type that is not listed becomes the first
+_SHORT_INTEGERS: list[type] = [np.int16, np.int8, np.uint8, np.bool_]  # a fit on a device uploads them as they are
+_TARGETS = [*_FLOATS, *_SHORT_INTEGERS, np.int32, np.int64]
 
 
 def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: bool = False) -> Any:
-    """X as a matrix of floats. A dense tensor on an accelerator stays there for a fit."""
-    if fitting and isinstance(X, torch.Tensor) and not X.is_cpu and X.layout == torch.strided and X.ndim == 2:
-        return validate_data(estimator, X, skip_check_array=True)
+    """X as a matrix of numbers. What is in half precision or on a device stays so, and is returned as a tensor."""
     if fitting and _plain(X, 2) and X.size:
         vars(estimator).pop("feature_names_in_", None)
         estimator.n_features_in_ = X.shape[1]
         return X
-    if sp.issparse(X) and X.shape[-1] > MOST_FEATURES:
+    is_tensor = isinstance(X, torch.Tensor) and X.ndim == 2
+    sparse = sp.issparse(X) or (is_tensor and X.layout != torch.strided)
+    if sparse and X.shape[-1] > MOST_FEATURES:
         raise InputError(f"X has {X.shape[-1]:,} features, above the limit of {MOST_FEATURES:,}.")
-    return validate_data(
+    if is_tensor and (X.dtype in HALVES or not X.is_cpu) and X.numel() and not X.is_complex():
+        return validate_data(estimator, X, reset=fitting, skip_check_array=True)
+    kept = _FLOATS + _SHORT_INTEGERS if fitting and not sparse else _FLOATS
+    if hasattr(type(X), "schema") and hasattr(X, "__array__") and np.asarray(X[:1]).dtype == np.float16:
+        kept = [np.float16]  # scikit-learn sees the types of pandas' frames, but not those of Arrow's
+    X = validate_data(
         estimator,
         to_host(X),
         reset=fitting,
         accept_sparse="csr",
-        dtype=[np.float64, np.float32],
-        ensure_all_finite=not fitting,
+        dtype=kept,
+        ensure_all_finite=False,
         ensure_min_samples=0 if may_be_empty else 1,
     )
+    if X.dtype == np.float16:
+        return as_tensor(X, HOST, None)
+    if not fitting:
+        assert_all_finite(X, estimator_name=type(estimator).__name__, input_name="X")
+    return X
+
+
+def products(estimator: BaseEstimator, X: torch.Tensor, coefficients: np.ndarray) -> np.ndarray:
+    """X·coefficientsᵀ in float64, a block at a time on the device of X. Refuses NaN and infinity."""
+    matrix, vectors = as_matrix(X, X.device), np.vstack([coefficients, np.ones(X.shape[1])])
+    *found, row_sums = matrix.apply(as_tensor(vectors, X.device)).cpu().numpy()
+    if len(suspects := np.flatnonzero(~np.isfinite(row_sums))):  # unless the sums overflowed, the first is at fault
+        for row in matrix.dense_rows(as_tensor(suspects, X.device, None), 1):
+            assert_all_finite(to_host(row), estimator_name=type(estimator).__name__, input_name="X")
+    return np.column_stack(found) if coefficients.ndim == 2 else found[0]
 
 
 def targets(estimator: BaseEstimator, y: Any, rows: int, *, columns: bool = False) -> np.ndarray:
     """A vector; or with `columns`, a matrix of two targets or more, which keeps its precision."""
     if y is None:
         raise InputError(f"{type(estimator).__name__} requires y to be passed, but the target y is None.")
-    y = to_host(y)
+    y = to_host(y, half=columns and getattr(y, "ndim", None) == 2)
     shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
     if columns and len(shape) == 2 and shape[1] > 1:
-        y = check_array(y, dtype=_KEPT, ensure_all_finite=False, ensure_min_samples=0, input_name="y")
+        y = check_array(y, dtype=_TARGETS, ensure_all_finite=False, ensure_min_samples=0, input_name="y")
         y = y.view(np.uint8) if y.dtype == bool else y  # torch does not subtract booleans
     elif not _plain(y, 1):
         y = column_or_1d(y, warn=True)
