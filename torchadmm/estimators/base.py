@@ -200,7 +200,7 @@ class LinearEstimator(SharesGroup):
         try:
             device = X.device if self.device is None and isinstance(X, torch.Tensor) else self.device
             comm = connect(distributed=self.distributed, device=device, timeout=self.timeout)
-            with fitting():
+            with fitting(comm.device):
                 yield self._agree(X, y, sample_weight, offset, request, comm)
         except BaseException:
             self.__dict__ = before

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torchadmm.linalg.kernels import matmul
-from torchadmm.linalg.matrix import BLOCK_SCORES, Block, Matrix
+from torchadmm.linalg.matrix import BLOCK_SCORES, Block, Matrix, block_scores
 from torchadmm.linalg.threads import parallel, parallel_sums
 
-_PIECE = 1 << 17  # entries that are standardised at once, within the cache
 _CACHED = 1 << 22  # dense entries; a smaller matrix gains nothing from being read once
 _DIGIT = 5.0  # mean ÷ deviation
 
@@ -115,7 +114,7 @@ class Design:
         buffer_rows, filled, start = len(buffer), 0, 0
         working = torch.promote_types(self.dtype, dtype)
         shift, inverse = (-self.mean * self.inverse).to(working), self.inverse.to(working)
-        for raw in self.matrix.dense_rows(rows, max(1, min(count, _PIECE // buffer.shape[1]))):
+        for raw in self.matrix.dense_rows(rows, max(1, min(count, block_scores(buffer.device) // buffer.shape[1]))):
             if filled + len(raw) > buffer_rows:
                 yield buffer[:filled]
                 filled = 0

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from torchadmm.linalg.kernels import without_autocast
 from torchadmm.linalg.threads import one_pool
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data
@@ -15,9 +16,9 @@ STRONGEST = 1e150  # its square is still finite
 
 
 @contextmanager
-def fitting() -> Iterator[None]:
-    """The context in which to prepare data and to fit: one pool of threads, and no autograd bookkeeping."""
-    with one_pool(), torch.inference_mode():
+def fitting(device: torch.device) -> Iterator[None]:
+    """The context in which to prepare data and to fit: one pool of threads, and no autograd or autocast."""
+    with one_pool(device), torch.inference_mode(), without_autocast(device):
         yield
 
 

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import gram, take, total
+from torchadmm.linalg.matrix import block_scores
 from torchadmm.linalg.sparse import SparseMatrix
 from torchadmm.linalg.threads import parallel, shares
 from torchadmm.problems.linear.layout import Layout
@@ -73,7 +74,8 @@ def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curva
 
     def share_gram(share: slice) -> Tensor:
         matrix, start = root.new_zeros((size, size)), share.start
-        for block in design.dense_rows(rows[share], max(min(4 * size, (1 << 22) // size), (1 << 18) // size), dtype):
+        height = max(min(4 * size, (1 << 22) // size), 2 * block_scores(stored.device) // size)
+        for block in design.dense_rows(rows[share], height, dtype):
             matrix += block_gram(block, slice(start, start + len(block)))
             start += len(block)
         return matrix
