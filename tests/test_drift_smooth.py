@@ -103,7 +103,9 @@ def test_ranks_that_differ_in_the_last_bits_end_alike(ranks, name):
     assert "lasso" not in name or is_the_lasso(np.r_[point, others_point] if "columns" in name else point, 1e-4)
 
 
-@pytest.mark.parametrize(("name", "error"), [("groups under a diagonal", 3e-9), ("a network", 1e-2), ("a lasso", 3e-9)])
+@pytest.mark.parametrize(
+    ("name", "error"), [("a lasso under a diagonal", 3e-9), ("a network", 1e-2), ("a lasso", 3e-9)]
+)
 def test_errors_that_flip_decisions_do_not_part_the_ranks(ranks, name, error):
     first, *others = (facts for facts, _ in ranks(3).run(outcome, name, error))
     assert all(other == first for other in others)
