@@ -92,14 +92,17 @@ def pretend_cuda(devices=8, memory=16 << 30):
 
 def _site():
     frame = sys._getframe(1)
-    while frame.f_back and (name := _short(frame.f_code.co_filename)) is None:
+    while (name := _short(frame.f_code.co_filename, frame.f_code.co_name)) is None and frame.f_back:
         frame = frame.f_back
-    return f"{name or _short(frame.f_code.co_filename)}:{frame.f_lineno}"
+    return f"{name}:{frame.f_lineno}"
 
 
 @cache
-def _short(file):
-    return None if any(helper in file for helper in _HELPERS) else re.split("/torchadmm/|/(?=tests/)", file)[-1]
+def _short(file, function):
+    """The file's name, or None for a helper, whose caller says more."""
+    if any(helper in file for helper in _HELPERS) or function in ("dot", "as_tensor", "like"):
+        return None
+    return re.split("/torchadmm/|/(?=tests/)", file)[-1]
 
 
 def _tensors(values):

@@ -80,7 +80,7 @@ class LinearCertificate(_Certificate):
     def bound(self, distance: float, n_iter: int, *, x_errors: ArrayLike = 0.0, z_errors: ArrayLike = 0.0) -> Array:
         """Theorem 7: the largest distance after each of iterations 1 to `n_iter`, given the one at the start."""
         disturbances = self._disturbances(distance, n_iter, x_errors, z_errors)
-        disturbances[0] += self.rate * math.sqrt(np.linalg.cond(self.lyapunov)) * distance
+        disturbances[0] += self.rate * math.sqrt(np.linalg.cond(self.lyapunov)) * float(distance)
         # As a recurrence, since the printed τ⁻ᵏ overflows.
         return np.array(list(accumulate(disturbances, lambda bound, added: self.rate * bound + added)))
 
@@ -95,7 +95,7 @@ class SublinearCertificate(_Certificate):
     def bound(self, distance: float, n_iter: int, *, x_errors: ArrayLike = 0.0, z_errors: ArrayLike = 0.0) -> Array:
         """Theorem 9: the largest gap after iterations 1 to `n_iter`, given the first distance of (Nz, y/ρ)."""
         disturbances = self._disturbances(distance, n_iter, x_errors, z_errors)
-        start = math.sqrt(np.linalg.norm(self.lyapunov, 2)) * distance  # at least √V(ξ₀)
+        start = math.sqrt(np.linalg.norm(self.lyapunov, 2)) * float(distance)  # at least √V(ξ₀)
         return self.rho * (start + disturbances.cumsum()) ** 2 / np.arange(1, n_iter + 1)
 
 
@@ -176,8 +176,9 @@ def _relaxation(value: float) -> float:
 
 
 def _roots(name: str, errors: ArrayLike, n_iter: int) -> Array:
+    plain = errors.tolist() if hasattr(errors, "tolist") else errors  # a tensor may be on any device
     try:
-        values = np.broadcast_to(np.asarray(errors, dtype=float), (n_iter,))
+        values = np.broadcast_to(np.asarray(plain, dtype=float), (n_iter,))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be one number, or one for each of the {n_iter} iterations.") from None
     if not (np.isfinite(values) & (values >= 0)).all():

@@ -1,12 +1,11 @@
 """Structure that makes a symmetric matrix quick to invert, found and measured from its products alone.
 
-The inverses are SciPy's, so on another device each solve copies a vector to the host and back.
+A band's factor is LAPACK's, as its solves are sequential. On another device each copies a vector to the host and back.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import ClassVar, Protocol
 
@@ -18,7 +17,9 @@ from scipy.linalg import get_lapack_funcs
 from torch import Tensor
 
 from torchadmm.clock import require_time
+from torchadmm.linalg.cosine import dct, inverse_dct
 from torchadmm.linalg.iterative import Map, gaussian
+from torchadmm.linalg.kernels import on_host
 
 _WIDEST_BAND = 32  # diagonals on each side; measuring a band takes a product for each diagonal
 _WIDEST_STENCIL = 2  # points on each side: that of KᵀK for second differences, or for a 3 × 3 blur
@@ -91,6 +92,7 @@ class Convolution:
     grid: tuple[int, ...]
     name: str  # "dct" or "fft"
     products: ClassVar[int] = 1
+    _sum_of_eigenvectors: list[Tensor] = field(default_factory=list, compare=False, repr=False)  # once it is known
 
     @classmethod
     def find(cls, multiply: Map, like: Tensor, shape: tuple[int, ...]) -> "Convolution | None":
@@ -104,28 +106,30 @@ class Convolution:
 
     def inverse(self, multiply: Map, like: Tensor) -> Map | None:
         eigenvalues = self._eigenvalues(multiply, like)
-        floor = _DAMPING * torch.finfo(like.dtype).eps * eigenvalues.max()
-        return self._filter(1 / np.maximum(eigenvalues, floor)) if floor > 0 else None
+        floor = _DAMPING * torch.finfo(like.dtype).eps * float(eigenvalues.max())
+        return self._filter(eigenvalues.clamp(min=floor).reciprocal_()) if floor > 0 else None
 
-    def _eigenvalues(self, multiply: Map, like: Tensor) -> np.ndarray:
-        return self._transform(multiply(self._sum_of_eigenvectors.to(like)).cpu().numpy()).real
+    def _eigenvalues(self, multiply: Map, like: Tensor) -> Tensor:
+        if not self._sum_of_eigenvectors:
+            frequencies = self.grid if self.name == "dct" else (*self.grid[:-1], self.grid[-1] // 2 + 1)
+            self._sum_of_eigenvectors.append(self._restore(like.new_ones(frequencies, dtype=torch.float64)))
+        return self._transform(multiply(self._sum_of_eigenvectors[0].to(like))).real
 
-    @cached_property
-    def _sum_of_eigenvectors(self) -> Tensor:
-        frequencies = self.grid if self.name == "dct" else (*self.grid[:-1], self.grid[-1] // 2 + 1)
-        return torch.from_numpy(self._restore(np.ones(frequencies)))
+    def _filter(self, gains: Tensor) -> Map:
+        return lambda v: self._restore(self._transform(v).mul_(gains))
 
-    def _filter(self, gains: np.ndarray) -> Map:
-        return through_host(lambda v: self._restore(gains * self._transform(v)))
+    def _transform(self, v: Tensor) -> Tensor:
+        values = v.reshape(self.grid)
+        if self.name == "dct":
+            return dct(values)
+        return torch.from_numpy(fft.rfftn(values.numpy())) if on_host(values) else torch.fft.rfftn(values)
 
-    def _transform(self, v: np.ndarray) -> np.ndarray:
-        return fft.dctn(v.reshape(self.grid), norm="ortho") if self.name == "dct" else fft.rfftn(v.reshape(self.grid))
-
-    def _restore(self, spectrum: np.ndarray) -> np.ndarray:
-        cosine = self.name == "dct"
-        return (
-            fft.idctn(spectrum, norm="ortho", overwrite_x=True) if cosine else fft.irfftn(spectrum, self.grid)
-        ).ravel()
+    def _restore(self, spectrum: Tensor) -> Tensor:
+        if self.name == "dct":
+            return inverse_dct(spectrum).flatten()
+        if on_host(spectrum):
+            return torch.from_numpy(fft.irfftn(spectrum.numpy(), self.grid).ravel())
+        return torch.fft.irfftn(spectrum, self.grid).flatten()
 
 
 def stencil_matrix(multiply: Map, like: Tensor, grid: tuple[int, ...]) -> sp.csr_array | None:

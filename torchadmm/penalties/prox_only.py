@@ -1,5 +1,6 @@
 """The penalties that solvers know by their prox and value alone."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -24,7 +25,7 @@ class Simplex(Indicator):
 
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
         """max(v − θ·step, 0). Coordinates turn positive in the order of v/step, and the best such prefix gives θ."""
-        steps = like(step, v).expand(v.shape)
+        steps = (like(step, v) if np.ndim(step) else v.new_ones(())).expand(v.shape)  # a lone step cancels
         order = (v / steps).reshape(-1).argsort(descending=True)
         levels = (v.reshape(-1)[order].cumsum(0) - self.total) / steps.reshape(-1)[order].cumsum(0)
         return (v - levels.max() * steps).clamp(min=0)
@@ -58,22 +59,23 @@ class NuclearNorm(Penalty):
     def prox(self, v: Tensor, step: float | Tensor) -> Tensor:
         if v.ndim < 2:
             raise InputError(f"the nuclear norm needs a matrix, and the variable has the shape {tuple(v.shape)}.")
-        if not v.isfinite().all():  # the SVD would raise, and the run should end as diverged
+        size = float(v.norm())
+        if not (math.isfinite(size) or v.isfinite().all()):  # the SVD would raise, and the run should end as diverged
             return v
         threshold, tall = step * self.strength, v.shape[-2] >= v.shape[-1]
-        if v.ndim == 2 and (shrunk := _shrink_by_gram(v if tall else v.T, float(threshold))) is not None:
+        if v.ndim == 2 and 0 < _GRAM_THRESHOLD * size < threshold:
+            shrunk = _shrink_by_gram(v if tall else v.T, float(threshold))
             return shrunk if tall else shrunk.T
         left, values, right = torch.linalg.svd(v, full_matrices=False)
         return (left * (values - threshold).clamp(min=0).unsqueeze(-2)) @ right
 
 
-def _shrink_by_gram(tall: Tensor, threshold: float) -> Tensor | None:
-    """Singular value thresholding from the eigenvectors of VᵀV, at a third of the SVD's cost, where it is accurate."""
-    if not 0 < _GRAM_THRESHOLD * float(tall.norm()) < threshold:
-        return None
+def _shrink_by_gram(tall: Tensor, threshold: float) -> Tensor:
+    """Singular value thresholding from the eigenvectors of VᵀV, at a third of the SVD's cost."""
     scaled = tall.double() / threshold
     squares, vectors = torch.linalg.eigh(gram(scaled))
-    vectors, shares = vectors[:, squares > 1], 1 - squares[squares > 1].rsqrt()
+    kept = (squares > 1).nonzero()[:, 0]
+    vectors, shares = vectors[:, kept], 1 - squares[kept].rsqrt()
     return matmul(matmul(scaled, vectors) * (threshold * shares), vectors.T).to(tall.dtype)
 
 

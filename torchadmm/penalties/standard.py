@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchadmm.errors import InputError
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.penalties.base import Numbers, Penalty, as_array, like, require_strength
 from torchadmm.penalties.grouped import Grouped
+from torchadmm.penalties.prox_only import L2Ball
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 
@@ -135,6 +137,9 @@ def as_penalty(given: Penalty | None, variable: Tensor) -> Penalty:
     try:
         if type(penalty) in (L1, L2, ElasticNet, Box, NonNegative, GroupL2):
             return penalty._flat(variable)  # type: ignore[attr-defined]
+        if type(penalty) is L2Ball:  # its center goes to the device once, and not in every prox
+            penalty = copy(penalty)
+            penalty.center = like(penalty.center, variable)
         shape = penalty.prox(variable, 1.0).shape
     except RuntimeError as error:
         raise InputError(f"the penalty does not fit an x0 of shape {tuple(variable.shape)}: {error}") from error

@@ -18,7 +18,7 @@ from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.standard import as_penalty
 from torchadmm.terms.gradient_check import is_detached
 from torchadmm.terms.operators import as_linear, as_symmetric, require_adjoint
-from torchadmm.terms.smooth import Smooth, finite_differences
+from torchadmm.terms.smooth import EXHAUSTED, Smooth, finite_differences
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,8 @@ def as_smooth(name: str, given: Function, variable: Tensor, *, start: str = "x0"
     function = _Squares(name, given, variable) if isinstance(given, LeastSquares) else _General(given, variable.shape)
     try:
         value, gradient = function.value_and_gradient(variable.reshape(-1))
+    except EXHAUSTED:
+        raise
     except (RuntimeError, IndexError) as error:
         raise InputError(f"{name} does not fit a variable of shape {tuple(variable.shape)}: {error}") from error
     if len(gradient) != variable.numel():
@@ -141,7 +143,8 @@ def trace(function: Callable[[Tensor], Tensor], x: Tensor, twice: bool = False) 
             raise InputError(f"the loss must return a tensor that holds one number; it returned {found}.")
         if not value.requires_grad:
             return leaf, float(value), None
-        return leaf, float(value.detach()), torch.autograd.grad(value, leaf, create_graph=twice, allow_unused=True)[0]
+        gradient = torch.autograd.grad(value, leaf, create_graph=twice, allow_unused=True)[0]
+        return leaf, float(value.detach()), gradient  # read last, so that a device is never left without work
 
 
 class Term(NamedTuple):

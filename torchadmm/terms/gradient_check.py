@@ -13,6 +13,7 @@ from torchadmm.errors import ConvergenceWarning
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot
 from torchadmm.result import Status
+from torchadmm.terms.smooth import EXHAUSTED
 
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 
@@ -92,7 +93,7 @@ def _direction(reach: Tensor, seed: int) -> Tensor:
 def _at(evaluate: Evaluate, point: Tensor) -> tuple[float, Tensor]:
     try:
         return evaluate(point)
-    except OutOfTime:
+    except (OutOfTime, *EXHAUSTED):
         raise
     except Exception:  # the point is of our choosing, and may lie outside the function's domain
         return math.nan, point

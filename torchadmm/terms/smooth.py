@@ -12,6 +12,7 @@ from torchadmm.linalg.iterative import Map
 from torchadmm.linalg.kernels import dot
 
 REFUSALS = (ValueError, RuntimeError, ArithmeticError)  # of a point outside the domain, as by a Cholesky factor
+EXHAUSTED = (MemoryError, torch.OutOfMemoryError)  # they say nothing of the point, so no test may pass on them
 
 
 class Smooth(Protocol):

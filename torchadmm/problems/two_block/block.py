@@ -11,7 +11,6 @@ from torch import Tensor
 from torchadmm.clock import OutOfTime, late
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian
-from torchadmm.linalg.kernels import dot
 from torchadmm.problems.two_block.inner import Inner
 from torchadmm.solvers.admm.inner.subproblem import (
     EXACT,
@@ -35,6 +34,7 @@ class Coupling(NamedTuple):
     weights: Weights
     diagonal: Tensor | None
     matrices: list[tuple[float, Hessian]]
+    multiple: float | None = None  # the diagonal, if it is one number
 
 
 @dataclass(kw_only=True)
@@ -64,17 +64,25 @@ class Block:
         """∂h(x) + Kᵀy, which is zero at a solution."""
         return state.subgradient + self.linear.adjoint(y)
 
-    def stationarity(self, state: SideState, y: Tensor) -> float:
+    def stationarity(self, state: SideState, y: Tensor) -> Tensor:
         """The error's norm, with each entry divided by its column's norm so that it compares with ‖y‖."""
-        return float(self.error(state, y).div_(self._column_norms).norm())
+        return self.error(state, y).div_(self._column_norms).norm()
+
+    def terms(self, x: Tensor) -> Tensor:
+        """The size of each variable's term in Kx."""
+        return x * self._column_norms
 
     def magnitude(self, x: Tensor) -> float:
         """What ‖Kx‖ would be if none of its terms cancelled. Rounding errors are in proportion to it."""
-        return float((x * self._column_norms).norm())
+        return float(self.terms(x).norm())
 
     def norm(self, image: Tensor) -> float:
         """That of a vector with an entry for each constraint."""
-        return math.sqrt(dot(image, self.rows * image if self.rows.ndim else image))
+        return math.sqrt(self.square(image))
+
+    def square(self, image: Tensor) -> Tensor:
+        """The `norm`'s, left on the device to be read with other scalars."""
+        return image.dot(self.rows * image if self.rows.ndim else image)
 
     def scatter(self, size: float) -> Tensor:
         """A vector of that `norm`, with random signs and equal shares."""

@@ -14,6 +14,7 @@ from torchadmm.problems.two_block.side import Side
 from torchadmm.solvers.admm.inner.subproblem import Limits
 from torchadmm.terms.functions import Term
 from torchadmm.terms.gradient_check import contradicts
+from torchadmm.terms.smooth import EXHAUSTED
 
 _ROUNDINGS = 16  # of an entry of the error, which is a difference of sums
 _SHORT = 1e-6  # of a move; a function that is not finite even there has its point on the edge of its domain
@@ -38,6 +39,8 @@ def repair_cost(side: Side, x: Tensor, violation: Tensor, beyond: float = math.i
 def value_or_nan(term: Term, x: Tensor) -> float:
     try:
         return term.value(x)
+    except EXHAUSTED:
+        raise
     except Exception:  # the point is of our choosing, and may lie outside the function's domain
         return math.nan
 

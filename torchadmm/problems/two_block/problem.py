@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.driver.loop import Turn
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.metrics.base import Diagonal, Identity
@@ -192,15 +193,18 @@ def _curvature(state: TwoBlockState) -> float:
 
 def _residuals(state: TwoBlockState) -> Residuals:
     earlier, later, y, (side, _) = state.earlier, state.later, state.y, state.form.judges
-    violation, first, second = map(side.norm, (earlier.image - state.z, earlier.image, later.image))
-    multiplier = side.norm(y / side.rows if side.rows.ndim else y)
-    moved = side.norm(y / state.weights.rows) if state.weights.rows.ndim or side.rows.ndim else multiplier
-    points = state.form.uncentred(earlier.x, later.x)
+    images = [earlier.image - state.z, earlier.image, later.image, y / side.rows if side.rows.ndim else y]
+    images += [y / state.weights.rows] if state.weights.rows.ndim or side.rows.ndim else []
+    terms = map(Side.terms, state.form.judges, state.form.uncentred(earlier.x, later.x))
+    errors = map(Side.stationarity, state.form.judges, (earlier, later), (y, y))
+    numbers = floats(*(each.norm() for each in terms), *errors, *map(side.square, images))
+    violation, first, second, multiplier, *_ = norms = list(map(math.sqrt, numbers[4:]))
+    moved = norms[-1]
     return Residuals(
         violation=violation,
         size=max(first, second, state.form.reach),
-        magnitude=max(map(Side.magnitude, state.form.judges, points)),
-        stationarity=math.hypot(*map(Side.stationarity, state.form.judges, (earlier, later), (y, y))),
+        magnitude=max(numbers[:2]),
+        stationarity=math.hypot(*numbers[2:4]),
         multiplier=multiplier,
         rho=state.rho * (multiplier / moved if moved else 1.0),
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.clock import OutOfTime, require_time, until
+from torchadmm.devices import floats
 from torchadmm.errors import InputError
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian, largest_eigenvalue, nystrom
@@ -99,9 +100,9 @@ class Side(Block):
         if diagonal is None or matrices or self._kept is not None:
             subgradient = self._iterate(state, linear_term, diagonal, level, matrices, rho, limits)
         else:
-            weight = rho * diagonal + level
-            penalty = self.term.penalty or Zero()
-            state.x, subgradient = prox_step(penalty, x, linear_term, weight if weight.ndim else float(weight))
+            assert state.coupling is not None
+            weight = rho * (diagonal if state.coupling.multiple is None else state.coupling.multiple) + level
+            state.x, subgradient = prox_step(self.term.penalty or Zero(), x, linear_term, weight)
             if self.term.smooth is None:
                 state.image, state.subgradient = self.linear.apply(state.x), subgradient
                 return
@@ -112,8 +113,9 @@ class Side(Block):
         if self.step.model == "gradient" and not (self.step.sized or self.step.eta):
             # A smoothness constant that was found at the start may be too small elsewhere.
             move = state.x - x
-            if move.norm() > torch.finfo(x.dtype).eps ** 0.5 * x.norm():
-                state.level = max(state.level, dot(state.gradient - gradient, move) / dot(move, move))
+            size, length, curving = floats(x.norm(), move.norm(), move.dot(state.gradient - gradient))
+            if length > torch.finfo(x.dtype).eps ** 0.5 * size:
+                state.level = max(state.level, curving / length / length)
 
     @property
     def proximable(self) -> bool:
@@ -175,11 +177,11 @@ class Side(Block):
 
     def _couple(self, weights: Weights) -> Coupling:
         if self.step.linearize:
-            return Coupling(weights, self.origin.new_zeros(()), [])
+            return Coupling(weights, self.origin.new_zeros(()), [], 0.0)
         diagonal, matrices = self.linear.normal(weights.rows)
         if diagonal is not None and diagonal.ndim and not self.takes_weights:
             return Coupling(weights, None, [(1.0, Gram(self.linear, weights.rows.expand(len(diagonal))))])
-        return Coupling(weights, diagonal, matrices)
+        return Coupling(weights, diagonal, matrices, None if diagonal is None or diagonal.ndim else float(diagonal))
 
     def _refresh_model(self, state: SideState, iteration: int) -> None:
         step, smooth = self.step, self.term.smooth
@@ -228,7 +230,7 @@ class Side(Block):
         if self.inner.convolves:
             return limits
         parts = problem.linear, gradient, (problem.rho or 1.0) * problem.scale * problem.center
-        rounding = torch.finfo(gradient.dtype).eps ** 0.8 * sum(map(problem.norm, parts))
+        rounding = torch.finfo(gradient.dtype).eps ** 0.8 * sum(map(problem.root, floats(*map(problem.square, parts))))
         if self.step.forcing == "exact":
             return Limits(rounding, LARGE_BUDGET, limits.deadline)
         if self.inner.factorises and problem.function.quadratic:

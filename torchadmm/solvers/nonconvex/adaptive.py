@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from torchadmm.clock import OutOfTime
+from torchadmm.devices import floats
 from torchadmm.driver.loop import Turn
 from torchadmm.driver.stall import Stall
 from torchadmm.result import Iteration, Status
@@ -53,7 +54,7 @@ class AdaptiveADMM:
     def step(self, state: SweepState, turn: Turn) -> Iteration:
         problem, before = self.problem, state.point.x
         rho = state.rho / state.units.rows if self.schedule.joint else state.rho
-        row = Iteration(iteration=turn.iteration, rho=float(rho.max()) if len(rho) else 1.0, variables=len(before))
+        row = Iteration(iteration=turn.iteration, variables=len(before))
         turn.all_reduce([])  # there is one rank, so this only counts its vote to stop
         state.decrease = 0.0
         try:
@@ -69,10 +70,16 @@ class AdaptiveADMM:
         state.phase.sweeps, state.phase.decrease = state.phase.sweeps + 1, state.phase.decrease + state.decrease
         x = state.point.x
         unchanged = (x - before).abs() <= 4 * torch.finfo(before.dtype).eps * before.abs()
-        state.idle, state.extent = state.idle + 1 if unchanged.all() else 0, state.extent.maximum(x.abs())
-        state.violation, row.objective = problem.A.apply(x) - problem.b, state.point.value + problem.penalty(x)
+        state.violation, state.extent = problem.A.apply(x) - problem.b, state.extent.maximum(x.abs())
         residual = problem.residual(state.point, state.multiplier, state.subgradient)
-        row.primal_residual, row.dual_residual = (float(v.double().norm()) for v in (state.violation, residual))
+        row.rho, idle, row.primal_residual, row.dual_residual, *penalties = floats(
+            rho.max() if len(rho) else 1.0,
+            unchanged.all(),
+            state.violation.double().norm(),
+            residual.double().norm(),
+            *problem.penalties(x),
+        )
+        state.idle, row.objective = state.idle + 1 if idle else 0, state.point.value + sum(penalties)
         return row
 
     def terminate(self, state: SweepState, row: Iteration, last: bool) -> Status | None:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.linalg.kernels import dot
 from torchadmm.solvers.nonconvex.state import Block, EvaluatedPoint
 
@@ -64,8 +65,8 @@ class BlockStep:
             update = self._composite_gradient()
             steps += update.steps
             image = update.trial.image
-            expected = self._square(update.trial.move) / self.block.step + dot(self.rho * image, image)
-            if (1 + SIGMA_2) * update.decrease >= expected / 4:
+            length, stretch = floats(self._square(update.trial.move), image.dot(self.rho * image))
+            if (1 + SIGMA_2) * update.decrease >= (length / self.block.step + stretch) / 4:
                 return update._replace(steps=steps)
             self.block.step /= 2
             self.block.curvature = max(curvature, 1 / self.block.step)  # forget what the rejected move met
@@ -76,19 +77,26 @@ class BlockStep:
         span, step = self.block.span, self.block.step
         gradient = self.origin.gradient[span] + self.dual_term
         start = Trial(self.origin, torch.zeros_like(gradient), torch.zeros_like(self.multiplier), gradient)
-        negligible = max(self.floor**2, (100 * torch.finfo(gradient.dtype).eps) ** 2 * self._dual_square(gradient))
+        rounding = (100 * torch.finfo(gradient.dtype).eps) ** 2 * float(self._dual_square(gradient))
         current, base, streak = start, start, 0
         for steps in range(1, self.budget + 1):
             previous = current
             current, subgradient = self._proximal_step(base)
             if current is start:
                 return Update(start, subgradient, 0.0, steps, True)
-            length, residual = self._square(current.move), self._dual_square(current.gradient + subgradient)
-            decrease = length / (2 * step) - self._rise(start, current) - self._penalty_rise(current, subgradient)
+            remainder, rise, length, residual, *bounds = self._remainder(
+                start.point,
+                current.point,
+                _trapezoid(start, current),
+                self._square(current.move),
+                self._dual_square(current.gradient + subgradient),
+                *self._penalty_rises(current, subgradient),
+            )
+            decrease = length / (2 * step) - (rise / 2 + remainder) - min(bounds)
             allowed = (SIGMA_1 * length / step + SIGMA_2 * decrease) / (1 + 2 * step)
             if not math.isfinite(residual + allowed):
                 break
-            if residual <= max(allowed, negligible):
+            if residual <= max(allowed, self.floor**2, rounding):
                 return Update(current, subgradient, decrease, steps, True)
             if self.accelerated:  # momentum restarts when the step turns against it
                 against = dot(self.block.metric * (current.move - base.move), current.move - previous.move) < 0
@@ -107,10 +115,11 @@ class BlockStep:
             landed = block.penalty.prox(target, 1 / weight)
             subgradient = (weight * (z - landed) - base.gradient).masked_fill_(landed == target, 0)
             shift = (base.gradient + subgradient) / -weight
-            if (length := self._square(shift)) == 0:
+            if (length := float(self._square(shift))) == 0:
                 return base, subgradient
             trial = self._trial(landed, base.move + shift)
-            met = (dot(trial.gradient - base.gradient, shift) + 2 * self._remainder(base.point, trial.point)) / length
+            remainder, curving = self._remainder(base.point, trial.point, shift.dot(trial.gradient - base.gradient))
+            met = (curving + 2 * remainder) / length
             if -math.inf < met <= 1.5 * curvature:  # any factor under 2 ensures descent
                 block.curvature = max(met, curvature * (0.9 if self.accelerated else 0.1), 0.1 / block.step)
                 return trial, subgradient
@@ -120,7 +129,8 @@ class BlockStep:
     def _extrapolate(self, previous: Trial, current: Trial, momentum: float) -> Trial:
         shift = momentum * (current.move - previous.move)
         ahead = self._trial(current.point.x[self.block.span] + shift, current.move + shift)
-        return ahead if math.isfinite(self._rise(current, ahead)) else current  # f may be undefined outside dom h
+        rises = self._remainder(current.point, ahead.point, _trapezoid(current, ahead))
+        return ahead if math.isfinite(sum(rises)) else current  # f may be undefined outside dom h
 
     def _trial(self, z: Tensor, move: Tensor) -> Trial:
         block = self.block
@@ -130,30 +140,35 @@ class BlockStep:
         gradient = (point.gradient[block.span] + self.dual_term).add_(block.operator.adjoint(self.rho * image))
         return Trial(point, move, image, gradient.addcmul_(block.metric, move, value=1 / block.step))
 
-    def _rise(self, old: Trial, new: Trial) -> float:
-        """The change in all terms but hₜ, by the trapezoid rule, which subtracts no large values."""
-        return dot(old.gradient + new.gradient, new.move - old.move) / 2 + self._remainder(old.point, new.point)
+    def _remainder(self, old: EvaluatedPoint, new: EvaluatedPoint, *others: Tensor) -> list[float]:
+        """What the trapezoid rule misses of f's change, and then the `others`, which are read with it.
 
-    def _remainder(self, old: EvaluatedPoint, new: EvaluatedPoint) -> float:
-        """What the trapezoid rule misses of f's change: zero for a quadratic, or if f's values cannot resolve it."""
+        It is zero for a quadratic, or if f's values cannot resolve it.
+        """
         span, epsilon = self.block.span, torch.finfo(old.x.dtype).eps
         shift = new.x[span] - old.x[span]
-        remainder = new.value - old.value - dot(old.gradient[span] + new.gradient[span], shift) / 2
+        slopes, *numbers = floats(shift.dot(old.gradient[span] + new.gradient[span]), *others)
+        remainder = new.value - old.value - slopes / 2
         if not math.isfinite(remainder):
-            return math.nan
+            return [math.nan, *numbers]
         if abs(remainder) <= 64 * epsilon * (abs(old.value) + abs(new.value)):
-            return 0.0
+            return [0.0, *numbers]
         # f may be a small difference of large terms; but the remainder is cubic, so a short step has none.
-        size = max(self._square(old.x[span] - self.block.centre), self.block.least_size)
-        return remainder if self._square(shift) > epsilon ** (2 / 3) * size else 0.0
+        size, length = floats(self._square(old.x[span] - self.block.centre), self._square(shift))
+        return [remainder if length > epsilon ** (2 / 3) * max(size, self.block.least_size) else 0.0, *numbers]
 
-    def _penalty_rise(self, trial: Trial, subgradient: Tensor) -> float:
-        """The change in hₜ. Convexity bounds it from above, which holds even when the values are all rounding."""
+    def _penalty_rises(self, trial: Trial, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Convexity's bound on the change in hₜ, which holds even when the values are all rounding, and that change."""
         span, value = self.block.span, self.block.penalty.value
-        return min(dot(subgradient, trial.move), float(value(trial.point.x[span]) - value(self.origin.x[span])))
+        return subgradient.dot(trial.move), value(trial.point.x[span]) - value(self.origin.x[span])
 
-    def _square(self, move: Tensor) -> float:
-        return dot(self.block.metric * move, move)
+    def _square(self, move: Tensor) -> Tensor:
+        return move.dot(self.block.metric * move)
 
-    def _dual_square(self, gradient: Tensor) -> float:
-        return dot(gradient / self.block.metric, gradient)
+    def _dual_square(self, gradient: Tensor) -> Tensor:
+        return gradient.dot(gradient / self.block.metric)
+
+
+def _trapezoid(old: Trial, new: Trial) -> Tensor:
+    """Twice the change in all terms but hₜ, by the trapezoid rule, which subtracts no large values."""
+    return (old.gradient + new.gradient).dot(new.move - old.move)

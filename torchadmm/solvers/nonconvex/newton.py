@@ -10,12 +10,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.linalg.kernels import dot
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.penalties.joined import project
-from torchadmm.solvers.accuracy import norm
 from torchadmm.solvers.admm.newton_step import bend, face
 from torchadmm.solvers.nonconvex.state import Problem, SweepState
+from torchadmm.solvers.nonconvex.units import norms
 
 _PRODUCTS = 300  # of one solve; then a sweep revises the face
 _REDUCTION = 1e-3  # of the residual; the model is not worth solving further, except to confirm a solution
@@ -61,9 +62,12 @@ class JointStep:
             point, image = problem.probe(x), problem.A.apply(move)
             multiplier = state.multiplier.addcmul(state.rho, image)
             subgradient = problem.shortest(point, multiplier, state.subgradient)
-            error = norm(problem.residual(point, multiplier, subgradient), 1 / self.diagonal)
-            decrease = before - point.value - problem.penalty(point.x) - dot(state.multiplier + multiplier, image) / 2
-            nearer = not self.loose and error < norm(self.residual, 1 / self.diagonal)
+            error, former, work, *penalties = floats(
+                *norms(1 / self.diagonal, problem.residual(point, multiplier, subgradient), self.residual),
+                image.dot(state.multiplier + multiplier),
+                *problem.penalties(point.x),
+            )
+            decrease, nearer = before - point.value - sum(penalties) - work / 2, not self.loose and error < former
             if (decrease - unseen > noise or (decrease >= -noise and nearer)) and math.isfinite(decrease + error):
                 state.point, state.multiplier, state.subgradient = point, multiplier, subgradient
                 state.damping = min(max(state.damping * (0.1 if trial == 0 else 4.0**trial), self.least_damping), 1.0)
@@ -94,10 +98,11 @@ class JointStep:
                 break
             direction, previous = smoothed.add(direction, alpha=energy / previous), energy
             image = product(direction)
-            if not 0 < abs(curving := dot(image, direction)) < math.inf:
-                break
             room = ((torch.where(direction > 0, high, low) - move) / direction).masked_fill(direction == 0, math.inf)
-            length, wall = energy / abs(curving), float(room.min())
+            curving, wall = floats(image.dot(direction), room.min())
+            if not 0 < abs(curving) < math.inf:
+                break
+            length = energy / abs(curving)
             if length < wall:
                 move, residual = move + length * direction, residual - length * image
                 if curving < 0:
@@ -107,7 +112,7 @@ class JointStep:
             step, image, blocked = wall * direction, wall * image, room <= wall
             if int((crossing := room <= length).sum()) > 2:  # projecting pins many for one product
                 leap = product(target - move)
-                if dot(residual - leap / 2, target - move) > dot(residual - image / 2, step):
+                if (residual - leap / 2).dot(target - move) > (residual - image / 2).dot(step):
                     step, image, blocked = target - move, leap, crossing
             move = torch.where(blocked, torch.where(direction > 0, high, low), move + step)
             residual, free, previous = residual - image, free & ~blocked, math.inf

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.driver.stall import Stall
 from torchadmm.linalg.iterative import Map
 from torchadmm.penalties.base import Penalty
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.terms.operators import Operator
-from torchadmm.terms.smooth import REFUSALS, Smooth
+from torchadmm.terms.smooth import EXHAUSTED, REFUSALS, Smooth
 
 
 class EvaluatedPoint(NamedTuple):
@@ -58,6 +59,8 @@ class Problem:
         """The value is NaN if f refuses x, which a long step may have chosen."""
         try:
             return self.evaluate(x)
+        except EXHAUSTED:
+            raise
         except REFUSALS:
             return EvaluatedPoint(x, math.nan, x)
 
@@ -68,13 +71,18 @@ class Problem:
         def product(v: Tensor) -> Tensor:
             try:
                 return hessian.apply(v)
+            except EXHAUSTED:
+                raise
             except REFUSALS:
                 return v * math.nan
 
         return product
 
     def penalty(self, x: Tensor) -> float:
-        return sum(float(block.penalty.value(x[block.span])) for block in self.blocks)
+        return sum(floats(*self.penalties(x)))
+
+    def penalties(self, x: Tensor) -> list[Tensor]:
+        return [block.penalty.value(x[block.span]) for block in self.blocks]
 
     def residual(self, point: EvaluatedPoint, multiplier: Tensor, subgradient: Tensor) -> Tensor:
         """v ∈ ∇f(x) + ∂h(x) + Aᵀq (46), summed from those terms, so that no error builds up in it."""

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.devices import floats
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, gaussian
 from torchadmm.linalg.kernels import dot
-from torchadmm.solvers.accuracy import FLAT, Scale, norm
+from torchadmm.solvers.accuracy import FLAT, Scale
 from torchadmm.solvers.nonconvex.state import EvaluatedPoint, Problem, SweepState, Units
 
 _PROBES = 8  # they give the length of a row within a factor of about two, which is all that a unit needs
@@ -50,17 +51,21 @@ class Accuracy(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, state: SweepState) -> "Accuracy":
         point, (curvature, diagonal, rows) = state.point, state.units
-        eps, length = torch.finfo(point.x.dtype).eps, norm(point.x, diagonal)
+        eps, x = torch.finfo(point.x.dtype).eps, point.x
         slopes = point.gradient.abs() + problem.A.adjoint(state.multiplier).abs()
-        magnitude = abs(point.value) + abs(problem.penalty(point.x))
-        # A constant may cancel F, but not the forces that balance at x. And x may be zero, but for its start.
-        size = min(length, max(math.sqrt(magnitude), norm(point.gradient, 1 / diagonal)))
-        size = max(size, eps ** (2 / 3) * norm(problem.start, diagonal))
-        rounding = eps * norm(curvature * point.x.abs() + slopes, 1 / diagonal)
-        noise = eps ** (2 / 3) * magnitude + eps * (dot(slopes, point.x.abs()) + length * size)
         residual = problem.residual(point, state.multiplier, state.subgradient)
-        scale = Scale(size, rounding, noise, eps)
-        return cls(norm(residual, 1 / diagonal), norm(state.violation, rows), scale, eps * length)
+        length, start, force, blur, error, violation, work, *penalties = floats(
+            *norms(diagonal, x, problem.start),
+            *norms(1 / diagonal, point.gradient, curvature * x.abs() + slopes, residual),
+            *norms(rows, state.violation),
+            slopes.dot(x.abs()),
+            *problem.penalties(x),
+        )
+        magnitude = abs(point.value) + abs(sum(penalties))
+        # A constant may cancel F, but not the forces that balance at x. And x may be zero, but for its start.
+        size = max(min(length, max(math.sqrt(magnitude), force)), eps ** (2 / 3) * start)
+        noise = eps ** (2 / 3) * magnitude + eps * (work + length * size)
+        return cls(error, violation, Scale(size, eps * blur, noise, eps), eps * length)
 
     def stationary(self, tol: float, slack: float = 1.0) -> bool:
         return self.stationarity <= max(tol * self.scale.size, slack * self.scale.rounding) < math.inf
@@ -70,6 +75,12 @@ class Accuracy(NamedTuple):
         if not self.infeasibility <= max(tol * self.scale.size, slack * self.x_rounding) < math.inf:
             return False
         return bool((state.violation.abs() <= tol * (_lengths(problem.A.apply, state.extent) + problem.b.abs())).all())
+
+
+def norms(weight: Tensor, *vectors: Tensor) -> list[Tensor]:
+    """Each ‖v‖ in the diagonal `weight`, in float64, left on the device to be read with other scalars."""
+    root = weight.double().sqrt()
+    return [(v * root).norm() for v in vectors]
 
 
 def _lengths(product: Map, scaling: Tensor) -> Tensor:
