@@ -126,7 +126,9 @@ add("fit_path", "huber", path, kind=ta.HuberRegressor, y=Y)
 
 
 def saved(save, place):
-    model = ta.Lasso(alpha=0.2, penalty_factors=place.data(np.arange(6.0)), device=place.device).fit(place.data(X), place.data(Y))
+    model = ta.Lasso(alpha=0.2, penalty_factors=place.data(np.arange(6.0)), device=place.device).fit(
+        place.data(X), place.data(Y)
+    )
     with TemporaryDirectory() as folder:
         save(model, Path(folder, "model.safetensors"))
         loaded = ta.load(Path(folder, "model.safetensors"))
@@ -183,7 +185,9 @@ block("fft", f=near(IMAGE), g=SMOOTH, x0=IMAGE, M=partial(differences, wrap=True
 GRID = sp.vstack([sp.kron(sp.eye(48), np.diff(np.eye(44), axis=0)), sp.kron(np.diff(np.eye(48), axis=0), sp.eye(44))])
 UNEVEN = sp.csr_array(sp.diags_array(rng.uniform(1, 2, GRID.shape[0])) @ GRID)
 block("sparse", f=near(IMAGE), g=SMOOTH, x0=IMAGE.ravel(), M=UNEVEN, solver="sparse_ldl")
-block("stencil", f=near(IMAGE), g=SMOOTH, x0=IMAGE, M=lambda x: differences(x * x.new_tensor(RAMP)), solver="sparse_ldl")
+block(
+    "stencil", f=near(IMAGE), g=SMOOTH, x0=IMAGE, M=lambda x: differences(x * x.new_tensor(RAMP)), solver="sparse_ldl"
+)
 block("lifted", f=lambda place: (squares(place), penalties.NonNegative()), M=torch.diff, solver="cholesky")
 block("both smooth", f=lambda place: (squares(place), penalties.L1(0.1)), g=torch.linalg.norm, x0=ZERO + 1)
 block("autograd", f=logistic_loss, g=penalties.GroupL2(0.1, GROUPS))
