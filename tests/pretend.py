@@ -30,7 +30,8 @@ HOST = torch.device("cpu")
 # Torch's own code makes scratch tensors "beside" an argument, which here means on the CPU. They go with any device.
 _ANY = "any"
 _HELPERS = (str(Path(torch.__file__).parent), __file__, str(Path("torchadmm", "devices.py")))
-_GENERATOR = torch.Generator
+_GENERATOR, _wrapped = torch.Generator, _functorch.is_functorch_wrapped_tensor
+_SEQUENCES = (list, tuple)
 
 # These wait for the device although their outputs have fixed shapes: they check a status, or size a buffer.
 _WAITING = {
@@ -110,14 +111,14 @@ def _tensors(values):
     for value in values:
         if isinstance(value, Tensor):
             found.append(value)
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, _SEQUENCES):
             found += _tensors(value)
     return found
 
 
 def _parts(tensor):
     """The dense tensors that hold a tensor's memory, its values first."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
+    while _wrapped(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     if tensor.layout == torch.strided:
         return (tensor,)
@@ -130,11 +131,14 @@ def _parts(tensor):
 
 
 def _where(tensor):
-    return getattr(_parts(tensor)[0].untyped_storage(), "pretend", HOST)
+    try:
+        return getattr(tensor.untyped_storage(), "pretend", HOST)
+    except NotImplementedError:
+        return _where(_parts(tensor)[0])
 
 
 def _tag(tensor, device):
-    for part in _parts(tensor):
+    for part in (tensor,) if tensor.layout is torch.strided and not _wrapped(tensor) else _parts(tensor):
         part.untyped_storage().pretend = device
 
 
@@ -169,9 +173,10 @@ def _facts(op):
         and "CPU" not in keys,
         missing=set() if general else {k[:-3] for k in keys if k.endswith("CPU") and k[:-3] + "CUDA" not in keys},
         pointwise=pointwise,
+        factor=_PRODUCTS.get(name.removesuffix("_")),
         host_scalars=(pointwise or "device_check: NoCheck" in entry) and name not in _NO_HOST_SCALARS,
         writes_first=bool(schema.arguments and schema.arguments[0].is_write),
-        view=op.is_view or torch.Tag.inplace_view in op.tags,
+        view=name == "set_" or op.is_view or torch.Tag.inplace_view in op.tags,
         waits=name in _WAITING or bool({torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output} & {*op.tags}),
         random=torch.Tag.nondeterministic_seeded in op.tags,
     )
@@ -202,7 +207,8 @@ class _Machine:
         self.generators = tuple(_Generator(f"cuda:{index}") for index in range(devices))
         self.thread = threading.get_ident()
         self.asked = None  # the device that the running function was told to put its result on
-        self.fresh = HOST  # where a tensor made from nothing goes otherwise
+        self.call = "", (), {}  # that function's name and arguments
+        self.undecided = False  # it has made a tensor that goes with any device
 
     def resolve(self, device):
         device = torch.device("cuda", device) if isinstance(device, int) else torch.device(device or "cuda")
@@ -212,6 +218,18 @@ class _Machine:
         if index >= len(self.generators):
             raise RuntimeError("CUDA error: invalid device ordinal")
         return torch.device("cuda", index)
+
+    def home(self):
+        """The device of the running function."""
+        _, args, kwargs = self.call
+        return self.asked or next(filter(_gpu, map(_where, _tensors((*args, *kwargs.values())))), HOST)
+
+    def fresh(self):
+        """Where a tensor goes that is made from nothing."""
+        if self.asked or not (self.call[0] in ("backward", "grad") or _gpu(self.home())):
+            return self.asked or HOST
+        self.undecided = True
+        return _ANY
 
     def index(self, device=None):
         return self.resolve(device).index
@@ -319,20 +337,18 @@ class _Functions(TorchFunctionMode):
             given = _tensors(args)
             asked = asked or (_where(given[-1]) if given else HOST)
             args = [self._move(a, asked) if isinstance(a, Tensor) else a for a in args]
-        tensors = _tensors((*args, *kwargs.values()))
-        home = asked or next(filter(_gpu, map(_where, tensors)), HOST)
-        if (generator := kwargs.get("generator")) is not None and generator.device.type != home.type:
-            raise RuntimeError(f"Expected a '{home.type}' device type for generator but found '{generator.device}'")
-        before = machine.asked, machine.fresh
-        machine.asked, machine.fresh = asked, _ANY if _gpu(home) or name in ("backward", "grad") else HOST
+        before = machine.asked, machine.call, machine.undecided
+        machine.asked, machine.call, machine.undecided = asked, (name, args, kwargs), name == "__deepcopy__"
         try:
+            if (generator := kwargs.get("generator")) and generator.device.type != (kind := machine.home().type):
+                raise RuntimeError(f"Expected a '{kind}' device type for generator but found '{generator.device}'")
             result = func(*args, **kwargs)
+            for k, tensor in enumerate(_tensors((result,)) if machine.undecided else ()):
+                if name == "__deepcopy__" or _where(tensor) is _ANY:
+                    _tag(tensor, _where(_tensors(args[1:])[k]) if name == "grad" and args[1:] else machine.home())
+            return result
         finally:
-            machine.asked, machine.fresh = before
-        for k, tensor in enumerate(_tensors((result,))):
-            if name == "__deepcopy__" or _where(tensor) is _ANY:
-                _tag(tensor, _where(_tensors(args[1:])[k]) if name == "grad" and len(args) > 1 else home)
-        return result
+            machine.asked, machine.call, machine.undecided = before
 
     def _attribute(self, func, tensor):
         name = getattr(func.__self__, "__name__", "")
@@ -362,7 +378,7 @@ class _Functions(TorchFunctionMode):
         dtype = dtype or tensor.dtype
         if _where(tensor) == target:
             return tensor.to(dtype, copy=copy)
-        tracked = tensor.requires_grad or _functorch.is_functorch_wrapped_tensor(tensor)
+        tracked = tensor.requires_grad or _wrapped(tensor)
         return (_Move.apply if tracked else _Move.forward)(tensor, self.machine, target, dtype)
 
     def _from_data(self, func, name, asked, args, kwargs):
@@ -407,31 +423,30 @@ class _Operators(TorchDispatchMode):
             return op(*args, **kwargs)
         with torch._C.DisableTorchFunction():
             if not (facts := _facts(op)).composite:
-                return self._run(op, facts, args, kwargs)
+                return op._op(*args, **kwargs) if facts.view else self._run(op._op, facts, args, kwargs)
             with self:  # in inference mode such an operator arrives whole, so watch the ones that it calls
                 return op._op_dk(DispatchKey.CompositeImplicitAutograd, *args, **kwargs)
 
     def _run(self, op, facts, args, kwargs):
-        if facts.view or facts.name == "set_":
-            return op(*args, **kwargs)
         tensors, asked = _tensors((*args, *kwargs.values())), self.machine.asked
         places = [_where(tensor) for tensor in tensors]
         if facts.name in ("copy_", "_to_copy"):
             return self._copy(op, facts, args, kwargs, places)
         if not tensors or (asked is not None and "device" in kwargs):
-            device = asked or self.machine.fresh
-        elif all(place is HOST for place in places):
-            return op(*args, **kwargs)
+            device = self.machine.fresh()
+        elif places.count(device := places[0]) == len(places) and facts.name not in _INDEXING:
+            if device is HOST:
+                return op(*args, **kwargs)
         else:
             device = self._device(facts, args, kwargs, tensors, places)
-        if _gpu(device):
+        if (gpu := _gpu(device)) and (facts.missing or facts.factor is not None):
             self._check(facts, args, tensors)
-        with self._drawing(device) if facts.random and _gpu(device) and not kwargs.get("generator") else ExitStack():
-            result = op(*args, **kwargs)
+        drawn = gpu and facts.random and not kwargs.get("generator")
+        result = (self._drawing(device)(op) if drawn else op)(*args, **kwargs)
         made = _tensors((result,))
         for tensor in made:
             _tag(tensor, device)
-        if _gpu(device):
+        if gpu:
             self._count(facts, args, kwargs, tensors, made)
         return result
 
@@ -465,12 +480,11 @@ class _Operators(TorchDispatchMode):
                     self.counts.reads[_site()] += 1
         elif facts.host_scalars:
             written = _tensors((args[0] if facts.writes_first else None, kwargs.get("out")))
-            kept = [
+            places = [
                 place
                 for place, tensor in zip(places, tensors, strict=True)
                 if place is not HOST or tensor.ndim or any(tensor is other for other in written)
             ]
-            places = kept
         return _common(facts.name, places)
 
     def _check(self, facts, args, tensors):
@@ -478,8 +492,7 @@ class _Operators(TorchDispatchMode):
         kind = "" if not layouts else "Sparse" if layouts == {torch.sparse_coo} else "SparseCsr"
         if kind in facts.missing:
             raise NotImplementedError(f"Could not run 'aten::{facts.name}' with arguments from '{kind}CUDA'")
-        first = _PRODUCTS.get(facts.name.removesuffix("_"))
-        if first is not None and not (args[first].is_floating_point() or args[first].is_complex()):
+        if (first := facts.factor) is not None and not (args[first].is_floating_point() or args[first].is_complex()):
             raise NotImplementedError(f'"{facts.name}_cuda" not implemented for {args[first].dtype} at {_site()}')
 
     @contextmanager
@@ -501,13 +514,13 @@ class _Operators(TorchDispatchMode):
         if facts.waits and facts.name not in _INDEXING and kwargs.get("output_size") is None:
             counts.reads[site] += 1
             counts.read_bytes[site] += tensors[0].element_size() if facts.name == "_local_scalar_dense" else 0
-        if (first := _PRODUCTS.get(facts.name.removesuffix("_"))) is not None:
+        if (first := facts.factor) is not None:
             left, right = args[first : first + 2]
             if right.layout != torch.strided:
                 counts.flops[site] += 2 * _parts(right)[0].numel() * left.shape[-2]
             else:
                 counts.flops[site] += 2 * _parts(left)[0].numel() * (right.shape[-1] if right.ndim > 1 else 1)
-        elif made and made[0].is_floating_point():
+        elif made and any(t.dtype != made[0].dtype for t in tensors) and made[0].is_floating_point():
             width = made[0].element_size()
             narrow = sum(t.numel() for t in tensors if t.ndim and t.is_floating_point() and t.element_size() < width)
             if narrow and facts.pointwise:

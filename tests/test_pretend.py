@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from torch.func import jacrev
 
 from tests.pretend import pretend_cuda
 
@@ -39,7 +40,7 @@ ON_DEVICE = {
     "grad": lambda: gradient(lambda x: x[1:].cumsum(0).max(), ones(3)),
     "grad through the host": lambda: gradient(lambda x: x.cpu()[1:] * torch.ones(2), ones(3)),
     "module": trained,
-    "hessian": lambda: torch.func.hessian(lambda x: (x**3 * torch.ones(2, device=x.device)).sum())(ones(2)),
+    "hessian": lambda: jacrev(jacrev(lambda x: (x**3 * torch.ones(2, device=x.device)).sum()))(ones(2)),
     "vmap": lambda: torch.func.vmap(torch.func.grad(lambda x: x.cpu().sum()))(ones(3, 2)),
     "coo": lambda: torch.eye(2).to_sparse().to("cuda").coalesce().indices(),
     "csr": lambda: torch.eye(2).to_sparse_csr().to("cuda").crow_indices(),
