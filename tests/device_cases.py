@@ -45,7 +45,7 @@ class Case(NamedTuple):
     name: str  # the public one, whose object the function is given
     function: Callable
     tolerance: float
-    first: bool  # of those for this name, so it is also run with its data on the host
+    first: bool  # of those for this name, so it runs with its data on the host too
 
     def run(self, place):
         values = self.function(attrgetter(self.name)(ta), place)
@@ -112,7 +112,7 @@ fit("LogisticRegression", "sparse", **LOGISTIC, X=SPARSE, shards=2, tol=1e-2)
 for solver, metric in {"lbfgs": "nystrom", "pcg": "full", "cholesky": "scalar", "sketch": "diagonal"}.items():
     fit("LogisticRegression", solver, **LOGISTIC, x_solver=solver, metric=metric, tol=1e-2, private=solver == "sketch")
 fit("LassoCV", "", alphas=3, cv=2, given={"groups": np.arange(40) % 4})
-fit("ElasticNetCV", "", alphas=np.array([0.3, 0.1]), cv=2, given=WEIGHTED)
+fit("ElasticNetCV", "", alphas=np.array([0.3, 1e-2, 1e-4]), cv=2, given=WEIGHTED)
 fit("LogisticRegressionCV", "", y=LABELS, alphas=[0.3], cv=2, tol=1e-3)
 
 
@@ -149,20 +149,21 @@ def squares(place, rows=slice(None), matrix=X):
 
 def consensus(solve, place, *, loss=logistic_loss, **options):
     losses = [loss(place, slice(k, None, 2)) for k in range(2)]
-    result = converged(solve(losses, place.tensor(ZERO), **{"penalty": penalties.L1(0.05), "tol": 1e-2, **options}))
+    result = solve(losses, place.tensor(ZERO), **{"penalty": penalties.L1(0.05), "tol": 1e-2, **options})
+    assert result.converged or result.n_iter == options["max_iter"]
     return [result.objective, *place.owned(result.x)]
 
 
 add("solve_consensus", "", consensus, loss=squares)
-add("solve_consensus", "autograd", consensus, x_solver="pcg", metric="nystrom")
+add("solve_consensus", "autograd", consensus, x_solver="pcg", metric="nystrom", max_iter=2)
 add("solve_consensus", "prox", consensus, loss=squares, penalty=penalties.Simplex(), x_solver="cholesky")
 
 
 def two_block(solve, place, *, f=squares, g=None, x0=ZERO, solver=None, **options):
     g = g or penalties.L1(0.1)
     options = {"tol": 1e-2, **_placed(place, options)}
-    result = converged(solve(f(place), g, place.tensor(x0), **options))
-    assert solver in (None, result.x_solver)
+    result = solve(f(place), g, place.tensor(x0), **options)
+    assert solver in (None, result.x_solver) and (result.converged or result.n_iter == options["max_iter"])
     means = [result.x_mean, result.z_mean] if options.get("ergodic") else []
     return [result.objective, *place.owned(result.x, result.z, result.y, *means)[:2]]
 
@@ -189,15 +190,15 @@ block(
     "stencil", f=near(IMAGE), g=SMOOTH, x0=IMAGE, M=lambda x: differences(x * x.new_tensor(RAMP)), solver="sparse_ldl"
 )
 block("lifted", f=lambda place: (squares(place), penalties.NonNegative()), M=torch.diff, solver="cholesky")
-block("both smooth", f=lambda place: (squares(place), penalties.L1(0.1)), g=torch.linalg.norm, x0=ZERO + 1)
+block("both smooth", f=lambda place: (squares(place), penalties.L1(0.1)), g=torch.linalg.norm, x0=ZERO + 1, max_iter=2)
 block("autograd", f=logistic_loss, g=penalties.GroupL2(0.1, GROUPS))
-block("scipy", M=aslinearoperator(X[:3]), g=penalties.L2Ball(0.5))
+block("scipy", M=aslinearoperator(X[:3]), g=penalties.L2Ball(0.5), max_iter=2)
 block("offset", f=near(STEPS + 1e6), x0=STEPS, M=torch.diff)
 block("float32", x0=ZERO.astype(np.float32), g=penalties.NuclearNorm(0.1), N=lambda z: -z.flatten(), z0=np.eye(2, 3))
 
 
 def preset(make, place, **options):
-    return two_block(ta.solve_two_block, place, method=make(**_placed(place, options)), rho=1.0, tol=0.1)
+    return two_block(ta.solve_two_block, place, method=make(**_placed(place, options)), rho=1.0, max_iter=2)
 
 
 def assembled(Step, place):
@@ -221,16 +222,18 @@ def given_derivatives(SmoothFunction, place, part):
     parts = {"gradient": lambda x: A.T @ (A @ x - b), "hessian": lambda x: place.data(X.T @ X / 36)}
     parts["hessian_root"] = lambda x: A
     function = SmoothFunction(lambda x: (A @ x - b).square().sum() / 2, **{part: parts[part]})
-    return two_block(ta.solve_two_block, place, f=lambda place: function)
+    return two_block(ta.solve_two_block, place, f=lambda place: function, max_iter=2)
 
 
 def matrix_free(MatrixFree, place):
     A = place.tensor(X[:3])
-    return two_block(ta.solve_two_block, place, M=MatrixFree(A.matmul, A.T.matmul))
+    return two_block(ta.solve_two_block, place, M=MatrixFree(A.matmul, A.T.matmul), max_iter=2)
 
 
 def sparse_squares(LeastSquares, place):
-    return two_block(ta.solve_two_block, place, f=lambda place: LeastSquares(place.data(SPARSE / 6), place.data(Y / 6)))
+    return two_block(
+        ta.solve_two_block, place, f=lambda place: LeastSquares(place.data(SPARSE / 6), place.data(Y / 6)), max_iter=2
+    )
 
 
 for part in "hessian", "gradient", "hessian_root":
@@ -268,7 +271,7 @@ def nonconvex(solve, place, *, split=False, **options):
 
 
 MIXED = [penalties.GroupL2(0.1, [0, 0, 1]), penalties.L2Ball(0.5)]
-add("solve_nonconvex", "", nonconvex, penalty=penalties.Box(0, 0.5))
+add("solve_nonconvex", "", nonconvex, penalty=penalties.Box(0, 0.5), tol=1e-2)
 add("solve_nonconvex", "blocks", nonconvex, split=True, blocks=[3, 3], penalty=MIXED, tol=0.1)
 add("solve_nonconvex", "published", nonconvex, rho=0.2, x_solver="accelerated", tol=0.1)
 

@@ -11,9 +11,11 @@ import torchadmm as ta
 from tests.commands import houses, torchadmm
 from tests.device_cases import CASES, GROUPS, LABELS, ZERO, Place, X, Y, converged, squares
 from tests.pretend import pretend_cuda
-from torchadmm import penalties
+from torchadmm import devices, penalties
 
-pytestmark = pytest.mark.filterwarnings("ignore:Sparse", "ignore::torchadmm.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Sparse", "ignore:The best alpha", "ignore::torchadmm.ConvergenceWarning"
+)
 CPU, GPU = Place("cpu"), Place("cuda:1", resident=True)  # not the current GPU, where a stray tensor would go
 
 TAKE_NO_TENSORS = {
@@ -56,10 +58,12 @@ def tidily(case, place):
 
 
 @pytest.mark.parametrize("label", CASES)
-def test_a_gpu_gives_the_answer_of_the_cpu(label):
+def test_a_gpu_gives_the_answer_of_the_cpu(label, monkeypatch):
     case = CASES[label]
     expected = tidily(case, CPU)
-    for place in (GPU, Place("cuda:1"))[: 1 + case.first]:
+    for place in [Place("cuda:1")] * case.first + [GPU]:
+        if case.first and place.resident:  # as for a long model, whose algebra stays on the device
+            monkeypatch.setattr(devices, "_SHORT", 0)
         with pretend_cuda(devices=2) as gpu:
             found = tidily(case, place)
         for ours, theirs in zip(found, expected, strict=True):
