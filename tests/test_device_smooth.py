@@ -39,8 +39,9 @@ def classifier(device, **options):
     return fit_module(model, cross_entropy, CLIENTS, penalty=L2(0.01), max_iter=4, **options)
 
 
-SOLVERS = ("lbfgs", "pcg", "sketch", "gradient")
+SOLVERS = ("lbfgs", "pcg", "cholesky", "sketch", "gradient")
 FITS = {
+    "matrix": partial(logistic, metric="full"),
     **{solver: partial(logistic, metric="diagonal", x_solver=solver) for solver in SOLVERS},
     "module": partial(classifier, batch_size=40),
     "SGD": partial(classifier, optimizer=partial(torch.optim.SGD, lr=0.1), local_steps=4, batch_size=40),

@@ -31,6 +31,8 @@ def moved(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
 
 def floats(*scalars: Tensor | float) -> list[float]:
     """The numbers, of which those on a device are read together."""
+    if not any(isinstance(scalar, Tensor) and not scalar.is_cpu for scalar in scalars):
+        return list(map(float, scalars))
     tensors = iter(moved([scalar for scalar in scalars if isinstance(scalar, Tensor)], HOST))
     return [float(next(tensors) if isinstance(scalar, Tensor) else scalar) for scalar in scalars]
 

@@ -125,8 +125,9 @@ def cholesky(matrix: Tensor) -> Tensor | None:
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     """Solve L·Lᵀ·x = b for a vector b, or for each row b of a matrix."""
-    if not on_host(factor) or right.numel() == 0:
-        return torch.cholesky_solve(torch.atleast_2d(right).T, factor).T.reshape(right.shape)
+    if not on_host(factor) or right.numel() == 0:  # torch.cholesky_solve would wait for the device's status
+        halfway = torch.linalg.solve_triangular(factor, torch.atleast_2d(right).T, upper=False)
+        return torch.linalg.solve_triangular(factor.T, halfway, upper=True).T.reshape(right.shape)
     values = factor.numpy()
     if right.ndim == 1:  # LAPACK's solver repacks the factor, which takes longer than one solve
         trsv = get_blas_funcs("trsv", (values,))

@@ -61,7 +61,7 @@ class Secants:
         self.steps[row], self.changes[row], self.added = step, change, self.added + 1
         products = total(matmul(self.pairs[0], change))
         column = self.inverse @ products
-        column[row] = -1
+        column[row].fill_(-1)  # an assignment would upload it
         self.inverse[:, row] = column / -products[row]
 
     def shifted(self, shift: Map, total: Map = _alone) -> "Secants":
