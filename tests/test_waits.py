@@ -72,6 +72,18 @@ def test_a_long_model_keeps_its_algebra_on_the_device(monkeypatch, options):
     assert any("penalties" in site for site in gpu.launches)
 
 
+def test_a_fit_turns_tf32_off_and_back_on():
+    seen = []
+    model = torchadmm.LogisticRegression(callback=lambda row: seen.append(torch.get_float32_matmul_precision()))
+    torch.set_float32_matmul_precision("high")
+    try:
+        with pretend_cuda():
+            model.set_params(device="cuda").fit(*(part[:200] for part in problem()))
+        assert set(seen) == {"highest"} and torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_tensors_of_any_precision_travel_together_and_arrive_whole():
     values = [torch.arange(3.0).half(), torch.tensor(True), torch.eye(3).double()[:, 1], torch.zeros(0, 2)]
     with pretend_cuda() as gpu:

@@ -37,7 +37,7 @@ def pcg(multiply: Map, right: Tensor, precondition: Map, done: Callable[[Tensor,
     while True:
         image = multiply(direction)
         products += 1
-        energy, curvature = floats(unread, inner(direction, image))
+        energy, curvature = floats(unread, unread_dot(direction, image))
         if not energy > 0:
             break
         if not 0 < curvature < math.inf:
@@ -47,12 +47,12 @@ def pcg(multiply: Map, right: Tensor, precondition: Map, done: Callable[[Tensor,
         if done(residual, products):
             break
         smoothed = precondition(residual)
-        unread = inner(residual, smoothed)
+        unread = unread_dot(residual, smoothed)
         direction = torch.addcmul(smoothed, direction, unread / energy)
     return Solution(x, residual, products, length)
 
 
-def inner(left: Tensor, right: Tensor) -> Tensor:
+def unread_dot(left: Tensor, right: Tensor) -> Tensor:
     """`dot`, left on the device."""
     return left.dot(right) if left.ndim == 1 else left.reshape(-1).dot(right.reshape(-1))
 

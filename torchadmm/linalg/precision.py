@@ -10,13 +10,14 @@ import torch
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(device: torch.device, *, layers: bool = True) -> Iterator[None]:
     """Turn off autocast, and TF32 and bfloat16 inside float32 kernels, and then restore the caller's settings.
 
     torch has flags for these, and newer releases also a tree of `fp32_precision` values. Reading a flag that the tree
     contradicts raises, and setting a flag rewrites the tree. So both are set, and the tree is restored last.
+    Without `layers`, cuDNN's settings are left alone.
     """
-    cudnn = device.type == "cuda" or torch.cuda.is_initialized()  # a function of a host vector may use a GPU too
+    cudnn = layers and (device.type == "cuda" or torch.cuda.is_initialized())  # a host vector's function may use a GPU
     with ExitStack() as undo:
         # Inside torch.autocast(enabled=False), a module's own autocast would keep its casts of outdated weights.
         for kind in ("cpu", "cuda"):

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from torchadmm.devices import HOST
 from torchadmm.linalg.kernels import without_autocast
+from torchadmm.linalg.precision import full_precision
 from torchadmm.linalg.threads import one_pool
 from torchadmm.penalties.separable import Separable
 from torchadmm.problems.linear.data import Data
@@ -17,8 +19,9 @@ STRONGEST = 1e150  # its square is still finite
 
 @contextmanager
 def fitting(device: torch.device) -> Iterator[None]:
-    """The context in which to prepare data and to fit: one pool of threads, and no autograd or autocast."""
-    with one_pool(device), torch.inference_mode(), without_autocast(device):
+    """The context in which to prepare data and to fit: one pool of threads, and no autograd, autocast or TF32."""
+    precision = without_autocast(device) if device == HOST else full_precision(device, layers=False)
+    with one_pool(device), torch.inference_mode(), precision:
         yield
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.devices import floats
+from torchadmm.driver import replica
 from torchadmm.driver.loop import Turn
 from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Measurement
@@ -33,8 +34,8 @@ def step(
         yᵢ = tᵢ − Pᵢ(z⁺ − z)
 
     The curvature that `measure` takes after the x-steps rides in the all-reduce, and is the metric from then on.
-    Ranks may round z⁺ differently, so rank 0's z rides there too and replaces the others. The report, with its
-    message's anchor and total, then has the same bits on every rank. The new `state.z` need not.
+    Ranks may round z⁺ differently, so rank 0's z, or a digest, rides there too and all adopt it. The report, with
+    its message's anchor and total, then has the same bits on every rank. The new `state.z` need not.
     """
     instruction = coordinator.instruct(variant.pacing, state, turn)
     proposals, failure = _x_steps(splitting, state, instruction)
@@ -139,16 +140,16 @@ def _all_reduce(
     """Sum the messages, and with them all that the coordinator needs. Returns the accelerator's inner products."""
     comm, measurement = turn.comm, None if measure is None else measure()
     numbers = [sum(column) for column in zip(*_tallies(state, proposals, weighted, instruction), strict=True)]
-    numbers, (summed, shared, products, *curvature) = turn.all_reduce(
+    numbers, (summed, rider, products, *curvature) = turn.all_reduce(
         numbers,
         total(parts),
-        comm.from_first(state.z if comm.size > 1 else state.z[:0]),
+        replica.rider(state.z, comm),
         anderson.products(state, [proposal.residual for proposal in proposals]),
         *(() if measurement is None else measurement.parts),
         failure=failure,
     )
     sums = _Tally(*numbers[: len(_Tally._fields)])
-    state.z = shared if len(shared) else state.z
+    state.z = replica.adopted(state.z, rider, comm)
     if measurement is not None:
         state.metric, state.acceleration = measurement.shares(curvature, len(state.workers) * comm.size), None
     state.report = Report(
