@@ -1,6 +1,7 @@
 """Every entry point on a pretend GPU, against its own answer on the CPU, which the other tests check."""
 
 import sys
+from contextlib import nullcontext
 from operator import attrgetter
 
 import numpy as np
@@ -116,15 +117,15 @@ def assert_near(found, expected):
     np.testing.assert_allclose(point.numpy(force=True), answer.numpy(force=True), atol=0.05)
 
 
+@pytest.mark.parametrize(("saving", "resuming"), [(GPU, CPU), (CPU, GPU)], ids=["to the cpu", "to a gpu"])
 @pytest.mark.parametrize("job", [logistic, consensus, module])
-def test_a_checkpoint_goes_from_a_gpu_to_the_cpu_and_back(job, tmp_path):
-    with pretend_cuda():
-        job(GPU, checkpoint=tmp_path, max_iter=1)
-    assert job(CPU, checkpoint=tmp_path, max_iter=2)[0].resumed_from == 1
+def test_a_checkpoint_resumes_on_another_device(job, saving, resuming, tmp_path):
+    with pretend_cuda() if saving is GPU else nullcontext():
+        job(saving, checkpoint=tmp_path, max_iter=1)
     expected = job(CPU)
-    with pretend_cuda():
-        found = job(GPU, checkpoint=tmp_path)
-        assert found[0].resumed_from == 2
+    with pretend_cuda() if resuming is GPU else nullcontext():
+        found = job(resuming, checkpoint=tmp_path)
+        assert found[0].resumed_from == 1
         assert_near(found, expected)
 
 
