@@ -93,3 +93,27 @@ def test_no_test_passes_because_the_device_is_out_of_memory(solve):
     for failing in range(1, count + 1, 2):
         with pytest.raises(torch.OutOfMemoryError):
             run(failing)
+
+
+def sharing_that_runs_out_of_memory(rank, size):
+    def run(failing):
+        calls = []
+
+        def value(x):
+            calls.append(None)
+            if len(calls) == failing and rank == 1:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            return (x - 1).square().sum() / 2
+
+        f = ta.SmoothFunction(value, gradient=lambda x: x - 1, hessian=lambda x: 1.0)
+        ta.solve_sharing(f, penalties.L2(1.0), torch.zeros(2).double(), tol=0.1, distributed=True, timeout=20)
+        return len(calls)
+
+    count = run(None)
+    for back in 2, 5:  # in the last test of the objective
+        with pytest.raises(ta.PeerError, match="out of memory"):
+            run(count - back)
+
+
+def test_every_rank_hears_that_one_is_out_of_memory(ranks):
+    ranks(2).run(sharing_that_runs_out_of_memory)

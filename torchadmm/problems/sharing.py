@@ -24,6 +24,7 @@ from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.linalg.precision import full_precision
 from torchadmm.metrics.measurement import Shares
+from torchadmm.penalties.base import Zero
 from torchadmm.problems.two_block.block import SideState, Weights
 from torchadmm.problems.two_block.gap import estimated_gain, has_false_gradient, prox_error, prox_gain, repair_cost
 from torchadmm.problems.two_block.optimality import Gap, Optimality, Residuals
@@ -33,6 +34,7 @@ from torchadmm.problems.two_block.weights import compliances, equilibrate_sum, s
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.inner.subproblem import LocalState
 from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
+from torchadmm.solvers.admm.pooled import Pooled
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
@@ -94,9 +96,14 @@ class Sharing:
         side, block, y, price = self.sides[worker], state.blocks[worker], state.workers[worker].y, state.z
         side.solve(block, price, y, Weights(1 / state.rho, side.rows), instruction.iteration, instruction.limits)
         excess = block.image - y
-        stationarity = math.hypot(side.stationarity(block, price), self.shared.stationarity(state.shared, -price))
-        norms = *map(side.norm, (excess, block.image, price / side.rows)), side.magnitude(block.x), stationarity
-        return Proposal(side.rows * excess / state.rho, block.effort, [norm * norm for norm in norms])
+        *squares, magnitude, own, shared = floats(
+            *map(side.square, (excess, block.image, price / side.rows)),
+            side.terms(block.x).norm(),
+            side.stationarity(block, price),
+            self.shared.stationarity(state.shared, -price),
+        )
+        extras = [*squares, magnitude * magnitude, own * own + shared * shared]
+        return Proposal(side.rows * excess / state.rho, block.effort, extras)
 
     def z_step(self, state: SharingState, message: Message, iteration: int) -> Tensor:
         """The prox of g's conjugate, through that of g (Moreau's identity)."""
@@ -119,32 +126,41 @@ class Sharing:
         """It takes two rounds of its own. The second brings rank 0's estimate, as each rank has its own z."""
         price, z, weights = state.price, state.judged.x, Weights(1 / state.rho, self.shared.rows)
         blocks = list(zip(self.sides, state.blocks, strict=True))
-        own = sum(abs(side.term.value(block.x)) for side, block in blocks)
         noise = self.shared.scatter(state.test.noise)
-        amounts, shares = zip(*(estimated_gain(side, block, price, weights) for side, block in blocks), strict=True)
-        of_g, probed = abs(self.shared.term.value(z)), [(*pair, price) for pair in blocks]
-        probed += [(self.shared, state.judged, -price)] * (self.comm.rank == 0)
-        audible = state.test.audible_rho(own + of_g)
-        numbers = [
-            own,
-            sum(amounts) + sum(prox_gain(*each, audible) for each in probed),
-            sum(prox_error(*each, weights) for each in probed),
-            sum(shares),
-            sum(repair_cost(side, block.x, noise, beyond=0.0) for side, block in blocks),
-            any(has_false_gradient(side, block.x, own) for side, block in blocks),
-            *self._curvatures(state.judged, state.blocks),
-        ]
-        image, sums = self.comm.sum(total(block.image for block in state.blocks), _on_host(numbers))
-        value, gain, inexact, share, rounding, refuted, *curvatures = sums.tolist()
-        objective, violation = value + of_g, z - image
-        shared_gain, shared_share = estimated_gain(self.shared, state.judged, -price, weights)
-        gain, share = gain + shared_gain, share + shared_share
-        repair = repair_cost(self.shared, z, violation)
-        rounding += repair_cost(self.shared, z, noise, beyond=0.0)
-        priced = dot(price.abs(), violation.abs()) + max(curvatures) * self.shared.norm(violation) ** 2 / 2
-        gap = Gap.of(priced + inexact, repair, gain + share * objective, objective, rounding, max(curvatures))
-        gap = gap._replace(refuted=refuted > 0 or has_false_gradient(self.shared, z, objective))
-        first, *state.outcome = self.comm.sum(self.comm.from_first(_on_host(gap)), *self.outcome_terms(state))
+        pooled = Pooled([], Zero(), self.comm)  # an exception on one rank reaches all
+
+        def of_blocks() -> list[Tensor | float]:
+            own = sum(abs(side.term.value(block.x)) for side, block in blocks)
+            amounts, shares = zip(*(estimated_gain(side, block, price, weights) for side, block in blocks), strict=True)
+            of_g, probed = abs(self.shared.term.value(z)), [(*pair, price) for pair in blocks]
+            probed += [(self.shared, state.judged, -price)] * (self.comm.rank == 0)
+            audible = state.test.audible_rho(own + of_g)
+            return [
+                own,
+                sum(amounts) + sum(prox_gain(*each, audible) for each in probed),
+                sum(prox_error(*each, weights) for each in probed),
+                sum(shares),
+                sum(repair_cost(side, block.x, noise, beyond=0.0) for side, block in blocks),
+                any(has_false_gradient(side, block.x, own) for side, block in blocks),
+                *self._curvatures(state.judged, state.blocks),
+                total(block.image for block in state.blocks),
+            ]
+
+        (value, gains, inexact, shares, roundings, refuted, *curvatures), (image,) = pooled.sum(of_blocks, 8, z)
+
+        def estimate() -> list[Tensor]:
+            objective, violation = value + abs(self.shared.term.value(z)), z - image
+            shared_gain, shared_share = estimated_gain(self.shared, state.judged, -price, weights)
+            gain, share = gains + shared_gain, shares + shared_share
+            repair = repair_cost(self.shared, z, violation)
+            rounding = roundings + repair_cost(self.shared, z, noise, beyond=0.0)
+            priced = dot(price.abs(), violation.abs()) + max(curvatures) * self.shared.norm(violation) ** 2 / 2
+            gap = Gap.of(priced + inexact, repair, gain + share * objective, objective, rounding, max(curvatures))
+            gap = gap._replace(refuted=refuted > 0 or has_false_gradient(self.shared, z, objective))
+            return [self.comm.from_first(_on_host(gap)), *self.outcome_terms(state)]
+
+        like = _on_host([0.0] * len(Gap._fields)), _on_host([0.0]), z
+        _, (first, *state.outcome) = pooled.sum(estimate, 0, *like)
         return Gap(*first.tolist())
 
     def outcome_terms(self, state: SharingState) -> list[Tensor]:

@@ -17,7 +17,7 @@ from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Measurement, Request, Shares, shared_mean
 from torchadmm.penalties.base import Penalty
 from torchadmm.solvers.accuracy import FLAT
-from torchadmm.terms.smooth import REFUSALS, Smooth
+from torchadmm.terms.smooth import EXHAUSTED, REFUSALS, Smooth
 from torchadmm.transport.communicator import Communicator
 
 Sums = tuple[list[float], list[Tensor]]
@@ -79,8 +79,8 @@ class Pooled:
         def evaluate(function: Smooth) -> tuple[float, Tensor]:
             try:
                 return function.value_and_gradient(x)
-            except REFUSALS:
-                if probing:
+            except REFUSALS as error:
+                if probing and not isinstance(error, EXHAUSTED):
                     return math.nan, x
                 raise
 
