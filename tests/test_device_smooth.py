@@ -84,7 +84,7 @@ def bytes_of_an_iteration(rank, size, dtype):
 
 @pytest.mark.parametrize(("dtype", "width"), [(torch.float64, 8), (torch.float32, 4), (torch.bfloat16, 4)])
 def test_parameters_and_buffers_travel_in_their_own_precision(ranks, dtype, width):
-    numbers = 2 * 44_002 + 8_000  # the message, the consensus, and batch norm's statistics
+    numbers = 44_002 + 8_000  # the message, and batch norm's statistics
     for sent in ranks(3).run(bytes_of_an_iteration, dtype):
         assert width * numbers <= sent < 1.01 * width * numbers
 

@@ -159,7 +159,7 @@ def test_a_private_fit_shares_no_matrix_of_features(monkeypatch, private):
     problem = task("logistic")
     model = problem.but(X=problem.X * np.logspace(6, 0, 30)).fit(private=private, shards=2)
     assert model.result_.converged
-    harmless = {(2, 31), (2, 2), (1, 1)}  # two moments of X's columns and of y, and the intercept's curvature
+    harmless = {(2, 31), (2, 2), (1, 1), (1, 6)}  # moments of X and of y, the intercept's curvature, and the rates
     assert any(len(shape) > 1 for shape in shapes - harmless) != private
 
 

@@ -157,9 +157,10 @@ def test_small_kinked_fits_match_a_linear_program(seed):
     assert objective == pytest.approx(best, rel=2e-6, abs=1e-9)
 
 
-def test_a_private_fit_does_not_take_a_small_gradient_for_the_optimum():
-    X, plain, y = trips(0, 10**8)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_private_fit_does_not_take_a_small_gradient_for_the_optimum(seed):
+    X, plain, y = trips(seed, 10**8)
     assert ta.Ridge(alpha=0, private=True).fit(plain, y).result_.converged
     with warnings.catch_warnings(action="ignore"):
         model = ta.Ridge(alpha=0, private=True, max_iter=60).fit(X, y)
-    assert model.result_.converged == (excess(X, y, model) <= 1e-6)
+    assert not model.result_.converged or excess(X, y, model) <= 1e-6

@@ -43,7 +43,8 @@ def test_additions_are_shuffled_and_exact_arithmetic_is_left_alone():
         added = V.new_zeros(7).index_add_(0, index, V), V.new_zeros(7).scatter_add(0, index, V)
         return added, (V.square() / 3 + V).abs().sqrt(), reproducible.dot(V, V)
 
-    added, elementwise, product = work()
+    with rounding(0):
+        added, elementwise, product = work()
     with rounding(1, 1e-3):
         theirs = work()
     assert all(torch.allclose(a, b) and not torch.equal(a, b) for a, b in zip(added, theirs[0], strict=True))
