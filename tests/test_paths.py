@@ -69,7 +69,8 @@ def test_the_grid_starts_where_the_first_coefficient_moves(name):
 
 
 def test_a_path_matches_scikit_learn():
-    alphas, coefs, _ = linear_model.lasso_path(X, Y, alphas=30, tol=1e-12, max_iter=100_000)
+    grid = np.abs(Y @ X).max() / len(Y) * np.geomspace(1, 1e-3, 30)  # scikit-learn's default
+    alphas, coefs, _ = linear_model.lasso_path(X, Y, alphas=grid, tol=1e-12, max_iter=100_000)
     path = ta.fit_path(ta.Lasso(fit_intercept=False), sp.csr_array(X), Y, alphas=30)
     np.testing.assert_allclose(path.alphas, alphas, rtol=1e-5)
     np.testing.assert_allclose(path.coefs, coefs.T, atol=1e-4)

@@ -179,7 +179,7 @@ def test_a_sparse_tensor_on_the_device_is_used_where_it_is():
 
 def test_a_sparse_fit_uploads_its_data_once_and_reads_little(tmp_path):
     rng = np.random.default_rng(0)
-    X = sp.random_array((8000, 80), density=0.4, format="csr", dtype=np.float32, rng=rng)
+    X = sp.csr_array(rng.random((8000, 80), dtype=np.float32) * (rng.random((8000, 80)) < 0.4))
     problem = task("logistic").but(X=X, y=(X[:, :5].sum(1) + rng.logistic(size=8000) / 4 > 1).astype(int), alpha=3e-3)
     size = X.data.nbytes + X.indices.nbytes
     with pretend_cuda() as gpu:
