@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.reproducible import inner
-from torchadmm.solvers.newton.state import Point
+from torchadmm.solvers.newton.state import Inner, Point
 
 _DECREASE = 1e-4  # Armijo's constant
 
@@ -29,10 +28,21 @@ class Secant:
     """A step from the last accepted point, on this rank's slice. With a `ridge`, it is in the precision of L-BFGS."""
 
     def __init__(
-        self, last: Point, z: Tensor, gradient: Tensor, violation: Tensor, ridge: Tensor | None, dtype: torch.dtype
+        self,
+        last: Point,
+        z: Tensor,
+        gradient: Tensor,
+        violation: Tensor,
+        ridge: Tensor | None,
+        dtype: torch.dtype,
+        inner: Inner,
     ) -> None:
         step, change = z - last.z, gradient - last.gradient
-        self._terms = [inner(last.gradient, step), inner(change, step), inner(last.violation + violation, step) / 2]
+        self._terms = [
+            inner(last.gradient, step),
+            inner(change, step),
+            (inner(last.violation, step) + inner(violation, step)) / 2,
+        ]
         self.holds_ridge = ridge is not None
         self.step, self.change = (
             (step, change) if ridge is None else (step.to(dtype), change.addcmul_(ridge, step).to(dtype))

@@ -1,18 +1,20 @@
 """What proximal Newton keeps between iterations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchadmm.linalg.reproducible import inner
+from torchadmm.linalg import reproducible
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.implicit import Implicit
 from torchadmm.metrics.low_rank import LimitedMemory
 from torchadmm.metrics.quasi_newton import QuasiNewton
 from torchadmm.penalties.regulariser import Regulariser
+
+Inner = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Point:
         return cls.of(z, gradient, violation, loss, torch.stack(cls.terms(penalty, z, violation)).tolist())
 
     @staticmethod
-    def terms(penalty: Regulariser, z: Tensor, violation: Tensor) -> list[Tensor]:
+    def terms(penalty: Regulariser, z: Tensor, violation: Tensor, inner: Inner = reproducible.inner) -> list[Tensor]:
         """This slice's part of the `sums` that `of` takes."""
         square = inner(violation, violation)
         return [

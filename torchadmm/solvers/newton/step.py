@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchadmm.driver import replica
 from torchadmm.driver.loop import Turn
+from torchadmm.linalg import reproducible
 from torchadmm.linalg.kernels import total
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.base import Diagonal, Metric
@@ -75,8 +76,12 @@ class ProximalNewton:
         z = state.z[slices.own]
         violation = self.penalty.violation(z, gradient)
         ridge = self.penalty.curvature if isinstance(state.model, QuasiNewton) else None
-        secant = None if last is None else Secant(last, z, gradient, violation, ridge, self.dtype)
-        terms = torch.stack([*Point.terms(self.penalty, z, violation), *(secant.terms(state.secant) if secant else ())])
+        # Only products that every rank repeats need a fixed order, which takes several times as long.
+        inner = reproducible.inner if comm.size > 1 and not isinstance(slices, Divided) else torch.dot
+        secant = None if last is None else Secant(last, z, gradient, violation, ridge, self.dtype, inner)
+        terms = torch.stack(
+            [*Point.terms(self.penalty, z, violation, inner), *(secant.terms(state.secant) if secant else ())]
+        )
         if isinstance(slices, Divided):
             scattered = list(map(slices.scatter, sums)) if measurement and measurement.divisible else []
             (loss,), (terms, *sums) = turn.all_reduce([loss], terms, *([] if scattered else sums))
