@@ -1,7 +1,5 @@
 """`torchadmm fit`: the checks that need nothing heavy, and the start of the ranks."""
 
-import os
-
 from torchadmm.cli import files, workers
 from torchadmm.cli.options import Given, flag
 from torchadmm.errors import InputError
@@ -12,13 +10,11 @@ _DEFAULTS = {"loss": "squared", "out": "model.safetensors"}
 def run(given: Given) -> int:
     given = _DEFAULTS | given
     _check_flags(given)
-    distributed = "RANK" in os.environ and "WORLD_SIZE" in os.environ
+    distributed = workers.is_rank(given)
     if not distributed:
         files.check(given)
         if given.get("workers", 1) > 1:
             return workers.launch(given["workers"], given["words"])
-    elif "workers" in given and str(given["workers"]) != os.environ["WORLD_SIZE"]:
-        raise InputError(f"--workers starts its own ranks, but a launcher has started {os.environ['WORLD_SIZE']}.")
     from torchadmm.cli import rank
 
     return rank.fit(given, distributed)

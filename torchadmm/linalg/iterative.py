@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchadmm.clock import late
 from torchadmm.devices import floats
-from torchadmm.linalg.kernels import dot, matmul
+from torchadmm.linalg.kernels import dot, matmul, unread_dot
 
 Map = Callable[[Tensor], Tensor]
 _MARGIN = 3.0  # an eigenvalue must stand so far above the noise, or its inverse would magnify that
@@ -50,11 +50,6 @@ def pcg(multiply: Map, right: Tensor, precondition: Map, done: Callable[[Tensor,
         unread = unread_dot(residual, smoothed)
         direction = torch.addcmul(smoothed, direction, unread / energy)
     return Solution(x, residual, products, length)
-
-
-def unread_dot(left: Tensor, right: Tensor) -> Tensor:
-    """`dot`, left on the device."""
-    return left.dot(right) if left.ndim == 1 else left.reshape(-1).dot(right.reshape(-1))
 
 
 def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:

@@ -50,7 +50,12 @@ def total(tensors: Iterable[Tensor]) -> Tensor:
 
 
 def dot(left: Tensor, right: Tensor) -> float:
-    return float(torch.dot(left, right) if left.ndim == 1 else torch.dot(left.reshape(-1), right.reshape(-1)))
+    return float(unread_dot(left, right))
+
+
+def unread_dot(left: Tensor, right: Tensor) -> Tensor:
+    """`dot`, left on the device."""
+    return left.dot(right) if left.ndim == 1 else left.reshape(-1).dot(right.reshape(-1))
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

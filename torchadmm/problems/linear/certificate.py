@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from torchadmm.devices import moved
 from torchadmm.driver import replica
+from torchadmm.linalg.kernels import unread_dot
 from torchadmm.linalg.reproducible import dot, norm
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
@@ -74,8 +75,8 @@ def observe(
     the precision of the gradient, which only float64 can certify.
     """
     layout = losses[0].layout
-    dual, local = _DualPoint(data, losses, sources, comm), penalty.restrict(layout.coordinates) if settling else None
-    aimed, aims = (x[:0], x[:0]) if local is None else dual.settle(local, x, settling)
+    dual = _DualPoint(data, losses, sources, comm)
+    aimed, aims = dual.settle(penalty.restrict(layout.coordinates), x, settling) if settling else (x[:0], x[:0])
 
     def sums(shard: int, rows: slice | None) -> list[Tensor]:
         piece = losses[shard].piece(rows)
@@ -188,7 +189,7 @@ def _dual_sums(shard: Shard, dual: Tensor, certify: bool, dtype: torch.dtype) ->
     """The shard's part of Xᵀ(wθ); and of Σwθ², followed by the conjugate at each scale if a bound is wanted."""
     weighted = dual * shard.weights
     offset = 0.0 if shard.offset is None else weighted.sum(0) @ shard.offset
-    sums = [weighted.reshape(-1) @ dual.reshape(-1)]
+    sums = [unread_dot(weighted, dual)]
     for scale in _SCALES if certify else ():
         conjugate = shard.loss.conjugate(scale * dual, shard.targets)
         if shard.weightless is not None:

@@ -91,5 +91,4 @@ def _sparse_gram(design: Design, rows: SparseMatrix, weights: Tensor, layout: La
     matrix[-1], matrix[:, -1], half = sums, sums, sums - mean * (mass / 2)
     scale = pad(design.inverse, (0, 1), value=design.constant)
     matrix.addmm_(torch.stack([mean, half]).T, torch.stack([half, mean]), alpha=-1).mul_(scale).mul_(scale[:, None])
-    columns = layout.on(matrix.device).columns
-    return matrix if layout.full else take(take(matrix, columns, 0), columns, 1)
+    return matrix if layout.full else take(take(matrix, layout.columns, 0), layout.columns, 1)

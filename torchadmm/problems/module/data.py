@@ -16,9 +16,7 @@ from torchadmm.linalg.operators import as_tensor
 Batch = Sequence[Any]  # the module's inputs, then the target
 
 _FORMS = "a tuple (X, y) of tensors, a DataLoader, or a list of those with one for each client"
-_RESIDENT = (
-    0.5  # of a device's free memory, which the data may take; activations and the solver's vectors need the rest
-)
+_RESIDENT = 0.5  # of a device's free memory, for the data; activations and the solver's vectors need the rest
 
 
 @dataclass(frozen=True)

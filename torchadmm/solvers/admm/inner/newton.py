@@ -48,10 +48,8 @@ class NewtonPCG:
             steps, factors.waste = steps + setup + products + evaluations, factors.waste + max(products - 1, 0)
             if better is None:
                 break
-            point, accuracy = (
-                better,
-                problem.root(*better.measures) if better.measures else problem.norm(better.residual),
-            )
+            point = better
+            accuracy = problem.root(*point.measures) if point.measures else problem.norm(point.residual)
             rest = -length * precondition(point.residual) if limits.look_ahead else None
         state.keep(point, factors)
         return Effort(target, accuracy, steps, rest)
