@@ -28,6 +28,7 @@ deadline: The seconds after which a local solve hands in what it has. It keeps t
 distributed: Run collectively, over this `ProcessGroup`. True is the default group, started from torchrun if need be.
 timeout: The seconds to wait for another rank.
 checkpoint: A folder in which the state is saved, and from which the same call resumes.
+standard_errors: True also gives the standard errors of an unpenalised model, and "sandwich" gives robust ones.
 checkpoint_every: The iterations between checkpoints.
 callback: Called with each row of the history, as it is made.
 strong_convexity: The modulus of f's strong convexity.

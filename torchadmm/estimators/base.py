@@ -45,7 +45,7 @@ from torchadmm.transport.rendezvous import Distributed, connect, is_group
 # Options that may differ between ranks.
 _LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit", "cv", "random_state")
 # Options that a resumed run may change: they say when to stop, or where the work is done.
-_ADJUSTABLE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start", "plan")
+_ADJUSTABLE = ("tol", "max_iter", "checkpoint_every", "shards", "distributed", "warm_start", "plan", "standard_errors")
 _BLOCK = 1 << 18  # entries, which stay in the cache
 
 Encoded = tuple[Loss, np.ndarray, np.ndarray | None]  # the loss, its outputs × rows targets, and the rows' weights
@@ -87,6 +87,7 @@ class LinearEstimator(SharesGroup):
     positive: bool = False
     bounds: Any = None
     warm_start: bool = False
+    standard_errors: bool | str = False
     tol: float = 1e-6
     max_iter: int = 2000
     method: str = "auto"
@@ -277,6 +278,7 @@ class LinearEstimator(SharesGroup):
             x_solver=self.x_solver,
             named_forcing=self.forcing != "auto",
             private=self.private,
+            exact=bool(self.standard_errors),
             pacing=Pacing(forcing=as_forcing(self.forcing), participation=self.participation, deadline=self.deadline),
             tuning=Tuning(rho=self.rho, relaxation=self.relaxation),
             settings=Settings(self.max_iter, self.time_limit, self.checkpoint, self.checkpoint_every, self.callback),

@@ -5,6 +5,8 @@ from typing import Protocol
 
 from torch import Tensor
 
+from torchadmm.transport.disclosure import Disclosure
+
 
 class Transport(Protocol):
     """Carries collectives, each in one round, and raises a `PeerError` if it cannot.
@@ -17,6 +19,8 @@ class Transport(Protocol):
     size: int
     backend: str  # its name, for a report
     link: object  # the same object for every call over these ranks, under which a process keeps its measurements
+    names: Sequence[str]  # of the ranks, for a message: "rank 1", or "site 'zurich'"
+    rules: Disclosure | None  # those of this site in a federation; None among ranks that trust each other
 
     def sum(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         """Each vector's sum over the ranks, with the same bits on all."""

@@ -27,6 +27,8 @@ class Communicator:
         self.size = 1 if transport is None else transport.size
         self.backend = "none" if transport is None else transport.backend
         self.link = None if transport is None else transport.link
+        self.names = ["rank 0"] if transport is None else transport.names
+        self.rules = None if transport is None else transport.rules
         self.rounds = 0
         self.bytes_sent = 0
         self.seconds = 0.0

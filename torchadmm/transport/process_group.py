@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchadmm.devices import HOST, moved
 from torchadmm.errors import InputError, PeerError
+from torchadmm.transport.disclosure import Disclosure
 
 _DIRECT_RANKS, _DIRECT_BYTES = 32, 1 << 18  # beyond these, a copy for each peer costs more than a ring's hops
 _POLL_SECONDS = 0.005  # several times a small all-reduce on a local link
@@ -36,6 +37,8 @@ class GroupTransport:
     ) -> None:
         self.rank, self.size, self.backend = group.rank(), group.size(), backend
         self.link: object = group
+        self.names: Sequence[str] = [f"rank {rank}" for rank in range(self.size)]
+        self.rules: Disclosure | None = None
         self._group, self._wire, self._timeout, self._abort = group, wire, timeout, abort
         if wire != HOST and self.size > 1:  # NCCL connects during the first collective of each kind, for seconds
             self._slots(torch.zeros(8, dtype=torch.uint8, device=wire))

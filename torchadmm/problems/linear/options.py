@@ -24,6 +24,7 @@ class Options:
     pacing: Pacing
     tuning: Tuning
     settings: Settings
+    exact: bool = False  # the coefficients are wanted to full precision, and not only the objective
     timed: bool = False  # some rank has a time limit, so it pays to spend rounds on the clock
 
     def __post_init__(self) -> None:
