@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,6 +20,7 @@ from torchadmm.errors import InputError, require_count
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import EstimatorConvergenceWarning, LinearEstimator, Task, stacked
 from torchadmm.estimators.least_squares import GramFits
+from torchadmm.estimators.survival import CoxRegressor, Survival
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.path import MARGIN, follow, null_model
@@ -41,13 +43,21 @@ class RegularizationPath:
 
 @documented
 def fit_path(
-    estimator: LinearEstimator, X: Any, y: Any, *, alphas: Any = 100, sample_weight: Any = None, offset: Any = None
+    estimator: LinearEstimator,
+    X: Any,
+    y: Any,
+    *,
+    alphas: Any = 100,
+    sample_weight: Any = None,
+    offset: Any = None,
+    event: Any = None,
+    strata: Any = None,
 ) -> RegularizationPath:
     """Fit a copy of `estimator` at each alpha, from the largest down. It is collective if the estimator is."""
     if not isinstance(estimator, LinearEstimator):
         raise InputError(f"fit_path needs a torchadmm estimator, such as Lasso(); got {estimator!r}.")
     model = copy(estimator)
-    with model._task(X, y, sample_weight, offset, partial(check_request, model, alphas, offset)) as task:
+    with path_task(model, X, y, alphas, sample_weight, offset, event, strata) as task:
         grid, fits = paths(model, task, alphas)
         path = as_path(model, grid, next(fits))
     warn_of_failures([(f"alpha={alpha:.4g}", result) for alpha, result in zip(path.alphas, path.results, strict=True)])
@@ -60,6 +70,20 @@ def check_request(estimator: LinearEstimator, alphas: Any, offset: Any) -> dict[
     if offset is not None and not estimator._takes_offset:
         raise InputError(f"{type(estimator).__name__} takes no offset.")
     return {"alphas": _checked_alphas(alphas)}
+
+
+def path_task(
+    estimator: LinearEstimator, X: Any, y: Any, alphas: Any, weights: Any, offset: Any, event: Any, strata: Any
+) -> AbstractContextManager[Task]:
+    """Collective. The context of a path's fits."""
+    survival = isinstance(estimator, CoxRegressor)
+
+    def request() -> dict[str, Any]:
+        if not (survival or (event is None and strata is None)):
+            raise InputError(f"{type(estimator).__name__} takes no event or strata: those are for CoxRegressor.")
+        return check_request(estimator, alphas, offset)
+
+    return estimator._task(X, Survival(y, event, strata) if survival else y, weights, offset, request)
 
 
 def paths(

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -16,12 +15,13 @@ from torchadmm.estimators.base import LinearEstimator, Task
 from torchadmm.estimators.classification import Classifier, LogisticModel
 from torchadmm.estimators.folds import Fold, make_folds
 from torchadmm.estimators.least_squares import GramEstimator
-from torchadmm.estimators.path import RegularizationPath, as_path, check_request, paths, warn_of_failures
+from torchadmm.estimators.path import RegularizationPath, as_path, path_task, paths, warn_of_failures
 from torchadmm.estimators.regression import Regressor
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.problems.linear.data import Rows
 from torchadmm.result import Result
+from torchadmm.terms.cox import Cox
 
 _SCORES = 1 << 22  # held-out scores computed at once: 32 MB
 
@@ -55,23 +55,28 @@ def cross_validate(
     alphas: Any = 100,
     sample_weight: Any = None,
     offset: Any = None,
+    event: Any = None,
+    strata: Any = None,
     groups: Any = None,
     random_state: Any = 0,
 ) -> Validation:
     """Collective. Leave `estimator` fitted at the alpha of least held-out loss, and set its `alpha` if it has one."""
-    with estimator._task(X, y, sample_weight, offset, partial(check_request, estimator, alphas, offset)) as task:
+    with path_task(estimator, X, y, alphas, sample_weight, offset, event, strata) as task:
         rows, comm = task.rows, task.comm
         weights = rows.all_weights()
-        rows, strata = replace(rows, weights=weights), estimator._strata(rows)
+        rows, classes = replace(rows, weights=weights), estimator._strata(rows)
         grouping = {"groups": groups, "private": estimator.private}
-        folds = make_folds(cv, X, to_host(y), weights.cpu().numpy(), strata, random_state, comm, **grouping)
+        folds = make_folds(cv, X, to_host(y), weights.cpu().numpy(), classes, random_state, comm, **grouping)
         held_weights = _check_folds(estimator, task, folds, weights)
         grid, lines = paths(estimator, task, alphas, [fold.training for fold in folds])
         path = as_path(estimator, grid, next(lines))
         fits = [(f"alpha={alpha:.4g}", result) for alpha, result in zip(path.alphas, path.results, strict=True)]
         sums, converged = [], []
         for number, (fold, results) in enumerate(zip(folds, lines, strict=True)):
-            sums.append(_held_out_losses(estimator, task, _take(rows, fold.held_out), results))
+            if isinstance(task.loss, Cox):
+                sums.append(_added_losses(task.loss, rows, fold, results))
+            else:
+                sums.append(_held_out_losses(estimator, task, _take(rows, fold.held_out), results))
             converged.append([result.converged for result in results])
             bare = results[0].x[:0].clone()  # so that the fold's models can be freed
             for alpha, result in zip(grid, results, strict=True):
@@ -177,4 +182,20 @@ def _held_out_losses(estimator: LinearEstimator, task: Task, rows: Rows, results
         for own in (scores if rows.offset is None else scores + rows.offset).split(len(rows.targets)):
             parts = zip(own.chunk(len(problems)), problems, strict=True)
             sums.append(total(task.loss.evaluate(s, part.targets)[0] @ rows.weights for s, part in parts))
+    return torch.stack(sums)
+
+
+def _added_losses(loss: Cox, rows: Rows, fold: Fold, results: list[Result]) -> Tensor:
+    """For each model, what the held-out rows add to the training rows' loss (Verweij and van Houwelingen, 1993).
+
+    Alone they would have risk sets too small to judge by, and none at all in matched pairs.
+    """
+    weights, device = rows.all_weights().cpu().numpy(), rows.matrix.device
+    sides = [weights * np.bincount(side, minlength=len(weights)) for side in (np.concatenate(fold), fold.training)]
+    losses = [(loss.weighted(side, device), as_tensor(side, device)) for side in sides]
+    sums = []
+    for model in moved([result.x for result in results], device):
+        scores = rows.matrix.apply(model[:, :-1])
+        both, training = (part.evaluate(scores, rows.targets)[0] @ side for part, side in losses)
+        sums.append(both - training)
     return torch.stack(sums)

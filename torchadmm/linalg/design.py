@@ -34,6 +34,7 @@ class Design:
     patch: Tensor
     constant: float = 1.0  # the last column; 0 for a model without an intercept
     dtype: torch.dtype = torch.float64
+    whole: bool = False  # `scan` and `sweep` hand over all rows as one block
 
     def apply(self, coefficients: Tensor) -> Tensor:
         return self._scorer(coefficients)(slice(0, self.matrix.shape[0]), self.matrix)
@@ -44,7 +45,7 @@ class Design:
     def scan(self, coefficients: Tensor, rowwise: Rowwise[Answer]) -> list[Answer]:
         """`rowwise` of each block's scores."""
         scores, matrix = self._scorer(coefficients), self.matrix
-        if len(coefficients) * matrix.shape[0] <= BLOCK_SCORES:
+        if self.whole or len(coefficients) * matrix.shape[0] <= BLOCK_SCORES:
             return [rowwise(rows := slice(0, matrix.shape[0]), scores(rows, matrix))]
         cuts = matrix.cuts(len(coefficients), self.dtype)
         return parallel(lambda rows: rowwise(rows, scores(rows, matrix.block(rows, self.dtype))), cuts)
@@ -56,7 +57,8 @@ class Design:
         """
         matrix = self.matrix
         few = len(coefficients) * matrix.shape[0] <= BLOCK_SCORES
-        if few and not light and (matrix.sparse or (matrix.entries <= _CACHED and matrix.dtype == self.dtype)):
+        cached = matrix.sparse or (matrix.entries <= _CACHED and matrix.dtype == self.dtype)
+        if self.whole or (few and cached and not light):
             return self.adjoint(self.scan(coefficients, rowwise)[0])
         scores = self._scorer(coefficients)
 
@@ -93,8 +95,8 @@ class Design:
         if len(self.patched) and len(features):
             kept = torch.isin(self.patched, features).nonzero()[:, 0]
             patched, patch = torch.searchsorted(features, self.patched[kept]), self.patch[kept]
-        mean, inverse = self.mean[features], self.inverse[features]
-        return Design(self.matrix.columns(features, again), mean, inverse, patched, patch, self.constant, self.dtype)
+        matrix, mean, inverse = self.matrix.columns(features, again), self.mean[features], self.inverse[features]
+        return replace(self, matrix=matrix, mean=mean, inverse=inverse, patched=patched, patch=patch)
 
     def centred(self) -> "Design":
         """With every column patched whose implicit centring loses a digit."""

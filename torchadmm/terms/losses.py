@@ -6,7 +6,7 @@ Scores s, targets y and slopes have one row for each output and one column for e
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,7 +17,8 @@ _FAR = 50.0  # a mean that is exp(this) times its count is all of the loss
 _NARROW = 0.01  # of the targets' deviation; a Huber loss with a smaller delta is as good as kinked
 
 
-class Curvature(NamedTuple):
+@dataclass(frozen=True)
+class Curvature:
     """Each sample's K × K second derivative: `diagonal` on the diagonal, and −cⱼ·cₖ off it, c being `coupling`."""
 
     diagonal: Tensor
@@ -45,10 +46,13 @@ class Curvature(NamedTuple):
 
 
 class Loss(ABC):
-    """A convex loss whose infimum over the scores is zero."""
+    """A convex loss that is never negative."""
 
     quadratic: ClassVar[bool] = False
     attained: ClassVar[bool] = True  # every row's loss is least at finite scores
+    #: A row's loss depends on its own scores alone. If not, the methods take a whole shard, and only the weighted
+    #: sums of their values mean anything. Slopes and curvatures are still per unit of a row's weight.
+    separable: ClassVar[bool] = True
     #: For a function of score − target, its degree of homogeneity. Such targets are centred and scaled.
     degree: ClassVar[int | None] = None
 

@@ -1,6 +1,6 @@
 """A rank's rows, standardised by the pooled statistics. Nothing here depends on the penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -14,6 +14,7 @@ from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.problems.linear.statistics import Standardised, column_sums, moments, standardise
 from torchadmm.problems.planning.planner import Planner
+from torchadmm.terms.cox import Cox
 from torchadmm.terms.losses import Hinged, Huber, Loss
 from torchadmm.transport.communicator import Communicator
 
@@ -64,9 +65,10 @@ class Data:
         cls, rows: Rows, loss: Loss, *, fit_intercept: bool, shards: int, planner: Planner, comm: Communicator
     ) -> "Data":
         """Collective."""
-        count = rows.matrix.shape[0]
-        cuts = [slice(*pair) for pair in pairwise(count * k // shards for k in range(shards + 1))]
-        matrices = [rows.matrix] if shards == 1 else [rows.matrix.rows(cut) for cut in cuts]
+        count, pieces = rows.matrix.shape[0], shards if loss.separable else 1
+        centre = fit_intercept or isinstance(loss, Cox)  # which no shift of the scores changes
+        cuts = [slice(*pair) for pair in pairwise(count * k // pieces for k in range(pieces + 1))]
+        matrices = [rows.matrix] if pieces == 1 else [rows.matrix.rows(cut) for cut in cuts]
         all_weights = rows.all_weights()
         matrices = [matrix.for_outputs(len(rows.targets)) for matrix in matrices] if len(rows.targets) > 1 else matrices
         weights = [all_weights[cut] for cut in cuts]
@@ -95,8 +97,8 @@ class Data:
         offset_sum, all_rows, entries, sparse, double, on_device = sizes.tolist()
         if on_device < comm.size:  # a host and a device would not add in the same order
             y_sums, x_sums = moved([y_sums, x_sums], HOST)
-        y = standardise("y", columns, weights, y_sums, fit_intercept, comm)
-        x = standardise("X", matrices, weights, x_sums, fit_intercept, comm)
+        y = standardise("y", columns, weights, y_sums, centre, comm)
+        x = standardise("X", matrices, weights, x_sums, centre, comm)
         plan, today = planner.settle(comm, rates)
 
         shift, unit = 0.0, 1.0
@@ -112,6 +114,7 @@ class Data:
         ):
             own = targets[:, cut], w / y.weight, None if offset is None else offset[cut]
             parts.append(Shard(design, loss, *own, share / y.weight, w == 0 if zero else None))
+        parts = _by_strata(parts[0], loss, shards) if isinstance(loss, Cox) else parts
         costs = Costs(
             rows=int(all_rows),
             features=len(x.mean),
@@ -119,12 +122,13 @@ class Data:
             entries=int(entries),
             sparse=sparse > 0,
             float32=double == 0,
-            collinear=not fit_intercept and x.off_centre > _COLLINEAR,
+            collinear=not centre and x.off_centre > _COLLINEAR,
             ranks=comm.size,
             workers=comm.size * shards,
             quadratic=loss.quadratic,
             hinged=isinstance(loss, Hinged),
             huber=isinstance(loss, Huber),
+            separable=loss.separable,
             on_device=on_device > 0,
             plan=plan,
             measured=today,
@@ -171,10 +175,22 @@ class Data:
     def to_user(self, z: Tensor) -> Tensor:
         matrix = z.view(self.shape)
         coefficients = matrix[:, :-1] / self.scale
-        intercept = matrix[:, -1] * self.unit + self.shift - coefficients @ self.mean
+        intercept = matrix[:, -1] * self.unit + self.shift - coefficients @ self.mean * self.fit_intercept
         if len(intercept) > 1:  # adding a constant to every class changes nothing
             intercept = intercept - intercept.mean()
         return torch.cat([coefficients, intercept[:, None]], dim=1)
+
+
+def _by_strata(whole: Shard, loss: Cox, count: int) -> list[Shard]:
+    """So many shards of whole strata. Their columns are centred, and have no column of ones."""
+    design, weights, shards = replace(whole.design, constant=0.0, whole=True), whole.weights.cpu().numpy(), []
+    device = whole.weights.device
+    for rows in loss.seen.dealt(count):
+        picks, own = rows if isinstance(rows, slice) else torch.from_numpy(rows).to(device), weights[rows]
+        part = design if len(own) == len(weights) else design.rows(picks)
+        vectors = whole.targets[:, picks], whole.weights[picks]
+        shards.append(Shard(part, loss.weighted(own, device, rows), *vectors, None, float(own.sum())))
+    return shards
 
 
 def _noise(x: Standardised, costs: Costs) -> float:

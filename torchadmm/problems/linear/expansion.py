@@ -13,7 +13,7 @@ from torchadmm.linalg.kernels import dot, total
 from torchadmm.linalg.threads import parallel_sums
 from torchadmm.metrics.rooted import Rooted
 from torchadmm.problems.linear.data import Data
-from torchadmm.problems.linear.hessian import ShardHessian
+from torchadmm.problems.linear.hessian import ShardHessian, shard_hessian
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import Evaluation, Shard, ShardLoss
 from torchadmm.terms.losses import Curvature
@@ -44,7 +44,7 @@ class Piece(NamedTuple):
 
     def hessian(self) -> ShardHessian:
         loss, like = self.loss, self.slope.new_ones(len(self.loss.layout.coordinates))
-        return ShardHessian(loss.design, loss.layout, like, self.curvature.weighted(self.shard.weights))
+        return shard_hessian(loss.design, loss.layout, like, self.curvature.weighted(self.shard.weights))
 
     def move(self, step: Tensor) -> Tensor:
         """How a step changes the slopes, to first order."""

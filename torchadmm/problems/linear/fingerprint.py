@@ -42,7 +42,7 @@ def _row_sums(shard: Shard) -> Tensor:
     direction = probe(shard.design.mean.new_empty((1, len(shard.design.mean) + 1)))
     mark = (shard.design.apply(direction)[0] / direction.norm()).asinh()
     mark = mark.masked_fill(shard.weights == 0, 0.0)
-    targets = total(map(torch.mul, probe(shard.weights.new_empty((len(shard.targets), 1))), shard.targets))
+    targets = total(map(torch.mul, probe(shard.weights.new_empty((len(shard.targets), 1))), _targets(shard)))
     offsets = torch.zeros_like(mark) if shard.offset is None else shard.offset
     columns = torch.stack([shard.weights, mark, targets, offsets])
     sums = torch.stack([columns.abs(), columns, columns * mark], dim=1) @ shard.weights
@@ -50,7 +50,14 @@ def _row_sums(shard: Shard) -> Tensor:
     return sums
 
 
+def _targets(shard: Shard) -> Tensor:
+    """Where rows interact, the slopes at scores of zero show how: in a Cox model, by times, events and strata."""
+    if shard.loss.separable:
+        return shard.targets
+    return shard.targets + shard.loss.evaluate(torch.zeros_like(shard.targets), shard.targets)[1] / 2
+
+
 def _checksum(shard: Shard) -> int:
     """Of a shard's rows, in order. The vectors have been scaled by pooled sums, so their last digits are left out."""
-    vectors = (vector.float() for vector in (shard.targets, shard.weights, shard.offset) if vector is not None)
+    vectors = (vector.float() for vector in (_targets(shard), shard.weights, shard.offset) if vector is not None)
     return checksum([*shard.design.matrix.arrays(), *vectors])

@@ -1,16 +1,21 @@
 """The Hessian of one worker's loss on a working set."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.kernels import gram
+from torchadmm.linalg.kernels import gram, take
+from torchadmm.linalg.matrix import block_scores
 from torchadmm.linalg.threads import parallel
 from torchadmm.problems.linear.gram import sample_rows, weighted_gram
 from torchadmm.problems.linear.layout import Layout
+from torchadmm.terms.cox import RiskCurvature
 from torchadmm.terms.losses import Curvature
 
 _BATCH_SCORES = 1 << 22  # of a batch of products: 32 MB
@@ -64,7 +69,7 @@ class ShardHessian(Hessian):
         return self.rows.diagonal.sum(1).double().to(self.at.device)
 
     def matrix(self) -> Tensor:
-        layout, (diagonal, coupling) = self.layout, self.rows
+        layout, diagonal, coupling = self.layout, self.rows.diagonal, self.rows.coupling
         if len(layout.features):
             return self.sampled(1.0, 0, torch.float64)
         # Intercepts alone need no rows.
@@ -97,7 +102,7 @@ class ShardHessian(Hessian):
         return self.rows.diagonal.numel()
 
     def root(self) -> Tensor:
-        layout, (diagonal, coupling) = self.layout.on(self.design.mean.device), self.rows
+        layout, diagonal, coupling = self.layout.on(self.design.mean.device), self.rows.diagonal, self.rows.coupling
         everyone = torch.arange(diagonal.shape[1], device=diagonal.device)
         blocks = [block[:, layout.columns] for block in self.design.dense_rows(everyone, 4096, torch.float64)]
         columns = torch.cat([self.design.mean.new_zeros((0, len(self.at))), *blocks])
@@ -108,3 +113,52 @@ class ShardHessian(Hessian):
         share = (mass / mass.sum(0)).nan_to_num(0.0)[layout.outputs].T
         own = torch.arange(len(mass), device=mass.device)[:, None, None] == layout.outputs
         return (mass.sqrt()[:, :, None] * (own.double() - share) * columns).flatten(0, 1).to(self.at.device)
+
+
+@dataclass
+class RiskHessian(ShardHessian):
+    """(LX)ᵀ·LX, where L takes running means, and so needs every row. Its diagonals are upper bounds."""
+
+    rows: RiskCurvature
+
+    def curved_rows(self) -> ShardHessian:
+        return self
+
+    def matrix(self) -> Tensor:
+        matrix = self.design.mean.new_zeros((len(self.at), len(self.at)))
+        for block in self._roots():
+            matrix += gram(block)
+        return matrix.to(self.at.device)
+
+    def sampled(self, fraction: float, seed: int, dtype: torch.dtype) -> Tensor:
+        return self.matrix().to(dtype)
+
+    def blocks(self, fraction: float, seed: int, dtype: torch.dtype, shared: bool) -> Tensor:
+        return self.sampled(fraction, seed, dtype)[None]
+
+    @property
+    def root_rows(self) -> int:
+        return len(self.rows.share)
+
+    def root(self) -> Tensor:
+        return torch.cat([self.design.mean.new_zeros((0, len(self.at))), *self._roots()]).to(self.at.device)
+
+    def _roots(self) -> Iterator[Tensor]:
+        """LX, a few whole ties at a time."""
+        design, edges, size = self.design, self.rows.sets.edges, len(self.design.mean) + 1
+        height = max(min(4 * size, _BATCH_SCORES // size), block_scores(design.mean.device) // size, 1)
+        cuts = np.unique(edges.searchsorted([*range(0, edges[-1], height), edges[-1]])).tolist()
+        columns, mean = self.layout.on(design.mean.device).columns, design.mean.new_zeros(())
+        for first, last in pairwise(cuts):
+            part = self.rows.part(slice(first, last))
+            ascending, places = part.sets.order.sort()
+            (block,) = design.dense_rows(ascending, len(ascending), torch.float64)
+            block = take(block if self.layout.full else take(block, columns, 1), places.argsort(), 0)
+            root, mean = part.root(block.T.contiguous(), mean)
+            yield root.T
+
+
+def shard_hessian(design: Design, layout: Layout, at: Tensor, rows: Curvature, uniform: bool = False) -> ShardHessian:
+    if isinstance(rows, RiskCurvature):
+        return RiskHessian(design, layout, at, rows)
+    return ShardHessian(design, layout, at, rows, uniform)

@@ -13,6 +13,7 @@ _DENSE_ENTRY = 8
 _SPARSE_ENTRY = 24
 _SCORE = 160  # the loss of one score
 _COPIED_ENTRY = 48  # gathering and standardising one
+_RUNNING_ENTRY = 250  # that, and taking a risk set's mean from it
 # Work on the model's own vectors, likewise.
 _LOW_RANK_COORDINATE = 16_000  # a z-step under a low-rank model, for each coordinate
 _SMOOTH_COORDINATE = 400  # a step of L-BFGS
@@ -39,6 +40,7 @@ class Prices:
     quadratic: bool
     hinged: bool  # the loss has a kink
     huber: bool  # its slope has one
+    separable: bool = True  # if not, a matrix takes every row, densely, through running means
     on_device: bool = False  # there, the Gram matrix of sparse rows is a dense product
     plan: Plan = field(default_factory=Plan)
     measured: Plan | None = None  # where the plan was given, this machine's rates may be others
@@ -104,4 +106,6 @@ class Prices:
 
     def _assembly(self, size: int, rows: int) -> float:
         byte = max(1 / self.plan.link_bandwidth, self._on_vectors(_PACKED_BYTE))
-        return rows * self._row(size) + 4 * size**2 * (byte + self.latency / _WINDOW)
+        running = size * self._on_rows(_RUNNING_ENTRY) + size**2 / self.plan.gram_flops
+        work = rows * self._row(size) if self.separable else self.rows * running / self.ranks
+        return work + 4 * size**2 * (byte + self.latency / _WINDOW)

@@ -11,7 +11,7 @@ from torchadmm.devices import moved
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.matrix import BLOCK_SCORES
-from torchadmm.problems.linear.hessian import ShardHessian
+from torchadmm.problems.linear.hessian import ShardHessian, shard_hessian
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.terms.losses import Curvature, Loss
 
@@ -132,12 +132,12 @@ class ShardLoss:
             both = shard.weights.new_zeros((2, *shard.targets.shape), dtype=torch.float32)
 
             def fill(rows: slice, scores: Tensor) -> None:
-                for whole, part in zip(both, self._curvature(rows, self._evaluate(rows, scores)), strict=True):
-                    whole[:, rows] = 0.0 if part is None else part
+                part = self._curvature(rows, self._evaluate(rows, scores))
+                both[0, :, rows], both[1, :, rows] = part.diagonal, 0.0 if part.coupling is None else part.coupling
 
             self.design.scan(self.placed(x), fill)
             curvature = Curvature(*both)
-        return ShardHessian(self.design, self.layout, x, curvature, uniform=self.quadratic)
+        return shard_hessian(self.design, self.layout, x, curvature, uniform=self.quadratic)
 
     def _evaluate(self, rows: slice, scores: Tensor) -> Evaluation:
         shard, scores = self.shard, scores.double() if self._keeps else scores
