@@ -1,4 +1,4 @@
-"""Sums that give the same bits for the same terms, on any host, or on any device.
+"""Sums and small solves that give the same bits for the same terms, on any host, or on any device.
 
 A library adds in whatever order suits its hardware, and every rank must take the same decision from the sums that it
 shares. Here the order is fixed, and IEEE 754 fixes each addition.
@@ -42,6 +42,28 @@ def dot(left: Tensor, right: Tensor) -> float:
 
 def norm(vector: Tensor) -> float:
     return math.sqrt(dot(vector, vector))
+
+
+def definite(matrix: Tensor) -> bool:
+    """Whether a symmetric matrix is positive definite, up to rounding."""
+    return bool((_eliminated(matrix.clone()).diagonal() > 0).all())
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """For a positive definite matrix."""
+    rows = _eliminated(torch.column_stack([matrix, right]))
+    solution = rows[:, -1].clone()
+    for k in reversed(range(len(rows))):
+        solution[k : k + 1] /= rows[k, k]
+        solution[:k] -= rows[:k, k] * solution[k]
+    return solution
+
+
+def _eliminated(rows: Tensor) -> Tensor:
+    """Gaussian elimination in place, which leaves the upper triangle. No product is fused with its subtraction."""
+    for k in range(len(rows) - 1):
+        rows[k + 1 :, k + 1 :] -= (rows[k + 1 :, k, None] / rows[k, k]) * rows[k, k + 1 :]
+    return rows
 
 
 @np.errstate(all="ignore")

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchadmm.linalg import reproducible
 from torchadmm.linalg.iterative import Map
 from torchadmm.linalg.kernels import matmul
 from torchadmm.metrics.assembled import solve_factored
@@ -13,6 +14,16 @@ from torchadmm.metrics.base import Metric
 
 _DOUBTFUL = 1e-9  # of the largest eigenvalue: a smaller one has lost half of its digits in a Gram matrix
 _PASSES = 3  # each resolves singular values down to √(1e-16·σ), where σ is the largest that the last one left mixed
+_FEW = 256  # columns, whose elimination in a fixed order takes about as long as a round on a slow link
+
+
+def well_conditioned(gram: Tensor, resolution: Tensor) -> bool:
+    """Whether a small Gram matrix surely has no weak direction. All ranks give the same answer, without a round."""
+    if len(gram) > _FEW:
+        return False
+    # With a unit diagonal, no eigenvalue exceeds the order.
+    least = 2 * resolution.square().max().clamp(min=_DOUBTFUL * len(gram))
+    return reproducible.definite(gram - (least * gram.diagonal()).diag())
 
 
 @dataclass(frozen=True)
@@ -32,7 +43,7 @@ class Rooted(Metric):
         norms.masked_fill_(norms == 0, float(norms.max()) or 1e-100)
         values, vectors = torch.linalg.eigh(gram / norms / norms[:, None])
         least = max(_DOUBTFUL * float(values[-1].clamp(min=1)), float(resolution.max()) ** 2)
-        count = int(first((values <= least).sum().double()))
+        count = 0 if well_conditioned(gram, resolution) else int(first((values <= least).sum().double()))
         if count == 0:
             return cls((vectors * values.sqrt()).T * norms)
         weak, strong, lengths = vectors.T[:count], vectors.T[count:], values[count:, None].sqrt()

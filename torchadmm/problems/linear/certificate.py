@@ -17,11 +17,13 @@ from torch.nn.functional import pad
 
 from torchadmm.devices import moved
 from torchadmm.driver import replica
+from torchadmm.linalg import reproducible
 from torchadmm.linalg.kernels import unread_dot
 from torchadmm.linalg.reproducible import dot, norm
+from torchadmm.metrics.rooted import well_conditioned
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.problems.linear.data import Data
-from torchadmm.problems.linear.expansion import Expansion, Piece, derivatives, over_pieces
+from torchadmm.problems.linear.expansion import Assembly, Expansion, Piece, derivatives, over_pieces
 from torchadmm.problems.linear.shard import Evaluation, Shard, ShardLoss
 from torchadmm.problems.linear.working_set import expanded, within
 from torchadmm.terms.losses import Hinged
@@ -35,6 +37,8 @@ _SCALES = (0.9, 0.99, 1.0)
 _ORTHOGONAL, _RESOLVED, _CENTRED = 1e-10, 4.0, 1e-14
 _EPSILON = 1.1e-16  # the unit roundoff
 _SHORTENING = 1e-8  # of the curvature: under this damping, a gradient that is mere rounding gives a tiny step
+_SHORT = 1e-2  # a step this long is solved for to less than the rounding of a gradient, so it needs no correction
+_AT_REST = 3e-4  # a Newton step that moves no score by more leaves an error below this share of itself
 
 
 class Settling(IntEnum):
@@ -57,6 +61,7 @@ class Survey(NamedTuple):
     slope_size: float  # the root mean square of θ
     blur: float  # how far rounding may have moved the objective
     unanimous: bool  # all ranks took their loss at this very z, so that the objective is its own
+    polished: bool  # z ends a Newton step that hardly moved a score, so an optimum exists, and z is that to 8 digits
 
 
 def observe(
@@ -77,12 +82,14 @@ def observe(
     layout = losses[0].layout
     dual = _DualPoint(data, losses, sources, comm)
     aimed, aims = dual.settle(penalty.restrict(layout.coordinates), x, settling) if settling else (x[:0], x[:0])
+    x = x if dual.end is None else dual.end
 
     def sums(shard: int, rows: slice | None) -> list[Tensor]:
         piece = losses[shard].piece(rows)
-        slopes = dual.slopes(shard, rows, piece.evaluate(sources[shard]))
-        gradient, scalars = _dual_sums(piece.shard, slopes, bool(settling), dtype)
-        return [gradient, torch.cat([_values(piece, x), scalars])]
+        at = piece.evaluate(sources[shard])
+        gradient, scalars = _dual_sums(piece.shard, dual.slopes(shard, rows, at), bool(settling), dtype)
+        moving = at.value.new_ones(()) if dual.end is None else _moving(piece.evaluate(x), at)
+        return [gradient, torch.cat([_values(piece, x), moving[None], scalars])]
 
     gradient, scalars, *rounding = over_pieces(
         sums, losses, *([score_rounding(losses[0], x)[None]] if settling else [])
@@ -119,7 +126,7 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
     x, coefficients, intercepts, proof = ours.tensor_split(np.cumsum([len(coordinates)] * 2 + [data.shape[0]]).tolist())
     model, local = expanded(coefficients, coordinates, len(gradient)).view(data.shape), penalty.restrict(coordinates)
     model[:, -1] = intercepts
-    value, smoothed, square, *conjugates = scalars.tolist()
+    value, smoothed, moving, square, *conjugates = scalars.tolist()
     z, penalised, slope_size = expanded(x, coordinates, len(gradient)), float(local.value(x)), math.sqrt(square)
     bound, blur = -math.inf, 0.0
     if conjugates:
@@ -129,7 +136,7 @@ def survey(data: Data, penalty: Regulariser, coordinates: Tensor, sums: Sequence
         doubt = slope_size * max(float(proof[0]), 2 * _EPSILON * float(proof[1]) * (not data.costs.hinged))
         bound = _bound(data, penalty, z, gradient, conjugates, slope_size, aimed.long(), aims) - doubt
     objectives, unanimous = (value + penalised, smoothed + penalised), replica.alike(digests, comm)
-    return Survey(z, model, value, *objectives, bound, gradient, slope_size, blur, unanimous)
+    return Survey(z, model, value, *objectives, bound, gradient, slope_size, blur, unanimous, polished=moving == 0)
 
 
 def score_rounding(loss: ShardLoss, x: Tensor) -> Tensor:
@@ -185,6 +192,11 @@ def _values(loss: ShardLoss, x: Tensor) -> Tensor:
     return torch.stack([true, at.value])
 
 
+def _moving(after: Evaluation, before: Evaluation) -> Tensor:
+    """How many scores have changed by more than a little."""
+    return ((after.scores - before.scores).abs_() > _AT_REST).sum().double()
+
+
 def _dual_sums(shard: Shard, dual: Tensor, certify: bool, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The shard's part of Xᵀ(wθ); and of Σwθ², followed by the conjugate at each scale if a bound is wanted."""
     weighted = dual * shard.weights
@@ -208,11 +220,15 @@ class _DualPoint:
         self.steps: list[Tensor] = []
         self.mean: float | None = None
         self.length = 0.0  # of the step along collinear columns
+        self.end: Tensor | None = None  # of the step, if the survey should be taken there
 
     def settle(self, penalty: Regulariser, x: Tensor, settling: Settling) -> tuple[Tensor, Tensor]:
         """Collective. Choose the step. Returns the coordinates in which −Uᵀθ is now known, and its values there."""
         own = x
-        if self.comm.size > 1 and (settling == Settling.ALL or penalty.settles_by_point(settling == Settling.WEAK)):
+        kinked = self.data.costs.hinged or self.data.costs.huber
+        plain = settling == Settling.ALL and penalty.absent and penalty.smooth and not kinked
+        by_point = settling == Settling.ALL or penalty.settles_by_point(settling == Settling.WEAK)
+        if self.comm.size > 1 and by_point and not plain:
             x = self.comm.first(x)  # which columns are settled decides the size of the next collective
         data, coordinates, free = self.data, self.losses[0].layout.coordinates, penalty.free(x)
         settled = penalty.settled(x, settling == Settling.WEAK)
@@ -223,9 +239,11 @@ class _DualPoint:
             self.mean = float(own[-1])  # with centred data, the mean slope is the intercept
         elif len(aims):
             self.expansion = Expansion(data, self.losses, self.sources, coordinates[settled], derivatives, self.comm)
+            if plain:
+                return coordinates[settled], self._plainly(self.expansion, x, aims)
             if settling == Settling.ALL or data.features_among(coordinates[free]):
                 return coordinates[settled], self._exactly(self.expansion, aims, penalty.curvature[settled])
-            matrix, gradient, _ = self.expansion.assembled()
+            matrix, gradient, *_ = self.expansion.assembled()
             self.steps = [torch.linalg.pinv(matrix, rtol=1e-13, hermitian=True) @ (gradient + aims)]
         return coordinates[free], torch.zeros_like(x[free])
 
@@ -234,9 +252,19 @@ class _DualPoint:
             return at.slope if self.mean is None else at.slope - self.mean
         return self._moved(self.expansion.piece(shard, rows, at)).slope
 
-    def _exactly(self, expansion: Expansion, aims: Tensor, ridge: Tensor) -> Tensor:
+    def _plainly(self, expansion: Expansion, x: Tensor, aims: Tensor) -> Tensor:
+        """Without a penalty, a short and well-conditioned step needs no further round, and polishes the point too."""
+        known = expansion.assembled(self.comm.from_first(x))
+        if well_conditioned(known.matrix, self.data.resolution(expansion.layout.coordinates)):
+            step = reproducible.solve(known.matrix, known.gradient)
+            if (length := norm(step)) <= _SHORT:
+                self.steps, self.length, self.end = [step], length, known.more[0] - step
+                return aims
+        return self._exactly(expansion, aims, torch.zeros_like(aims), known)
+
+    def _exactly(self, expansion: Expansion, aims: Tensor, ridge: Tensor, known: Assembly | None = None) -> Tensor:
         """A step along collinear columns is long, and its scores round badly, so shorter ones correct it."""
-        model, gradient = expansion.rooted()
+        model, gradient = expansion.rooted(known=known)
         solve = model.solver(ridge)
         self.steps = [first := self.comm.first(solve(gradient + aims))]
         aims, self.length = aims - ridge * first, norm(first)

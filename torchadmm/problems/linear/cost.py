@@ -59,6 +59,10 @@ class Costs(Prices):
         admm = iterations * self.iteration(self.features, gradients=gradients)
         return "admm" if admm < _NEWTON_MARGIN * self.iteration(self.features) else "proximal_newton"
 
+    def dwarfed(self, size: int) -> bool:
+        """Whether the whole Hessian from all rows costs little beside the round that carries it."""
+        return 4 * self._assembly(size, self.rows) < self.iteration(size)
+
     def local_solver(self, metric: str | None) -> str:
         """PCG's own sketch pays where a diagonal leaves long solves, and a batch of products is nearly free.
 

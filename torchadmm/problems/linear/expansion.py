@@ -52,6 +52,13 @@ class Piece(NamedTuple):
         return self.curvature.apply(scores if self.curvature.coupling is None else scores - scores.mean(0))
 
 
+class Assembly(NamedTuple):
+    matrix: Tensor  # the Hessian
+    gradient: Tensor
+    slope_size: float  # the root mean square of the slopes
+    more: list[Tensor]  # the sums of what rode along
+
+
 class Expansion:
     """About each shard's point in `sources`, in some of the working set's `coordinates`. Its sums are collective."""
 
@@ -73,8 +80,8 @@ class Expansion:
         whole = self.losses[shard].piece(rows)
         return Piece(self._narrow[shard].piece(rows), *self.rule(whole, at or whole.evaluate(self.sources[shard])))
 
-    def sum(self, work: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
-        return self.comm.sum(*over_pieces(lambda shard, rows: work(self.piece(shard, rows)), self.losses))
+    def sum(self, work: Callable[[Piece], list[Tensor]], *more: Tensor) -> list[Tensor]:
+        return self.comm.sum(*over_pieces(lambda shard, rows: work(self.piece(shard, rows)), self.losses), *more)
 
     def multiply(self, v: Tensor) -> Tensor:
         placed = v.to(self.data.rows_device)
@@ -90,17 +97,19 @@ class Expansion:
 
         return pcg(self.multiply, gradient, inverse.mul, done).x, gradient
 
-    def assembled(self) -> tuple[Tensor, Tensor, float]:
-        """The Hessian, the gradient, and the root mean square of the slopes."""
-        matrix, gradient, square = self.sum(lambda piece: [piece.hessian().matrix(), piece.gradient(), piece.square()])
-        return matrix.nan_to_num(0.0, 0.0, 0.0), gradient, float(square.sqrt())
+    def assembled(self, *more: Tensor) -> Assembly:
+        def terms(piece: Piece) -> list[Tensor]:
+            return [piece.hessian().matrix(), piece.gradient(), piece.square()]
 
-    def rooted(self, reach: float = 1.0) -> tuple[Rooted, Tensor]:
+        matrix, gradient, square, *sums = self.sum(terms, *more)
+        return Assembly(matrix.nan_to_num(0.0, 0.0, 0.0), gradient, float(square.sqrt()), sums)
+
+    def rooted(self, reach: float = 1.0, known: Assembly | None = None) -> tuple[Rooted, Tensor]:
         """The Hessian to the precision of the data, and the gradient.
 
         Along exactly collinear columns, a gradient that is mere rounding gives a step shorter than `reach`.
         """
-        matrix, gradient, slope_size = self.assembled()
+        matrix, gradient, slope_size, _ = known or self.assembled()
         stiffness = max(slope_size, _LEAST_SLOPE * float(matrix.diagonal().max())) / reach or 1.0
         resolution = self.data.resolution(self.layout.coordinates)
         return Rooted.of(matrix, self.multiply, resolution, stiffness, self.comm.first), gradient

@@ -107,6 +107,9 @@ class NewtonStrategy(Strategy[NewtonState]):
         edges = self.data.costs.slices(size) if penalty.smooth else None
         return WHOLE if edges is None else Divided(self.comm, edges)
 
+    def _renews(self, size: int, request: Request) -> bool:
+        return _whole(request) and self.spares_rounds(size) and not (self.data.costs.hinged or self.data.costs.huber)
+
     def _centred(self, z: Tensor) -> Tensor:
         """Adding one vector to every class changes no probability, and a smooth penalty is least at a sum of 0."""
         outputs = self.data.shape[0]
@@ -156,7 +159,7 @@ class NewtonStrategy(Strategy[NewtonState]):
             return
         poor = isinstance(solver.model, QuasiNewton) and solver.model.outdated
         # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
-        jumps = costs.hinged or solver.model is None
+        jumps = costs.hinged or solver.model is None or (self._renews(size, request) and not costs.quadratic)
         if jumps or self._worth_measuring(stage, request, each, point.objective, solver.contraction, gap, poor, smooth):
             stage.request = request
 
@@ -170,6 +173,8 @@ class NewtonStrategy(Strategy[NewtonState]):
         # The newest point has not been evaluated, so expect of its step what the last one achieved.
         exact = self.data.loss.quadratic and _whole(stage.curvature)
         contraction = _WHOLE_ACCURACY / 10 if exact else min(max(stage.solver.contraction, _WHOLE_ACCURACY), 1.0)
+        if problem.penalty.smooth and stage.age == 0 and self._renews(len(point.z), stage.curvature) and not exact:
+            contraction = min(stage.solver.contraction, 1.0) ** 2  # the convergence is quadratic
         ceiling = point.objective + resolution * abs(point.objective)
         refined = self._refined_gap(stage, point, problem.penalty, gap, stage.solver.contraction)
         return Forecast(contraction * point.error, stalled, contraction * gap, ceiling, refined)

@@ -50,7 +50,7 @@ class Options:
         """None leaves it to the cost model."""
         if self._asking_for_admm or self.method == "admm":
             return "admm"
-        return "proximal_newton" if self.method == "proximal_newton" or self.metric == "hessian" else None
+        return "proximal_newton" if self.method == "proximal_newton" or self.metric == "hessian" or self.exact else None
 
     @property
     def required_metric(self) -> str | None:

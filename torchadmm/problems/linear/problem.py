@@ -155,16 +155,19 @@ class LinearProblem(Generic[SolverState]):
         refined = None if expected <= tol or (urgent and not last) else self._refined_survey(state, row.iteration, last)
         if not (refined or urgent or self._reduced(state) or (gapped and finished and expected <= tol)):
             return None
+        if final := self._has_one_survey(state) and self._reduced(state) and not last:
+            self._make_thorough(state)
         sources = self.strategy.sources(stage)
         within_reach = expected <= _WITHIN_REACH * tol and state.wanted != _CROWDED
-        certify = gapped and (urgent or hinged or within_reach or refined is not None)
+        certify = final or (gapped and (urgent or hinged or within_reach or refined is not None))
         found = self._record(state, refined or self._survey(state, stage.solver.z, sources, certify))
         stage.solver.z = within(found.z, state.coordinates)
         row.objective, row.gap = (
             state.objective * self.data.objective_unit,
             state.gap if certify and self.certify else None,
         )
-        arrived = self._distance(state) <= 1 and (last or finished or forecast.stalled)
+        arrived = self._distance(state) <= 1 and (last or finished or forecast.stalled or state.best.polished)
+        arrived &= not (final and self._unpolished(state))
         if (arrived or (state.thorough and not last)) and (status := self._verdict(state, arrived)):
             return status
         if last or state.stage is not stage:
@@ -175,7 +178,7 @@ class LinearProblem(Generic[SolverState]):
         sharpened = blurred and not grow
         stuck = forecast.stalled and not (grow or blurred or hinged)
         slow = self.data.costs.earns_a_root(len(state.coordinates), row.iteration)
-        if (arrived or stuck or slow or (blind and not grow)) and self._take_root(state):
+        if (arrived or final or stuck or slow or (blind and not grow)) and self._take_root(state):
             return None
         if not (arrived or forecast.stalled or (not refined and found.smoothed <= forecast.ceiling)):
             return None
@@ -231,14 +234,15 @@ class LinearProblem(Generic[SolverState]):
     def _verdict(self, state: LinearState[SolverState], arrived: bool) -> Status | None:
         """A small gradient proves nothing on collinear columns, nor does a small gap prove that there is an optimum."""
         checks_separation = self._unpenalised > 0 and not self.data.loss.attained
-        if arrived and not (self.certify or state.thorough) and self._small(state) and state.gap > self.options.tol:
+        unproved = state.gap > self.options.tol or self.options.exact
+        if arrived and not (self.certify or state.thorough) and self._small(state) and unproved:
             price = self.data.costs.today.rooted_step(len(state.coordinates))
             if not self.clock.affords(self.options.settings.deadline, price)[0]:
                 return None
             x = self._make_thorough(state)
             self._record(state, self._survey(state, x, [x] * len(self.data.shards), certify=True))
-            arrived = self._distance(state) <= 1
-        if checks_separation:
+            arrived = self._distance(state) <= 1 and not self._unpolished(state)
+        if checks_separation and not state.best.polished:
             x, penalty = within(state.best.z, state.coordinates), self._restrict(state).penalty
             known = {"slope_size": state.slope_size, "excess": state.objective - state.bound}
             answer = separated(
@@ -264,6 +268,15 @@ class LinearProblem(Generic[SolverState]):
             return False
         self._go_on(state, state.stage, self._record(state, found), grow=True, changed=True)
         return True
+
+    def _has_one_survey(self, state: LinearState[SolverState]) -> bool:
+        """Where no feature is penalised, only the last survey decides anything, and it may as well be thorough."""
+        plain = self.penalty.absent and self.penalty.smooth and not (self.certify or state.thorough)
+        known = state.multipliers is None and not self.options.timed
+        return plain and known and self.strategy.spares_rounds(len(state.coordinates)) and self._small(state)
+
+    def _unpolished(self, state: LinearState[SolverState]) -> bool:
+        return self.options.exact and not state.best.polished
 
     def _small(self, state: LinearState[SolverState]) -> bool:
         return may_take_root(state, self.strategy, self.certify)
@@ -321,7 +334,7 @@ class LinearProblem(Generic[SolverState]):
         stage, options = state.stage, self.options
         cheap = self.data.costs.negligible and stage.spent < _POLISHING_SECONDS and state.multipliers is None
         polishing = cheap and options.tol <= DEFAULT_TOL and options.required_method != "admm"
-        polishing &= not state.thorough
+        polishing = (state.thorough or self.certify) if options.exact else polishing and not state.thorough
         return not polishing or stage.forecast.error <= _POLISHED * state.slope_size
 
     def _reduced(self, state: LinearState[SolverState]) -> bool:
@@ -411,7 +424,8 @@ class LinearProblem(Generic[SolverState]):
         elif self.certify or state.thorough or state.multipliers is not None:
             state.wanted = 0.0 if complete or changed else _SETTLED
         else:
-            state.wanted = min(max(0.5 / max(self._distance(state), 1.0), 0.01), 0.5)
+            least = 0.0 if self._has_one_survey(state) else 0.01
+            state.wanted = min(max(0.5 / max(self._distance(state), 1.0), least), 0.5)
 
     def _restrict(self, state: LinearState[SolverState], changed: bool = False) -> Restricted:
         """The problem on the state's working set, rebuilt if that or the objective has changed."""

@@ -146,6 +146,10 @@ class Strategy(ABC, Generic[SolverState]):
         """Whether the first iteration on a working set takes a Newton step before its own."""
         return False
 
+    def spares_rounds(self, size: int) -> bool:
+        """Whether to measure the Hessian at every point, and to survey only the last."""
+        return bool(self.options.exact or self.data.costs.latency) and self.data.costs.dwarfed(size)
+
     @property
     def smallest_set(self) -> int:
         return self.data.costs.first_size()
