@@ -18,6 +18,7 @@ ESTIMATORS = {
     "huber": "HuberRegressor",
     "quantile": "QuantileRegressor",
     "hinge": "LinearSVC",
+    "cox": "CoxRegressor",
 }
 
 
@@ -65,6 +66,8 @@ READING = {
     "target": Option(text, "COLUMN", "the column to predict"),
     "weight": Option(text, "COLUMN", "the column of sample weights"),
     "offset": Option(text, "COLUMN", "the column of log exposures, for the Poisson loss"),
+    "event": Option(text, "COLUMN", "for the Cox loss: 1 where the target's time ended in an event, 0 if censored"),
+    "strata": Option(text, "COLUMN", "for the Cox loss: rows with one value share a baseline hazard"),
     "ignore": Option(names, "COLUMN,...", "columns to leave out"),
     "categorical": Option(names, "COLUMN,...", "columns to one-hot encode, whatever they hold"),
     "missing": _choice(MISSING_POLICIES, "what a missing value leads to"),

@@ -7,7 +7,7 @@ from torchadmm.errors import InputError, listed
 from torchadmm.io.formats.libsvm import read_libsvm
 from torchadmm.io.formats.tables import read_tables
 from torchadmm.io.notes import listed_paths
-from torchadmm.io.options import ReadOptions
+from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.io.sources import find_parts
 from torchadmm.transport.communicator import Communicator
@@ -42,7 +42,7 @@ def read_dataset(
     notes, schema = list(found.notes), dataset.schema
     if found.empty:
         notes.append(f"these files are empty: {listed_paths(found.empty)}.")
-    used = {schema.target, schema.weight, schema.offset, *options.ignore, *(column.name for column in schema.columns)}
+    used = {*(getattr(schema, role) for role in ROLES), *options.ignore, *(column.name for column in schema.columns)}
     if keys := sorted(set(found.partition_keys) - used):
         notes.append(f"the partition keys {listed(keys)} are in folder names, which are not read as columns.")
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *dataset.notes])))

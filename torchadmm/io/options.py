@@ -6,6 +6,7 @@ from torchadmm.errors import InputError, require_choice
 
 FORMATS = ("auto", "libsvm", "csv", "tsv", "parquet", "npy", "npz")
 MISSING_POLICIES = ("error", "drop", "mean")
+ROLES = ("target", "weight", "offset", "event", "strata")  # of the columns that are not features
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +17,8 @@ class ReadOptions:
     target: str | None = None  # the column to predict
     weight: str | None = None  # the column of sample weights
     offset: str | None = None  # the column added to the linear predictor
+    event: str | None = None  # the column that says whether a time ended in an event
+    strata: str | None = None  # the column of the rows' strata
     ignore: tuple[str, ...] = ()  # columns to leave out
     categorical: tuple[str, ...] = ()  # columns to one-hot encode, whatever they hold
     missing: str | None = None  # one of MISSING_POLICIES; a fit's default is "error"
@@ -50,7 +53,7 @@ class ReadOptions:
     @property
     def columns(self) -> list[str]:
         """The columns that the options name."""
-        return [name for name in (self.target, self.weight, self.offset, *self.ignore, *self.categorical) if name]
+        return [name for name in (*(getattr(self, role) for role in ROLES), *self.ignore, *self.categorical) if name]
 
     def refuse(self, kind: str, *options: str) -> None:
         """An explicit choice is never ignored: refuse any of `options` that is set, as `kind` has no use for it."""

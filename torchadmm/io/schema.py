@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -45,6 +45,8 @@ class Schema:
     text_target: bool = False
     weight: str | None = None
     offset: str | None = None
+    event: str | None = None
+    strata: str | None = None
     missing: str = "error"
     missing_values: tuple[str, ...] | None = None
     units: dict[str, str] = field(default_factory=dict)  # of the columns whose type has one, the target's too
@@ -77,6 +79,15 @@ class Dataset:
     y: np.ndarray | None  # numbers, or an object array of text labels; None if the data has no target
     weight: np.ndarray | None = None
     offset: np.ndarray | None = None
+    event: np.ndarray | None = None
+    strata: np.ndarray | None = None  # an object array of labels, which no other rank has seen
     schema: Schema
     kept: np.ndarray  # for each input row of this rank, whether it is in X
     notes: Sequence[str] = ()  # what the user should be told; the same on every rank
+
+    def take(self, rows: np.ndarray) -> Dataset:
+        """The rows of X that a mask picks."""
+        kept = self.kept.copy()
+        kept[self.kept] = rows
+        vectors = {name: getattr(self, name) for name in ("X", "y", "weight", "offset", "event", "strata")}
+        return replace(self, kept=kept, **{name: own[rows] for name, own in vectors.items() if own is not None})

@@ -12,7 +12,7 @@ from scipy.sparse import csr_matrix
 
 from torchadmm.errors import InputError
 from torchadmm.io.notes import listed_paths, skip_notes
-from torchadmm.io.options import ReadOptions
+from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.spelling import is_code
@@ -59,7 +59,7 @@ class _Block:
 def read_libsvm(
     parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None, labelled: bool
 ) -> Dataset:
-    of_tables = ("target", "weight", "offset", "ignore", "categorical", "missing_values", "separator")
+    of_tables = (*ROLES, "ignore", "categorical", "missing_values", "separator")
     options.refuse("LIBSVM files; --format csv reads a file as a table", *of_tables)
     if options.missing in ("drop", "mean"):
         options.refuse("LIBSVM files, where an absent value is zero", "missing")

@@ -14,10 +14,10 @@ from torchadmm.io.formats.delimited import DelimitedSource
 from torchadmm.io.formats.dialect import Expected
 from torchadmm.io.formats.parquet import ParquetSource
 from torchadmm.io.notes import abridged, listed_paths, skip_notes
-from torchadmm.io.options import ReadOptions
+from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import ROLES, Plan, name_key, plan_columns, require_width
+from torchadmm.io.table.columns import Plan, name_key, plan_columns, require_width
 from torchadmm.io.table.positions import renumbered
 from torchadmm.io.table.review import code_notes, review
 from torchadmm.io.table.rows import TableRows
@@ -70,8 +70,10 @@ def _read(
     fillable = _fillable(features, schema).difference(plan.vectors) if policy == "mean" else set()
     numeric = [name for name in features if name not in text and name not in plan.vectors]
 
+    labels = text | {plan.roles["strata"]} if "strata" in plan.roles else text  # a stratum's name is not sent
+
     def survey() -> Any:
-        gaps = rows.screen([*features, *plan.roles.values()], text, fillable, policy)
+        gaps = rows.screen([*features, *plan.roles.values()], labels, fillable, policy)
         found = {
             "rows": [int(rows.kept.sum()), rows.kept.size],
             "gaps": gaps,
@@ -113,9 +115,9 @@ def _read(
         require_width(headers[0].path, plan.sparse_width or sum(column.n_features for column in columns), schema)
 
     X, _ = comm.together(lambda: (rows.matrix(columns, sparse_vectors), None))
-    y, weight, offset = (rows.vector(plan.roles.get(role), text) for role in ROLES)
+    y, *others = (rows.vector(plan.roles.get(role), labels) for role in ROLES)
     pa.default_memory_pool().release_unused()
-    return Dataset(X=X, y=y, weight=weight, offset=offset, schema=schema, kept=rows.kept, notes=notes)
+    return Dataset(X=X, y=y, **dict(zip(ROLES[1:], others, strict=True)), schema=schema, kept=rows.kept, notes=notes)
 
 
 def _open(

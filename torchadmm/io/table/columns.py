@@ -8,13 +8,11 @@ from dataclasses import dataclass
 from torchadmm.errors import InputError, listed, suggestion
 from torchadmm.io.listing import partition_keys
 from torchadmm.io.notes import abridged, listed_paths
-from torchadmm.io.options import ReadOptions
+from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import Schema
 from torchadmm.io.table.source import Header
 from torchadmm.io.table.spelling import tidy
 from torchadmm.io.table.units import common_units
-
-ROLES = ("target", "weight", "offset")
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # how a data frame's row labels get saved
 
@@ -24,7 +22,7 @@ class Plan:
     """The columns to read, as the model or else the first file spells them."""
 
     features: list[str]
-    roles: dict[str, str]  # from "target", "weight" and "offset" to a column
+    roles: dict[str, str]  # from some of ROLES to a column
     categorical: set[str]
     levels: dict[str, tuple[str, ...]]  # of the model's text columns
     vectors: list[str]
@@ -67,7 +65,8 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     ignored = [_find(name, everywhere, "--ignore") for name in options.ignore if name not in only_keys]
     categorical = {_find(name, everywhere, "--categorical") for name in options.categorical}
     if twice := [name for name, uses in Counter([*roles.values(), *set(ignored)]).items() if uses > 1]:
-        raise InputError(f"column {twice[0]!r} is named by two of --target, --weight, --offset and --ignore.")
+        flags = [f"--{role}" for role, name in roles.items() if name == twice[0]] + ["--ignore"]
+        raise InputError(f"column {twice[0]!r} is named by two options: {flags[0]} and {flags[1]}.")
 
     def candidates(header: Header) -> list[str]:
         taken = set(align([*roles.values(), *ignored], header.names).values())

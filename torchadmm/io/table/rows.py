@@ -216,6 +216,9 @@ class TableRows:
         checks = [(cells.is_word, "is not a number."), (np.isinf(cells.numbers), "is infinite.")]
         if name == self._plan.roles.get("weight"):
             checks.append((cells.numbers < 0, "is a negative weight."))
+        if name == self._plan.roles.get("event"):
+            neither = (cells.numbers != 0) & (cells.numbers != 1) & ~cells.gaps
+            checks.insert(0, (neither, "is neither 1 (or true) for an event, nor 0 (or false) for a censored time."))
         for faulty, fault in checks:
             if faulty is not None and faulty.any():
                 row = int(faulty.argmax())
