@@ -8,6 +8,7 @@ import numpy as np
 
 from torchadmm.cli.console import Exit, cell, printable
 from torchadmm.cli.options import Given
+from torchadmm.estimators.summary import Summary, Term
 from torchadmm.io.model_file import load, schema_of
 
 _OUTCOME = ("status", "objective", "gap", "n_iter", "rounds", "bytes_sent", "resumed_from", "method")
@@ -15,17 +16,14 @@ _OUTCOME = ("status", "objective", "gap", "n_iter", "rounds", "bytes_sent", "res
 
 def run(given: Given) -> int:
     model = load(given["model"])
-    rows = _coefficients(model, given.get("top", 20))
+    errors = model.summary() if hasattr(model, "inference_") else None
+    rows = _terms(errors) if errors else _coefficients(model, given.get("top", 20))
     if given.get("csv"):
         csv.writer(sys.stdout, lineterminator="\n").writerows([map(cell, row) for row in rows])
         return Exit.OK
     for title, text in _description(model).items():
         print(f"{title:13}{printable(text)}")
-    print()
-    table = [[f"{value: .6g}" if isinstance(value, float) else printable(str(value)) for value in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for row in table:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print("", *(map(printable, errors.lines()) if errors else _aligned(rows)), sep="\n")
     return Exit.OK
 
 
@@ -41,6 +39,10 @@ def summary(model: Any) -> dict[str, Any]:
     if getattr(model, "alpha_", None) == facts["alpha"]:
         held_out = model.cv_losses_[np.argmax(model.alphas_ == model.alpha_)]
         facts.update(cv=len(held_out), cv_loss=float(held_out.mean()), cv_converged=bool(model.cv_converged_.all()))
+    if hasattr(model, "inference_"):
+        facts.update(
+            standard_errors="sandwich" if model.inference_.sandwich else "model", terms=model.summary().records()
+        )
     return facts
 
 
@@ -62,6 +64,17 @@ def _description(model: Any) -> dict[str, str]:
         "certificate": bound or "none: this fit has no duality gap",
         "coefficients": f"{facts['nonzero']:,} of {model.coef_.size:,} are not zero",
     }
+
+
+def _aligned(rows: list[list[Any]]) -> list[str]:
+    table = [[f"{value: .6g}" if isinstance(value, float) else printable(str(value)) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _terms(errors: Summary) -> list[list[Any]]:
+    """The columns of `_coefficients`, and then the rest of the table."""
+    return [["feature", "coefficient", *Term._fields[1:]], *(list(record.values()) for record in errors.records())]
 
 
 def _coefficients(model: Any, top: int) -> list[list[Any]]:

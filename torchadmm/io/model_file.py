@@ -12,15 +12,16 @@ import torchadmm
 from torchadmm import forcing, storage
 from torchadmm.driver.checkpoint.tree import Tree
 from torchadmm.errors import InputError
+from torchadmm.estimators.summary import Inference
 from torchadmm.io.schema import Column, Schema
 from torchadmm.result import Iteration, Result
 
 if TYPE_CHECKING:
     from torchadmm.estimators.base import LinearEstimator
 
-VERSION = 3
+VERSION = 4
 _OF_THE_RUN = ("callback", "checkpoint", "device", "distributed")  # they mean nothing in another process
-_KINDS = (Result, Iteration, Schema, Column, *(getattr(forcing, name) for name in forcing.__all__))
+_KINDS = (Result, Iteration, Schema, Column, Inference, *(getattr(forcing, name) for name in forcing.__all__))
 _RECORDS = {kind.__name__: kind for kind in _KINDS}
 
 
@@ -59,6 +60,8 @@ def load(path: storage.FilePath) -> LinearEstimator:
             raise ValueError("its coefficients do not match its number of features")
         if "schema_" not in content["fitted"]:
             model.schema_ = schema_of(model)
+        if "inference_" in content["fitted"] and model.summary() and model.coef_se_.shape != model.coef_.shape:
+            raise ValueError("its standard errors do not match its coefficients")
         if "method" not in content["options"]:
             _upgrade_format_1(model)
     except (ValueError, TypeError, LookupError, AttributeError) as error:

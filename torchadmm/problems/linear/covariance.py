@@ -1,0 +1,101 @@
+"""Standard errors of an unpenalised fit with one output.
+
+With the mean loss's Hessian H, and a total weight n, the estimates have the covariance σ²·H⁻¹ ÷ n. The dispersion σ² is
+the residual variance for least squares, and otherwise 1. The sandwich is H⁻¹·M·H⁻¹ ÷ n, where the meat M is the mean of
+uuᵀ over the rows' score residuals u.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchadmm.linalg.hessian import Hessian
+from torchadmm.linalg.kernels import matmul
+from torchadmm.metrics.rooted import Rooted
+from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.expansion import Expansion, Piece, derivatives, over_pieces
+from torchadmm.problems.linear.layout import Layout
+from torchadmm.problems.linear.shard import ShardLoss
+from torchadmm.terms.losses import Curvature
+from torchadmm.transport.communicator import Communicator
+
+_MARGIN = 10.0  # times the rounding of a collinear combination, beyond which a column is part of it
+_SURELY = 1e-3  # a share of such a combination that counts, however it may be rounded
+
+
+class Errors(NamedTuple):
+    values: Tensor  # of the user's [coefficients, intercept]; NaN for what is not fitted, or cannot be estimated
+    collinear: Tensor  # a mask of the latter
+    observations: float  # the total weight
+    rank: int
+
+
+def standard_errors(
+    data: Data, z: Tensor, usable: Tensor, weight: Tensor, sandwich: bool, comm: Communicator
+) -> Errors:
+    """Collective. At the optimum z, whose `usable` coordinates were fitted. `weight` is that of this rank's rows.
+
+    It takes one round, unless the Hessian is too ill-conditioned for its Gram matrix.
+    """
+    coordinates, values = usable.nonzero()[:, 0], torch.full_like(z, math.nan)
+    if len(coordinates) == 0:
+        return Errors(values, usable, float(comm.sum(weight)[0]), 0)
+    layout = Layout(coordinates, data.shape)
+    losses = [ShardLoss(replace(shard, design=shard.design.centred()), layout) for shard in data.shards]
+    expansion = Expansion(data, losses, [z[coordinates]] * len(losses), coordinates, derivatives, comm)
+
+    def sums(shard: int, rows: slice | None) -> list[Tensor]:
+        piece = expansion.piece(shard, rows)
+        return [piece.hessian().matrix(), _meat(piece).matrix() if sandwich else piece.square()]
+
+    hessian, meat, weight = comm.sum(*over_pieces(sums, losses, weight))
+    resolution, rounds = data.resolution(coordinates), comm.rounds
+    root = Rooted.of(hessian, expansion.multiply, resolution, 0.0, comm.first).root
+    contrasts, units = (part.index_select(-1, coordinates) for part in _contrasts(data))
+    half, collinear = _inverse_root(root, contrasts[coordinates], resolution)
+    spread, count, rank = matmul(contrasts[coordinates], half), float(weight), half.shape[1]
+    if sandwich:
+        influence = matmul(spread, half.T)
+        placed = influence.to(data.rows_device)
+        if comm.rounds > rounds + 1:  # the rows were measured again, so the meat's matrix has lost its digits too
+            (variances,) = expansion.sum(lambda piece: [(_meat(piece).apply(placed) * placed).sum(1)])
+        else:
+            variances = (matmul(influence, meat) * influence).sum(1)
+    else:
+        variances = spread.square().sum(1)
+    if data.loss.quadratic and not sandwich:
+        variances = variances * (float(meat) * count / (count - rank) if count > rank else math.nan)
+    errors = variances.clamp(min=0).sqrt() / math.sqrt(count) * units
+    values.index_copy_(0, coordinates, errors.masked_fill_(collinear, math.nan))
+    return Errors(values, torch.zeros_like(usable).index_copy_(0, coordinates, collinear), count, rank)
+
+
+def _meat(piece: Piece) -> Hessian:
+    """Σ weight·uuᵀ, by its `matrix` and `apply`. A row's score residual u is its slope times the row."""
+    return piece._replace(curvature=Curvature(piece.slope.square())).hessian()
+
+
+def _contrasts(data: Data) -> tuple[Tensor, Tensor]:
+    """C and s, such that the user's [coefficients, intercept] are s·(C·z) plus a constant. s² may overflow."""
+    contrasts = torch.eye(data.shape[1], dtype=data.mean.dtype, device=data.mean.device)
+    contrasts[-1, :-1] = -data.mean / (data.scale * data.unit)
+    return contrasts, data.spread(1 / data.scale, data.unit)
+
+
+def _inverse_root(root: Tensor, contrasts: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor]:
+    """G, for which GGᵀ is a generalised inverse of rootᵀ·root; and which contrasts depend on the choice of one.
+
+    Those have a part in the null space, which `root` has a row of zeros for. Rounding of ε in the columns turns a null
+    vector by at most ε·‖Gᵀc‖ along the contrast c.
+    """
+    norms = root.norm(dim=0)
+    norms.masked_fill_(norms == 0, 1.0)
+    root = root[root.any(1)] / norms
+    rank, (basis, triangle) = len(root), torch.linalg.qr(root.T, mode="complete")
+    half = torch.linalg.solve_triangular(triangle[:rank].T, basis[:, :rank], upper=False, left=False)
+    null, contrasts = basis[:, rank:], contrasts / norms
+    noise = _MARGIN * (null * resolution[:, None]).norm() * matmul(contrasts, half).norm(dim=1)
+    return half / norms[:, None], matmul(contrasts, null).norm(dim=1) > noise.minimum(_SURELY * contrasts.norm(dim=1))
