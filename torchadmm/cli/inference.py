@@ -1,5 +1,6 @@
 """What `torchadmm fit --standard-errors` adds: a reference level for each text column."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,13 +31,22 @@ def mark_references(model: Any, given: Given) -> None:
 
 
 def _references(schema: Schema, given: Given) -> list[int]:
-    """Each text column's first level that is not the missing one. Its levels sum to one, as the intercept does.
+    """The feature of each text column's first level. A column's levels sum to one, as the intercept does.
 
     Without an intercept the first text column keeps them all. Cox's baseline hazard acts as an intercept.
     """
     features, start = [], 0
     for column in schema.columns:
         if column.levels:
-            features.append(start + (column.levels[0] == MISSING_LEVEL and len(column.levels) > 1))
+            features.append(start + column.levels.index(_first(column.levels)))
         start += column.n_features
     return features if given.get("fit_intercept", True) or given["loss"] == "cox" else features[1:]
+
+
+def _first(levels: Sequence[str]) -> str:
+    """The levels are sorted as text, which puts the missing one first, and 10 before 2."""
+    present = [level for level in levels if level != MISSING_LEVEL] or levels
+    try:
+        return min(present, key=float)
+    except ValueError:
+        return present[0]

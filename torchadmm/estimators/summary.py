@@ -1,6 +1,7 @@
 """The table that a study reports."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -56,10 +57,7 @@ class Summary:
             raise KeyError(f"{self.names.count(name)} terms are called {name!r}")
         return self.terms[self.names.index(name)]
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.names
-
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(self.names)
 
     def records(self) -> list[dict[str, Any]]:

@@ -60,7 +60,7 @@ def load(path: storage.FilePath) -> LinearEstimator:
             raise ValueError("its coefficients do not match its number of features")
         if "schema_" not in content["fitted"]:
             model.schema_ = schema_of(model)
-        if "inference_" in content["fitted"] and model.summary() and model.coef_se_.shape != model.coef_.shape:
+        if "inference_" in content["fitted"] and model.coef_se_.shape != model.coef_.shape:
             raise ValueError("its standard errors do not match its coefficients")
         if "method" not in content["options"]:
             _upgrade_format_1(model)

@@ -22,6 +22,7 @@ from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.terms.losses import Curvature
 from torchadmm.transport.communicator import Communicator
 
+_ULP = torch.finfo(torch.float64).eps
 _MARGIN = 10.0  # times the rounding of a collinear combination, beyond which a column is part of it
 _SURELY = 1e-3  # a share of such a combination that counts, however it may be rounded
 
@@ -38,36 +39,39 @@ def standard_errors(
 ) -> Errors:
     """Collective. At the optimum z, whose `usable` coordinates were fitted. `weight` is that of this rank's rows.
 
-    It takes one round, unless the Hessian is too ill-conditioned for its Gram matrix.
+    It takes one round, unless the Hessian is too ill-conditioned for its Gram matrix. Each rank inverts it alone, so
+    the last digits of the errors depend on the rank's BLAS.
     """
     coordinates, values = usable.nonzero()[:, 0], torch.full_like(z, math.nan)
     if len(coordinates) == 0:
         return Errors(values, usable, float(comm.sum(weight)[0]), 0)
-    layout = Layout(coordinates, data.shape)
+    layout, x = Layout(coordinates, data.shape), z[coordinates]
     losses = [ShardLoss(replace(shard, design=shard.design.centred()), layout) for shard in data.shards]
-    expansion = Expansion(data, losses, [z[coordinates]] * len(losses), coordinates, derivatives, comm)
+    expansion = Expansion(data, losses, [x] * len(losses), coordinates, derivatives, comm)
 
     def sums(shard: int, rows: slice | None) -> list[Tensor]:
         piece = expansion.piece(shard, rows)
-        return [piece.hessian().matrix(), _meat(piece).matrix() if sandwich else piece.square()]
+        return [piece.hessian().matrix(), piece.square(), *([_meat(piece).matrix()] if sandwich else [])]
 
-    hessian, meat, weight = comm.sum(*over_pieces(sums, losses, weight))
+    hessian, square, *meat, weight = comm.sum(*over_pieces(sums, losses, weight))
     resolution, rounds = data.resolution(coordinates), comm.rounds
     root = Rooted.of(hessian, expansion.multiply, resolution, 0.0, comm.first).root
-    contrasts, units = (part.index_select(-1, coordinates) for part in _contrasts(data))
-    half, collinear = _inverse_root(root, contrasts[coordinates], resolution)
-    spread, count, rank = matmul(contrasts[coordinates], half), float(weight), half.shape[1]
-    if sandwich:
-        influence = matmul(spread, half.T)
-        placed = influence.to(data.rows_device)
-        if comm.rounds > rounds + 1:  # the rows were measured again, so the meat's matrix has lost its digits too
-            (variances,) = expansion.sum(lambda piece: [(_meat(piece).apply(placed) * placed).sum(1)])
-        else:
-            variances = (matmul(influence, meat) * influence).sum(1)
-    else:
+    remeasured = comm.rounds > rounds + 1
+    contrasts, units = _contrasts(data, coordinates)
+    half, collinear = _inverse_root(root, contrasts, resolution)
+    spread, count, rank = matmul(contrasts, half), float(weight), half.shape[1]
+    if not sandwich:
         variances = spread.square().sum(1)
-    if data.loss.quadratic and not sandwich:
-        variances = variances * (float(meat) * count / (count - rank) if count > rank else math.nan)
+        if data.loss.quadratic:
+            variances *= square / (1 - rank / count)
+    elif remeasured:  # the meat's matrix has lost as many digits as the Hessian's
+        influence = matmul(spread, half.T).to(data.rows_device)
+        (variances,) = expansion.sum(lambda piece: [(_meat(piece).apply(influence) * influence).sum(1)])
+    else:
+        influence = matmul(spread, half.T)
+        variances = (matmul(influence, meat[0]) * influence).sum(1)
+    if data.loss.quadratic and square.sqrt() <= (resolution * x).norm() + _ULP * abs(data.shift) / data.unit:
+        variances.zero_()  # the residuals are rounding, and would make the rounding in an estimate look significant
     errors = variances.clamp(min=0).sqrt() / math.sqrt(count) * units
     values.index_copy_(0, coordinates, errors.masked_fill_(collinear, math.nan))
     return Errors(values, torch.zeros_like(usable).index_copy_(0, coordinates, collinear), count, rank)
@@ -78,11 +82,11 @@ def _meat(piece: Piece) -> Hessian:
     return piece._replace(curvature=Curvature(piece.slope.square())).hessian()
 
 
-def _contrasts(data: Data) -> tuple[Tensor, Tensor]:
-    """C and s, such that the user's [coefficients, intercept] are s·(C·z) plus a constant. s² may overflow."""
+def _contrasts(data: Data, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+    """C and s, such that the user's [coefficients, intercept] are s·(C·x) plus a constant. s² may overflow."""
     contrasts = torch.eye(data.shape[1], dtype=data.mean.dtype, device=data.mean.device)
     contrasts[-1, :-1] = -data.mean / (data.scale * data.unit)
-    return contrasts, data.spread(1 / data.scale, data.unit)
+    return contrasts[coordinates][:, coordinates], data.spread(1 / data.scale, data.unit)[coordinates]
 
 
 def _inverse_root(root: Tensor, contrasts: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor]:
