@@ -95,24 +95,32 @@ def test_a_weight_counts_as_copies_and_an_offset_as_known(name, kind):
     assert_table(model.summary(), expected)
 
 
-def part(rank, size, name, kind, drift):
+def part(rank, size, name, kind):
     X, y = study(name)
     rows = slice(*[0, 2, 2, len(y)][rank : rank + 2])  # too few for a fit, none, and the rest
     model = STUDIES[name][0](alpha=0, standard_errors=kind, distributed=True)
-    with unlike(rank * drift, 1e-14):
+    with unlike(rank, 1e-14):
         return model.fit(X[rows], y[rows]).summary()
 
 
 @pytest.mark.parametrize(("name", "kind"), [("longley", True), ("spector", "sandwich"), ("cpunish", True)])
-def test_uneven_ranks_get_the_pooled_table(ranks, name, kind):
-    summaries = ranks(3).run(part, name, kind, False)
+def test_uneven_ranks_that_round_differently_get_one_pooled_table(ranks, name, kind):
+    summaries = ranks(3).run(part, name, kind)
     assert summaries[0] == summaries[1] == summaries[2]
     assert_table(summaries[0], reference(name, *study(name), kind))
 
 
-def test_ranks_that_round_differently_stay_in_step(ranks):
-    for summary in ranks(3).run(part, "stackloss", "sandwich", True):
-        assert_table(summary, reference("stackloss", *study("stackloss"), "sandwich"))
+def collinear_part(rank, size, kind):
+    model = ta.Ridge(alpha=0, standard_errors=kind, distributed=True)
+    with unlike(rank), pytest.warns(UserWarning, match="collinear"):
+        return model.fit(np.c_[Z, DUMMIES][rank::size], Y[rank::size]).coef_se_
+
+
+@each_kind
+def test_such_ranks_agree_on_what_is_collinear(ranks, kind):
+    first, second = ranks(2).run(collinear_part, kind)
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_allclose(first, [*exact_errors(np.c_[Z, DUMMIES[:, 1:]], Y, kind)[:3], *[np.nan] * 3], rtol=1e-6)
 
 
 @each_kind

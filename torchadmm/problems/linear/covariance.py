@@ -12,9 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchadmm.linalg import reproducible
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.kernels import matmul
-from torchadmm.metrics.rooted import Rooted
+from torchadmm.linalg.kernels import matmul, total
+from torchadmm.metrics.rooted import Rooted, well_conditioned
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.expansion import Expansion, Piece, derivatives, over_pieces
 from torchadmm.problems.linear.layout import Layout
@@ -25,6 +26,8 @@ from torchadmm.transport.communicator import Communicator
 _ULP = torch.finfo(torch.float64).eps
 _MARGIN = 10.0  # times the rounding of a collinear combination, beyond which a column is part of it
 _SURELY = 1e-3  # a share of such a combination that counts, however it may be rounded
+
+_Variances = tuple[Tensor, Tensor, int]  # each contrast's cᵀH⁻¹c or cᵀH⁻¹MH⁻¹c; which are collinear; H's rank
 
 
 class Errors(NamedTuple):
@@ -39,8 +42,7 @@ def standard_errors(
 ) -> Errors:
     """Collective. At the optimum z, whose `usable` coordinates were fitted. `weight` is that of this rank's rows.
 
-    It takes one round, unless the Hessian is too ill-conditioned for its Gram matrix. Each rank inverts it alone, so
-    the last digits of the errors depend on the rank's BLAS.
+    All ranks get the same bits. It takes one round, if the Hessian is small and well conditioned.
     """
     coordinates, values = usable.nonzero()[:, 0], torch.full_like(z, math.nan)
     if len(coordinates) == 0:
@@ -54,27 +56,45 @@ def standard_errors(
         return [piece.hessian().matrix(), piece.square(), *([_meat(piece).matrix()] if sandwich else [])]
 
     hessian, square, *meat, weight = comm.sum(*over_pieces(sums, losses, weight))
-    resolution, rounds = data.resolution(coordinates), comm.rounds
-    root = Rooted.of(hessian, expansion.multiply, resolution, 0.0, comm.first).root
-    remeasured = comm.rounds > rounds + 1
-    contrasts, units = _contrasts(data, coordinates)
-    half, collinear = _inverse_root(root, contrasts, resolution)
-    spread, count, rank = matmul(contrasts, half), float(weight), half.shape[1]
-    if not sandwich:
-        variances = spread.square().sum(1)
-        if data.loss.quadratic:
-            variances *= square / (1 - rank / count)
-    elif remeasured:  # the meat's matrix has lost as many digits as the Hessian's
-        influence = matmul(spread, half.T).to(data.rows_device)
-        (variances,) = expansion.sum(lambda piece: [(_meat(piece).apply(influence) * influence).sum(1)])
+    resolution, (contrasts, units) = data.resolution(coordinates), _contrasts(data, coordinates)
+    if well_conditioned(hessian, resolution):
+        variances, collinear, rank = _from_matrices(hessian, contrasts, *meat)
     else:
-        influence = matmul(spread, half.T)
-        variances = (matmul(influence, meat[0]) * influence).sum(1)
-    if data.loss.quadratic and square.sqrt() <= (resolution * x).norm() + _ULP * abs(data.shift) / data.unit:
-        variances.zero_()  # the residuals are rounding, and would make the rounding in an estimate look significant
+        variances, collinear, rank = _from_rows(expansion, hessian, contrasts, resolution, sandwich)
+    count = float(weight)
+    if data.loss.quadratic:
+        if not sandwich:
+            variances = variances * square / (1 - rank / count)
+        # Residuals that are mere rounding would make the rounding in an estimate look significant.
+        if math.sqrt(square) <= reproducible.norm(resolution * x) + _ULP * abs(data.shift) / data.unit:
+            variances = torch.zeros_like(variances)
     errors = variances.clamp(min=0).sqrt() / math.sqrt(count) * units
     values.index_copy_(0, coordinates, errors.masked_fill_(collinear, math.nan))
     return Errors(values, torch.zeros_like(usable).index_copy_(0, coordinates, collinear), count, rank)
+
+
+def _from_matrices(hessian: Tensor, contrasts: Tensor, meat: Tensor | None = None) -> _Variances:
+    """In a fixed order of operations, so that the ranks agree without a round."""
+    influence = reproducible.solve(hessian, contrasts.T)
+    image = contrasts.T if meat is None else total(map(torch.outer, meat, influence))
+    return total(image * influence), torch.zeros_like(hessian[0], dtype=torch.bool), len(hessian)
+
+
+def _from_rows(
+    expansion: Expansion, hessian: Tensor, contrasts: Tensor, resolution: Tensor, sandwich: bool
+) -> _Variances:
+    """Collective. The matrices may have lost their weak directions, which products with the rows measure again."""
+    comm = expansion.comm
+    root = Rooted.of(hessian, expansion.multiply, resolution, 0.0, comm.first).root
+    half, collinear = _inverse_root(root, contrasts, resolution)
+    spread = matmul(contrasts, half)
+    found = [comm.from_first(part) for part in (collinear.double(), half.new_tensor(half.shape[1]))]
+    if sandwich:
+        influence = matmul(spread, half.T).to(expansion.data.rows_device)
+        variances, *found = expansion.sum(lambda piece: [(_meat(piece).apply(influence) * influence).sum(1)], *found)
+    else:
+        variances, *found = comm.sum(comm.from_first(spread.square().sum(1)), *found)
+    return variances, found[0] > 0, int(found[1])
 
 
 def _meat(piece: Piece) -> Hessian:
