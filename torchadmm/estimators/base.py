@@ -40,7 +40,7 @@ from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.terms.losses import Loss
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
-from torchadmm.transport.rendezvous import Distributed, connect, is_group
+from torchadmm.transport.rendezvous import Distributed, connect
 
 # Options that may differ between ranks.
 _LOCAL_OPTIONS = ("device", "callback", "checkpoint", "timeout", "deadline", "time_limit", "cv", "random_state")
@@ -267,9 +267,8 @@ class LinearEstimator(SharesGroup):
         require_count("shards", self.shards)
         if self.plan is not None:
             Plan.parse(self.plan)
-        for name in ("fit_intercept", "standardize", "positive", "warm_start", "distributed", "private"):
-            value = getattr(self, name)
-            if not isinstance(value, bool | np.bool_) and not (name == "distributed" and is_group(value)):
+        for name in ("fit_intercept", "standardize", "positive", "warm_start", "private"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False; got {value!r}.")
         return Options(
             tol=self.tol,
@@ -286,11 +285,12 @@ class LinearEstimator(SharesGroup):
 
     def _identity(self) -> dict[str, Any]:
         """What must be the same on every rank, as text."""
-        options = {name: _text(value) for name, value in self.get_params().items() if name not in _LOCAL_OPTIONS}
+        given = self.get_params() | {"distributed": None}  # each rank has its own object for the group
+        options = {name: _text(value) for name, value in given.items() if name not in _LOCAL_OPTIONS}
         identity = {"the estimator": type(self).__name__, "the number of features": self.n_features_in_, **options}
         names = getattr(self, "feature_names_in_", None)
         identity["the column names or their order"] = None if names is None else _text(names.tolist())
-        identity["distributed"] = bool(self.distributed)  # each rank has its own object for the group
+        identity["distributed"] = bool(self.distributed)
         if self.forcing == "auto":  # as checkpoints of format 1 spell the default
             identity["forcing"] = _text("residual")
         return identity
