@@ -1,7 +1,8 @@
 """Exceptions and warnings. A misuse raises; an outcome, such as running out of iterations, is a `Status`."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
 
@@ -16,6 +17,27 @@ class PeerError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A run ended before it reached its tolerance."""
+
+
+def refusal(message: str, cause: str) -> InputError:
+    """An error of which the other sites of a federation learn the `cause`, which must hold nothing from the rows."""
+    error = InputError(message)
+    vars(error)["public_cause"] = cause
+    return error
+
+
+@contextmanager
+def told_as(cause: str) -> Iterator[None]:
+    """Give that public cause to any exception from the block that has none yet."""
+    try:
+        yield
+    except Exception as error:
+        vars(error).setdefault("public_cause", cause)
+        raise
+
+
+def public_cause(error: Exception) -> str | None:
+    return vars(error).get("public_cause")
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

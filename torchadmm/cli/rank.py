@@ -42,7 +42,7 @@ def fit(given: Given, distributed: bool) -> int:
         return (build(given, distributed), previous), {flag(name): given.get(name) for name in _SHARED}
 
     (model, previous), shared = comm.together(prepare)
-    require_same(shared)
+    require_same(shared, comm)
     dataset = files.read(given, comm)
     y, counts = comm.together(lambda: (_complete(model, given, dataset, previous), dataset.X.shape[0]))
     with interrupts.catching() as caught:

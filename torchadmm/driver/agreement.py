@@ -6,7 +6,7 @@ from itertools import zip_longest
 from typing import Any, Generic, TypeVar
 
 from torchadmm.driver.settings import Settings
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, told_as
 from torchadmm.transport.communicator import Communicator
 
 Checked = TypeVar("Checked")
@@ -29,7 +29,8 @@ def agree(comm: Communicator, check: Callable[[], Call[Checked]]) -> tuple[Call[
     """This rank's call, and what each rank told of its own, in one round. Bad input raises on every rank."""
 
     def summarise() -> tuple[Call[Checked], dict[str, Any]]:
-        call = check()
+        with told_as("an option is not valid"):
+            call = check()
         limits = {
             "max_iter": int(call.settings.max_iter),
             "checkpoint or checkpoint_every": call.settings.checkpoint and int(call.settings.checkpoint_every),
@@ -37,11 +38,11 @@ def agree(comm: Communicator, check: Callable[[], Call[Checked]]) -> tuple[Call[
         return call, {"same": call.options | call.adjustable | limits, "own": call.own}
 
     call, answers = comm.together(summarise)
-    require_same([answer["same"] for answer in answers])
+    require_same([answer["same"] for answer in answers], comm)
     return call, [answer["own"] for answer in answers]
 
 
-def require_same(answers: list[dict[str, Any]]) -> None:
+def require_same(answers: list[dict[str, Any]], comm: Communicator) -> None:
     """Refuse ranks that were called differently, and name the first difference."""
     for rank, answer in enumerate(answers):
         for name, value in answers[0].items():
@@ -49,4 +50,5 @@ def require_same(answers: list[dict[str, Any]]) -> None:
                 if isinstance(value, list) and isinstance(other, list) and value and isinstance(value[0], str):
                     value, other = next(pair for pair in zip_longest(value, other) if pair[0] != pair[1])
                 ours, theirs = (str(text)[:_SHOWN] for text in (value, other))
-                raise InputError(f"the ranks disagree on {name}: rank 0 has {ours}, and rank {rank} has {theirs}.")
+                both = f"{comm.names[0]} has {ours}, and {comm.names[rank]} has {theirs}"
+                raise InputError(f"the {comm.member}s disagree on {name}: {both}.")

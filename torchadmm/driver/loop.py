@@ -98,7 +98,7 @@ class Run(Generic[State]):
             row.communication_seconds = comm.seconds - waited
             row.compute_seconds = now - clock - row.communication_seconds
             clock, waited = now, comm.seconds
-            if comm.rank == 0:
+            if comm.reports:
                 _log.info("%s", row)
             if settings.callback is not None:
                 settings.callback(row)

@@ -22,7 +22,7 @@ from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.checkpoint import kept_plan, run_resumably
 from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings
-from torchadmm.errors import InputError, require_count, require_number
+from torchadmm.errors import InputError, require_count, require_number, told_as
 from torchadmm.estimators import inputs
 from torchadmm.estimators.copies import SharesGroup
 from torchadmm.forcing import Forcing, as_forcing
@@ -40,6 +40,7 @@ from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.terms.losses import Loss
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
+from torchadmm.transport.disclosure import Disclosure, may_be_a_row, require_everyone
 from torchadmm.transport.rendezvous import Distributed, connect
 
 # Options that may differ between ranks.
@@ -139,6 +140,15 @@ class LinearEstimator(SharesGroup):
         """This rank's y, checked, and what the other ranks need to know of it, as JSON."""
         return y if y.ndim == 2 else inputs.numbers("y", y, len(y)), None  # many are checked as they are read
 
+    def _disclose(self, y: np.ndarray, weights: np.ndarray | None, summary: Any, rules: Disclosure) -> Any:
+        """What of that summary may leave this site. Refuses rows that its rules keep out of a fit."""
+        self._require_rows(weights, len(y), math.prod(y.shape[1:]), rules)
+        return summary
+
+    def _pool(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any], comm: Communicator) -> list[Any]:
+        """Collective. What `_encode` needs of all ranks' y, given their summaries."""
+        return summaries
+
     def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
         """This rank's y as the loss takes it, given what every rank said of its own."""
         raise NotImplementedError
@@ -231,19 +241,25 @@ class LinearEstimator(SharesGroup):
         def check() -> Call[Options]:
             nonlocal X, y, weights, offset
             options = self._options()
-            X = as_matrix(inputs.features(self, X, fitting=True, may_be_empty=bool(self.distributed)), comm.device)
+            with told_as("X cannot be used"):
+                X = as_matrix(inputs.features(self, X, fitting=True, may_be_empty=bool(self.distributed)), comm.device)
             self._check_options()
             count = X.shape[0]
-            weights = None if weights is None else inputs.numbers("sample_weight", weights, count, negative=False)
-            offset = None if offset is None else inputs.numbers("offset", offset, count)
-            y, summary = self._check_targets(inputs.targets(self, y, count, columns=self._takes_columns), weights)
+            with told_as("its weights or offsets cannot be used"):
+                weights = None if weights is None else inputs.numbers("sample_weight", weights, count, negative=False)
+                offset = None if offset is None else inputs.numbers("offset", offset, count)
+            with told_as("y cannot be used"):
+                y, summary = self._check_targets(inputs.targets(self, y, count, columns=self._takes_columns), weights)
             self._factors_and_bounds()
+            if comm.rules is not None:
+                require_everyone(self.participation)
+                summary = self._disclose(y, weights, summary, comm.rules)
             asked, summary = request(), [summary, self.time_limit is not None, self._kept_plan(comm)]
             if comm.size == 1 and self.checkpoint is None:  # there is nothing to compare the options with
                 return Call(options, options.settings, {}, own=summary)
             # Each rank may have its own deadline, as long as all end up with the same method and metric.
             implied = {"the method": options.required_method, "the metric": options.required_metric}
-            lasting, adjustable = self._identity(), {**asked, "a named forcing": options.named_forcing}
+            lasting, adjustable = self._identity(comm), {**asked, "a named forcing": options.named_forcing}
             adjustable = {name: _text(value) for name, value in adjustable.items()}
             adjustable |= {name: lasting.pop(name) for name in _ADJUSTABLE} | implied
             adjustable["the number of targets"] = math.prod(y.shape[1:])
@@ -252,11 +268,15 @@ class LinearEstimator(SharesGroup):
         call, answers = agree(comm, check)
         summaries, limits, kept = map(list, zip(*answers, strict=True))
         call = replace(call, checked=replace(call.checked, timed=any(limits)))
-        loss, targets, weights = self._encode(y, weights, summaries)
+        loss, targets, weights = self._encode(y, weights, self._pool(y, weights, summaries, comm))
         weights, offset = (None if a is None else as_tensor(a, comm.device) for a in (weights, offset))
         given = next((Plan.parse(rates) for rates in (self.plan, *kept) if rates is not None), None)
         planner = Planner(given, timed=any(limits))
         return Task(Rows(X, as_tensor(targets, comm.device, None), weights, offset), loss, call, comm, planner)
+
+    def _require_rows(self, weights: np.ndarray | None, count: int, outputs: int, rules: Disclosure) -> None:
+        rows = count if weights is None else int(np.count_nonzero(weights))
+        rules.require_rows(rows, outputs * (self.n_features_in_ + bool(self.fit_intercept)))
 
     def _kept_plan(self, comm: Communicator) -> Any:
         if self.checkpoint is None or self.plan is not None:
@@ -283,13 +303,16 @@ class LinearEstimator(SharesGroup):
             settings=Settings(self.max_iter, self.time_limit, self.checkpoint, self.checkpoint_every, self.callback),
         )
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self, comm: Communicator) -> dict[str, Any]:
         """What must be the same on every rank, as text."""
         given = self.get_params() | {"distributed": None}  # each rank has its own object for the group
         options = {name: _text(value) for name, value in given.items() if name not in _LOCAL_OPTIONS}
         identity = {"the estimator": type(self).__name__, "the number of features": self.n_features_in_, **options}
         names = getattr(self, "feature_names_in_", None)
-        identity["the column names or their order"] = None if names is None else _text(names.tolist())
+        text = None if names is None else _text(names.tolist())
+        if text is not None and comm.rules is not None and may_be_a_row(names):
+            text = f"names that may be a row of data ({_digest(text)})"
+        identity["the column names or their order"] = text
         identity["distributed"] = bool(self.distributed)
         if self.forcing == "auto":  # as checkpoints of format 1 spell the default
             identity["forcing"] = _text("residual")
@@ -364,4 +387,8 @@ def _text(value: Any) -> str:
     if isinstance(value, int) and not isinstance(value, bool):
         value = float(value)
     text = f"[{', '.join(map(_text, value))}]" if isinstance(value, list | tuple) else repr(value).removesuffix(".0")
-    return text if len(text) <= 60 else f"{text[:40]}… ({hashlib.sha256(text.encode()).hexdigest()[:12]})"
+    return text if len(text) <= 60 else f"{text[:40]}… ({_digest(text)})"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]

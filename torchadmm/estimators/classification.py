@@ -1,7 +1,7 @@
 """Classifiers, whose ranks agree on the classes first."""
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from torchadmm.estimators.base import Encoded, LinearEstimator
 from torchadmm.linalg.operators import to_host
 from torchadmm.problems.linear.data import Rows
 from torchadmm.terms.losses import Hinge, Logistic, Loss, Multinomial
+from torchadmm.transport.communicator import Communicator
+from torchadmm.transport.disclosure import Disclosure
 
 MOST_CLASSES = 10_000  # the targets are a dense classes × rows matrix
 
@@ -54,12 +56,38 @@ class Classifier(ClassifierMixin, LinearEstimator):
         if y.dtype.kind == "O" and not all(isinstance(label, str) for label in labels):
             raise InputError("Unknown label type: y has dtype object, but does not hold text. Give it a numeric dtype.")
         _require_few(labels)
-        totals = np.bincount(np.searchsorted(labels, y), weights, len(labels))
-        names = labels.astype(str) if y.dtype.kind in "SMm" else labels
-        return y, {"dtype": y.dtype.str, "labels": names.tolist(), "weights": totals.tolist()}
+        counts = np.bincount(np.searchsorted(labels, y), None if weights is None else weights > 0, len(labels))
+        names = _names(labels)
+        weightless = [name for name, rows in zip(names, counts, strict=True) if not rows]
+        return y, {"dtype": y.dtype.str, "labels": names, "weightless": weightless}
+
+    def _disclose(self, y: np.ndarray, weights: np.ndarray | None, summary: Any, rules: Disclosure) -> Any:
+        self._require_rows(weights, len(y), _outputs(len(summary["labels"])), rules)
+        if not _is_text(summary):
+            return summary
+        labels, counts = np.unique(y if weights is None else y[weights > 0], return_counts=True)
+        dtype = y.dtype.kind if y.dtype.kind in "SU" else y.dtype.str  # a width would be that of the longest label
+        named = rules.nameable(dict(zip(_names(labels), counts, strict=True)))
+        return {"dtype": dtype, "labels": named, "weightless": [], "text": True}
+
+    def _pool(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any], comm: Communicator) -> list[Any]:
+        """The classes, and the total weight of each. Unless they are to be balanced, 1 stands for any above zero."""
+        classes, weighed = _pool_classes(summaries, comm.member)
+        text = any(map(_is_text, summaries))
+
+        def check(rules: Disclosure) -> None:
+            if text:
+                rules.require_named(_names(np.unique(y)), _names(classes), "y")
+            self._require_rows(weights, len(y), _outputs(len(classes)), rules)
+
+        if comm.rules is not None and (text or len(classes) > 2):  # or else the first check has covered this one
+            comm.agree(partial(check, comm.rules))
+        if self.class_weight != "balanced":
+            return [classes, weighed]
+        return [classes, comm.total(np.bincount(_codes(classes, y), weights, len(classes)))]
 
     def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
-        self.classes_, totals = _pool_classes(summaries)
+        self.classes_, totals = summaries
         factors = self._class_factors(totals)
         if np.count_nonzero(totals * factors) < 2:
             if not totals.any():
@@ -68,7 +96,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
             raise InputError(
                 f"a classifier needs two classes or more, and all ranks together have only one class: {found}."
             )
-        codes = np.searchsorted(self.classes_, y.astype(self.classes_.dtype))
+        codes = _codes(self.classes_, y)
         if self.class_weight is not None:
             weights = factors[codes] * (1.0 if weights is None else weights)
         count = len(self.classes_)
@@ -135,19 +163,32 @@ class LinearSVC(Classifier):
         return [replace(rows, targets=2 * members[None].double() - 1) for members in rows.targets]
 
 
-def _pool_classes(summaries: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted union of the ranks' labels, and the total weight of each."""
-    summaries = [summary for summary in summaries if summary["labels"]]
-    if len({isinstance(summary["labels"][0], str) for summary in summaries}) > 1:
-        raise InputError("some ranks have text labels and others have numbers.")
-    totals: dict[Any, float] = defaultdict(float)
-    for summary in summaries:
-        for label, weight in zip(summary["labels"], summary["weights"], strict=True):
-            totals[label] += weight
-    labels = sorted(totals)
+def _pool_classes(summaries: list[Any], member: str) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted union of the ranks' labels, and for each, 1 if a row of it has a weight above zero."""
+    summaries = [summary for summary in summaries if summary["labels"] or _is_text(summary)]
+    if len(set(map(_is_text, summaries))) > 1:
+        raise InputError(f"some {member}s have text labels and others have numbers.")
+    labels = sorted({label for summary in summaries for label in summary["labels"]})
     _require_few(labels)
+    weighed = set().union(*(set(summary["labels"]) - set(summary["weightless"]) for summary in summaries))
     dtype = np.result_type(*(np.dtype(summary["dtype"]) for summary in summaries)) if summaries else float
-    return np.array(labels, dtype=dtype), np.array([totals[label] for label in labels])
+    return np.array(labels, dtype=dtype), np.array([label in weighed for label in labels], dtype=float)
+
+
+def _names(labels: np.ndarray) -> list[Any]:
+    return (labels.astype(str) if labels.dtype.kind in "SMm" else labels).tolist()
+
+
+def _is_text(summary: dict[str, Any]) -> bool:
+    return "text" in summary or any(isinstance(label, str) for label in summary["labels"][:1])
+
+
+def _codes(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.searchsorted(classes, y.astype(classes.dtype))
+
+
+def _outputs(classes: int) -> int:
+    return classes if classes > 2 else 1
 
 
 def _require_few(labels: Any) -> None:

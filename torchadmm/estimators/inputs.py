@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import assert_all_finite, check_array, column_or_1d, validate_data
 
 from torchadmm.devices import HOST
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, refusal
 from torchadmm.linalg.operators import HALVES, as_matrix, as_tensor, to_host
 
 MOST_FEATURES = 1 << 27  # one float64 vector of this length takes 1 GiB
@@ -90,7 +90,8 @@ def numbers(name: str, values: Any, count: int, *, negative: bool = True, infini
     faults["a negative number"] = (vector < 0) & (not negative)
     for fault, found in faults.items():
         if found.any():
-            raise InputError(f"{name} contains {fault} at position {found.argmax()} (counting from 0).")
+            cause = f"{name} contains {fault}"
+            raise refusal(f"{cause} at position {found.argmax()} (counting from 0).", cause)
     return vector
 
 
@@ -98,7 +99,8 @@ def require_finite(name: str, matrix: torch.Tensor) -> None:
     for column in (~matrix.sum(0).isfinite()).nonzero()[:, 0].tolist() if matrix.is_floating_point() else ():
         for row in (~matrix[:, column].isfinite()).nonzero()[:1, 0].tolist():  # or else the sum overflowed
             kind = "NaN" if matrix[row, column].isnan() else "infinity"
-            raise InputError(f"{name} contains {kind} in row {row}, column {column} (counting from 0).")
+            cause = f"{name} contains {kind}"
+            raise refusal(f"{cause} in row {row}, column {column} (counting from 0).", cause)
 
 
 def _plain(values: Any, ndim: int) -> bool:

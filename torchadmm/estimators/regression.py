@@ -11,11 +11,11 @@ from sklearn.utils import Tags
 from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_number
 from torchadmm.estimators import inputs
-from torchadmm.estimators.base import Encoded, LinearEstimator
+from torchadmm.estimators.base import Encoded, LinearEstimator, Task
 from torchadmm.estimators.least_squares import ManyTargets
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.penalties.grouped import Grouped
-from torchadmm.problems.linear.data import Data
+from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.terms.losses import Huber, Loss, Pinball, Poisson, Squared
 
 
@@ -161,11 +161,13 @@ class PoissonRegressor(Regressor):
         return tags
 
     def _check_targets(self, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, Any]:
-        y = inputs.numbers("y", y, len(y), negative=False)
-        counted = y if weights is None else y[weights > 0]
-        return y, float(counted.max()) if len(counted) else None
+        return inputs.numbers("y", y, len(y), negative=False), None
 
-    def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
-        if self.fit_intercept and set(summaries) - {None} == {0.0}:
+    def _loss(self) -> Loss:
+        return Poisson()
+
+    def _prepare(self, rows: Rows, task: Task) -> Data:
+        data = super()._prepare(rows, task)
+        if self.fit_intercept and rows is task.rows and data.curvature == 0:  # which is the pooled mean of y
             raise InputError("y is zero in every row, so a Poisson model has no finite intercept.")
-        return Poisson(), y[None], weights
+        return data

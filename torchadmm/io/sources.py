@@ -12,6 +12,7 @@ from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 from torchadmm.errors import InputError
+from torchadmm.io.exchange import exchange, listed_by_all
 from torchadmm.io.listing import extension, list_files, partition_keys
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
@@ -51,6 +52,7 @@ class Found:
 
 
 def find_parts(paths: Sequence[str], comm: Communicator, options: ReadOptions, schema: Schema | None) -> Found:
+    """Collective. Ranks split the files at a plain path between them, and a site reads all of its own."""
     if not paths:
         raise InputError("no data file was given.")
     # A lone column of numbers is also LIBSVM text with no features. What the caller expects settles such cases.
@@ -63,7 +65,8 @@ def find_parts(paths: Sequence[str], comm: Communicator, options: ReadOptions, s
         beyond = [os.path.expanduser(path.replace("{rank}", str(comm.size))) for path in paths if "{rank}" in path]
         notes += [f"{path} was not read, as there is no rank {comm.size}." for path in beyond if glob.glob(path)]
         sizes = [os.path.getsize(path) for path in shared]
-        shares = [(shared[file], index, count) for file, index, count in deal(sizes, comm.size)[comm.rank]]
+        hand = deal(sizes, comm.size)[comm.rank] if comm.rules is None else deal(sizes, 1)[0]
+        shares = [(shared[file], index, count) for file, index, count in hand]
         shares += [(path, 0, 1) for path in own]
         formats = {path: _format(path, options, tabular) for path, _, _ in shares}
         return [Part(path, kind, index, count) for path, index, count in shares if (kind := formats[path])], {
@@ -74,15 +77,15 @@ def find_parts(paths: Sequence[str], comm: Communicator, options: ReadOptions, s
             "notes": notes + own_notes,
         }
 
-    parts, told = comm.together(work)
-    for rank, each in enumerate(told):
+    parts, told = exchange(comm, work, "its files cannot be found or read", public=["formats"])
+    for rank, each in enumerate(told if comm.rules is None else ()):
         if each["listing"] != told[0]["listing"]:
             raise InputError(
                 f"rank 0 and rank {rank} find different files at {', '.join(paths[:3])}. Ranks split the files "
                 "at a plain path between them; put {rank} in the path of files that belong to one rank."
             )
     facts = ("formats", "empty", "partition_keys", "notes")
-    return Found(parts, **{fact: list(dict.fromkeys(item for each in told for item in each[fact])) for fact in facts})
+    return Found(parts, **{fact: list(dict.fromkeys(listed_by_all(told, fact))) for fact in facts})
 
 
 def deal(sizes: Sequence[int], ranks: int) -> list[list[tuple[int, int, int]]]:

@@ -13,7 +13,7 @@ from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.checkpoint import Fingerprint, describe, probe, run_resumably, sketch
 from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
-from torchadmm.errors import InputError, require_choice
+from torchadmm.errors import InputError, require_choice, told_as
 from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor
@@ -32,6 +32,7 @@ from torchadmm.terms.functions import Function, as_smooth
 from torchadmm.terms.smooth import REFUSALS, Smooth
 from torchadmm.terms.timed import Timed
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT
+from torchadmm.transport.disclosure import require_everyone
 from torchadmm.transport.rendezvous import Distributed, connect
 
 
@@ -99,6 +100,8 @@ def solve_consensus(
         start = start if start.is_floating_point() else start.double()
         flat = as_penalty(penalty, start)
         pacing = Pacing(forcing=as_forcing(forcing), participation=participation, deadline=deadline)
+        if comm.rules is not None:
+            require_everyone(participation)
         tuning = Tuning(rho=rho, relaxation=relaxation, accelerate=accelerate)
         chosen = _checked_metric(metric, x_solver, pacing, tuning, flat, start.numel())
         local = "lbfgs" if x_solver == "auto" else x_solver  # a Hessian product by autograd costs two gradients
@@ -144,6 +147,7 @@ def _checked_metric(metric: str, x_solver: str, pacing: Pacing, tuning: Tuning, 
     return metric
 
 
+@told_as("its loss or x0 cannot be used")
 def _checked_losses(loss: Function | Sequence[Function], x0: Tensor, deadline: float) -> list[Timed]:
     """Each leaves the time for all to be evaluated at the end."""
     losses = loss if isinstance(loss, Sequence) else [loss]

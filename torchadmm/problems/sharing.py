@@ -19,7 +19,7 @@ from torchadmm.devices import HOST, floats
 from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.loop import Run, Turn, warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
-from torchadmm.errors import InputError, require_number
+from torchadmm.errors import InputError, require_number, told_as
 from torchadmm.linalg.iterative import gaussian
 from torchadmm.linalg.kernels import dot, total
 from torchadmm.linalg.precision import full_precision
@@ -210,7 +210,7 @@ def solve_sharing(
     def check() -> Call[list[Side]]:
         settings, count = Settings(max_iter=max_iter, time_limit=time_limit, callback=callback), len(starts)
         blocks = zip(_each("f", f, count, several), _each("A", A, count, several), starts, strict=True)
-        with until(settings.deadline):
+        with until(settings.deadline), told_as("f, A or x0 cannot be used"):
             sides = [as_side("f", own, "A", a, as_start("x0", x, comm.device), DEFAULT.x) for own, a, x in blocks]
         if len({(side.linear.shape, side.origin.dtype) for side in sides}) != 1:
             raise InputError("there must be at least one block, and every block's A·x must have one shape and dtype.")
@@ -272,6 +272,7 @@ def _each(name: str, given: Any, count: int, several: bool) -> list[Any]:
 def _shared_side(g: Any, start: Tensor, compliance: Tensor, comm: Communicator) -> tuple[Side, Tensor]:
     """g, once the ranks have shown that theirs agree at a random point, and rank 0's weights for its entries."""
 
+    @told_as("g is not valid")
     def probe() -> tuple[tuple[Side, Tensor], tuple[int, list[float]]]:
         side = as_side("g", g, "the identity", 1.0, start, DEFAULT.z)
         point = gaussian((start.numel(),), start, seed=0)
@@ -286,5 +287,6 @@ def _shared_side(g: Any, start: Tensor, compliance: Tensor, comm: Communicator) 
     for rank, (_, other) in enumerate(others, 1):
         slack = torch.finfo(start.dtype).eps ** 0.5 * max(map(abs, first))
         if any(abs(ours - theirs) > slack for ours, theirs in zip(first, other, strict=True)):
-            raise InputError(f"g must be the same function on every rank, and rank {rank}'s differs from rank 0's.")
+            differing = f"{comm.names[rank]}'s differs from {comm.names[0]}'s"
+            raise InputError(f"g must be the same function on every {comm.member}, and {differing}.")
     return shared, comm.first(rows.expand(len(compliance)).contiguous()) if uneven else shared.rows

@@ -3,17 +3,20 @@
 import json
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchadmm.devices import HOST
-from torchadmm.errors import InputError, PeerError
+from torchadmm.errors import InputError, PeerError, public_cause
 from torchadmm.transport.base import Transport
 
 DEFAULT_TIMEOUT = 600.0  # seconds: long enough for a slow rank to read its data
 _SLOT = 2048  # bytes of a gathered message that travel in the first round; an estimator's options fit in it
+_BAD_INPUT = ValueError | TypeError | OSError
 
 Own = TypeVar("Own")
 
@@ -29,6 +32,8 @@ class Communicator:
         self.link = None if transport is None else transport.link
         self.names = ["rank 0"] if transport is None else transport.names
         self.rules = None if transport is None else transport.rules
+        self.member = "rank" if self.rules is None else "site"
+        self.reports = self.rank == 0 or self.rules is not None  # each site has a user of its own
         self.rounds = 0
         self.bytes_sent = 0
         self.seconds = 0.0
@@ -43,6 +48,10 @@ class Communicator:
             return [total.view(tensor.shape) for total, tensor in zip(sums, tensors, strict=True)]
 
         return self._round(sum(tensor.nbytes for tensor in tensors), add, alone=list(tensors))
+
+    def total(self, numbers: Any) -> np.ndarray:
+        """An array of the host's numbers, summed over the ranks in float64."""
+        return self.sum(torch.from_numpy(np.array(numbers, np.float64)))[0].numpy()
 
     def first(self, tensor: Tensor) -> Tensor:
         """Rank 0's copy of a tensor."""
@@ -78,7 +87,8 @@ class Communicator:
     def together(self, work: Callable[[], tuple[Own, Any]]) -> tuple[Own, list[Any]]:
         """Run `work`, which returns what stays on this rank and what is gathered. If any rank raises, all do.
 
-        A ValueError, TypeError or OSError arrives as an InputError, and anything else as a PeerError.
+        A ValueError, TypeError or OSError arrives as an InputError, and anything else as a PeerError. Other sites get
+        only its public cause, as any message may quote the data.
         """
         try:
             own, shared = work()
@@ -96,13 +106,15 @@ class Communicator:
             self._settle({"value": None})
         elif self.size == 1:
             raise failure
-        elif isinstance(failure, ValueError | TypeError | OSError):
-            self._settle({"input": str(failure)}, failure)
+        elif self.rules is None:
+            self._settle(_report(failure), failure)
         else:
-            self._settle({"fault": f"{type(failure).__name__}: {failure}"}, failure)
+            with suppress(PeerError):  # the site must see its own cause, whoever else is left
+                self.gather(_discreet_report(failure, self.names[self.rank]))
+            settled([_report(failure)], failure)
 
     def _settle(self, outcome: dict[str, Any], failure: Exception | None = None) -> list[Any]:
-        return settled(self.gather(outcome), failure)
+        return settled(self.gather(outcome), failure, signed=self.rules is not None)
 
     def _gather_bytes(self, message: bytes, width: int) -> list[bytes]:
         return self._round(width, lambda link: link.gather(message.ljust(width)), alone=[message])
@@ -119,11 +131,27 @@ class Communicator:
         return answer
 
 
-def settled(outcomes: list[dict[str, Any]], failure: Exception | None = None) -> list[Any]:
-    """Every rank's value, unless one reports a failure in place of it. `failure` is this rank's own."""
+def _report(failure: Exception) -> dict[str, str]:
+    if isinstance(failure, _BAD_INPUT):
+        return {"input": str(failure)}
+    return {"fault": f"{type(failure).__name__}: {failure}"}
+
+
+def _discreet_report(failure: Exception, site: str) -> dict[str, str]:
+    cause, rest = public_cause(failure), "Only that site sees the details."
+    if isinstance(failure, _BAD_INPUT):
+        return {"input": f"{site} refused its input{f': {cause}' if cause else ''}. {rest}"}
+    return {"fault": f"{site} failed with {type(failure).__name__}. {rest}"}
+
+
+def settled(outcomes: list[dict[str, Any]], failure: Exception | None = None, *, signed: bool = False) -> list[Any]:
+    """Every rank's value, unless one reports a failure in place of it.
+
+    `failure` is this rank's own. A `signed` report names its sender itself.
+    """
     for kind, exception in (("input", InputError), ("fault", PeerError)):
         if reports := [(rank, each[kind]) for rank, each in enumerate(outcomes) if kind in each]:
             rank, text = reports[0]
             everywhere = [text for _, text in reports] == [text] * len(outcomes)
-            raise exception(text if everywhere else f"rank {rank}: {text}") from failure
+            raise exception(text if everywhere or signed else f"rank {rank}: {text}") from failure
     return [each["value"] for each in outcomes]

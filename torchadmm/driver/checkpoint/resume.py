@@ -18,8 +18,11 @@ from torchadmm.driver.agreement import Call
 from torchadmm.driver.checkpoint.folder import Folder, Saved
 from torchadmm.driver.checkpoint.identity import Fingerprint
 from torchadmm.driver.loop import Run, Solver, State, Turn
+from torchadmm.errors import told_as
 from torchadmm.result import Iteration, Status
 from torchadmm.transport.communicator import Communicator
+
+_of_the_folder = told_as("its checkpoint folder cannot be used, or belongs to another run")
 
 
 class Resumable(Solver[State], Protocol[State]):
@@ -44,7 +47,7 @@ def run_resumably(
     identity = replace(identity, facts=identity.facts | call.options)
     folder = Folder(os.fspath(settings.checkpoint), identity, comm, device)
     name, saved = _choose(folder, comm)
-    comm.agree(folder.prepare)
+    comm.agree(_of_the_folder(folder.prepare))
     run: Run[State]
     if saved is None:
         run = Run(solver.init(None), comm)
@@ -87,7 +90,8 @@ class _Saving(Generic[State]):
     def _save(self, state: State, ended: bool) -> None:
         """Nothing is deleted until every rank has its file, and the save before stays in case this one is damaged."""
         history = self.run.history
-        self.run.comm.agree(lambda: self.folder.write(state, ended, self.solver.consensus(state), history, self.name))
+        write = told_as("it cannot write its checkpoint")(self.folder.write)
+        self.run.comm.agree(lambda: write(state, ended, self.solver.consensus(state), history, self.name))
         # The first two saves displace those of earlier runs, which may have had other ranks.
         self.folder.prune({self.latest, len(history)}, all_ranks=self.count < 2)
         self.latest, self.count = len(history), self.count + 1
@@ -97,6 +101,7 @@ def _choose(folder: Folder, comm: Communicator) -> tuple[str, Saved | None]:
     """A name for this run, and the newest save that all ranks can follow exactly, or else the newest consensus."""
     saves: list[Saved] = []
 
+    @_of_the_folder
     def look() -> dict[str, Any]:
         saves.extend(folder.open())
         return {

@@ -59,7 +59,7 @@ class DelimitedSource(Source):
         self._blocks: list[tuple[int, int, int]] = []  # first row, offset, length
         if dialect is None:
             return
-        self._dialect, self.decimal = dialect, dialect.decimal
+        self._dialect, self.decimal, self.names_recur = dialect, dialect.decimal, dialect.names_recur
         self.as_text = dict.fromkeys(dialect.quoted, "quotes")
         self.notes.update(dialect.notes)
         self._range = self._file.share(part.index, part.count, dialect.body)

@@ -50,6 +50,7 @@ class Dialect:
     names: list[str]  # up to the last column that has one
     positional: bool  # there is no header, and the names count from 1
     heading: list[str]  # the header's cells, by which to know a copy of it; none if a row could look the same
+    names_recur: bool  # as values in their columns
     quoted: list[str]  # the columns that have quotes which nothing calls for
     width: int  # the fields of a usual row, with the empty ones at its end
     body: int  # the offset of the first row
@@ -142,6 +143,7 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
         names=names,
         positional=not has_header,
         heading=heading,
+        names_recur=bool(has_header) and _recur(top, rows),
         quoted=[name for at, name in enumerate(names) if at in marked],
         width=max(layout.width, len(names)),
         body=sum(map(len, lines[:first_line])),
@@ -219,6 +221,11 @@ def _is_header(top: Record, below: list[Record], expected: Expected) -> bool:
     counts_up = len(numbers) >= 3 and numbers == [str(number) for number in range(len(numbers))]  # as pandas writes
     positions = {str(number + 1) for number in range(len(top.cells))}
     return counts_up or any(name in numbers and name not in positions for name in expected.names)
+
+
+def _recur(top: Record, rows: list[Record]) -> bool:
+    others = (row.cells for row in rows if row.cells != top.cells)
+    return any(name and name == cell for cells in others for name, cell in zip(top.cells, cells, strict=False))
 
 
 def _decimal(file: TextFile, rows: list[Record], separator: str, notes: list[str]) -> str | None:

@@ -4,13 +4,13 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy.sparse import csr_matrix
 
 from torchadmm.errors import InputError
+from torchadmm.io.exchange import Facts, exchange, listed_by_all
 from torchadmm.io.notes import listed_paths, skip_notes
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
@@ -21,6 +21,8 @@ from torchadmm.transport.communicator import Communicator
 
 ALWAYS_PLAUSIBLE_WIDTH = 1 << 24  # beyond this, the data must hold at least as many values as features
 
+_UNREADABLE = "a file cannot be read as LIBSVM text"
+_DIGIT_BITS = 9  # three such digits hold any index, and the counts of one make a short message
 _COLON, _NEWLINE, _SPACE = b":\n "
 _GAPS = bytes(range(1, _SPACE + 1)) + b":"
 _NUMBER = re.compile(rb"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
@@ -48,6 +50,10 @@ class _Block:
         lines, labels = np.insert(self.lines, at, rows), np.insert(self.labels, at, np.nan)
         return replace(self, lines=lines, labels=labels, lengths=np.insert(self.lengths, at, 0), blank=strays)
 
+    def last_indices(self) -> np.ndarray:
+        """The highest of each row that has any."""
+        return self.indices[self.lengths.cumsum()[self.lengths > 0] - 1]
+
     def where(self, row: int) -> str:
         return self.file.where(self.offset, int(self.lines[row]))
 
@@ -66,33 +72,32 @@ def read_libsvm(
     if schema is not None and schema.levels:
         raise InputError("the model was fitted on a table with text columns, which LIBSVM files cannot supply.")
 
-    def parse() -> tuple[list[_Block], Any]:
+    def parse() -> tuple[tuple[list[_Block], np.ndarray], Facts]:
         blocks = [block for part in parts for block in _blocks(part, options)]
-        filled = [block.indices for block in blocks if block.indices.size]
-        return blocks, {
-            "lowest": min((int(indices.min()) for indices in filled), default=1),
-            "highest": max((int(indices.max()) for indices in filled), default=0),
-            "values": sum(indices.size for indices in filled),
-            "rows": sum(block.labels.size for block in blocks),
+        ends = np.concatenate([np.empty(0, np.int32), *(block.last_indices() for block in blocks)])
+        if comm.rules is not None:
+            comm.rules.require_rows(sum(block.labels.size for block in blocks), int(ends.max(initial=0)))
+        return (blocks, ends), {
             "labelled": sorted({block.file.path for block in blocks if not np.isnan(block.labels).all()}),
-            "last_offsets": {block.file.path: block.offset for block in blocks if block.lines.size},
+            "last_offsets": list({block.file.path: block.offset for block in blocks if block.lines.size}.items()),
         }
 
-    blocks, told = comm.together(parse)
-    lowest, highest = min(each["lowest"] for each in told), max(each["highest"] for each in told)
-    values, with_labels = sum(each["values"] for each in told), {path for each in told for path in each["labelled"]}
-    if not sum(each["rows"] for each in told):
+    (blocks, ends), told = exchange(comm, parse, _UNREADABLE)
+    sizes = [(block.labels.size, block.indices.size, np.count_nonzero(block.indices)) for block in blocks]
+    count, values, positive = map(int, comm.total(np.sum([(0, 0, 0), *sizes], axis=0)))
+    if not count:
         raise InputError("the data files have no rows.")
-    rows_before = [block.lines.size for block in blocks]
+    lowest, highest = int(positive == values), _highest(ends, comm)  # of the lowest, only whether it is 0 matters
+    rows_before, with_labels = [block.lines.size for block in blocks], set(listed_by_all(told, "labelled"))
     if not labelled:
-        last = {path: at for each in told for path, at in each["last_offsets"].items() if path not in with_labels}
+        last = {path: at for path, at in listed_by_all(told, "last_offsets") if path not in with_labels}
         blocks = [each.with_blank_rows(last[each.file.path]) if each.file.path in last else each for each in blocks]
     labelled = schema is None or (labelled and bool(with_labels))
-    bases = (options.index_base, schema.index_base if schema else None, min(lowest, 1))
+    bases = (options.index_base, schema.index_base if schema else None, lowest)
     base = next(base for base in bases if base is not None)
     width = highest + 1 - base
 
-    def check() -> Any:
+    def check() -> tuple[None, Facts]:
         for block in blocks:
             if labelled and np.isnan(block.labels).any():
                 raise InputError(f"{block.where(int(np.isnan(block.labels).argmax()))}: the line has no label.")
@@ -111,14 +116,14 @@ def read_libsvm(
                     f"Correct it, or renumber the features to stay within {ALWAYS_PLAUSIBLE_WIDTH:,}."
                 )
         blank = [("blank lines", block.file.path, block.blank.size) for block in blocks]
-        return {
+        return None, {
             "skipped": blank + [("query ids (qid)", block.file.path, block.query_ids) for block in blocks],
             "zeros": [each.file.path for each, rows in zip(blocks, rows_before, strict=True) if each.lines.size > rows],
         }
 
-    told = comm.agree(check)
-    notes = skip_notes(skipped for each in told for skipped in each["skipped"])
-    if zeros := sorted({path for each in told for path in each["zeros"]}):
+    _, told = exchange(comm, check, _UNREADABLE)
+    notes = skip_notes(listed_by_all(told, "skipped"))
+    if zeros := sorted(set(listed_by_all(told, "zeros"))):
         notes.append(f"blank lines were read as rows of zeros, as no line has a label, in {listed_paths(zeros)}.")
     if schema is not None:
         notes += _misfit_notes(schema, base, lowest, highest, guessed=options.index_base is None)
@@ -129,6 +134,16 @@ def read_libsvm(
     if X.shape[1] > schema.n_features:
         X = X[:, base - first : base - first + schema.n_features]
     return Dataset(X=X, y=labels if labelled else None, schema=schema, kept=np.ones(labels.size, bool), notes=notes)
+
+
+def _highest(indices: np.ndarray, comm: Communicator) -> int:
+    """Collective. The highest of all ranks' indices, or 0, digit by digit from the pooled counts of each digit."""
+    found = 0
+    for shift in reversed(range(0, MAX_FEATURES.bit_length(), _DIGIT_BITS)):
+        digits = (indices >> shift) - (found << _DIGIT_BITS)
+        counts = comm.total(np.bincount(digits[digits >= 0], minlength=1 << _DIGIT_BITS))
+        found = (found << _DIGIT_BITS) + int(np.flatnonzero(counts).max(initial=0))
+    return found
 
 
 def _misfit_notes(schema: Schema, base: int, lowest: int, highest: int, guessed: bool) -> list[str]:

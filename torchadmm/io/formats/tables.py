@@ -1,29 +1,37 @@
 """From files with named columns to features. Ranks agree on the columns, then their kinds, then levels and means."""
 
 import math
-from collections.abc import Iterable, Sequence
+import shlex
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from torchadmm.errors import InputError, listed
+from torchadmm.errors import InputError, listed, refusal, told_as
+from torchadmm.io.exchange import Facts, exchange, listed_by_all
 from torchadmm.io.formats.arrays import ArraySource
 from torchadmm.io.formats.delimited import DelimitedSource
 from torchadmm.io.formats.dialect import Expected
 from torchadmm.io.formats.parquet import ParquetSource
+from torchadmm.io.listing import partition_keys
 from torchadmm.io.notes import abridged, listed_paths, skip_notes
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import ROLES, Plan, name_key, plan_columns, require_width
+from torchadmm.io.table.columns import ROLES, Plan, find_roles, name_key, plan_columns, require_width
+from torchadmm.io.table.headers import anonymous, checksum, distinct, require_names
 from torchadmm.io.table.positions import renumbered
 from torchadmm.io.table.review import code_notes, review
 from torchadmm.io.table.rows import TableRows
 from torchadmm.io.table.source import Header, Source
-from torchadmm.io.table.spelling import respellings
+from torchadmm.io.table.spelling import meaning, respellings
 from torchadmm.transport.communicator import Communicator
+from torchadmm.transport.disclosure import Disclosure
+
+_UNREADABLE = "a file cannot be read as a table"
 
 
 def read_tables(
@@ -48,19 +56,24 @@ def _read(
     missing_values = schema.missing_values if schema and options.missing_values is None else options.missing_values
     plan = plan_columns(headers, options, schema, labelled)
 
-    def read() -> tuple[TableRows, Any]:
+    rules = comm.rules
+
+    def read() -> tuple[tuple[TableRows, list[list[int]]], Facts]:
         rows = TableRows(sources, plan, missing_values)
-        return rows, {
-            "counts": rows.counts(),
-            "shapes": rows.shapes(),
+        counts = rows.counts()
+        if rules is not None:  # a column with values gives one feature or more
+            rules.require_rows(rows.counted(), plan.sparse_width or sum(map(any, counts[: len(plan.features)])))
+        return (rows, counts), {
+            "shapes": list(dict.fromkeys((*shape, anonymous(path, comm)) for *shape, path in rows.shapes())),
             "notes": [note for source in sources for note in sorted(source.notes)],
             "skipped": [(what, each.part.path, count) for each in sources for what, count in each.skipped.items()],
         }
 
-    rows, told = comm.together(read)
-    notes = [*abridged(_all(told, "notes"), "single files"), *skip_notes(_all(told, "skipped")), *plan.notes]
-    counts = dict(zip(plan.names, np.sum([each["counts"] for each in told], axis=0).tolist(), strict=True))
-    widths, sparse_vectors = _vector_widths(_all(told, "shapes"), schema)
+    (rows, own_counts), told = exchange(comm, read, _UNREADABLE, public=["shapes"])
+    notes = abridged(listed_by_all(told, "notes"), "single files")
+    notes += [*skip_notes(listed_by_all(told, "skipped")), *plan.notes]
+    counts = dict(zip(plan.names, comm.total(own_counts).astype(int).tolist(), strict=True))
+    widths, sparse_vectors = _vector_widths(listed_by_all(told, "shapes"), schema)
     text = _text_columns(plan, counts, schema)
     features = plan.features
     if schema is None and policy != "error":
@@ -70,26 +83,46 @@ def _read(
     fillable = _fillable(features, schema).difference(plan.vectors) if policy == "mean" else set()
     numeric = [name for name in features if name not in text and name not in plan.vectors]
 
-    def survey() -> Any:
-        gaps = rows.screen([*features, *plan.roles.values()], text, fillable, policy)
-        found = {
-            "rows": [int(rows.kept.sum()), rows.kept.size],
-            "gaps": gaps,
-            "levels": {name: rows.levels(name) for name in sorted(text)},
-            "typed": sorted(filter(rows.is_typed, text)),
-        }
-        if schema is None:
-            found["sums"] = {name: rows.weighted_sum(name) for name in numeric}
-            found["signs"] = rows.signs_of_codes([*numeric, *({plan.roles["target"]} - text)])
-        return found
+    def require_rows(rules: Disclosure, levels: Mapping[str, Sized]) -> None:
+        sizes = {name: len(levels[name]) if name in levels else widths.get(name, 1) for name in features}
+        widest = max(sizes, key=sizes.__getitem__, default="")
+        hint = f" Column {widest!r} gives {sizes[widest]:,} of them." if sizes.get(widest, 1) > 1 else ""
+        rules.require_rows(rows.counted(), plan.sparse_width or sum(sizes.values()), hint)
 
-    told = comm.agree(survey)
-    kept, total = np.sum([each["rows"] for each in told], axis=0).tolist()
+    def survey() -> tuple[dict[str, dict[str, int]], Facts]:
+        gaps = rows.screen([*features, *plan.roles.values()], text, fillable, policy)
+        own = {name: rows.levels(name) for name in sorted(text)}
+        if rules is not None:
+            require_rows(rules, own)
+            for name, (present, _) in zip(plan.names, own_counts, strict=True):
+                rules.require_subset(counts[name][0] if present and name not in text else 0, f"column {name!r}")
+        return own, {
+            "gaps": gaps,
+            "levels": {name: list(held) if rules is None else rules.nameable(held) for name, held in own.items()},
+            "typed": sorted(filter(rows.is_typed, text)),
+            "signs": rows.signs_of_codes([*numeric, *({plan.roles["target"]} - text)]) if schema is None else {},
+        }
+
+    own_levels, told = exchange(comm, survey, _UNREADABLE, public=["levels", "typed"])
     levels, merges = _levels(rows, told, plan)
-    notes += merges + _missing_notes(set(_all(told, "gaps")), fillable, kept, total)
+
+    def admit(rules: Disclosure) -> None:
+        for name, own in own_levels.items():
+            _match_withheld(rows, name, list(own), levels[name], name in listed_by_all(told, "typed"), rules)
+        require_rows(rules, levels)
+
+    if rules is not None:
+        comm.agree(partial(admit, rules))
+    sizes = int(rows.kept.sum()), rows.kept.size
+    pooled, *sums = comm.total([sizes, *map(rows.weighted_sum, numeric if schema is None else ())]).tolist()
+    kept, total = map(int, pooled)
+    gaps = set(listed_by_all(told, "gaps"))
+    notes += merges + _missing_notes(gaps, fillable, *((kept, total) if rules is None else sizes))
     if schema is None and kept:
-        columns = [_column(name, levels, widths, told) for name in features]
-        signs = {name: own for name in plan.names if (own := [s for each in told for s in each["signs"].get(name, ())])}
+        means = {name: _mean(*pair) for name, pair in zip(numeric, sums, strict=True)}
+        columns = [_column(name, levels, widths, means) for name in features]
+        by_rank = [each["signs"] for each in told if "signs" in each]
+        signs = {name: own for name in plan.names if (own := [s for each in by_rank for s in each.get(name, ())])}
         notes += review(columns, levels, plan.categorical, kept) + code_notes(signs, plan.roles["target"])
         schema = Schema(
             n_features=plan.sparse_width or sum(column.n_features for column in columns),
@@ -112,7 +145,7 @@ def _read(
             raise InputError(f"{headers[0].path}: column {absent[0]!r} has no values.")
         require_width(headers[0].path, plan.sparse_width or sum(column.n_features for column in columns), schema)
 
-    X, _ = comm.together(lambda: (rows.matrix(columns, sparse_vectors), None))
+    X, _ = exchange(comm, lambda: (rows.matrix(columns, sparse_vectors), {}), _UNREADABLE)
     y, weight, offset = (rows.vector(plan.roles.get(role), text) for role in ROLES)
     pa.default_memory_pool().release_unused()
     return Dataset(X=X, y=y, weight=weight, offset=offset, schema=schema, kept=rows.kept, notes=notes)
@@ -132,35 +165,35 @@ def _open(
             return ParquetSource(part, unitless_text)
         return DelimitedSource(part, options, expected, keep_empty=not labelled)
 
-    def work() -> tuple[list[Source], Any]:
+    def work() -> tuple[list[Source], Facts]:
         sources, empty = [], []
         for each in map(source, parts):
             if each.names or each.header.sparse_width:
                 sources.append(each)
             else:
                 empty.append(each.part.path)
-        headers = [vars(header) for header in _distinct(each.header for each in sources)]
-        return sources, {"headers": headers, "empty": empty, "ends_quoted": sources[0].ends_quoted if sources else None}
+        ends_quoted = sources[0].ends_quoted if sources else None
+        return sources, {"checksum": checksum(sources), "empty": empty, "ends_quoted": ends_quoted}
 
-    sources, told = comm.together(work)
+    sources, told = exchange(comm, work, _UNREADABLE, public=["checksum"])
     if sources:  # only a rank's first part can be a share of a file, whose earlier shares are on the ranks before
         for earlier in told[comm.rank - sources[0].part.index : comm.rank]:
             sources[0].starts_quoted = earlier["ends_quoted"][sources[0].starts_quoted]
-    if not (headers := _distinct(Header(**header) for each in told for header in each["headers"])):
+
+    def describe() -> list[Facts]:
+        own = [replace(header, keys=partition_keys(header.path)) for header in distinct(s.header for s in sources)]
+        if comm.rules is not None:
+            if not own:
+                raise refusal("the data files are empty.", "it has no rows")
+            with told_as("its files lack a column that the options name"):
+                find_roles(own, options, schema)
+            require_names(sources, everywhere=len({each["checksum"] for each in told}) == 1)
+        return [vars(replace(header, path=anonymous(header.path, comm))) for header in own]
+
+    if not (headers := distinct(Header(**header) for each in comm.agree(describe) for header in each)):
         raise InputError("the data files are empty.")
-    empty = list(dict.fromkeys(_all(told, "empty")))
+    empty = list(dict.fromkeys(listed_by_all(told, "empty")))
     return sources, headers, [f"these files have no columns, and were skipped: {listed_paths(empty)}."] * bool(empty)
-
-
-def _all(told: Sequence[Any], fact: str) -> list[Any]:
-    return [item for each in told for item in each[fact]]
-
-
-def _distinct(headers: Iterable[Header]) -> list[Header]:
-    first: dict[str, Header] = {}
-    for header in headers:
-        first.setdefault(repr(replace(header, path="")), header)
-    return list(first.values())
 
 
 def _vector_widths(shapes: Sequence[Any], schema: Schema | None) -> tuple[dict[str, int], set[str]]:
@@ -175,7 +208,7 @@ def _vector_widths(shapes: Sequence[Any], schema: Schema | None) -> tuple[dict[s
 
 def _levels(rows: TableRows, told: Sequence[Any], plan: Plan) -> tuple[dict[str, list[str]], list[str]]:
     """Each text column's levels over all ranks, and the notes. A value gets one spelling, the model's if any."""
-    levels, typed, notes = {}, set(_all(told, "typed")), []
+    levels, typed, notes = {}, set(listed_by_all(told, "typed")), []
     for name in told[0]["levels"]:
         found = sorted(set().union(*(each["levels"][name] for each in told)))
         if spellings := respellings(found, plan.levels.get(name, ()), name in typed):
@@ -184,6 +217,16 @@ def _levels(rows: TableRows, told: Sequence[Any], plan: Plan) -> tuple[dict[str,
             notes.append(f"column {name!r} has values that were matched by meaning, as {spelt!r} is {level!r}.")
         levels[name] = found
     return levels, abridged(notes, "spellings")
+
+
+def _match_withheld(
+    rows: TableRows, name: str, own: list[str], named: list[str], typed: bool, rules: Disclosure
+) -> None:
+    """Spell this site's levels as they were named, and refuse one that no site has named."""
+    spelt = {meaning(level, typed): level for level in named}
+    rows.respell(name, spellings := {level: spelt.get(meaning(level, typed), level) for level in set(own) - set(named)})
+    hint = f" Merge such values, drop their rows, or pass --ignore {shlex.quote(name)}."
+    rules.require_named([spellings.get(level, level) for level in own], named, f"column {name!r}", hint)
 
 
 def _text_columns(plan: Plan, counts: dict[str, list[int]], schema: Schema | None) -> set[str]:
@@ -204,13 +247,16 @@ def _fillable(features: Sequence[str], schema: Schema | None) -> set[str]:
     return {column.name for column in schema.columns if column.levels is not None or column.mean is not None}
 
 
-def _column(name: str, levels: dict[str, list[str]], widths: dict[str, int], told: Sequence[Any]) -> Column:
+def _column(name: str, levels: dict[str, list[str]], widths: dict[str, int], means: dict[str, float]) -> Column:
     if name in levels:
         return Column(name, tuple(levels[name]))
     if name in widths:
         return Column(name, width=widths[name])
-    total, weight = map(sum, zip(*(each["sums"][name] for each in told), strict=True))
-    return Column(name, mean=total / weight if weight and math.isfinite(total) else 0.0)
+    return Column(name, mean=means[name])
+
+
+def _mean(total: float, weight: float) -> float:
+    return total / weight if weight and math.isfinite(total) else 0.0
 
 
 def _missing_notes(gaps: set[str], fillable: set[str], kept: int, total: int) -> list[str]:

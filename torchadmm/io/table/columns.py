@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from torchadmm.errors import InputError, listed, suggestion
-from torchadmm.io.listing import partition_keys
 from torchadmm.io.notes import abridged, listed_paths
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
@@ -56,13 +55,13 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     first, notes = headers[0], []
     if other := next((header for header in headers if header.sparse_width != first.sparse_width), None):
         raise InputError(f"{first.path} and {other.path} must both hold sparse matrices of one width, or neither.")
-    roles = _roles(headers, options, schema)
+    roles = find_roles(headers, options, schema)
     if schema is not None and schema.offset is not None and "offset" not in roles:
         notes.append(f"the data has no column {schema.offset!r}, so the offset is taken as zero.")
     if schema is not None and schema.weight is not None and "weight" not in roles and labelled:
         notes.append(f"the data has no column {schema.weight!r}, so all rows have the same weight.")
     everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare])
-    keys = [key for header in headers for key in partition_keys(header.path)]
+    keys = [key for header in headers for key in header.keys]
     only_keys = align(options.ignore, keys).keys() - align(options.ignore, everywhere.names).keys()
     ignored = [_find(name, everywhere, "--ignore") for name in options.ignore if name not in only_keys]
     categorical = {_find(name, everywhere, "--categorical") for name in options.categorical}
@@ -158,7 +157,7 @@ def _units(headers: Sequence[Header], names: list[str], schema: Schema | None) -
     return units, notes
 
 
-def _roles(headers: Sequence[Header], options: ReadOptions, schema: Schema | None) -> dict[str, str]:
+def find_roles(headers: Sequence[Header], options: ReadOptions, schema: Schema | None) -> dict[str, str]:
     """A role that the user names must be in every file. One that the model or custom names is used if it is."""
     roles: dict[str, str] = {}
     for role in ROLES:
@@ -193,5 +192,5 @@ def _find(name: str, header: Header, flag: str) -> str:
 
 
 def _key_hint(names: Sequence[str], header: Header) -> str:
-    keys = list(align(names, partition_keys(header.path)))
+    keys = list(align(names, header.keys))
     return f" Partition keys in folder names are not read: write {listed(keys)} into the files." if keys else ""

@@ -1,6 +1,7 @@
 """One rank's rows of a table: checked, cleared of missing values, and encoded as a matrix."""
 
 import shlex
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from itertools import groupby, pairwise
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix, hstack, issparse, vstack
 
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, refusal
 from torchadmm.io.schema import MISSING_LEVEL, Column
 from torchadmm.io.table.cells import Cells, require_few_levels
 from torchadmm.io.table.columns import Plan, align
@@ -55,6 +56,11 @@ class TableRows:
         counts = {name: [cells.counts for cells in pieces] for name, pieces in self._cells.items()}
         counts |= {name: [(int((~each.gaps).sum()), 0) for each in pieces] for name, pieces in self._vectors.items()}
         return [[sum(each[kind] for each in counts[name]) for kind in (0, 1)] for name in self._plan.names]
+
+    def counted(self) -> int:
+        """How many of the rows that are kept have a weight above zero."""
+        name = self._plan.roles.get("weight")
+        return int(np.count_nonzero(self.kept if name is None else self._numbers(name) > 0))
 
     def shapes(self) -> list[tuple[str, int, bool, str]]:
         """For each piece of a vector column that has a value: its name, width, whether it is sparse, and file."""
@@ -109,9 +115,14 @@ class TableRows:
         for cells in self._cells[name]:
             cells.respell(spellings)
 
-    def levels(self, name: str) -> list[str]:
+    def levels(self, name: str) -> dict[str, int]:
+        """A column's levels in order, and how many rows with a weight above zero hold each."""
         levels, codes = self._levels(name)
-        return sorted(set(levels[np.bincount(codes, minlength=levels.size) > 0]))
+        held, counts = np.bincount(codes, minlength=levels.size), Counter[str]()
+        counted = held if self._weights is None else np.bincount(codes[self._weights > 0], minlength=levels.size)
+        for level, rows in zip(levels[held > 0], counted[held > 0].tolist(), strict=True):
+            counts[level] += rows
+        return dict(sorted(counts.items()))
 
     def weighted_sum(self, name: str) -> tuple[float, float]:
         """The weighted sum of a column's numbers, and the sum of their weights."""
@@ -226,14 +237,16 @@ class TableRows:
                     fault += f" If it marks a missing value, pass --missing-values {shlex.quote(cell)}."
                     fault += " Otherwise correct it, or delete the line if it is not a row."
                     fault += f" {ways_out(name)}" if name in self._plan.features else ""
-                raise InputError(f"{source.where(row)}, column {name!r}: {cell!r} {fault}")
+                cause = f"column {name!r} has a cell that is not a usable number"
+                raise refusal(f"{source.where(row)}, column {name!r}: {cell!r} {fault}", cause)
 
 
 def _missing(name: str, place: str, cell: str) -> InputError:
-    return InputError(
+    return refusal(
         f"{place}, column {name!r}: the value is missing{f' ({cell!r})' if cell else ''}. "
         "--missing drop leaves such rows out, --missing mean fills gaps in features, and --ignore leaves out a column."
-        + (" If it is a real value, list the words that do mean missing in --missing-values." if cell == "NA" else "")
+        + (" If it is a real value, list the words that do mean missing in --missing-values." if cell == "NA" else ""),
+        f"column {name!r} has a missing value",
     )
 
 

@@ -27,6 +27,7 @@ class Header:
     units: dict[str, str] = field(default_factory=dict)
     labels: list[str] = field(default_factory=list)  # names that it declares to be a data frame's row labels
     sparse_width: int | None = None  # set if the features are a sparse matrix, not columns
+    keys: list[str] = field(default_factory=list, repr=False)  # the partition keys in its path
 
 
 class Source(ABC):
@@ -40,6 +41,7 @@ class Source(ABC):
         self.span = range(0)  # this part's rows in the file, in a format that can count them
         self.rows = 0  # known after `read`
         self.decimal: str | None = "."
+        self.names_recur = False  # as values in their columns, so that the header may be a row
         self.notes: set[str] = set()
         self.skipped: Counter[str] = Counter()  # lines that are not rows, by what they are
         self.empty_rows: list[int] = []  # rows with nothing in them, where those are kept

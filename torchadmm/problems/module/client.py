@@ -50,7 +50,7 @@ class Client:
             sizes = self._checked_sizes()
         self.deadline = math.inf  # at which a gradient or a Hessian product raises OutOfTime
         self._reading, self._quickest = time.monotonic() - began, math.inf  # seconds, for a pass and for one loss
-        self.rows, self._epoch = sum(sizes), len(sizes)
+        self.rows, self._epoch, self._sizes = sum(sizes), len(sizes), sizes
         self.pooled_rows = self.rows  # until the ranks have met
         self._step, self._batch, self._stream = -1, (), self._endless()
 
@@ -62,6 +62,10 @@ class Client:
     def seconds(self) -> float:
         """About what `value` takes."""
         return self._reading + self._epoch * self._quickest if self.rows else 0.0
+
+    def fewest_rows(self, steps: int) -> int:
+        """That so many minibatches can hold."""
+        return sum(sorted(self._sizes)[:steps])
 
     def check(self) -> None:
         """Try the first batch, so that a loss that cannot work fails before the run."""

@@ -13,10 +13,10 @@ from torchadmm.driver.agreement import Call, agree
 from torchadmm.driver.checkpoint import describe, run_resumably
 from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings, checked_tol
-from torchadmm.errors import InputError, require_count
+from torchadmm.errors import InputError, require_count, told_as
 from torchadmm.forcing import FixedSteps, Residual
 from torchadmm.linalg.precision import full_precision
-from torchadmm.penalties.base import Penalty
+from torchadmm.penalties.base import Penalty, Zero
 from torchadmm.problems.module.client import Client, LossFunction
 from torchadmm.problems.module.data import Batch, Room, sources
 from torchadmm.problems.module.network import Network
@@ -27,12 +27,15 @@ from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.optimizer import Factory, TorchOptimizer
 from torchadmm.solvers.admm.parts import Pacing
+from torchadmm.solvers.admm.pooled import Pooled
 from torchadmm.solvers.admm.smooth_consensus import RESIDUAL_TOLS
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT
+from torchadmm.transport.disclosure import require_everyone
 from torchadmm.transport.rendezvous import Distributed, connect
 
 _LOCAL_STEPS, _BATCH_SIZE = 20, 64  # enough work to repay a round, and too little for the clients to drift far apart
 _ROUNDS, _MAX_ITER = 100, 1000  # minibatch noise keeps a run from reaching tol, so there the limit is the run's length
+_BAD_DATA = "its data, or the loss on it, cannot be used"
 
 
 @documented
@@ -75,11 +78,14 @@ def fit_module(
         settings = Settings(rounds, time_limit, checkpoint, checkpoint_every, callback)
         network = Network(module)
         _check_options(loss_fn, steps, rows, seed)
-        batches = sources(data, rows, shuffle=stochastic)
+        with told_as(_BAD_DATA):
+            batches = sources(data, rows, shuffle=stochastic)
         penalties, described = parameter_penalty(penalty, network)
         accuracy = checked_tol(tol, network.dtype, RESIDUAL_TOLS)
         forcing = Residual() if steps is None else FixedSteps(steps=int(steps))
         pacing = Pacing(forcing=forcing, participation=participation, deadline=deadline)
+        if comm.rules is not None:
+            require_everyone(participation)
         tuning = Tuning(rho=rho, relaxation=relaxation)
         problem: ModuleProblem
         if optimizer is None:
@@ -109,20 +115,27 @@ def fit_module(
     call.options.update(told[0])  # these may differ between ranks, but not between the runs of a checkpoint
     network.broadcast(comm)
 
-    def read() -> tuple[list[Client], int]:
-        """This rank's clients. The coordinator needs as many on each rank, so empty ones make up the number."""
+    @told_as(_BAD_DATA)
+    def read() -> list[float]:
+        """Make this rank's clients. The coordinator needs as many on each rank, so empty ones make up the number."""
         clients, room = [], Room(network.device, network.working_dtype)
         for number, source in enumerate(batches + [()] * (max(counts) - len(batches)), sum(counts[: comm.rank])):
             clients.append(Client(network, loss_fn, source, (int(seed), number), room, hold=not stochastic))
             clients[-1].check()
-        return clients, sum(client.rows for client in clients)
+        problem.functions, own_rows = clients, sum(client.rows for client in clients)
+        if comm.rules is not None:
+            comm.rules.require_rows(own_rows, network.x.numel())
+            if stochastic:
+                fewest = sum(client.fewest_rows(steps or 1) for client in clients)
+                comm.rules.require_subset(fewest, "the minibatches of one iteration")
+        return [own_rows]
 
     with full_precision(network.device):
-        problem.functions, rows_by_rank = comm.together(read)
-        if not any(rows_by_rank):
+        (pooled_rows,), _ = Pooled([], Zero(), comm).sum(read, 1)
+        if not pooled_rows:
             raise InputError("the data has no rows on any client.")
         for client in problem.functions:
-            client.pooled_rows = sum(rows_by_rank)
+            client.pooled_rows = int(pooled_rows)
         problem.settings = call.settings
         try:
             run = run_resumably(problem, call, comm)
