@@ -29,6 +29,19 @@ def moved(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     ]
 
 
+def transferred(tensors: Sequence[Tensor], devices: Sequence[torch.device]) -> list[Tensor]:
+    """Each tensor on its device, in one transfer for each pair of devices."""
+    arrived = list(tensors)
+    routes: dict[tuple[torch.device, torch.device], list[int]] = {}
+    for k, (tensor, device) in enumerate(zip(tensors, devices, strict=True)):
+        if tensor.device != device:
+            routes.setdefault((tensor.device, device), []).append(k)
+    for (_, device), picks in routes.items():
+        for k, tensor in zip(picks, moved([tensors[k] for k in picks], device), strict=True):
+            arrived[k] = tensor
+    return arrived
+
+
 def floats(*scalars: Tensor | float) -> list[float]:
     """The numbers, of which those on a device are read together."""
     if not any(isinstance(scalar, Tensor) and not scalar.is_cpu for scalar in scalars):

@@ -21,6 +21,7 @@ class Transport(Protocol):
     link: object  # the same object for every call over these ranks, under which a process keeps its measurements
     names: Sequence[str]  # of the ranks, for a message: "rank 1", or "site 'zurich'"
     rules: Disclosure | None  # those of this site in a federation; None among ranks that trust each other
+    extra_rounds: int  # so far, of the rare collectives that took more than one
 
     def sum(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         """Each vector's sum over the ranks, with the same bits on all."""

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchadmm.devices import HOST, moved
+from torchadmm.devices import HOST, moved, transferred
 from torchadmm.errors import InputError, PeerError
 from torchadmm.transport.disclosure import Disclosure
 
@@ -39,6 +39,7 @@ class GroupTransport:
         self.link: object = group
         self.names: Sequence[str] = [f"rank {rank}" for rank in range(self.size)]
         self.rules: Disclosure | None = None
+        self.extra_rounds = 0
         self._group, self._wire, self._timeout, self._abort = group, wire, timeout, abort
         if wire != HOST and self.size > 1:  # NCCL connects during the first collective of each kind, for seconds
             self._slots(torch.zeros(8, dtype=torch.uint8, device=wire))
@@ -101,7 +102,7 @@ class GroupTransport:
         return _brought_home(sums, terms)
 
     def _on_wire(self, vectors: Sequence[Tensor]) -> Sequence[Tensor]:
-        return _transferred(vectors, [self._wire] * len(vectors))
+        return transferred(vectors, [self._wire] * len(vectors))
 
     def _exchange(self, parts: Tensor, sent: list[int], received: list[int]) -> Tensor:
         """Each rank sends a part of its own to each other."""
@@ -166,17 +167,4 @@ class GroupTransport:
 
 
 def _brought_home(sums: Sequence[Tensor], terms: Sequence[Tensor]) -> list[Tensor]:
-    return _transferred(sums, [term.device for term in terms])
-
-
-def _transferred(tensors: Sequence[Tensor], devices: Sequence[torch.device]) -> list[Tensor]:
-    """Each tensor on its device, in one transfer for each pair of devices."""
-    arrived = list(tensors)
-    routes: dict[tuple[torch.device, torch.device], list[int]] = {}
-    for k, (tensor, device) in enumerate(zip(tensors, devices, strict=True)):
-        if tensor.device != device:
-            routes.setdefault((tensor.device, device), []).append(k)
-    for (_, device), picks in routes.items():
-        for k, tensor in zip(picks, moved([tensors[k] for k in picks], device), strict=True):
-            arrived[k] = tensor
-    return arrived
+    return transferred(sums, [term.device for term in terms])

@@ -1,7 +1,9 @@
 """From a call's `distributed`, `device` and `timeout` to its communicator."""
 
 import os
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import torch
@@ -10,11 +12,17 @@ import torch.distributed as dist
 from torchadmm.devices import HOST
 from torchadmm.errors import InputError, require_number
 from torchadmm.transport import default_group
+from torchadmm.transport.base import Transport
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
+from torchadmm.transport.federation.log import Log
+from torchadmm.transport.federation.site import Federation, rules_of
 from torchadmm.transport.process_group import GroupTransport
 from torchadmm.transport.seats import resolve_device, seat, suit_nccl
 
-Distributed: TypeAlias = bool | dist.ProcessGroup
+if TYPE_CHECKING:
+    from torchadmm.transport.federation.seat import Seat
+
+Distributed: TypeAlias = bool | dist.ProcessGroup | Federation
 
 _LONGEST_TIMEOUT = 2_000_000  # in milliseconds, it fits the 32 bits of a socket's wait
 
@@ -30,12 +38,21 @@ def is_group(distributed: object) -> bool:
     return isinstance(distributed, dist.ProcessGroup)
 
 
+@contextmanager
+def connected(
+    *, distributed: Distributed = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
+) -> Iterator[Communicator]:
+    """As `connect`, for the length of a call. If an exception ends it, a site tells the others by hanging up."""
+    with _seat(distributed).held() if isinstance(distributed, Federation) else nullcontext():
+        yield connect(distributed=distributed, device=device, timeout=timeout)
+
+
 def connect(
     *, distributed: Distributed = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
 ) -> Communicator:
-    """A fresh communicator: over the caller's process group, over one started from torchrun's environment, or alone."""
+    """A fresh communicator: over the caller's process group or one started from torchrun, through a hub, or alone."""
     _check_membership(distributed)
-    starts = bool(distributed) and not is_group(distributed) and not dist.is_initialized()
+    starts = bool(distributed) and not isinstance(distributed, dist.ProcessGroup | Federation) and not dist.is_initialized()
     patience, resolved, place, failure = DEFAULT_TIMEOUT, HOST, None, None
     try:
         require_number("timeout", timeout, above=0, at_most=_LONGEST_TIMEOUT)
@@ -49,8 +66,9 @@ def connect(
         return Communicator(resolved)
     if starts:
         default_group.start(resolved, patience, {"value": place} if failure is None else {"input": str(failure)})
-    group: Any = distributed if is_group(distributed) else dist.group.WORLD
-    comm = Communicator(resolved, _transport(group, resolved, patience))
+    link: Any = distributed if isinstance(distributed, dist.ProcessGroup | Federation) else dist.group.WORLD
+    transport = _through_hub(link, patience) if isinstance(link, Federation) else _transport(link, resolved, patience)
+    comm = Communicator(resolved, transport)
     if failure is not None:  # the other ranks are about to agree on their input, so tell them
         comm.raise_together(failure)
     return comm
@@ -58,7 +76,7 @@ def connect(
 
 def _check_membership(distributed: object) -> None:
     """A rank that fails this has no group to tell."""
-    if is_group(distributed) or distributed is None:
+    if isinstance(distributed, dist.ProcessGroup | Federation | None):
         return
     if isinstance(distributed, LeftBehind):
         raise InputError("a process group cannot be pickled: set `distributed` again before fitting this estimator.")
@@ -66,7 +84,19 @@ def _check_membership(distributed: object) -> None:
     if whole and distributed == dist.GroupMember.NON_GROUP_MEMBER:
         raise InputError("this rank is not a member of the process group in `distributed`: only its members may call.")
     if not whole or distributed not in (0, 1):
-        raise InputError(f"distributed must be True or False, or a ProcessGroup; got {distributed!r}.")
+        raise InputError(f"distributed must be True or False, or a ProcessGroup or a Federation; got {distributed!r}.")
+
+
+def _seat(site: Federation) -> "Seat":
+    from torchadmm.transport.federation.seat import seat_of  # only a federation needs grpcio and cryptography
+
+    return seat_of(os.fspath(site.roster), os.fspath(site.key))
+
+
+def _through_hub(site: Federation, timeout: float) -> Transport:
+    from torchadmm.transport.federation.transport import HubTransport
+
+    return HubTransport(_seat(site), timeout, rules_of(site), Log(site.log and os.fspath(site.log) or None))
 
 
 def _transport(group: dist.ProcessGroup, device: torch.device, timeout: float) -> GroupTransport:

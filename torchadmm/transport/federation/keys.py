@@ -1,0 +1,123 @@
+"""The secrets of one run: masks for sums (Bonawitz et al., 2017), and sealed messages between the sites.
+
+Each site offers a fresh X25519 key, signed by its identity. All the offers together name the run, and HKDF binds every
+key to that name. Each site also draws a seed, which reaches the others inside its first sealed message. A site seals
+under its own seed, and the first site's seed gives the mask that hides a sum from the hub.
+
+A key meets each round's number once, as its nonce. The caller counts the rounds.
+"""
+
+import secrets
+from collections.abc import Callable, Sequence
+from hashlib import sha256
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from torchadmm.errors import PeerError
+from torchadmm.transport.federation.identity import Identity
+from torchadmm.transport.federation.roster import Roster
+
+_KEY, _TAG = 32, 16  # bytes
+
+
+class Keys:
+    def __init__(self, roster: Roster, identity: Identity, rank: int, relay: Callable[[bytes], list[bytes]]) -> None:
+        """Collective, in one round."""
+        self._rank, self._names = rank, [site.name for site in roster.sites]
+        private = X25519PrivateKey.generate()
+        public = private.public_key().public_bytes_raw()
+        offers = relay(public + identity.sign(_claim(roster, rank, public)))
+        publics = [offer[:_KEY] for offer in offers]
+        for k, (site, offer) in enumerate(zip(roster.sites, offers, strict=True)):
+            if not site.verify(offer[_KEY:], _claim(roster, k, publics[k])) or (k == rank and publics[k] != public):
+                raise self._forged(k, "key")
+        self._run = sha256(b"".join(_claim(roster, k, each) for k, each in enumerate(publics))).digest()
+        shared = {k: self._exchange(private, k, each) for k, each in enumerate(publics) if k != rank}
+        self._masks = {k: self._derive(secret, b"mask") for k, secret in shared.items()}
+        self._envelopes = {k: AESGCM(self._derive(secret, b"envelope")) for k, secret in shared.items()}
+        self._seed = secrets.token_bytes(_KEY)
+        self._seals = [AESGCM(self._derive(self._seed, b"seal"))] * len(publics)  # the others' come with their seeds
+        self._veil = b""
+
+    @property
+    def introduced(self) -> bool:
+        """Whether the seeds have gone round, as they must before a sum."""
+        return bool(self._veil)
+
+    def seal(self, message: bytes, turn: int) -> bytes:
+        nonce = _nonce(self._rank, turn)
+        envelopes = () if self.introduced else self._envelopes.values()
+        seeds = b"".join(envelope.encrypt(nonce, self._seed, self._run) for envelope in envelopes)
+        return seeds + self._seals[self._rank].encrypt(nonce, message, self._run)
+
+    def open(self, sealed: Sequence[bytes], turn: int) -> list[bytes]:
+        """Every site's message."""
+        if not self.introduced:
+            seeds = [self._seed_of(k, each, turn) for k, each in enumerate(sealed)]
+            self._seals = [AESGCM(self._derive(seed, b"seal")) for seed in seeds]
+            self._veil = self._derive(seeds[0], b"veil")
+            sealed = [each[len(self._envelopes) * (_KEY + _TAG) :] for each in sealed]
+        return [self._opened(seal, k, sealed[k], turn) for k, seal in enumerate(self._seals)]
+
+    def mask(self, digits: np.ndarray, turn: int) -> None:
+        """In place. Of each pair of sites one adds what the other takes away, so the hub's total keeps the veil alone."""
+        stream = _Stream(digits.shape, turn)
+        for k, key in self._masks.items():
+            (np.add if k > self._rank else np.subtract)(digits, stream.under(key), out=digits)
+        if self._rank == 0:
+            digits += stream.under(self._veil)
+
+    def unveil(self, digits: np.ndarray, turn: int) -> None:
+        digits -= _Stream(digits.shape, turn).under(self._veil)
+
+    def _seed_of(self, sender: int, sealed: bytes, turn: int) -> bytes:
+        if sender == self._rank:
+            return self._seed
+        start = (self._rank - (sender < self._rank)) * (_KEY + _TAG)  # a sender has no envelope for itself
+        return self._opened(self._envelopes[sender], sender, sealed[start : start + _KEY + _TAG], turn)
+
+    def _opened(self, cipher: AESGCM, sender: int, sealed: bytes, turn: int) -> bytes:
+        try:
+            return cipher.decrypt(_nonce(sender, turn), sealed, self._run)
+        except InvalidTag:
+            raise self._forged(sender, "message") from None
+
+    def _exchange(self, private: X25519PrivateKey, peer: int, public: bytes) -> bytes:
+        try:
+            return private.exchange(X25519PublicKey.from_public_bytes(public))
+        except ValueError:  # a point of small order, which would make the secret public
+            raise PeerError(f"site {self._names[peer]!r} signed a key that cannot be used.") from None
+
+    def _derive(self, secret: bytes, purpose: bytes) -> bytes:
+        return HKDF(SHA256(), _KEY, salt=self._run, info=purpose).derive(secret)
+
+    def _forged(self, sender: int, what: str) -> PeerError:
+        return PeerError(f"the hub passed on a {what} that site {self._names[sender]!r} did not send in this round.")
+
+
+class _Stream:
+    """Uniform digits from AES in counter mode. Each call overwrites those of the last."""
+
+    def __init__(self, shape: tuple[int, ...], turn: int) -> None:
+        count = int(np.prod(shape))
+        self._start = modes.CTR(turn.to_bytes(8, "big") + bytes(8))
+        self._zeros, self._buffer = bytes(4 * count), bytearray(4 * count + 15)  # the library wants a block to spare
+        self._digits = np.frombuffer(self._buffer, "<u4", count).reshape(shape)
+
+    def under(self, key: bytes) -> np.ndarray:
+        Cipher(algorithms.AES(key), self._start).encryptor().update_into(self._zeros, self._buffer)
+        return self._digits
+
+
+def _claim(roster: Roster, rank: int, public: bytes) -> bytes:
+    return b"torchadmm run key 1\0" + roster.digest + rank.to_bytes(4, "big") + public
+
+
+def _nonce(sender: int, turn: int) -> bytes:
+    return sender.to_bytes(4, "big") + turn.to_bytes(8, "big")

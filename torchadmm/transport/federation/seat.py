@@ -1,0 +1,102 @@
+"""A process's place at a hub. It keeps one session for all its fits with that roster and key."""
+
+import atexit
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from threading import RLock
+from typing import TypeVar
+
+from torchadmm.errors import InputError, PeerError
+from torchadmm.transport.federation.identity import Identity
+from torchadmm.transport.federation.log import Log
+from torchadmm.transport.federation.roster import Roster
+from torchadmm.transport.federation.session import Session
+
+Answer = TypeVar("Answer")
+
+
+class Seat:
+    def __init__(self, roster: Roster, identity: Identity) -> None:
+        self.roster, self._identity = roster, identity
+        self._session: Session | None = None
+        self._lock, self._calls = RLock(), 0  # a command holds the seat, and so does its fit
+        self._idle = False  # the session has carried nothing since an earlier call ended
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """For the length of a call. Any exception hangs up, which tells the others at once, and leaves none astray."""
+        if not self._lock.acquire(blocking=False):  # a queue would order the fits differently at each site
+            raise InputError("another thread is fitting with this key and roster: a site makes one fit at a time.")
+        self._calls += 1
+        try:
+            yield
+        except BaseException:
+            self.hang_up()
+            raise
+        finally:
+            self._calls -= 1
+            self._idle |= not self._calls
+            self._lock.release()
+
+    def session(self, timeout: float, log: Log) -> Session:
+        """The one that is open, or else a new one. Between the parts of one call, a dead line stays dead."""
+        if self._session is not None and self._calls <= 1 and not self._session.line.alive:
+            self.hang_up()
+        if self._session is None:
+            self._session, self._idle = Session(self.roster, self._identity, timeout, log), False
+        return self._session
+
+    def carry(self, collective: Callable[[Session], Answer], timeout: float, log: Log) -> Answer:
+        """A site that left between two calls may be dialling again, and the news of it may still be on its way.
+
+        So if the first collective of a call finds the line dead, it is made again in a new session.
+        """
+        idle, self._idle, deadline = self._idle, False, time.monotonic() + timeout
+        try:
+            return self._attempt(collective, timeout)
+        except PeerError:
+            if not idle or (left := deadline - time.monotonic()) <= 0:
+                raise
+        self.session(left, log)
+        return self._attempt(collective, timeout)
+
+    def hang_up(self) -> None:
+        session, self._session, self._idle = self._session, None, False
+        if session is not None:
+            session.line.close()
+
+    def _attempt(self, collective: Callable[[Session], Answer], timeout: float) -> Answer:
+        if self._session is None:
+            raise PeerError("this site has left the run, after an earlier failure.")
+        try:
+            self._session.line.timeout = timeout
+            return collective(self._session)
+        except BaseException:
+            self.hang_up()
+            raise
+
+
+_seats: dict[tuple[bytes, bytes], Seat] = {}
+_inherited: list[Seat] = []  # a child must neither use its parent's lines nor close them
+
+
+def seat_of(roster_path: str, key_path: str) -> Seat:
+    roster, identity = Roster.read(roster_path), Identity.read(key_path)
+    return _seats.setdefault((roster.digest, identity.public), Seat(roster, identity))
+
+
+@atexit.register
+def hang_up_all() -> None:
+    for seat in list(_seats.values()):
+        seat.hang_up()
+
+
+def _forget() -> None:
+    _inherited.extend(_seats.values())
+    _seats.clear()
+
+
+with suppress(AttributeError):  # Windows does not fork
+    os.register_at_fork(after_in_child=_forget)
