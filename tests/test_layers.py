@@ -6,7 +6,7 @@ from pathlib import Path
 import torchadmm
 
 LAYERS = [
-    {"clock", "devices", "errors", "descriptions", "result", "storage", "forcing"},
+    {"clock", "devices", "errors", "descriptions", "result", "storage", "text", "toml", "forcing"},
     {"transport", "linalg", "rates"},
     {"metrics"},
     {"terms", "penalties"},

@@ -87,6 +87,22 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
         _sync_folder(target.parent)
 
 
+def create(path: FilePath, content: bytes, *, mode: int) -> None:
+    """Write a new file, and its folder if need be. It has these permissions from the start, and replaces nothing."""
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists already, and is left as it is.")
+    with _explained(path):
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            try:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            except BaseException:
+                os.unlink(path)
+                raise
+
+
 def require_writable(path: FilePath) -> None:
     """Refuse now what `replacing` would refuse after a long fit."""
     with _explained(path):
