@@ -16,8 +16,15 @@ examples:
   torchrun --nproc-per-node 2 -m torchadmm fit sales/ --target price --cv 5 --plot fit.png
   torchadmm score model.safetensors a9a.t
   torchadmm check --workers 2
+  torchadmm hub roster.toml --key hub.key
 
 exit codes: 0 done, 1 failed, 2 bad input, 3 not converged (the model is still written)"""
+
+_PATHS = {  # the operands that are one path each
+    "model": "a model file",
+    "name": "the name of a site or a hub, after any folder; NAME.key and NAME.pem are written",
+    "roster": "a TOML file of the hub's address, its certificate and those of the sites",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,13 +38,14 @@ class _Parser(argparse.ArgumentParser):
 def parse(words: list[str]) -> tuple[str, Given]:
     """The command, and the options that were set. `words` is among them, for a launcher to pass on."""
     name = _command(words[:1])
-    options = COMMANDS[name].options
+    options, operands = COMMANDS[name].options, COMMANDS[name].operands
     found, unknown = _flags(name).parse_known_intermixed_args(_attach_negatives(words[1:]))
     if unknown:
         stray = unknown[0].partition("=")[0]
         nearest = suggestion(flag(stray.lstrip("-")), map(flag, options))
         raise InputError(f"torchadmm {name} does not take {stray}.{nearest or f' See torchadmm {name} --help.'}")
-    parsers = {"model": values.path, "data": values.paths} | {key: option.parse for key, option in options.items()}
+    parsers: dict[str, values.Parse] = {key: values.path if key in _PATHS else values.paths for key in operands}
+    parsers |= {key: option.parse for key, option in options.items()}
     given: Given = {}
     for key, value in vars(found).items():
         if value is not None and value != []:
@@ -46,7 +54,7 @@ def parse(words: list[str]) -> tuple[str, Given]:
     if "config" in given:
         keys = {key: parse for key, parse in parsers.items() if key not in ("config", "model")}
         given = _overruled(read_config(given["config"], keys), given)
-    if "data" in COMMANDS[name].operands and not given.get("data"):
+    if "data" in operands and not given.get("data"):
         raise InputError(f"no data file was given. See torchadmm {name} --help.")
     return name, given | {"words": words}
 
@@ -58,7 +66,7 @@ def _overruled(configured: Given, flags: Given) -> Given:
 
 
 def _command(first: list[str]) -> str:
-    summaries = "\n".join(f"  {name:9}{command.summary}" for name, command in COMMANDS.items())
+    summaries = "\n".join(f"  {name:10}{command.summary}" for name, command in COMMANDS.items())
     parser = _Parser(
         prog="torchadmm",
         usage="torchadmm COMMAND [--help] ...",
@@ -81,8 +89,9 @@ def _flags(name: str) -> _Parser:
         usage=" ".join(filter(None, ["torchadmm", name, operands, "[options]"])),
         description=f"{command.summary[0].upper()}{command.summary[1:]}.",
     )
-    if "model" in command.operands:
-        parser.add_argument("model", metavar="MODEL", help="a model file")
+    for key in command.operands:
+        if key in _PATHS:
+            parser.add_argument(key, metavar=key.upper(), help=_PATHS[key])
     if "data" in command.operands:
         kinds = "LIBSVM, CSV, TSV, Parquet or NumPy files, folders or globs; {rank} stands for a rank's number"
         parser.add_argument("data", metavar="DATA", nargs="*", default=[], help=kinds)

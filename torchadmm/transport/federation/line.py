@@ -1,6 +1,7 @@
 """A site's line to the hub."""
 
 import os
+import re
 import threading
 import time
 import weakref
@@ -9,7 +10,7 @@ from queue import Empty, SimpleQueue
 
 from torchadmm.errors import InputError, PeerError
 from torchadmm.transport.federation import extra, wire
-from torchadmm.transport.federation.identity import TLS_NAME, Identity
+from torchadmm.transport.federation.identity import TLS_NAME, Identity, Member
 from torchadmm.transport.federation.roster import Roster
 from torchadmm.transport.federation.wire import Header, Kind, Malformed
 
@@ -17,7 +18,9 @@ with extra.required():
     import grpc
 
 _REDIAL = 0.05, 1.0  # the least and most seconds between attempts; in between, a tenth of the wait so far
+_REBUFFS = 3  # in a row, to conclude that a key is refused; the first may precede the hub's start, and one its end
 _VERDICT = 1.0  # seconds for the hub's word on who is late to arrive, before the hub itself is held to be late
+_PREAMBLE = re.compile(r"^failed to connect to all addresses; last error: \w+: (ipv[46]:\S+ )?")  # of gRPC's reasons
 
 
 class Line:
@@ -52,26 +55,50 @@ class Line:
         self._stream.close()
 
     def _dial(self, identity: Identity, greeting: bytes) -> bytes:
-        start, obstacle = time.monotonic(), f"{self._hub} did not answer"
+        start, obstacle, rebuffs = time.monotonic(), f"{self._hub} could not be reached (it did not answer)", 0
         deadline = start + self.timeout
         while time.monotonic() < deadline:
-            self._stream = _Stream(self._roster, identity)
+            self._stream, admitted = _Stream(self._roster, identity, trusted=self._roster.hub), False
             try:
                 self._stream.send(wire.frames(Kind.HELLO, self._roster.digest + greeting))
                 while (reply := self._stream.receive(deadline))[0] is Kind.WAITING:
-                    obstacle = wire.shown(reply[1])
+                    obstacle, admitted = wire.shown(reply[1]), True
                 return self._expect(Kind.HELLO, *reply)
-            except _Lost as lost:
+            except BaseException as error:
                 self.close()
-                obstacle = f"{self._hub} could not be reached ({lost})"
-            except Empty:
-                self.close()
-            except BaseException:
-                self.close()
-                raise
+                if isinstance(error, Empty):
+                    break
+                if not isinstance(error, _Lost):
+                    raise
+                obstacle = f"{self._hub} could not be reached ({error})"
+                if error.is_mistrust:
+                    raise InputError(
+                        f"{self._hub} does not have the certificate of the roster's hub, {self._roster.hub.name!r}. "
+                        "Check the address and that file, and that no firewall decrypts the connection."
+                    ) from None
+            rebuffs = rebuffs + 1 if not admitted and self._speaks_tls(identity, deadline) else 0
+            if rebuffs == _REBUFFS:
+                raise InputError(
+                    f"{self._hub} refused the key {identity.path}: this certificate of "
+                    f"{self._roster.named(self.rank)} is not on the hub's roster."
+                )
             now = time.monotonic()
             time.sleep(max(0, min(max(_REDIAL[0], (now - start) / 10), _REDIAL[1], deadline - now)))
         raise PeerError(f"no run began within {self.timeout:g} s: {obstacle}.")
+
+    def _speaks_tls(self, identity: Identity, deadline: float) -> bool:
+        """Whether a server is there. A hub hangs up on a strange key without a word, as a tunnel to no hub does.
+
+        Only a server shows a certificate, and gRPC says so if it was told to trust another, such as this site's own.
+        """
+        probe = _Stream(self._roster, identity, trusted=self._roster.sites[self.rank])
+        try:
+            probe.receive(deadline)
+        except (_Lost, Empty) as error:
+            return isinstance(error, _Lost) and error.is_mistrust
+        finally:
+            probe.close()
+        return False
 
     def _round(self, kind: Kind, payload: bytes, width: int = 0) -> bytes:
         patience = max(self.timeout - _VERDICT, 0.9 * self.timeout)
@@ -110,13 +137,18 @@ class Line:
 class _Lost(Exception):
     """The connection failed, or was never made."""
 
+    @property
+    def is_mistrust(self) -> bool:
+        """Whether the other end showed a certificate that is not the trusted one."""
+        return "CERTIFICATE_VERIFY_FAILED" in str(self)
+
 
 class _Stream:
     """One call to the hub. A thread reads it, so that a wait can time out, and its end is known between rounds."""
 
-    def __init__(self, roster: Roster, identity: Identity) -> None:
+    def __init__(self, roster: Roster, identity: Identity, *, trusted: Member) -> None:
         site = roster.sites[roster.rank_of(identity)]
-        credentials = grpc.ssl_channel_credentials(roster.hub.certificate, identity.private_pem(), site.certificate)
+        credentials = grpc.ssl_channel_credentials(trusted.certificate, identity.private_pem(), site.certificate)
         options = [
             *wire.OPTIONS,
             ("grpc.ssl_target_name_override", TLS_NAME),
@@ -161,7 +193,7 @@ def _read(call: Iterator[bytes], inbox: SimpleQueue[tuple[Kind, bytes] | Excepti
                 break
             inbox.put(last)
     except grpc.RpcError as error:
-        last = _Lost(wire.shown((error.details() or "").encode()))
+        last = _Lost(wire.shown(_PREAMBLE.sub("", error.details() or "").encode()))
     except EOFError:
         last = _Lost("the hub hung up")
     except Malformed as error:

@@ -28,8 +28,8 @@ OPTIONS = (
     ("grpc.compression_enabled_algorithms_bitset", 1),  # none: masked words do not shrink, and no frame may grow
     ("grpc.http2.lookahead_bytes", 1 << 23),  # a window that is open from the start costs no round trips to grow
     ("grpc.keepalive_time_ms", 30_000),  # firewalls forget a connection that is idle for a minute or more
-    ("grpc.keepalive_timeout_ms", 2**31 - 1),  # the sites' own timeouts say when a peer has been silent too long
-    ("grpc.http2.ping_timeout_ms", 2**31 - 1),
+    ("grpc.keepalive_timeout_ms", 600_000),  # long, as it is for the sites' timeouts to say who is late
+    ("grpc.http2.ping_timeout_ms", 600_000),
     ("grpc.http2.max_pings_without_data", 0),  # no limit: a site may compute for hours
     ("grpc.http2.min_ping_interval_without_data_ms", 10_000),
 )
