@@ -18,10 +18,10 @@ from torchadmm.io.formats.dialect import Expected
 from torchadmm.io.formats.parquet import ParquetSource
 from torchadmm.io.listing import partition_keys
 from torchadmm.io.notes import abridged, listed_paths, skip_notes
-from torchadmm.io.options import ReadOptions
+from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.table.columns import ROLES, Plan, find_roles, name_key, plan_columns, require_width
+from torchadmm.io.table.columns import Plan, find_roles, name_key, plan_columns, require_width
 from torchadmm.io.table.headers import anonymous, checksum, distinct, require_names
 from torchadmm.io.table.positions import renumbered
 from torchadmm.io.table.review import code_notes, review
@@ -82,6 +82,7 @@ def _read(
             notes.append(f"these columns have no values and were left out: {listed(empty)}.")
     fillable = _fillable(features, schema).difference(plan.vectors) if policy == "mean" else set()
     numeric = [name for name in features if name not in text and name not in plan.vectors]
+    labels = text | {plan.roles["strata"]} if "strata" in plan.roles else text  # a stratum's name is not sent
 
     def require_rows(rules: Disclosure, levels: Mapping[str, Sized]) -> None:
         sizes = {name: len(levels[name]) if name in levels else widths.get(name, 1) for name in features}
@@ -90,12 +91,13 @@ def _read(
         rules.require_rows(rows.counted(), plan.sparse_width or sum(sizes.values()), hint)
 
     def survey() -> tuple[dict[str, dict[str, int]], Facts]:
-        gaps = rows.screen([*features, *plan.roles.values()], text, fillable, policy)
+        gaps = rows.screen([*features, *plan.roles.values()], labels, fillable, policy)
         own = {name: rows.levels(name) for name in sorted(text)}
         if rules is not None:
             require_rows(rules, own)
-            for name, (present, _) in zip(plan.names, own_counts, strict=True):
-                rules.require_subset(counts[name][0] if present and name not in text else 0, f"column {name!r}")
+            for name, own_count in zip(plan.features, own_counts, strict=False):
+                if any(own_count) and name not in text:  # its sum is over the values that all sites have
+                    rules.require_subset(counts[name][0], f"the sum of column {name!r}")
         return own, {
             "gaps": gaps,
             "levels": {name: list(held) if rules is None else rules.nameable(held) for name, held in own.items()},
@@ -146,9 +148,9 @@ def _read(
         require_width(headers[0].path, plan.sparse_width or sum(column.n_features for column in columns), schema)
 
     X, _ = exchange(comm, lambda: (rows.matrix(columns, sparse_vectors), {}), _UNREADABLE)
-    y, weight, offset = (rows.vector(plan.roles.get(role), text) for role in ROLES)
+    y, *others = (rows.vector(plan.roles.get(role), labels) for role in ROLES)
     pa.default_memory_pool().release_unused()
-    return Dataset(X=X, y=y, weight=weight, offset=offset, schema=schema, kept=rows.kept, notes=notes)
+    return Dataset(X=X, y=y, **dict(zip(ROLES[1:], others, strict=True)), schema=schema, kept=rows.kept, notes=notes)
 
 
 def _open(
