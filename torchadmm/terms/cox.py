@@ -61,9 +61,8 @@ class Cox(Loss):
         mixing = risks.earlier / whole + sets.sums(sets.count * sets.present / risks.at_risk.square())
         share, between = risks.own / sets.spread(risks.tie), risks.rest * risks.tie * mixing
         expected = sets.restored(share * sets.spread(within) / sets.weights)[None]
-        return RiskCurvature(
-            expected, sets=sets, share=share, kept=risks.rest / whole, within=within, between=between, unit=sets.weights
-        )
+        squares = {"share": share, "kept": risks.rest / whole, "within": within, "between": between}
+        return RiskCurvature(expected, sets=sets, risks=risks, unit=sets.weights, **squares)
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         """The negative entropy of dealing the events out so that each row receives w·(dual + event).
@@ -91,17 +90,28 @@ class Cox(Loss):
     def mean_curvature(self, mean: Tensor) -> float:
         return float(mean)
 
-    def residuals(self, scores: Tensor, columns: Tensor) -> Tensor:
-        """Each row's score residual: the derivative of the gradient in its weight. `columns` is features × rows."""
-        sets, risks, x = self.sets, _Risks.at(self.sets, scores), self.sets.ordered(columns)
-        own = sets.sums(risks.own * x)
-        rest = risks.decay * preceding(running(risks.decay, own))
-        means = (sets.spread(rest) + sets.present * sets.spread(own)) / risks.at_risk
-        hazards = means * (sets.count / risks.at_risk)
-        centres = _earlier(risks.decay, sets.sums(hazards)) + sets.sums(hazards * sets.present)
-        expected = (x * sets.spread(risks.exposure) - sets.spread(centres)) * (risks.own / sets.weights)
-        observed = x - sets.spread(sets.sums(means) / sets.sums(torch.ones_like(sets.count)))
-        return sets.restored(expected - observed * sets.event)
+    def inward(self, targets: Tensor) -> Tensor:
+        """Slopes that sum to zero in each stratum, and whose `margins` are all 1."""
+        sets = self.sets
+        earliest = (1 - following(sets.linked)) * sets.totals(sets.weights) / sets.sums(sets.weights)
+        return sets.restored(1 - sets.spread(earliest))[None]
+
+    def margins(self, slope: Tensor, targets: Tensor) -> Tensor:
+        """A censored row's slope; and at an event, the mean slope of the rows at risk, unless it is the earliest.
+
+        Along a direction in which the loss never rises, no row at risk gains on an event. Its product with the slopes
+        is then a sum of these margins, each times such a lead.
+        """
+        sets, slope = self.sets, self.sets.ordered(slope)
+        means = sets.totals(sets.weights * slope) / sets.totals(sets.weights) * following(sets.linked)
+        return sets.restored(torch.where(sets.event > 0, sets.spread(means), slope))
+
+    def unseparated(self, slope: Tensor, targets: Tensor) -> Tensor:
+        """A lone event outscores all others at risk if they receive less than half of the least weight."""
+        sets = self.sets
+        passed = sets.spread(preceding(sets.totals(sets.weights * sets.ordered(slope))))
+        least = sets.weights.min() if len(sets.weights) else 0.0
+        return sets.restored(sets.event * (sets.tied + (passed >= least / 2))) > 0
 
 
 class _Risks(NamedTuple):
@@ -141,6 +151,7 @@ class RiskCurvature(Curvature):
     """
 
     sets: RiskSets
+    risks: _Risks
     share: Tensor  # each row's, of its tie's risk
     kept: Tensor  # R ÷ (R + D)
     within: Tensor
@@ -166,6 +177,18 @@ class RiskCurvature(Curvature):
     def take(self, samples: Tensor | slice) -> "RiskCurvature":
         assert samples == slice(0, self.sets.size)
         return self
+
+    def residuals(self, columns: Tensor) -> Tensor:
+        """Each row's score residual: the derivative of the gradient in its weight. `columns` is features × rows."""
+        sets, risks, x = self.sets, self.risks, self.sets.ordered(columns)
+        own = sets.sums(risks.own * x)
+        rest = risks.decay * preceding(running(risks.decay, own))
+        means = (sets.spread(rest) + sets.present * sets.spread(own)) / risks.at_risk
+        hazards = means * (sets.count / risks.at_risk)
+        centres = _earlier(risks.decay, sets.sums(hazards)) + sets.sums(hazards * sets.present)
+        expected = (x * sets.spread(risks.exposure) - sets.spread(centres)) * (risks.own / sets.weights)
+        observed = x - sets.spread(sets.sums(means) / sets.sums(torch.ones_like(sets.count)))
+        return sets.restored(expected - observed * sets.event)
 
     def part(self, ties: slice) -> "RiskCurvature":
         """Some consecutive ties, for `root`."""

@@ -71,6 +71,14 @@ class Loss(ABC):
         """The side from which a slope tends to zero, where it never gets there; and elsewhere 0."""
         return torch.zeros_like(targets)
 
+    def margins(self, slope: Tensor, targets: Tensor) -> Tensor:
+        """Linear in the slopes: what tends to zero wherever the loss falls for ever. Elsewhere it is 0."""
+        return slope * (self.inward(targets) != 0)
+
+    def unseparated(self, slope: Tensor, targets: Tensor) -> Tensor:
+        """Where the loss may not keep falling as all scores grow in proportion."""
+        return (self.inward(targets) == 0) | (slope.abs() >= 0.5)
+
     def on(self, rows: slice) -> "Loss":
         """The loss of some of the rows, which matters to one that has a parameter for each."""
         return self

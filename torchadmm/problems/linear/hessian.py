@@ -143,6 +143,12 @@ class RiskHessian(ShardHessian):
     def root(self) -> Tensor:
         return torch.cat([self.design.mean.new_zeros((0, len(self.at))), *self._roots()]).to(self.at.device)
 
+    def residuals(self) -> Tensor:
+        """The score residuals, as coordinates × rows, where the rows are."""
+        units = self.layout.scatter(self.design.mean.new_ones(len(self.at)).diag())[:, 0]
+        batches = units.split(max(1, _BATCH_SCORES // 8 // max(1, self.rows.sets.size)))  # it holds several at once
+        return torch.cat([self.rows.residuals(self.design.apply(batch)) for batch in batches])
+
     def _roots(self) -> Iterator[Tensor]:
         """LX, a few whole ties at a time."""
         design, edges, size = self.design, self.rows.sets.edges, len(self.design.mean) + 1
