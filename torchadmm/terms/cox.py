@@ -68,7 +68,7 @@ class Cox(Loss):
         """The negative entropy of dealing the events out so that each row receives w·(dual + event).
 
         Weight flows from early ties to late ones, and the duals fix how much each tie keeps and passes on. Only how
-        Efron's logarithms share that is open. Any shares give an upper bound, and these are the best to within rounding.
+        Efron's logarithms share that is open. Any shares give an upper bound, and these are as good as the best.
         """
         sets, slope = self.sets, self.sets.ordered(dual[0])
         received = sets.weights * (slope + sets.event)
@@ -128,11 +128,12 @@ class _Risks(NamedTuple):
 
     @classmethod
     def at(cls, sets: RiskSets, scores: Tensor) -> "_Risks":
-        log = sets.ordered(scores[0]) + sets.weights.log()
+        log = sets.ordered(scores[0]) + (log_weights := sets.weights.log())
         height = 2 * log.abs().max() + 1 if len(log) else 0.0  # it lifts each stratum above those before
         top = log[sets.lasts((log + height * sets.stratum).cummax(0).indices)]
         log = log - sets.spread(top)
-        own, decay = log.clamp(min=_FAINTEST).exp(), (preceding(top) - top).mul_(sets.linked).exp_().mul_(sets.linked)
+        own = log.maximum(log_weights.clamp_(max=0) + _FAINTEST).exp()
+        decay = (preceding(top) - top).mul_(sets.linked).exp_().mul_(sets.linked)
         tie = sets.sums(own)
         rest = decay * preceding(running(decay, tie))
         at_risk = sets.spread(rest) + sets.present * sets.spread(tie)

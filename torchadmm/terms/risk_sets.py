@@ -22,6 +22,12 @@ class FollowUp(NamedTuple):
     def take(self, rows: slice | np.ndarray) -> "FollowUp":
         return FollowUp(self.time[rows], self.event[rows], self.stratum[rows])
 
+    def at_risk(self, weights: np.ndarray) -> np.ndarray:
+        """The rows that have weight, and last until an event of their stratum."""
+        counted, first = weights > 0, np.full(self.stratum.max(initial=0) + 1, np.inf)
+        np.minimum.at(first, self.stratum[counted & self.event], self.time[counted & self.event])
+        return np.flatnonzero(counted & (self.time >= first[self.stratum]))
+
     def order(self) -> np.ndarray:
         """By stratum, and from the latest time back. At one time, the censored rows come before the events."""
         return np.lexsort((self.event, -self.time, self.stratum))
@@ -44,7 +50,7 @@ class FollowUp(NamedTuple):
 
 @dataclass(frozen=True)
 class RiskSets:
-    """The rows that have weight and are at risk at some event, in `FollowUp.order`, and their ties.
+    """The rows that are ever at risk, in `FollowUp.order`, and their ties.
 
     At the events of a tie, that tie and those before it in its stratum are at risk.
     """
@@ -66,9 +72,7 @@ class RiskSets:
 
     @classmethod
     def of(cls, seen: FollowUp, weights: np.ndarray, device: torch.device) -> "RiskSets":
-        counted, first = weights > 0, np.full(seen.stratum.max(initial=0) + 1, np.inf)
-        np.minimum.at(first, seen.stratum[counted & seen.event], seen.time[counted & seen.event])
-        order = np.flatnonzero(counted & (seen.time >= first[seen.stratum]))
+        order = seen.at_risk(weights)
         order = order[seen.take(order).order()]
         seen, own = seen.take(order), weights[order]
         new_stratum, new_tie = seen.starts()

@@ -1,6 +1,6 @@
 """A rank's rows, standardised by the pooled statistics. Nothing here depends on the penalty."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -13,6 +13,7 @@ from torchadmm.linalg.matrix import Matrix
 from torchadmm.problems.linear.cost import Costs
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.problems.linear.statistics import Standardised, column_sums, moments, standardise
+from torchadmm.problems.linear.strata import by_strata, varying
 from torchadmm.problems.planning.planner import Planner
 from torchadmm.terms.cox import Cox
 from torchadmm.terms.losses import Hinged, Huber, Loss
@@ -21,6 +22,7 @@ from torchadmm.transport.communicator import Communicator
 _FLOAT32 = 1e-7
 _ULPS = 4e-16  # two units in the last place: the error of a column that was computed from a few others
 _COLLINEAR = 10.0  # mean ÷ deviation; uncentred columns beyond it are too alike for float32 to tell apart
+_MOST_HIDDEN = 1e9  # times what a Hessian sees of a column; beyond it, all others would seem to be rounding too
 _RANGE = 1e9  # of the columns' deviations, within which squares and small slopes stay normal numbers in float32
 
 
@@ -78,27 +80,28 @@ class Data:
 
         columns = [DenseMatrix(targets.T[cut]) for cut in cuts]
         home = algebra_device(comm.device, len(targets) * (rows.matrix.shape[1] + 1))
-        y_sums, x_sums, shares, zeros, mean_offset = moved(
+        y_sums, x_sums, shares, zeros, mean_offset, *varies = moved(
             [
                 column_sums(columns, weights),
                 column_sums(matrices, weights),
                 torch.stack([w.sum() for w in weights]),
                 torch.stack([len(w) - w.count_nonzero() for w in weights]),
                 all_weights.new_zeros(()) if offset is None else offset @ all_weights,
+                *([varying(rows.matrix, loss.seen, all_weights)] if isinstance(loss, Cox) else []),
             ],
             home,
         )
         weight, kinds = sum(shares.tolist()), [rows.matrix.sparse, count > 0 and rows.matrix.dtype == torch.float64]
         sizes = shares.new_tensor([float(mean_offset), count, rows.matrix.entries, *kinds, comm.device != HOST])
         rates = planner.report(comm, rows.matrix.entries, rows.matrix.shape[1], len(targets))
-        y_sums, x_sums, sizes, rates = comm.sum(
-            moments(columns, y_sums, weight), moments(matrices, x_sums, weight), sizes, rates
+        y_sums, x_sums, sizes, rates, *varies = comm.sum(
+            moments(columns, y_sums, weight), moments(matrices, x_sums, weight), sizes, rates, *varies
         )
         offset_sum, all_rows, entries, sparse, double, on_device = sizes.tolist()
         if on_device < comm.size:  # a host and a device would not add in the same order
-            y_sums, x_sums = moved([y_sums, x_sums], HOST)
+            y_sums, x_sums, *varies = moved([y_sums, x_sums, *varies], HOST)
         y = standardise("y", columns, weights, y_sums, centre, comm)
-        x = standardise("X", matrices, weights, x_sums, centre, comm)
+        x = standardise("X", matrices, weights, x_sums, centre, comm, *varies)
         plan, today = planner.settle(comm, rates)
 
         shift, unit = 0.0, 1.0
@@ -114,7 +117,7 @@ class Data:
         ):
             own = targets[:, cut], w / y.weight, None if offset is None else offset[cut]
             parts.append(Shard(design, loss, *own, share / y.weight, w == 0 if zero else None))
-        parts = _by_strata(parts[0], loss, shards) if isinstance(loss, Cox) else parts
+        parts = by_strata(parts[0], loss, shards) if isinstance(loss, Cox) else parts
         costs = Costs(
             rows=int(all_rows),
             features=len(x.mean),
@@ -161,10 +164,16 @@ class Data:
         """How many of these coordinates are not intercepts."""
         return int(((coordinates + 1) % self.shape[1]).count_nonzero())
 
-    def resolution(self, coordinates: Tensor) -> Tensor:
-        """How much of each standardised column is rounding: that of products with so many, and that of its values."""
+    def resolution(self, coordinates: Tensor, hessian: Tensor | None = None) -> Tensor:
+        """How much of each standardised column is rounding: that of products with so many, and that of its values.
+
+        Given their Hessian, it is a share of the part that this sees, which in a Cox model lies within the risk sets.
+        """
         off_centre = (self.mean / self.deviation).abs_().nan_to_num_(0.0, 0.0)
-        return _ULPS * (4 * len(coordinates) ** 0.5 + self.spread(off_centre)[coordinates])
+        shares = _ULPS * (4 * len(coordinates) ** 0.5 + self.spread(off_centre)[coordinates])
+        if hessian is None or self.loss.separable:
+            return shares
+        return shares * (self.curvature / hessian.diagonal()).sqrt().clamp_(1.0, _MOST_HIDDEN)
 
     def to_solver(self, model: Tensor) -> Tensor:
         """From the user's [coefficients, intercept], one row for each output."""
@@ -179,18 +188,6 @@ class Data:
         if len(intercept) > 1:  # adding a constant to every class changes nothing
             intercept = intercept - intercept.mean()
         return torch.cat([coefficients, intercept[:, None]], dim=1)
-
-
-def _by_strata(whole: Shard, loss: Cox, count: int) -> list[Shard]:
-    """So many shards of whole strata. Their columns are centred, and have no column of ones."""
-    design, weights, shards = replace(whole.design, constant=0.0, whole=True), whole.weights.cpu().numpy(), []
-    device = whole.weights.device
-    for rows in loss.seen.dealt(count):
-        picks, own = rows if isinstance(rows, slice) else torch.from_numpy(rows).to(device), weights[rows]
-        part = design if len(own) == len(weights) else design.rows(picks)
-        vectors = whole.targets[:, picks], whole.weights[picks]
-        shards.append(Shard(part, loss.weighted(own, device, rows), *vectors, None, float(own.sum())))
-    return shards
 
 
 def _noise(x: Standardised, costs: Costs) -> float:

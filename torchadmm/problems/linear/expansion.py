@@ -111,7 +111,7 @@ class Expansion:
         """
         matrix, gradient, slope_size, _ = known or self.assembled()
         stiffness = max(slope_size, _LEAST_SLOPE * float(matrix.diagonal().max())) / reach or 1.0
-        resolution = self.data.resolution(self.layout.coordinates)
+        resolution = self.data.resolution(self.layout.coordinates, matrix)
         return Rooted.of(matrix, self.multiply, resolution, stiffness, self.comm.first), gradient
 
 

@@ -48,9 +48,18 @@ def moments(matrices: Sequence[Matrix], sums: Tensor, weight: float) -> Tensor:
 
 
 def standardise(
-    name: str, matrices: Sequence[Matrix], weights: Sequence[Tensor], sums: Tensor, centre: bool, comm: Communicator
+    name: str,
+    matrices: Sequence[Matrix],
+    weights: Sequence[Tensor],
+    sums: Tensor,
+    centre: bool,
+    comm: Communicator,
+    matters: Tensor | None = None,
 ) -> Standardised:
-    """`sums` is `moments`, summed over the ranks. Without `centre`, the means and the last column are zero."""
+    """`sums` is `moments`, summed over the ranks. Without `centre`, the means and the last column are zero.
+
+    A column that has a zero in `matters` counts as constant.
+    """
     weight, rows_device = sums[0, -1], matrices[0].device
     if not weight > 0:
         raise InputError("there is nothing to fit: no rank has a row with a weight above zero.")
@@ -59,6 +68,8 @@ def standardise(
     if unit is not None:
         matrices = [matrix.scaled((1 / unit).to(rows_device)) for matrix in matrices]
         mean, square = comm.sum(column_sums(matrices, weights).to(sums.device))[0] / weight
+    if matters is not None:
+        mean, square = mean * (matters > 0), square * (matters > 0)
     off_centre = (mean * (square - mean * mean).rsqrt()).abs_().nan_to_num_(0.0, 0.0)
     mean = mean if centre else torch.zeros_like(mean)
     variance = square - mean * mean
