@@ -164,6 +164,15 @@ def test_a_monotone_likelihood_is_separated(column, options, start):
         assert model.fit(np.c_[X[:, :2], MONOTONE[column]], TIME, **GIVEN).result_.status == "separated"
 
 
+@pytest.mark.parametrize("weight", [1e-6, 1e-9, 1e-12])
+@pytest.mark.parametrize("shards", [1, 3])
+def test_a_light_row_that_alone_makes_it_monotone_is_found(weight, shards):
+    lone = np.arange(len(X)) == np.where(EVENT, -np.inf, TIME).argmax()
+    with pytest.warns(ta.ConvergenceWarning):
+        model = CoxRegressor(alpha=0, shards=shards).fit(np.c_[X, lone], TIME, np.where(lone, weight, 1), **GIVEN)
+    assert model.result_.status == "separated"
+
+
 def test_one_row_out_of_order_gives_an_optimum():
     time = np.arange(30.0)
     column, given = -time[:, None], {"event": time >= 0, "strata": 0 * time}

@@ -34,6 +34,7 @@ class Cox(Loss):
 
     seen: FollowUp
     risk_sets: RiskSets | None = None  # once it is `weighted`
+    typical: float = 1.0  # weight of a row. Margins are in this unit, as heavy rows' rounding would hide a light row's
 
     attained = False
     separable = False
@@ -41,7 +42,7 @@ class Cox(Loss):
     def weighted(self, weights: np.ndarray, device: torch.device, rows: slice | np.ndarray = slice(None)) -> "Cox":
         """The loss of some rows, which have these weights."""
         seen = self.seen.take(rows)
-        return Cox(seen, RiskSets.of(seen, weights, device))
+        return Cox(seen, RiskSets.of(seen, weights, device), self.typical)
 
     @property
     def sets(self) -> RiskSets:
@@ -50,7 +51,7 @@ class Cox(Loss):
 
     def evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         sets, risks = self.sets, _Risks.at(self.sets, scores)
-        logarithms = sets.sums(risks.at_risk.log()) / sets.sums(torch.ones_like(sets.count))
+        logarithms = sets.sums(risks.at_risk.log()) / sets.sizes
         values = sets.spread(logarithms) - risks.log + (sets.weights / sets.count.clamp(min=_TINY)).log()
         slope = risks.own * sets.spread(risks.exposure) / sets.weights - sets.event
         return sets.restored(values * sets.event), sets.restored(slope)[None]
@@ -62,7 +63,7 @@ class Cox(Loss):
         share, between = risks.own / sets.spread(risks.tie), risks.rest * risks.tie * mixing
         expected = sets.restored(share * sets.spread(within) / sets.weights)[None]
         squares = {"share": share, "kept": risks.rest / whole, "within": within, "between": between}
-        return RiskCurvature(expected, sets=sets, risks=risks, unit=sets.weights, **squares)
+        return RiskCurvature(expected, sets=sets, risks=risks, unit=sets.weights, typical=self.typical, **squares)
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         """The negative entropy of dealing the events out so that each row receives w·(dual + event).
@@ -93,8 +94,8 @@ class Cox(Loss):
     def inward(self, targets: Tensor) -> Tensor:
         """Slopes that sum to zero in each stratum, and whose `margins` are all 1."""
         sets = self.sets
-        earliest = (1 - following(sets.linked)) * sets.totals(sets.weights) / sets.sums(sets.weights)
-        return sets.restored(1 - sets.spread(earliest))[None]
+        earliest = (1 - following(sets.linked)) * running(sets.linked, sets.sizes) / sets.sizes
+        return sets.restored((1 - sets.spread(earliest)) * self.typical / sets.weights)[None]
 
     def margins(self, slope: Tensor, targets: Tensor) -> Tensor:
         """A censored row's slope; and at an event, the mean slope of the rows at risk, unless it is the earliest.
@@ -102,8 +103,8 @@ class Cox(Loss):
         Along a direction in which the loss never rises, no row at risk gains on an event. Its product with the slopes
         is then a sum of these margins, each times such a lead.
         """
-        sets, slope = self.sets, self.sets.ordered(slope)
-        means = sets.totals(sets.weights * slope) / sets.totals(sets.weights) * following(sets.linked)
+        sets, slope = self.sets, self.sets.ordered(slope) * (self.sets.weights / self.typical)
+        means = sets.totals(slope) / running(sets.linked, sets.sizes) * following(sets.linked)
         return sets.restored(torch.where(sets.event > 0, sets.spread(means), slope))
 
     def unseparated(self, slope: Tensor, targets: Tensor) -> Tensor:
@@ -157,6 +158,7 @@ class RiskCurvature(Curvature):
     kept: Tensor  # R ÷ (R + D)
     within: Tensor
     between: Tensor
+    typical: float
     unit: Tensor | float  # the rows' weights, until it is `weighted`
 
     def apply(self, scores: Tensor) -> Tensor:
@@ -171,9 +173,10 @@ class RiskCurvature(Curvature):
         return replace(self, diagonal=self.diagonal * weights, unit=1.0)
 
     def raised(self, floor: float) -> "RiskCurvature":
-        more = floor * self.sets.sums(self.sets.weights)
+        more = floor * self.typical * self.sets.sizes
+        diagonal = self.diagonal + self.sets.restored(floor * self.typical / self.sets.weights)
         within, between = self.within + more, self.between + more * self.sets.linked
-        return replace(self, diagonal=self.diagonal + floor, within=within, between=between)
+        return replace(self, diagonal=diagonal, within=within, between=between)
 
     def take(self, samples: Tensor | slice) -> "RiskCurvature":
         assert samples == slice(0, self.sets.size)
@@ -188,7 +191,7 @@ class RiskCurvature(Curvature):
         hazards = means * (sets.count / risks.at_risk)
         centres = _earlier(risks.decay, sets.sums(hazards)) + sets.sums(hazards * sets.present)
         expected = (x * sets.spread(risks.exposure) - sets.spread(centres)) * (risks.own / sets.weights)
-        observed = x - sets.spread(sets.sums(means) / sets.sums(torch.ones_like(sets.count)))
+        observed = x - sets.spread(sets.sums(means) / sets.sizes)
         return sets.restored(expected - observed * sets.event)
 
     def part(self, ties: slice) -> "RiskCurvature":

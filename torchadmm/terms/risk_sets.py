@@ -68,6 +68,7 @@ class RiskSets:
     present: Tensor  # Efron's share of the tie that is still at risk: 1, 1 − 1/d, …, 1/d for d events
     # For each tie.
     last: Tensor  # its last row
+    sizes: Tensor
     linked: Tensor  # 1 if it is in the stratum of the tie before, else 0
 
     @classmethod
@@ -80,7 +81,7 @@ class RiskSets:
         sizes = np.diff(edges)[tie]
         count, present = np.bincount(tie, own)[tie] * seen.event / sizes, (edges[tie + 1] - np.arange(len(tie))) / sizes
         numbers = (a.astype(float) for a in (~new_tie, new_stratum.cumsum() - 1, own, seen.event, count, present))
-        arrays = order, tie, *numbers, edges[1:] - 1, 1.0 - new_stratum[new_tie]
+        arrays = order, tie, *numbers, edges[1:] - 1, np.diff(edges).astype(float), 1.0 - new_stratum[new_tie]
         return cls(len(weights), edges, *moved(list(map(torch.from_numpy, arrays)), device))
 
     @property
@@ -93,7 +94,7 @@ class RiskSets:
         rows = slice(int(edges[0]), int(edges[-1]))
         same = (a[rows] for a in (self.tied, self.stratum, self.weights, self.event, self.count, self.present))
         indices, last = (self.order[rows], self.tie[rows] - ties.start), self.last[ties] - rows.start
-        return RiskSets(self.size, edges - rows.start, *(*indices, *same, last, self.linked[ties]))
+        return RiskSets(self.size, edges - rows.start, *(*indices, *same, last, self.sizes[ties], self.linked[ties]))
 
     def ordered(self, values: Tensor) -> Tensor:
         """From a value for each of all rows, along the last dimension."""

@@ -1,6 +1,6 @@
 """A rank's rows, standardised by the pooled statistics. Nothing here depends on the penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -117,7 +117,8 @@ class Data:
         ):
             own = targets[:, cut], w / y.weight, None if offset is None else offset[cut]
             parts.append(Shard(design, loss, *own, share / y.weight, w == 0 if zero else None))
-        parts = by_strata(parts[0], loss, shards) if isinstance(loss, Cox) else parts
+        if isinstance(loss, Cox):
+            parts = by_strata(parts[0], replace(loss, typical=1 / all_rows), shards)
         costs = Costs(
             rows=int(all_rows),
             features=len(x.mean),
