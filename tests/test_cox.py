@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import torch
 from scipy.optimize import minimize
 from sklearn.base import clone
+from sklearn.utils.estimator_checks import check_estimator
 from statsmodels.datasets import heart
 from statsmodels.duration.hazard_regression import PHReg
 
@@ -232,6 +233,13 @@ def test_it_survives_a_file_a_pickle_and_a_clone(tmp_path):
         assert twin.score(X, TIME, **GIVEN) == model.score(X, TIME, **GIVEN) > 0.7
         assert repr(twin.summary()) == repr(model.summary())
     assert np.isnan(model.score(X, TIME, event=0 * EVENT))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learn_conventions():
+    names = ["fit_score_takes_y", "n_features_in_after_fitting"]
+    names += [f"sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+    check_estimator(CoxRegressor(alpha=0.1), expected_failed_checks={f"check_{n}": "y is called time" for n in names})
 
 
 BAD = [

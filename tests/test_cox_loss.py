@@ -53,6 +53,14 @@ def test_derivatives_and_conjugate_at_any_spread_of_scores(seed, spread):
     assert loss.conjugate(slope, None) @ weights == pytest.approx(float(gradient @ scores - value), abs=1e-11 * spread)
 
 
+def test_the_conjugate_allows_for_the_rounding_of_a_huge_tie():
+    count, rng = 100_000, np.random.default_rng(0)
+    weights, scores = np.full(count, 1 / count), torch.zeros(1, count, dtype=torch.float64)
+    loss = Cox(FollowUp(np.ones(count), rng.random(count) < 0.7, np.zeros(count, int))).weighted(weights, scores.device)
+    values, slope = loss.evaluate(scores, None)
+    assert float(loss.conjugate(slope, None).mean()) == pytest.approx(-float(values.mean()), rel=1e-10)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_the_conjugate_is_finite_exactly_where_no_direction_gains_for_ever(seed):
     """A linear program looks for scores v along which θᵀv outgrows the loss, which tends to a sum of maxima."""

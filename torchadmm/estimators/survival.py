@@ -16,6 +16,8 @@ from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.terms.cox import Cox
 from torchadmm.terms.risk_sets import FollowUp
 
+_RECORD = np.dtype([("time", np.float64), ("event", np.bool_), ("stratum", np.int64)])
+
 
 class Survival(NamedTuple):
     """A Cox model's y, as the user gave it."""
@@ -70,7 +72,7 @@ class CoxRegressor(LinearEstimator):
             found = f"{event[wrong.argmax()]:g} at position {wrong.argmax()} (counting from 0)"
             raise InputError(f"event must be 1 or True for an event, and 0 or False for a censored row; got {found}.")
         stratum = np.zeros(count, dtype=int) if y.strata is None else _stratum_numbers(y.strata, count)
-        return np.rec.fromarrays([time, event > 0, stratum], names=FollowUp._fields)
+        return np.rec.fromarrays([time, event > 0, stratum], dtype=_RECORD)
 
     def _check_targets(self, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, Any]:
         return y, None

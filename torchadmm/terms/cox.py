@@ -24,7 +24,8 @@ from torchadmm.terms.risk_sets import FollowUp, RiskSets
 
 _FAINTEST = -170.0  # the logarithm of a relative risk; products of a few smaller ones would be subnormal, which is slow
 _TINY = 1e-100
-_ROUNDING = 1e-13  # of a sum of slopes, for each unit of its rows' weight
+_ROUNDING = 1e-13  # of a slope
+_DRIFT = 2e-16  # of a running sum, for each term: equal terms all round the same way
 _NEWTON_STEPS = 3  # on a function whose slope is between about 0.7 and 1; what they leave costs the bound its square
 
 
@@ -73,9 +74,10 @@ class Cox(Loss):
         """
         sets, slope = self.sets, self.sets.ordered(dual[0])
         received = sets.weights * (slope + sets.event)
-        inflow, slack = sets.totals(sets.weights * slope), _ROUNDING * sets.totals(sets.weights)
+        inflow, rounding = sets.totals(sets.weights * slope), _ROUNDING + _DRIFT * len(slope)
+        slack = rounding * sets.totals(sets.weights)
         inner = following(sets.linked)  # nothing flows into a stratum's earliest tie
-        outside = (received < -_ROUNDING * sets.weights) | sets.spread(
+        outside = (received < -rounding * sets.weights) | sets.spread(
             (inflow < -slack) | (inflow * (1 - inner) > slack)
         )
         received, inflow = received.clamp_(min=0), inflow.clamp_(min=0).mul_(inner)
