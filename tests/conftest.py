@@ -19,3 +19,20 @@ def ranks(tmp_path_factory):
     yield pool
     for each in pools.values():
         each.close()
+
+
+@pytest.fixture(scope="session")
+def hubs(tmp_path_factory):
+    """`hubs(3)` is the shared hub of three sites. See `tests/federation.py`."""
+    from tests.federation import Loopback
+
+    running = {}
+
+    def hub(size):
+        if size not in running:
+            running[size] = Loopback(size, tmp_path_factory.mktemp("federation"))
+        return running[size]
+
+    yield hub
+    for each in running.values():
+        each.close()

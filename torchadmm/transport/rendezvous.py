@@ -52,7 +52,9 @@ def connect(
 ) -> Communicator:
     """A fresh communicator: over the caller's process group or one started from torchrun, through a hub, or alone."""
     _check_membership(distributed)
-    starts = bool(distributed) and not isinstance(distributed, dist.ProcessGroup | Federation) and not dist.is_initialized()
+    starts = (
+        bool(distributed) and not isinstance(distributed, dist.ProcessGroup | Federation) and not dist.is_initialized()
+    )
     patience, resolved, place, failure = DEFAULT_TIMEOUT, HOST, None, None
     try:
         require_number("timeout", timeout, above=0, at_most=_LONGEST_TIMEOUT)
@@ -90,13 +92,13 @@ def _check_membership(distributed: object) -> None:
 def _seat(site: Federation) -> "Seat":
     from torchadmm.transport.federation.seat import seat_of  # only a federation needs grpcio and cryptography
 
-    return seat_of(os.fspath(site.roster), os.fspath(site.key))
+    return seat_of(site.roster, site.key)
 
 
 def _through_hub(site: Federation, timeout: float) -> Transport:
     from torchadmm.transport.federation.transport import HubTransport
 
-    return HubTransport(_seat(site), timeout, rules_of(site), Log(site.log and os.fspath(site.log) or None))
+    return HubTransport(_seat(site), timeout, rules_of(site), Log(site.log))
 
 
 def _transport(group: dist.ProcessGroup, device: torch.device, timeout: float) -> GroupTransport:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchadmm.errors import InputError, require_choice, require_number
 
 SLOW_LINK = 8e-3  # seconds; a shorter latency is lost in an iteration's overhead and the scheduler's noise
-_STEP = 4.0  # between the values that a measurement is rounded to
+STEP = 4.0  # between the values that a measurement is rounded to
 _RATES, _LATENCIES = (1.0, 1e20), (0.0, 1e6)  # within these, no price overflows
 
 
@@ -43,6 +43,6 @@ REFERENCE = Plan().rates()
 def rounded(name: str, measured: float) -> float:
     """So coarsely that a run repeats. Within a factor of 8, which covers CPUs and their load, it is the reference."""
     if name == "latency":
-        return _STEP ** round(math.log(measured, _STEP)) if measured > SLOW_LINK else 0.0
-    steps = round(math.log(measured / REFERENCE[name], _STEP))
-    return REFERENCE[name] * _STEP ** (steps if abs(steps) > 1 else 0)
+        return STEP ** round(math.log(measured, STEP)) if measured > SLOW_LINK else 0.0
+    steps = round(math.log(measured / REFERENCE[name], STEP))
+    return REFERENCE[name] * STEP ** (steps if abs(steps) > 1 else 0)

@@ -1,19 +1,25 @@
-"""The ranks' agreement on a plan. Each rank's rounded rates ride in a sum that a fit makes anyway."""
+"""The ranks' agreement on a plan. Votes for their rounded rates ride in a sum that a fit makes anyway."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import torch
 from torch import Tensor
 
-from torchadmm.devices import algebra_device
+from torchadmm.devices import HOST, algebra_device
 from torchadmm.problems.planning import timing
-from torchadmm.problems.planning.plan import REFERENCE, SLOW_LINK, Plan, rounded
+from torchadmm.problems.planning.plan import REFERENCE, SLOW_LINK, STEP, Plan, rounded
 from torchadmm.transport.communicator import Communicator
 
 _LARGE = 2e6  # a rank's entries × outputs; a smaller fit could not win back the time of measuring
 _DOUBTFUL = 0.1  # seconds; no load makes a local link seem slower than this
 _OF_THE_DEVICE = ("data_bandwidth", "gram_flops", "algebra_bandwidth", "factor_flops")
+_NEAR = STEP**-4  # seconds: the vote of a rank that sees no latency, one step below all others
+# The best that a hub is taken for. Its sites are far apart; and a number takes four times its bytes, under a mask for
+# each site. Timing it would cost more rounds than a small fit has.
+_HUB = Plan(latency=STEP**-3, link_bandwidth=REFERENCE["link_bandwidth"] / STEP**2)
 
 
 @dataclass
@@ -38,30 +44,44 @@ class Planner:
     timed: bool = False  # some rank has a time limit
 
     def report(self, comm: Communicator, entries: int, features: int, outputs: int = 1) -> Tensor:
-        """This rank's term of the sum, after at least one collective. Rates that it has not measured are zero."""
-        rates = [0.0] * len(_OF_THE_DEVICE)
+        """This rank's term of the sum, after at least one collective. It votes only on the rates that it has measured."""
+        votes = [0.0] * len(_OF_THE_DEVICE)
         if entries * outputs >= _LARGE and (self.timed or not self.given):
             data, algebra = comm.device, algebra_device(comm.device, outputs * (features + 1))
             rates = [timing.bandwidth(data), timing.gram_flops(data)]
             rates += [timing.bandwidth(algebra), timing.factor_flops(algebra)]
-            rates = list(map(rounded, _OF_THE_DEVICE, rates))
+            named = zip(_OF_THE_DEVICE, rates, strict=True)
+            votes = [_vote(rounded(name, rate) / REFERENCE[name], comm) for name, rate in named]
         known = _known(comm)
-        return timing.own_row([*rates, known.wait, known.timed is None], comm)
+        votes += [_vote(known.wait or _NEAR, comm), known.timed is None]
+        return torch.tensor(votes, dtype=torch.float64, device=HOST)
 
     def settle(self, comm: Communicator, reports: Tensor) -> Plans:
         """Collective. From the sum of the reports. The first large fit on a link that seems fast times that link."""
         if self.given and not self.timed:
             return Plans(self.given, self.given)
-        *columns, waits, untimed = reports.T.tolist()
-        rates = {name: min(filter(None, own)) for name, own in zip(_OF_THE_DEVICE, columns, strict=True) if any(own)}
+        *tallies, waits, untimed = reports.tolist()
+        named = zip(_OF_THE_DEVICE, tallies, strict=True)
+        rates = {name: REFERENCE[name] * _least(tally, comm) for name, tally in named if tally}
         # The rank that arrives last waits for the link alone, so the shortest wait of any rank is its latency.
-        today = Plan(**rates, latency=min(waits))
-        if rates and comm.size > 1 and not today.latency:
+        today = Plan(**rates, latency=rounded("latency", _least(waits, comm)))
+        if comm.rules is not None:
+            today = replace(today, latency=max(today.latency, _HUB.latency), link_bandwidth=_HUB.link_bandwidth)
+        elif rates and comm.size > 1 and not today.latency:
             known = _known(comm)
-            if any(untimed) or known.timed is None:
+            if untimed or known.timed is None:
                 known.timed = _timed(comm)
             today = replace(today, **known.timed)
         return Plans(self.given or today, today)
+
+
+def _vote(value: float, comm: Communicator) -> float:
+    """For a power of STEP. One vote outweighs all those for larger values, so their sum tells the least."""
+    return 2.0 ** (-round(math.log(value, STEP)) * comm.size.bit_length())
+
+
+def _least(tally: float, comm: Communicator) -> float:
+    return STEP ** -((math.frexp(tally)[1] - 1) // comm.size.bit_length())
 
 
 def _known(comm: Communicator) -> _Known:

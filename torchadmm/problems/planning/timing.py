@@ -72,7 +72,7 @@ def link(comm: Communicator, tries: int = 3) -> Link:
     wire = comm.device if comm.backend == "nccl" else HOST
     short, long = (torch.zeros(size // 4, dtype=torch.float32, device=wire) for size in (8, _LONG_SUM))
     own = [min(_times(lambda: comm.sum(short), wire, tries)), min(_times(lambda: comm.sum(long), wire, tries))]
-    times = comm.sum(own_row([*own, core_share()], comm))[0]
+    times = comm.sum(_own_row([*own, core_share()], comm))[0]
     latency, whole, _ = times.amax(0).tolist()
     sending = max(whole - latency, whole / 10)  # a smaller difference is noise
     return Link(latency, _LONG_SUM / sending, float(times[:, 2].min()))
@@ -86,7 +86,7 @@ def core_share() -> float:
     return min((time.thread_time() - used) / passed, 1.0) or 1.0
 
 
-def own_row(numbers: list[float], comm: Communicator) -> Tensor:
+def _own_row(numbers: list[float], comm: Communicator) -> Tensor:
     """This rank's term of a sum that comes to a row for each rank."""
     rows = torch.zeros((comm.size, len(numbers)), dtype=torch.float64, device=HOST)
     rows[comm.rank] = torch.tensor(numbers, dtype=torch.float64, device=HOST)

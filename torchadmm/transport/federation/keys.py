@@ -8,37 +8,46 @@ A key meets each round's number once, as its nonce. The caller counts the rounds
 """
 
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from hashlib import sha256
 
 import numpy as np
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from torchadmm.errors import PeerError
+from torchadmm.transport.federation import extra
 from torchadmm.transport.federation.identity import Identity
 from torchadmm.transport.federation.roster import Roster
+
+with extra.required():
+    from cryptography.exceptions import InvalidTag
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+    from cryptography.hazmat.primitives.hashes import SHA256
+    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 _KEY, _TAG = 32, 16  # bytes
 
 
+class Offer:
+    """A site's fresh key, for one run."""
+
+    def __init__(self, roster: Roster, identity: Identity) -> None:
+        self.rank, self.private = roster.rank_of(identity), X25519PrivateKey.generate()
+        public = self.private.public_key().public_bytes_raw()
+        self.signed = public + identity.sign(_claim(roster, self.rank, public))
+
+
 class Keys:
-    def __init__(self, roster: Roster, identity: Identity, rank: int, relay: Callable[[bytes], list[bytes]]) -> None:
-        """Collective, in one round."""
-        self._rank, self._names = rank, [site.name for site in roster.sites]
-        private = X25519PrivateKey.generate()
-        public = private.public_key().public_bytes_raw()
-        offers = relay(public + identity.sign(_claim(roster, rank, public)))
+    def __init__(self, roster: Roster, own: Offer, offers: Sequence[bytes]) -> None:
+        """`offers` must hold this site's own, so the run's name is new even if the hub replays the others."""
+        self._rank, self._roster = own.rank, roster
         publics = [offer[:_KEY] for offer in offers]
         for k, (site, offer) in enumerate(zip(roster.sites, offers, strict=True)):
-            if not site.verify(offer[_KEY:], _claim(roster, k, publics[k])) or (k == rank and publics[k] != public):
+            if not site.verify(offer[_KEY:], _claim(roster, k, publics[k])) or (k == own.rank and offer != own.signed):
                 raise self._forged(k, "key")
         self._run = sha256(b"".join(_claim(roster, k, each) for k, each in enumerate(publics))).digest()
-        shared = {k: self._exchange(private, k, each) for k, each in enumerate(publics) if k != rank}
+        shared = {k: self._exchange(own.private, k, each) for k, each in enumerate(publics) if k != own.rank}
         self._masks = {k: self._derive(secret, b"mask") for k, secret in shared.items()}
         self._envelopes = {k: AESGCM(self._derive(secret, b"envelope")) for k, secret in shared.items()}
         self._seed = secrets.token_bytes(_KEY)
@@ -66,7 +75,7 @@ class Keys:
         return [self._opened(seal, k, sealed[k], turn) for k, seal in enumerate(self._seals)]
 
     def mask(self, digits: np.ndarray, turn: int) -> None:
-        """In place. Of each pair of sites one adds what the other takes away, so the hub's total keeps the veil alone."""
+        """In place. Of each pair, one site adds what the other takes away, so only the veil is left in the total."""
         stream = _Stream(digits.shape, turn)
         for k, key in self._masks.items():
             (np.add if k > self._rank else np.subtract)(digits, stream.under(key), out=digits)
@@ -92,13 +101,13 @@ class Keys:
         try:
             return private.exchange(X25519PublicKey.from_public_bytes(public))
         except ValueError:  # a point of small order, which would make the secret public
-            raise PeerError(f"site {self._names[peer]!r} signed a key that cannot be used.") from None
+            raise PeerError(f"{self._roster.named(peer)} signed a key that cannot be used.") from None
 
     def _derive(self, secret: bytes, purpose: bytes) -> bytes:
         return HKDF(SHA256(), _KEY, salt=self._run, info=purpose).derive(secret)
 
     def _forged(self, sender: int, what: str) -> PeerError:
-        return PeerError(f"the hub passed on a {what} that site {self._names[sender]!r} did not send in this round.")
+        return PeerError(f"the hub passed on a {what} that {self._roster.named(sender)} did not send in this round.")
 
 
 class _Stream:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from torchadmm.errors import InputError
+from torchadmm.storage import FilePath
 
 
 class Log:
-    def __init__(self, path: str | None) -> None:
+    def __init__(self, path: FilePath | None) -> None:
         self._path = path
         if path is not None:
             _append(path, b"")
@@ -23,7 +24,7 @@ class Log:
         self._write(turn, "key", len(offer), offer=offer.hex())
 
     def message(self, turn: int, size: int, message: bytes) -> None:
-        self._write(turn, "message", size, message=message.decode(errors="backslashreplace"))
+        self._write(turn, "message", size, message=message.decode(errors="backslashreplace").rstrip(" "))
 
     def numbers(self, turn: int, size: int, terms: Sequence[np.ndarray]) -> None:
         if self._path is not None:  # JSON has no words for NaN and infinity
@@ -36,7 +37,7 @@ class Log:
             _append(self._path, json.dumps(entry).encode() + b"\n")
 
 
-def _append(path: str, line: bytes) -> None:
+def _append(path: FilePath, line: bytes) -> None:
     """The plain numbers are the site's secret, so even a file that was there becomes its owner's alone."""
     try:
         with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:

@@ -1,14 +1,14 @@
 """A process's place at a hub. It keeps one session for all its fits with that roster and key."""
 
-import atexit
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from threading import RLock
 from typing import TypeVar
 
 from torchadmm.errors import InputError, PeerError
+from torchadmm.storage import FilePath
 from torchadmm.transport.federation.identity import Identity
 from torchadmm.transport.federation.log import Log
 from torchadmm.transport.federation.roster import Roster
@@ -78,25 +78,10 @@ class Seat:
             raise
 
 
-_seats: dict[tuple[bytes, bytes], Seat] = {}
-_inherited: list[Seat] = []  # a child must neither use its parent's lines nor close them
+# A line closes itself at exit. A forked child has other seats, as its parent's locks and masks are not its to use.
+_seats: dict[tuple[int, str, bytes, bytes], Seat] = {}
 
 
-def seat_of(roster_path: str, key_path: str) -> Seat:
+def seat_of(roster_path: FilePath, key_path: FilePath) -> Seat:
     roster, identity = Roster.read(roster_path), Identity.read(key_path)
-    return _seats.setdefault((roster.digest, identity.public), Seat(roster, identity))
-
-
-@atexit.register
-def hang_up_all() -> None:
-    for seat in list(_seats.values()):
-        seat.hang_up()
-
-
-def _forget() -> None:
-    _inherited.extend(_seats.values())
-    _seats.clear()
-
-
-with suppress(AttributeError):  # Windows does not fork
-    os.register_at_fork(after_in_child=_forget)
+    return _seats.setdefault((os.getpid(), roster.address, roster.digest, identity.public_key), Seat(roster, identity))

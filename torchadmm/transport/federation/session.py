@@ -8,7 +8,7 @@ import numpy as np
 from torchadmm.errors import PeerError
 from torchadmm.transport.federation.fixed_point import balanced, from_words, to_words
 from torchadmm.transport.federation.identity import Identity
-from torchadmm.transport.federation.keys import Keys
+from torchadmm.transport.federation.keys import Keys, Offer
 from torchadmm.transport.federation.line import Line
 from torchadmm.transport.federation.log import Log
 from torchadmm.transport.federation.roster import Roster
@@ -17,16 +17,12 @@ from torchadmm.transport.federation.roster import Roster
 class Session:
     def __init__(self, roster: Roster, identity: Identity, timeout: float, log: Log) -> None:
         """Collective. Waits until all the sites are there."""
-        self.line = Line(roster, identity, timeout)
-        self.turn = 0  # the number of the last round; the keys go in round 0
-        self._process = os.getpid()
-
-        def relay(offer: bytes) -> list[bytes]:
-            log.key(self.turn, offer)
-            return self.line.relay(offer)
-
+        self.turn = 0  # the number of the last round; the keys ride in the greetings, as round 0
+        self._process, offer = os.getpid(), Offer(roster, identity)
+        log.key(self.turn, offer.signed)
+        self.line = Line(roster, identity, timeout, offer.signed)
         try:
-            self._keys = Keys(roster, identity, self.line.rank, relay)
+            self._keys = Keys(roster, offer, self.line.greetings)
         except BaseException:
             self.line.close()
             raise
@@ -45,12 +41,11 @@ class Session:
         self._keys.mask(digits, turn)
         words = to_words(digits)
         log.numbers(turn, len(words), terms)
-        if len(total := self.line.add(words, 4 * len(digits))) == len(words):
-            digits = from_words(total, len(digits))
-            self._keys.unveil(digits, turn)
-            if not (digits := balanced(digits))[:, -1].any():
-                return digits[:, :-1]
-        raise PeerError("the hub's total is not the sum of what the sites sent in this round.")
+        digits = from_words(self.line.add(words, 4 * len(digits)), len(digits))
+        self._keys.unveil(digits, turn)
+        if (digits := balanced(digits))[:, -1].any():
+            raise PeerError("the hub's total is not the sum of what the sites sent in this round.")
+        return digits[:, :-1]
 
     def _next_turn(self) -> int:
         if os.getpid() != self._process:

@@ -1,4 +1,4 @@
-"""Sums of tensors, by way of sums of integers: one in narrow words, and rarely another for the entries left in doubt."""
+"""Sums of tensors as sums of integers: one in narrow words, and rarely another for the entries left in doubt."""
 
 from collections.abc import Callable, Sequence
 

@@ -22,7 +22,7 @@ class HubTransport:
     def __init__(self, seat: Seat, timeout: float, rules: Disclosure, log: Log) -> None:
         self.rank, self.size, self.backend = seat.session(timeout, log).line.rank, len(seat.roster.sites), "hub"
         self.link: object = seat
-        self.names: Sequence[str] = [f"site {site.name!r}" for site in seat.roster.sites]
+        self.names: Sequence[str] = [seat.roster.named(rank) for rank in range(self.size)]
         self.rules: Disclosure | None = rules
         self.extra_rounds = 0
         self._seat, self._timeout, self._log = seat, timeout, log
