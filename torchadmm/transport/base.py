@@ -1,6 +1,7 @@
 """What a communicator needs of the link between the ranks."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 from torch import Tensor
@@ -23,11 +24,14 @@ class Transport(Protocol):
     rules: Disclosure | None  # those of this site in a federation; None among ranks that trust each other
     extra_rounds: int  # so far, of the rare collectives that took more than one
 
+    def held(self) -> AbstractContextManager[None]:
+        """The span of one call. If an exception ends it, a transport that can tell the other ranks does so."""
+
     def sum(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         """Each vector's sum over the ranks, with the same bits on all."""
 
     def gather(self, message: bytes) -> list[bytes]:
-        """Every rank's message."""
+        """Every rank's message. Under `rules`, their lengths may differ."""
 
     def reduce_scatter(self, vector: Tensor, sizes: list[int]) -> Tensor:
         """The sum over the ranks of this rank's part of `vector`. The parts have these sizes, in the ranks' order."""

@@ -6,6 +6,7 @@ import re
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from datetime import timedelta
 from functools import reduce
 from typing import Any
@@ -44,6 +45,9 @@ class GroupTransport:
         if wire != HOST and self.size > 1:  # NCCL connects during the first collective of each kind, for seconds
             self._slots(torch.zeros(8, dtype=torch.uint8, device=wire))
             self._all_reduce([torch.zeros(1, device=wire)], torch.float32)
+
+    def held(self) -> AbstractContextManager[None]:
+        return nullcontext()  # a group is its owner's to end
 
     def sum(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         if self._goes_directly(sum(vector.nbytes for vector in vectors)):

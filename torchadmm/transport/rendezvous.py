@@ -1,9 +1,7 @@
 """From a call's `distributed`, `device` and `timeout` to its communicator."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -14,13 +12,9 @@ from torchadmm.errors import InputError, require_number
 from torchadmm.transport import default_group
 from torchadmm.transport.base import Transport
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
-from torchadmm.transport.federation.log import Log
-from torchadmm.transport.federation.site import Federation, rules_of
+from torchadmm.transport.federation.site import Federation
 from torchadmm.transport.process_group import GroupTransport
 from torchadmm.transport.seats import resolve_device, seat, suit_nccl
-
-if TYPE_CHECKING:
-    from torchadmm.transport.federation.seat import Seat
 
 Distributed: TypeAlias = bool | dist.ProcessGroup | Federation
 
@@ -36,15 +30,6 @@ class LeftBehind:
 
 def is_group(distributed: object) -> bool:
     return isinstance(distributed, dist.ProcessGroup)
-
-
-@contextmanager
-def connected(
-    *, distributed: Distributed = False, device: str | torch.device | None = None, timeout: float = DEFAULT_TIMEOUT
-) -> Iterator[Communicator]:
-    """As `connect`, for the length of a call. If an exception ends it, a site tells the others by hanging up."""
-    with _seat(distributed).held() if isinstance(distributed, Federation) else nullcontext():
-        yield connect(distributed=distributed, device=device, timeout=timeout)
 
 
 def connect(
@@ -89,16 +74,10 @@ def _check_membership(distributed: object) -> None:
         raise InputError(f"distributed must be True or False, or a ProcessGroup or a Federation; got {distributed!r}.")
 
 
-def _seat(site: Federation) -> "Seat":
-    from torchadmm.transport.federation.seat import seat_of  # only a federation needs grpcio and cryptography
-
-    return seat_of(site.roster, site.key)
-
-
 def _through_hub(site: Federation, timeout: float) -> Transport:
-    from torchadmm.transport.federation.transport import HubTransport
+    from torchadmm.transport.federation.transport import HubTransport  # it needs grpcio and cryptography
 
-    return HubTransport(_seat(site), timeout, rules_of(site), Log(site.log))
+    return HubTransport(site, timeout)
 
 
 def _transport(group: dist.ProcessGroup, device: torch.device, timeout: float) -> GroupTransport:

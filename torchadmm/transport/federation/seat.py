@@ -22,31 +22,30 @@ class Seat:
         self.roster, self._identity = roster, identity
         self._session: Session | None = None
         self._lock, self._calls = RLock(), 0  # a command holds the seat, and so does its fit
-        self._idle = False  # the session has carried nothing since an earlier call ended
+        self._idle = False  # the session is an earlier call's, and has carried nothing for this one
+
+    def take(self, timeout: float, log: Log) -> Session:
+        """The session that is open, or else a new one. Between the parts of one call, a dead line stays dead."""
+        with self._alone():
+            if self._session is not None and not self._calls:
+                self._idle = True
+                if not self._session.line.alive:
+                    self.hang_up()
+            self._session = self._session or Session(self.roster, self._identity, timeout, log)
+            return self._session
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """For the length of a call. Any exception hangs up, which tells the others at once, and leaves none astray."""
-        if not self._lock.acquire(blocking=False):  # a queue would order the fits differently at each site
-            raise InputError("another thread is fitting with this key and roster: a site makes one fit at a time.")
-        self._calls += 1
-        try:
-            yield
-        except BaseException:
-            self.hang_up()
-            raise
-        finally:
-            self._calls -= 1
-            self._idle |= not self._calls
-            self._lock.release()
-
-    def session(self, timeout: float, log: Log) -> Session:
-        """The one that is open, or else a new one. Between the parts of one call, a dead line stays dead."""
-        if self._session is not None and self._calls <= 1 and not self._session.line.alive:
-            self.hang_up()
-        if self._session is None:
-            self._session, self._idle = Session(self.roster, self._identity, timeout, log), False
-        return self._session
+        with self._alone():
+            self._calls += 1
+            try:
+                yield
+            except BaseException:
+                self.hang_up()
+                raise
+            finally:
+                self._calls -= 1
 
     def carry(self, collective: Callable[[Session], Answer], timeout: float, log: Log) -> Answer:
         """A site that left between two calls may be dialling again, and the news of it may still be on its way.
@@ -59,7 +58,7 @@ class Seat:
         except PeerError:
             if not idle or (left := deadline - time.monotonic()) <= 0:
                 raise
-        self.session(left, log)
+        self.take(left, log)
         return self._attempt(collective, timeout)
 
     def hang_up(self) -> None:
@@ -70,12 +69,18 @@ class Seat:
     def _attempt(self, collective: Callable[[Session], Answer], timeout: float) -> Answer:
         if self._session is None:
             raise PeerError("this site has left the run, after an earlier failure.")
-        try:
+        with self.held():
             self._session.line.timeout = timeout
             return collective(self._session)
-        except BaseException:
-            self.hang_up()
-            raise
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        if not self._lock.acquire(blocking=False):  # a queue would order the fits differently at each site
+            raise InputError("another thread is fitting with this key and roster: a site makes one fit at a time.")
+        try:
+            yield
+        finally:
+            self._lock.release()
 
 
 # A line closes itself at exit. A forked child has other seats, as its parent's locks and masks are not its to use.

@@ -1,6 +1,7 @@
 """Collectives through a hub: sums are masked, and messages are sealed between the sites."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor
 from torchadmm.devices import HOST, transferred
 from torchadmm.transport.disclosure import Disclosure
 from torchadmm.transport.federation.log import Log
-from torchadmm.transport.federation.seat import Seat
+from torchadmm.transport.federation.seat import seat_of
 from torchadmm.transport.federation.session import Session
+from torchadmm.transport.federation.site import Federation, rules_of
 from torchadmm.transport.federation.sums import summed
 
 Answer = TypeVar("Answer")
@@ -19,13 +21,17 @@ Answer = TypeVar("Answer")
 class HubTransport:
     """One call's use of a seat, under that call's timeout, rules and log."""
 
-    def __init__(self, seat: Seat, timeout: float, rules: Disclosure, log: Log) -> None:
-        self.rank, self.size, self.backend = seat.session(timeout, log).line.rank, len(seat.roster.sites), "hub"
+    def __init__(self, site: Federation, timeout: float) -> None:
+        seat, log = seat_of(site.roster, site.key), Log(site.log)
+        self.rank, self.size, self.backend = seat.take(timeout, log).line.rank, len(seat.roster.sites), "hub"
         self.link: object = seat
         self.names: Sequence[str] = [seat.roster.named(rank) for rank in range(self.size)]
-        self.rules: Disclosure | None = rules
+        self.rules: Disclosure | None = rules_of(site)
         self.extra_rounds = 0
         self._seat, self._timeout, self._log = seat, timeout, log
+
+    def held(self) -> AbstractContextManager[None]:
+        return self._seat.held()
 
     def sum(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         terms = transferred(vectors, [HOST] * len(vectors))
