@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -35,7 +36,7 @@ class HubTransport:
 
     def sum(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         terms = transferred(vectors, [HOST] * len(vectors))
-        sums = self._carry(lambda session: summed(terms, self.size, lambda *own: session.add(*own, self._log)))
+        sums = self._carry(lambda session: summed(terms, self.size, partial(session.add, log=self._log)))
         return transferred(sums, [vector.device for vector in vectors])
 
     def gather(self, message: bytes) -> list[bytes]:
