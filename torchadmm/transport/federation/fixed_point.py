@@ -64,9 +64,9 @@ class Wide:
     digits = 68  # 2,098 bits for the floats, and the rest for the counts of millions of sites
     _ONE = 1 << 1074  # the smallest float64 is the unit
 
-    def encode(self, terms: list[float], sites: int) -> np.ndarray:
+    def encode(self, terms: np.ndarray, sites: int) -> np.ndarray:
         count, words = sites.bit_length(), bytearray()
-        for term in terms:
+        for term in terms.tolist():
             top, bottom = term.as_integer_ratio() if math.isfinite(term) else (0, 1)
             counts = (not term < math.inf) << count | (not term > -math.inf)
             words += (top * (self._ONE // bottom) << 2 * count | counts).to_bytes(
@@ -74,11 +74,11 @@ class Wide:
             )
         return from_words(bytes(words), self.digits)
 
-    def decode(self, digits: np.ndarray, sites: int, whole: list[bool]) -> list[float]:
-        """Each sum as an integer if it is `whole`, or else as the nearest float64."""
+    def decode(self, digits: np.ndarray, sites: int, whole: bool) -> list[float]:
+        """The sums as integers if they are `whole`, or else as the nearest float64s."""
         count, words, width = sites.bit_length(), to_words(digits), 4 * self.digits
         sums = (int.from_bytes(words[k : k + width], "little", signed=True) for k in range(0, len(words), width))
-        return [self._number(total, count, exact) for total, exact in zip(sums, whole, strict=True)]
+        return [self._number(total, count, whole) for total in sums]
 
     def _number(self, word: int, count: int, whole: bool) -> float:
         rest, down = divmod(word, 1 << count)
@@ -99,7 +99,7 @@ def to_words(digits: np.ndarray) -> bytes:
     return _carried(digits.copy()).T.astype("<u4", order="C").tobytes()
 
 
-def from_words(words: bytes, digits: int) -> np.ndarray:
+def from_words(words: bytes | memoryview, digits: int) -> np.ndarray:
     return np.frombuffer(words, "<u4").reshape(-1, digits).T.astype(np.int64, order="C")
 
 

@@ -74,16 +74,13 @@ class Keys:
             sealed = [each[len(self._envelopes) * (_KEY + _TAG) :] for each in sealed]
         return [self._opened(seal, k, sealed[k], turn) for k, seal in enumerate(self._seals)]
 
-    def mask(self, digits: np.ndarray, turn: int) -> None:
-        """In place. Of each pair, one site adds what the other takes away, so only the veil is left in the total."""
-        stream = _Stream(digits.shape, turn)
-        for k, key in self._masks.items():
-            (np.add if k > self._rank else np.subtract)(digits, stream.under(key), out=digits)
-        if self._rank == 0:
-            digits += stream.under(self._veil)
+    def masks(self, turn: int) -> "Masks":
+        """Of each pair of sites, one adds what the other takes away. So only the veil is left in the hub's total."""
+        added = [key for k, key in self._masks.items() if k > self._rank] + [self._veil] * (self._rank == 0)
+        return Masks(added, [key for k, key in self._masks.items() if k < self._rank], turn)
 
-    def unveil(self, digits: np.ndarray, turn: int) -> None:
-        digits -= _Stream(digits.shape, turn).under(self._veil)
+    def unveiling(self, turn: int) -> "Masks":
+        return Masks([], [self._veil], turn)
 
     def _seed_of(self, sender: int, sealed: bytes, turn: int) -> bytes:
         if sender == self._rank:
@@ -110,18 +107,22 @@ class Keys:
         return PeerError(f"the hub passed on a {what} that {self._roster.named(sender)} did not send in this round.")
 
 
-class _Stream:
-    """Uniform digits from AES in counter mode. Each call overwrites those of the last."""
+class Masks:
+    """Streams of uniform digits for one round, from AES in counter mode."""
 
-    def __init__(self, shape: tuple[int, ...], turn: int) -> None:
-        count = int(np.prod(shape))
-        self._start = modes.CTR(turn.to_bytes(8, "big") + bytes(8))
-        self._zeros, self._buffer = bytes(4 * count), bytearray(4 * count + 15)  # the library wants a block to spare
-        self._digits = np.frombuffer(self._buffer, "<u4", count).reshape(shape)
+    def __init__(self, added: list[bytes], subtracted: list[bytes], turn: int) -> None:
+        start = modes.CTR(turn.to_bytes(8, "big") + bytes(8))
+        signed = [(np.add, key) for key in added] + [(np.subtract, key) for key in subtracted]
+        self._streams = [(sign, Cipher(algorithms.AES(key), start).encryptor()) for sign, key in signed]
 
-    def under(self, key: bytes) -> np.ndarray:
-        Cipher(algorithms.AES(key), self._start).encryptor().update_into(self._zeros, self._buffer)
-        return self._digits
+    def apply(self, digits: np.ndarray) -> np.ndarray:
+        """In place, with the next digits of each stream."""
+        zeros, buffer = bytes(4 * digits.size), bytearray(4 * digits.size + 15)  # the library wants a block to spare
+        mask = np.frombuffer(buffer, "<u4", digits.size).reshape(digits.shape)
+        for sign, stream in self._streams:
+            stream.update_into(zeros, buffer)
+            sign(digits, mask, out=digits)
+        return digits
 
 
 def _claim(roster: Roster, rank: int, public: bytes) -> bytes:

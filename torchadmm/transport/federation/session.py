@@ -1,7 +1,8 @@
 """One run of a site: a line to the hub and fresh keys. Nothing reaches the line unmasked, unsealed or unlogged."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, chain, pairwise
 
 import numpy as np
 
@@ -33,19 +34,22 @@ class Session:
         log.message(turn, len(sealed), message)
         return self._keys.open(self.line.relay(sealed), turn)
 
-    def add(self, digits: np.ndarray, terms: Sequence[np.ndarray], log: Log) -> np.ndarray:
-        """The `balanced` digits of the sums. One more word, of zero, shows that the masks have cancelled."""
+    def add(
+        self, blocks: Iterable[np.ndarray], digits: int, terms: Sequence[np.ndarray], log: Log
+    ) -> Iterator[np.ndarray]:
+        """The `balanced` digits of each block's sums, in one round. `terms` are the plain numbers, for the log."""
         if not self._keys.introduced:  # no fit starts with a sum
             self.gather(b"", log)
-        turn, digits = self._next_turn(), np.concatenate([digits, np.zeros((len(digits), 1), np.int64)], axis=1)
-        self._keys.mask(digits, turn)
-        words = to_words(digits)
-        log.numbers(turn, len(words), terms)
-        digits = from_words(self.line.add(words, 4 * len(digits)), len(digits))
-        self._keys.unveil(digits, turn)
-        if (digits := balanced(digits))[:, -1].any():
+        turn, check = self._next_turn(), np.zeros((digits, 1), np.int64)  # it sums to zero if the masks cancel
+        masks, unveiling = self._keys.masks(turn), self._keys.unveiling(turn)
+        words = [to_words(masks.apply(block)) for block in chain([check], blocks)]
+        edges = list(accumulate(map(len, words), initial=0))
+        log.numbers(turn, edges[-1], terms)
+        total = memoryview(self.line.add(b"".join(words), 4 * digits))
+        sums = (balanced(unveiling.apply(from_words(total[start:stop], digits))) for start, stop in pairwise(edges))
+        if next(sums).any():
             raise PeerError("the hub's total is not the sum of what the sites sent in this round.")
-        return digits[:, :-1]
+        return sums
 
     def _next_turn(self) -> int:
         if os.getpid() != self._process:

@@ -1,6 +1,6 @@
 """Sums of tensors as sums of integers: one in narrow words, and rarely another for the entries left in doubt."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -9,28 +9,33 @@ from torch import Tensor
 from torchadmm.errors import InputError
 from torchadmm.transport.federation.fixed_point import DOUBLE, SINGLE, WIDE, Narrow
 
-# From this site's digits, and the plain numbers that they stand for, to the balanced digits of the sums.
-Add = Callable[[np.ndarray, Sequence[np.ndarray]], np.ndarray]
+# As `Session.add`: from blocks of digits, the number of their rows and the plain numbers, to the digits of the sums.
+Add = Callable[[Iterable[np.ndarray], int, Sequence[np.ndarray]], Iterator[np.ndarray]]
 
 _WHOLE = 2.0**53  # float64 holds every integer below it
+_BLOCK = 8192  # numbers, whose digits stay in a core's cache from the first operation to the last
 
 
 def summed(vectors: Sequence[Tensor], sites: int, add: Add) -> list[Tensor]:
     """Each vector's sum over the sites. They are on the host."""
     terms = [_plain(vector) for vector in vectors]
     forms = [SINGLE if vector.is_floating_point() and vector.element_size() <= 4 else DOUBLE for vector in vectors]
-    blocks = [_words(form, own, sites) for form, own in zip(forms, terms, strict=True)]
-    digits = add(np.concatenate(blocks, axis=1), terms)
-    blocks = np.split(digits, np.cumsum([block.shape[1] for block in blocks[:-1]], dtype=int), axis=1)
-    read = [_read(form, block, own, sites) for form, block, own in zip(forms, blocks, terms, strict=True)]
+    blocks = (_words(form, part, sites) for form, own in zip(forms, terms, strict=True) for part in _parts(own))
+    totals, read = add(blocks, DOUBLE.digits, terms), []
+    for form, own in zip(forms, terms, strict=True):
+        sums, doubt = zip(*(_read(form, next(totals), part, sites) for part in _parts(own)), strict=True)
+        read.append((np.concatenate(sums), np.concatenate(doubt)))
 
-    doubted = [own[doubts] for own, (_, doubts) in zip(terms, read, strict=True)]
-    if again := [term for own in doubted for term in own.tolist()]:
-        whole = [isinstance(term, int) for term in again]
-        exact = iter(WIDE.decode(add(WIDE.encode(again, sites), doubted), sites, whole))
-        for sums, doubts in read:
-            sums[doubts] = [next(exact) for _ in doubts]
+    doubted = [own[doubt] for own, (_, doubt) in zip(terms, read, strict=True)]
+    if any(map(len, doubted)):
+        totals = add((WIDE.encode(part, sites) for own in doubted for part in _parts(own)), WIDE.digits, doubted)
+        for own, (sums, doubt) in zip(doubted, read, strict=True):
+            sums[doubt] = [x for _ in _parts(own) for x in WIDE.decode(next(totals), sites, own.dtype == np.int64)]
     return [_like(vector, sums) for vector, (sums, _) in zip(vectors, read, strict=True)]
+
+
+def _parts(terms: np.ndarray) -> list[np.ndarray]:
+    return [terms[start : start + _BLOCK] for start in range(0, len(terms) or 1, _BLOCK)]
 
 
 def _plain(vector: Tensor) -> np.ndarray:
@@ -48,13 +53,13 @@ def _words(form: Narrow, terms: np.ndarray, sites: int) -> np.ndarray:
 
 
 def _read(form: Narrow, words: np.ndarray, terms: np.ndarray, sites: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sums, and the places of those in doubt. Integers become Python's, which cannot wrap."""
+    """The sums, and which are in doubt. Integers become Python's, which cannot wrap."""
     digits = words if form == DOUBLE else np.concatenate(np.split(words, 2), axis=1)[:, : len(terms)]
     sums, doubt = form.decode(digits, sites)
     if terms.dtype == np.int64:
         doubt |= abs(sums) >= _WHOLE
         sums = np.where(doubt, 0, sums).astype(np.int64).astype(object)
-    return sums, np.flatnonzero(doubt)
+    return sums, doubt
 
 
 def _like(vector: Tensor, sums: np.ndarray) -> Tensor:
