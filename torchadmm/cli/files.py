@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from importlib.util import find_spec
 from itertools import product
 from typing import TYPE_CHECKING
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING
 from torchadmm import storage
 from torchadmm.cli import console
 from torchadmm.cli.options import READING, Given, flag
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, told_as
 from torchadmm.io.listing import companion, list_files
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import find_parts
@@ -33,7 +34,8 @@ def read(given: Given, comm: Communicator, schema: Schema | None = None, labelle
 
     options = read_options(given)
     paths = [part.path for part in find_parts(given["data"], comm, options, schema).parts]
-    comm.agree(lambda: _protect([*paths, *filter(None, map(companion, paths))], given))
+    protect = told_as("an output would overwrite its data")(_protect)
+    comm.agree(lambda: protect([*paths, *filter(None, map(companion, paths))], given))
     dataset = read_dataset(given["data"], comm, options, schema=schema, labelled=labelled)
     for note in dataset.notes:
         console.tell("note", note)
@@ -55,8 +57,22 @@ def check(given: Given) -> None:
     list_files([path for path in given["data"] if "{rank}" not in path])
 
 
-def _protect(inputs: Iterable[str], given: Given) -> None:
-    for path, output in product(inputs, _OUTPUTS):
+def protect_site(given: Given) -> None:
+    """Keep a site's outputs off its key and roster. The log is written from the moment that the site dials."""
+    _protect([given["key"], given["roster"]], given, (*_OUTPUTS, "log"))
+    inputs = [given[name] for name in ("config", "warm_start") if name in given]
+    for path in given["data"] if "log" in given else ():
+        with suppress(InputError):  # `check` reports it
+            found = list_files([path.replace("{rank}", "*")])[0]
+            inputs += [*found, *filter(None, map(companion, found))]
+    _protect(inputs, given, ["log"])
+    for output in _OUTPUTS:
+        if output in given and "log" in given and _same_file(given[output], given["log"]):
+            raise InputError(f"{flag(output)} and --log name the same file.")
+
+
+def _protect(inputs: Iterable[str], given: Given, outputs: Iterable[str] = _OUTPUTS) -> None:
+    for path, output in product(inputs, outputs):
         if output in given and _same_file(given[output], path):
             raise InputError(f"{flag(output)} {given[output]} would overwrite the input {path}.")
 

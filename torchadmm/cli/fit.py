@@ -1,14 +1,19 @@
 """`torchadmm fit`: the checks that need nothing heavy, and the start of the ranks."""
 
-from torchadmm.cli import files, workers
+from torchadmm.cli import console, files, site, workers
+from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given, flag
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, told_as
+from torchadmm.transport.disclosure import require_everyone
+from torchadmm.transport.federation.site import Federation
 
 _DEFAULTS = {"loss": "squared", "out": "model.safetensors"}
 
 
 def run(given: Given) -> int:
     given = _DEFAULTS | given
+    if (federation := site.federation(given)) is not None:
+        return _as_site(given, federation)
     _check_flags(given)
     distributed = workers.is_rank(given)
     if not distributed:
@@ -18,6 +23,22 @@ def run(given: Given) -> int:
     from torchadmm.cli import rank
 
     return rank.fit(given, distributed)
+
+
+def _as_site(given: Given, federation: Federation) -> int:
+    try:
+        with told_as("a flag is not valid"):
+            _check_flags(given)
+            require_everyone(given.get("participation", 1.0))
+        with told_as("its data cannot be found, or its outputs cannot be written"):
+            files.check(given)
+    except InputError as error:
+        console.say("error", error)
+        site.withdraw(federation, error, given)
+        return Exit.BAD_INPUT
+    from torchadmm.cli import rank
+
+    return rank.fit(given, federation)
 
 
 def _check_flags(given: Given) -> None:

@@ -18,25 +18,31 @@ from torchadmm.cli.progress import progress
 from torchadmm.cli.show import summary
 from torchadmm.driver import interrupts
 from torchadmm.driver.agreement import require_same
-from torchadmm.errors import ConvergenceWarning, InputError, suggestion
+from torchadmm.errors import ConvergenceWarning, InputError, suggestion, told_as
 from torchadmm.estimators.path import check_request
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.io.model_file import attach_schema, load, save, schema_of
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.result import Result, Status
-from torchadmm.transport.rendezvous import connect
+from torchadmm.transport.communicator import Communicator
+from torchadmm.transport.rendezvous import Distributed, connected
 
 _NEED_DATA = ("groups", "group_weights", "penalty_factors", "bounds", "class_weight")
 # The estimator compares its own options between ranks. These are the others on which they must agree.
 _SHARED = ("target", "weight", "offset", "ignore", "categorical", "missing", "missing_values", "index_base", "cv")
 
 
-def fit(given: Given, distributed: bool) -> int:
+def fit(given: Given, distributed: Distributed) -> int:
     """Collective. Returns the exit code."""
-    comm = connect(distributed=distributed, **{name: given[name] for name in ("device", "timeout") if name in given})
+    link = {name: given[name] for name in ("device", "timeout") if name in given}
+    with connected(distributed=distributed, **link) as comm:
+        return _take_part(given, distributed, comm)
 
+
+def _take_part(given: Given, distributed: Distributed, comm: Communicator) -> int:
+    @told_as("a flag is not valid")
     def prepare() -> tuple[tuple[Any, Any], dict[str, Any]]:
-        if distributed and comm.rank == 0:
+        if distributed is True and comm.rank == 0:  # any other process has checked before it loaded torch
             files.check(given)
         previous = load(given["warm_start"]) if "warm_start" in given and comm.rank == 0 else None
         return (build(given, distributed), previous), {flag(name): given.get(name) for name in _SHARED}
@@ -44,19 +50,22 @@ def fit(given: Given, distributed: bool) -> int:
     (model, previous), shared = comm.together(prepare)
     require_same(shared, comm)
     dataset = files.read(given, comm)
-    y, counts = comm.together(lambda: (_complete(model, given, dataset, previous), dataset.X.shape[0]))
+    y, _ = comm.together(lambda: (_complete(model, given, dataset, previous), None))
+    rows = int(comm.total(dataset.X.shape[0]))
     with interrupts.catching() as caught:
         start = time.perf_counter()
         try:
-            _fit(model, dataset, y, given, shown=comm.rank == 0)
+            _fit(model, dataset, y, given, shown=comm.reports)
         except KeyboardInterrupt:  # cross-validation has no model until it ends
             return console.interrupted(caught.number)
         if previous is not None and previous.coef_.shape[:-1] != model.coef_.shape[:-1]:
             console.tell("note", "the model of --warm-start has other classes, so the fit may have started from zero.")
         attach_schema(model, dataset.schema)
-        facts = {"rows": sum(counts), "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
-        # No rank leaves before the files are written, as a launcher would then end rank 0.
-        comm.agree(lambda: _deliver(model, given, facts) if comm.rank == 0 else None)
+        facts = {"rows": rows, "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
+        if comm.rules is not None:
+            _deliver(model, given, facts)
+        else:  # no rank leaves before the files are written, as a launcher would then end rank 0
+            comm.agree(lambda: _deliver(model, given, facts) if comm.rank == 0 else None)
     return _exit_code(model.result_)
 
 
@@ -92,7 +101,7 @@ def _deliver(model: Any, given: Given, facts: dict[str, Any]) -> None:
     console.print_json(summary(model) | facts | {"model": given["out"]})
 
 
-def build(given: Given, distributed: bool) -> Any:
+def build(given: Given, distributed: Distributed) -> Any:
     """The estimator, with every option checked that can be before the data is read."""
     loss = given["loss"]
     if "groups" in given and loss != "squared":
@@ -105,6 +114,7 @@ def build(given: Given, distributed: bool) -> Any:
             f"{flag(unused[0])} does not apply to {'--groups' if 'groups' in given else f'--loss {loss}'}."
         )
     model.set_params(**{name: asked[name] for name in asked if name not in (*_NEED_DATA, "warm_start")})
+    model.set_params(warm_start="warm_start" in given)  # on every rank, though only rank 0 loads the model
     model.n_features_in_ = 1
     model._options()
     model._check_options()
@@ -113,6 +123,7 @@ def build(given: Given, distributed: bool) -> Any:
     return model
 
 
+@told_as("a flag does not suit the data")
 def _complete(model: Any, given: Given, dataset: Dataset, previous: Any) -> np.ndarray:
     """Set the options that depend on the data, and return y as the estimator should see it."""
     schema, y = dataset.schema, dataset.y
@@ -162,4 +173,3 @@ def _start_from(model: Any, previous: Any, schema: Schema) -> None:
     if (sources < 0).all():
         raise InputError("the model of --warm-start has no feature in common with the data.")
     model.coef_, model.intercept_ = previous.coef_[..., sources] * (sources >= 0), previous.intercept_
-    model.set_params(warm_start=True)

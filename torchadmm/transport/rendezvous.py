@@ -52,7 +52,9 @@ def connect(
 ) -> Communicator:
     """A fresh communicator: over the caller's process group or one started from torchrun, through a hub, or alone."""
     _check_membership(distributed)
-    starts = bool(distributed) and not isinstance(distributed, dist.ProcessGroup | Federation) and not dist.is_initialized()
+    starts = (
+        bool(distributed) and not isinstance(distributed, dist.ProcessGroup | Federation) and not dist.is_initialized()
+    )
     patience, resolved, place, failure = DEFAULT_TIMEOUT, HOST, None, None
     try:
         require_number("timeout", timeout, above=0, at_most=_LONGEST_TIMEOUT)

@@ -69,7 +69,9 @@ class Wide:
         for term in terms:
             top, bottom = term.as_integer_ratio() if math.isfinite(term) else (0, 1)
             counts = (not term < math.inf) << count | (not term > -math.inf)
-            words += (top * (self._ONE // bottom) << 2 * count | counts).to_bytes(4 * self.digits, "little", signed=True)
+            words += (top * (self._ONE // bottom) << 2 * count | counts).to_bytes(
+                4 * self.digits, "little", signed=True
+            )
         return from_words(bytes(words), self.digits)
 
     def decode(self, digits: np.ndarray, sites: int, whole: list[bool]) -> list[float]:
