@@ -10,8 +10,8 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from tests.reading import assert_same, read, read_on_rank, write
+from torchadmm import text
 from torchadmm.errors import InputError
-from torchadmm.io import text
 from torchadmm.io.schema import Schema
 from torchadmm.io.sources import deal
 

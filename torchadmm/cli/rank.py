@@ -25,7 +25,7 @@ from torchadmm.io.model_file import attach_schema, load, save, schema_of
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.result import Result, Status
 from torchadmm.transport.communicator import Communicator
-from torchadmm.transport.rendezvous import Distributed, connected
+from torchadmm.transport.rendezvous import Distributed, connect
 
 _NEED_DATA = ("groups", "group_weights", "penalty_factors", "bounds", "class_weight")
 # The estimator compares its own options between ranks. These are the others on which they must agree.
@@ -34,8 +34,8 @@ _SHARED = ("target", "weight", "offset", "ignore", "categorical", "missing", "mi
 
 def fit(given: Given, distributed: Distributed) -> int:
     """Collective. Returns the exit code."""
-    link = {name: given[name] for name in ("device", "timeout") if name in given}
-    with connected(distributed=distributed, **link) as comm:
+    comm = connect(distributed=distributed, **{name: given[name] for name in ("device", "timeout") if name in given})
+    with comm.held():
         return _take_part(given, distributed, comm)
 
 

@@ -37,7 +37,9 @@ def withdraw(site: Federation, error: InputError, given: Given) -> None:
     patience = min(given.get("timeout", _PATIENCE), _PATIENCE)
     console.say("note", f"telling the other sites, for up to {patience:g} s. Ctrl-C leaves them waiting for this one.")
 
-    from torchadmm.transport.rendezvous import connected
+    from torchadmm.transport.rendezvous import connect
 
-    with suppress(InputError, PeerError, KeyboardInterrupt), connected(distributed=site, timeout=patience) as comm:
-        comm.raise_together(error)
+    with suppress(InputError, PeerError, KeyboardInterrupt):
+        comm = connect(distributed=site, timeout=patience)
+        with comm.held():
+            comm.raise_together(error)

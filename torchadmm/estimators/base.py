@@ -211,7 +211,7 @@ class LinearEstimator(SharesGroup):
         try:
             device = X.device if self.device is None and isinstance(X, torch.Tensor) else self.device
             comm = connect(distributed=self.distributed, device=device, timeout=self.timeout)
-            with fitting(comm.device):
+            with comm.held(), fitting(comm.device):
                 yield self._agree(X, y, sample_weight, offset, request, comm)
         except BaseException:
             self.__dict__ = before
@@ -310,8 +310,8 @@ class LinearEstimator(SharesGroup):
         identity = {"the estimator": type(self).__name__, "the number of features": self.n_features_in_, **options}
         names = getattr(self, "feature_names_in_", None)
         text = None if names is None else _text(names.tolist())
-        if text is not None and comm.rules is not None and may_be_a_row(names):
-            text = f"names that may be a row of data ({_digest(text)})"
+        if names is not None and comm.rules is not None and may_be_a_row(names):
+            text = f"names that may be a row of data ({_digest(repr(names.tolist()))})"
         identity["the column names or their order"] = text
         identity["distributed"] = bool(self.distributed)
         if self.forcing == "auto":  # as checkpoints of format 1 spell the default

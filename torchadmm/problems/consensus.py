@@ -121,7 +121,7 @@ def solve_consensus(
         adjustable = {"the number of losses": len(functions), "tol": accuracy, "the choice of metric": metric}
         return Call((problem, start.shape), settings, options, adjustable)
 
-    with full_precision(comm.device):
+    with comm.held(), full_precision(comm.device):
         call, _ = agree(comm, check)
         problem, shape = call.checked
         problem.x0 = comm.first(problem.x0.reshape(-1))

@@ -224,7 +224,7 @@ def solve_sharing(
         }
         return Call(sides, settings, options)
 
-    with full_precision(comm.device):
+    with comm.held(), full_precision(comm.device):
         result = _solve(agree(comm, check)[0], g, comm, several)
     warn_unless_converged(result)
     return result

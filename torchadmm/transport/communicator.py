@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -39,6 +39,10 @@ class Communicator:
         self.seconds = 0.0
         self.shortest_wait = 0.0  # of the collectives so far
         self._transport = transport
+
+    def held(self) -> AbstractContextManager[None]:
+        """Make a call's collectives inside this. If an exception ends it at one site, the others hear at once."""
+        return nullcontext() if self._transport is None else self._transport.held()
 
     def sum(self, *tensors: Tensor) -> list[Tensor]:
         """Sum each tensor over the ranks, in one all-reduce. All get the same bits, on the device of their term."""
@@ -77,6 +81,8 @@ class Communicator:
     def gather(self, value: Any) -> list[Any]:
         """Every rank's `value`, which travels as JSON. It takes one round, or two if any value is long."""
         text = json.dumps(value).encode()
+        if self.rules is not None:  # a hub relays any length in one round, and the padding keeps it from the hub
+            return [json.loads(each) for each in self._gather_bytes(text, len(text) + -len(text) % _SLOT)]
         message = len(text).to_bytes(8, "little") + text
         slots = self._gather_bytes(message[:_SLOT], _SLOT)
         lengths = [8 + int.from_bytes(slot[:8], "little") for slot in slots]
@@ -124,8 +130,9 @@ class Communicator:
         self.bytes_sent += payload
         if self._transport is None or self.size == 1:
             return alone
-        start = time.perf_counter()
+        start, extra = time.perf_counter(), self._transport.extra_rounds
         answer = collective(self._transport)
+        self.rounds += self._transport.extra_rounds - extra
         waited = time.perf_counter() - start
         self.seconds, self.shortest_wait = self.seconds + waited, min(self.shortest_wait or waited, waited)
         return answer

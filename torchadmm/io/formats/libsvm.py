@@ -83,7 +83,7 @@ def read_libsvm(
         }
 
     (blocks, ends), told = exchange(comm, parse, _UNREADABLE)
-    sizes = [(block.labels.size, block.indices.size, np.count_nonzero(block.indices)) for block in blocks]
+    sizes = [(block.labels.size, block.indices.size, int(np.count_nonzero(block.indices))) for block in blocks]
     count, values, positive = map(int, comm.total(np.sum([(0, 0, 0), *sizes], axis=0)))
     if not count:
         raise InputError("the data files have no rows.")

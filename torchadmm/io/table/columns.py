@@ -58,8 +58,8 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
         notes.append(f"the data has no column {schema.offset!r}, so the offset is taken as zero.")
     if schema is not None and schema.weight is not None and "weight" not in roles and labelled:
         notes.append(f"the data has no column {schema.weight!r}, so all rows have the same weight.")
-    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare])
     keys = [key for header in headers for key in header.keys]
+    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare], keys=keys)
     only_keys = align(options.ignore, keys).keys() - align(options.ignore, everywhere.names).keys()
     ignored = [_find(name, everywhere, "--ignore") for name in options.ignore if name not in only_keys]
     categorical = {_find(name, everywhere, "--categorical") for name in options.categorical}

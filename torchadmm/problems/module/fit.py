@@ -109,11 +109,12 @@ def fit_module(
         own = {"clients": len(batches), "loss_fn": name, "seed": int(seed), "batch_size": rows and int(rows)}
         return Call((problem, batches), settings, options, {"tol": accuracy}, own)
 
-    call, told = agree(comm, check)
-    problem, batches = call.checked
-    network, counts = problem.solver.network, [own.pop("clients") for own in told]
-    call.options.update(told[0])  # these may differ between ranks, but not between the runs of a checkpoint
-    network.broadcast(comm)
+    with comm.held():
+        call, told = agree(comm, check)
+        problem, batches = call.checked
+        network, counts = problem.solver.network, [own.pop("clients") for own in told]
+        call.options.update(told[0])  # these may differ between ranks, but not between a checkpoint's runs
+        network.broadcast(comm)
 
     @told_as(_BAD_DATA)
     def read() -> list[float]:
@@ -130,7 +131,7 @@ def fit_module(
                 comm.rules.require_subset(fewest, "the minibatches of one iteration")
         return [own_rows]
 
-    with full_precision(network.device):
+    with comm.held(), full_precision(network.device):
         (pooled_rows,), _ = Pooled([], Zero(), comm).sum(read, 1)
         if not pooled_rows:
             raise InputError("the data has no rows on any client.")
