@@ -87,6 +87,7 @@ def test_a_site_reads_all_its_files_and_keeps_its_notes(run, tmp_path):
         write(tmp_path / f"cleveland-data/ward=canary/{number}.csv", f"A canary\n{part.to_csv(index=False)}\n\n,,,\n")
     write(tmp_path / "cleveland-data/canary.md", "skipped")
     first, own, _ = run([TABLE[:50], None, TABLE[100:]], f"{FIT} --ignore ward")
+    assert own.outcome.code == 0, own.outcome.err
     assert first.outcome.json["rows"] == 150 and "canary" not in first.text + first.outcome.err
     assert all(note in own.outcome.err for note in ("canary.md", "text above it was skipped", "empty rows"))
 
@@ -105,13 +106,17 @@ def test_a_site_reads_all_its_files_and_keeps_its_notes(run, tmp_path):
         ([TABLE[:50], "canary,price\nb,well\nc,price\n" * 9, TABLE[100:]], "", "may be a row of data", "canary"),
         ([TABLE[:50], None, TABLE[100:]], "", "its data cannot be found", "does not exist"),
         (shared(), "--alphas 17", "a flag is not valid", "--alphas needs"),
-        (shared(), "--participation 0.5", "partial participation", "update.\n"),
     ],
 )
 def test_the_others_learn_only_the_kind_of_a_refusal(run, parts, own, public, secret):
     views = run(parts, own=own)
-    assert_refused(views, public, secret.strip())
+    assert_refused(views, public, secret)
     assert "canary" not in views[0].text
+
+
+def test_partial_participation_is_refused_with_its_reason(run):
+    for view in run(shared(), own="--participation 0.5"):
+        view.outcome.refuses("can isolate one's update")
 
 
 def test_a_rare_level_serves_if_another_site_names_it_in_any_spelling(run, tmp_path):

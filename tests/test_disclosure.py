@@ -17,6 +17,7 @@ Y = X[:, 0] + rng.standard_normal(180)
 WORDS = np.array(["low", "middle", "high"])[np.digitize(Y, [-0.5, 0.5])]
 WEIGHTS, WARDS = rng.uniform(0.5, 2, 180), np.array(list("abcd") * 45)
 EVEN, MOVED = (np.split(np.arange(180), [cut, 120]) for cut in (60, 76))  # the last site keeps its rows
+SWAPPED = [MOVED[1], MOVED[0], MOVED[2]]
 SECOND = "site 'cleveland'"
 
 
@@ -59,9 +60,19 @@ def changed(values, rows, new):
     ids=["two classes", "balanced text", "poisson", "groups"],
 )
 def test_moving_rows_between_the_other_sites_changes_nothing_that_a_site_receives(views, model, y, extra):
+    model.set_params(method="proximal_newton")  # ADMM sums local solutions, which follow the split
     before, after = (views(fit, model, X, y, shares, None, extra)[2] for shares in (EVEN, MOVED))
     assert_same_view(before, after)
     np.testing.assert_allclose(after.outcome.coef_, clone(model).fit(X, y, **extra).coef_, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [ta.Lasso(alpha=0.1), ta.HuberRegressor(private=True), ta.QuantileRegressor(alpha=0.01), ta.LassoCV(cv=KFold(3))],
+    ids=["lasso", "private", "quantile", "gram matrices"],
+)
+def test_a_site_cannot_tell_which_of_the_others_holds_which_rows(views, model):
+    assert_same_view(*(views(fit, model, X, Y, shares)[2] for shares in (MOVED, SWAPPED)))
 
 
 def test_folds_are_dealt_without_the_sizes_of_other_sites(views):
@@ -83,6 +94,7 @@ def train(rank, folder, shares, rules=None, options=None, loss=torch.nn.function
 def test_a_module_pools_its_rows_in_a_sum(views):
     before, after = (views(train, shares)[2] for shares in (EVEN, MOVED))
     assert_same_view(before, after, sums=3)  # the module, the rows and their shares; local solves follow the split
+    assert_same_view(after, views(train, SWAPPED)[2])
     assert before.sums[1][-1] == 180
     np.testing.assert_allclose(after.outcome, np.linalg.lstsq(np.c_[X, np.ones(180)], Y, rcond=None)[0], atol=1e-4)
 

@@ -1,7 +1,6 @@
 """From files with named columns to features. Ranks agree on the columns, then their kinds, then levels and means."""
 
 import math
-import shlex
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 from functools import partial
@@ -86,8 +85,8 @@ def _read(
     def require_rows(rules: Disclosure, levels: Mapping[str, Sized]) -> None:
         sizes = {name: len(levels[name]) if name in levels else widths.get(name, 1) for name in features}
         widest = max(sizes, key=sizes.__getitem__, default="")
-        hint = f" Column {widest!r} gives {sizes[widest]:,} of them." if sizes.get(widest, 1) > 1 else ""
-        rules.require_rows(rows.counted(), plan.sparse_width or sum(sizes.values()), hint)
+        hint = f" Column {widest!r} gives {sizes.get(widest, 1):,} of them, and --ignore leaves it out."
+        rules.require_rows(rows.counted(), plan.sparse_width or sum(sizes.values()), hint * (sizes.get(widest, 1) > 1))
 
     def survey() -> tuple[dict[str, dict[str, int]], Facts]:
         gaps = rows.screen([*features, *plan.roles.values()], labels, fillable, policy)
@@ -182,7 +181,7 @@ def _open(
             sources[0].starts_quoted = earlier["ends_quoted"][sources[0].starts_quoted]
 
     def describe() -> list[Facts]:
-        own = [replace(header, keys=partition_keys(header.path)) for header in distinct(s.header for s in sources)]
+        own = distinct(replace(each.header, keys=partition_keys(each.part.path)) for each in sources)
         if comm.rules is not None:
             if not own:
                 raise refusal("the data files are empty.", "it has no rows")
@@ -226,7 +225,7 @@ def _match_withheld(
     """Spell this site's levels as they were named, and refuse one that no site has named."""
     spelt = {meaning(level, typed): level for level in named}
     rows.respell(name, spellings := {level: spelt.get(meaning(level, typed), level) for level in set(own) - set(named)})
-    hint = f" Merge such values, drop their rows, or pass --ignore {shlex.quote(name)}."
+    hint = " Merge such values into others, or leave out their rows or the column."
     rules.require_named([spellings.get(level, level) for level in own], named, f"column {name!r}", hint)
 
 

@@ -27,7 +27,7 @@ class Header:
     units: dict[str, str] = field(default_factory=dict)
     labels: list[str] = field(default_factory=list)  # names that it declares to be a data frame's row labels
     sparse_width: int | None = None  # set if the features are a sparse matrix, not columns
-    keys: list[str] = field(default_factory=list, repr=False)  # the partition keys in its path
+    keys: list[str] = field(default_factory=list)  # the partition keys in its path
 
 
 class Source(ABC):
