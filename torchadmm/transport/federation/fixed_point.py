@@ -40,9 +40,9 @@ class Narrow:
         count = sites.bit_length()
         counts = digits[0] & (1 << 2 * count) - 1
         above, cut = counts >> count, counts & (1 << count) - 1
-        sums = (digits[0] - counts).astype(np.float64)
-        for k in range(1, self.digits):  # upwards, so that a sum which is a float comes out exactly
-            sums += digits[k] * 2.0 ** (_BITS * k)
+        sums = np.zeros(len(counts))
+        for digit in (*digits[:0:-1], digits[0] - counts):  # downwards, so a sum that is a float comes out exactly
+            sums = sums * 2.0**_BITS + digit
         sums *= 2.0 ** (self._unit(count) - 2 * count)
         # Each cut lost less than a unit. Together they must stay below a quarter of the sum's last bit.
         return sums, (above > 0) | (np.abs(sums) < cut * 2.0 ** (self._unit(count) + self.precision + 2))

@@ -88,5 +88,10 @@ _seats: dict[tuple[int, str, bytes, bytes], Seat] = {}
 
 
 def seat_of(roster_path: FilePath, key_path: FilePath) -> Seat:
+    if any(process != os.getpid() for process, *_ in _seats) and os.environ.get("GRPC_ENABLE_FORK_SUPPORT") == "0":
+        raise InputError(  # gRPC's threads did not come along, so a dial would only wait out its timeout
+            "this process was forked from one that had dialled a hub. Start it by 'spawn', or run the program with "
+            "GRPC_ENABLE_FORK_SUPPORT=1."
+        )
     roster, identity = Roster.read(roster_path), Identity.read(key_path)
     return _seats.setdefault((os.getpid(), roster.address, roster.digest, identity.public_key), Seat(roster, identity))
