@@ -42,7 +42,9 @@ FITS = {
 
 
 def fit_estimator(rank, size, folder, model, X, y):
-    return model.set_params(distributed=site(folder, rank, max_parameters_per_row=0.5)).fit(X[rank::size], y[rank::size])
+    return model.set_params(distributed=site(folder, rank, max_parameters_per_row=0.5)).fit(
+        X[rank::size], y[rank::size]
+    )
 
 
 @pytest.mark.parametrize("name", FITS)

@@ -16,12 +16,14 @@ from tests.oracle import task
 from tests.pretend import pretend_cuda
 from torchadmm import InputError, LogisticRegression, PeerError
 from torchadmm.transport.federation import wire
-from torchadmm.transport.federation.fixed_point import DOUBLE, to_words
+from torchadmm.transport.federation.fixed_point import to_words
 from torchadmm.transport.federation.keys import Masks
 from torchadmm.transport.federation.seat import seat_of
+from torchadmm.transport.federation.sums import form_of
 from torchadmm.transport.federation.wire import Kind
 from torchadmm.transport.rendezvous import connect
 
+MODULUS = 2**512
 PROBLEM = task("logistic", columns=8)
 TABLE = pd.DataFrame(PROBLEM.X, columns=[f"cholesterol-{k}" for k in range(8)])
 LABELS = np.array(["healthy", "diseased"])[PROBLEM.y]
@@ -52,13 +54,14 @@ def watched(ranks, hubs, tmp_path_factory):
 
 
 def integers(words):
-    return [int.from_bytes(words[k : k + 32], "little") for k in range(0, len(words), 32)]
+    return [int.from_bytes(words[k : k + 64], "little") for k in range(0, len(words), 64)]
 
 
 def masks_of(words, entries):
     """What is left of the words when the plain numbers of these sites are taken away."""
-    plain = sum(DOUBLE.encode(np.concatenate([[0.0], *entry["numbers"]]), 3) for entry in entries)
-    return [(a - b) % 2**256 for a, b in zip(integers(words), integers(to_words(plain)), strict=True)]
+    terms = [[torch.tensor(vector, dtype=torch.float64) for vector in ([0], *each["numbers"])] for each in entries]
+    plain = sum(np.hstack([form_of(vector).encode(vector.numpy(), 3) for vector in own]) for own in terms)
+    return [(a - b) % MODULUS for a, b in zip(integers(words), integers(to_words(plain)), strict=True)]
 
 
 def test_all_that_the_hub_sees_is_uniform(watched):
@@ -88,8 +91,8 @@ def test_every_term_and_every_total_has_a_mask_that_is_never_used_again(watched)
                 masks += masks_of(each.payloads[rank], [entries[rank]])
             masks += masks_of(each.answer, entries)
     # The last site's masks are all taken away, so a reused one could also return with the other sign.
-    distinct = {min(mask, 2**256 - mask) >> 64 for mask in masks}
-    assert len(distinct) == len(masks) > 2000 and min(distinct) > 2**128
+    distinct = {min(mask, MODULUS - mask) >> 64 for mask in masks}
+    assert len(distinct) == len(masks) > 1000 and min(distinct) > 2**128
 
 
 def masks_shared_with_the_last(rank, size, folder):
@@ -97,14 +100,14 @@ def masks_shared_with_the_last(rank, size, folder):
     comm = connect(distributed=site(folder, rank))
     comm.sum(torch.zeros(1, dtype=torch.float64))
     keys, turn = comm.link._session._keys, comm.link._session.turn
-    return integers(to_words(Masks([keys._masks[2]] if rank < 2 else [], [], turn).apply(np.zeros((8, 1), int))))[0]
+    return integers(to_words(Masks([keys._masks[2]] if rank < 2 else [], [], turn).apply(np.zeros((16, 1), int))))[0]
 
 
 def test_the_hub_needs_all_other_sites_to_uncover_a_term(ranks, hubs):
     with hubs(3).recording() as seen:
         first, second, _ = ranks(3).run(masks_shared_with_the_last, hubs(3).folder)
     word = integers(seen[-1].payloads[2])[0]
-    assert [(word + known) % 2**256 == 0 for known in (first, second, first + second)] == [False, False, True]
+    assert [(word + known) % MODULUS == 0 for known in (first, second, first + second)] == [False, False, True]
     assert first != second
 
 
@@ -211,7 +214,7 @@ def collectives(rank, size, folder):
     found["own"] = comm.reduce_scatter(torch.arange(5.0) * (rank + 1), sizes).tolist()
     found["whole"] = comm.all_gather(torch.full((sizes[rank],), rank + 0.1, dtype=torch.float64), sizes).tolist()
     found["usual"] = comm.rounds
-    found["tiny"] = comm.sum(torch.tensor([1.0, 1e-40 * rank], dtype=torch.float64))[0].tolist()
+    found["tiny"] = comm.sum(torch.tensor([1.0, 1e-90 * rank], dtype=torch.float64))[0].tolist()
     with pretend_cuda() as gpu:
         terms = [torch.ones(3, dtype=dtype, device="cuda") for dtype in (torch.float32, torch.float64, torch.int64)]
         sums = comm.sum(*terms, torch.ones(2, 2))
@@ -225,5 +228,5 @@ def test_each_collective_takes_one_round_and_an_entry_in_doubt_another(ranks, hu
         views = ranks(3).run(collectives, hubs(3).folder)
     assert [view.pop("own") for view in views] == [[0, 6], [], [12, 18, 24]]
     expected = {"messages": ["", "x" * 5000, "x" * 10000], "whole": [0.1] * 2 + [2.1] * 3, "usual": 3, "rounds": 6}
-    assert views == [expected | {"tiny": [3.0, 1e-40 + 2e-40], "device": (1, 1, 0), "kept": True}] * 3
-    assert [each.width for each in seen if each.kind is not Kind.HELLO] == [0, 32, 32, 32, 272, 32]
+    assert views == [expected | {"tiny": [3.0, 1e-90 + 2e-90], "device": (1, 1, 0), "kept": True}] * 3
+    assert [each.width for each in seen if each.kind is not Kind.HELLO] == [0, 64, 64, 64, 272, 64]

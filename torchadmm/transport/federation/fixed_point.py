@@ -11,21 +11,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+WORD = 16  # digits, that narrow integers of any size travel in
 _BITS = 32
 _HALF = 1 << _BITS - 1
 
 
 @dataclass(frozen=True)
 class Narrow:
-    """A window on the floats. It counts the terms that lie above the window, and those cut short below it."""
+    """A window on the floats. It counts the terms that lie above the window, and those cut short below it.
+
+    Several integers may share a word. The lower may borrow from the upper, which `balanced` undoes.
+    """
 
     digits: int
     top: int  # a term is below 2^top
     precision: int  # the bits of a sum that must be right
 
     def encode(self, terms: np.ndarray, sites: int) -> np.ndarray:
-        """From float64. Every operation is exact, but for the first `trunc`."""
-        count = sites.bit_length()
+        """The digits of words, from float64. Every operation is exact, but for the first `trunc`."""
+        count, each = sites.bit_length(), WORD // self.digits
+        terms = np.concatenate([terms, np.zeros(-len(terms) % each)])
         fits = np.abs(terms) < 2.0**self.top
         scaled = np.where(fits, terms, 0.0) * 2.0 ** -self._unit(count)
         whole = np.trunc(scaled)
@@ -33,11 +38,12 @@ class Narrow:
         heads[:-1] -= heads[1:] * 2.0**_BITS
         digits = heads.astype(np.int64)
         digits[0] += (~fits).astype(np.int64) << count | (whole != scaled)
-        return digits
+        return digits.reshape(self.digits, each, -1).swapaxes(0, 1).reshape(WORD, -1)
 
-    def decode(self, digits: np.ndarray, sites: int) -> tuple[np.ndarray, np.ndarray]:
-        """The sums in float64, from `balanced` digits, and which of them are in doubt."""
-        count = sites.bit_length()
+    def decode(self, words: np.ndarray, length: int, sites: int) -> tuple[np.ndarray, np.ndarray]:
+        """The sums in float64, from the `balanced` digits of words, and which of the sums are in doubt."""
+        count, each = sites.bit_length(), WORD // self.digits
+        digits = words.reshape(each, self.digits, -1).swapaxes(0, 1).reshape(self.digits, -1)[:, :length]
         counts = digits[0] & (1 << 2 * count) - 1
         above, cut = counts >> count, counts & (1 << count) - 1
         sums = np.zeros(len(counts))
@@ -52,10 +58,10 @@ class Narrow:
         return self.top - (_BITS * self.digits - 3 * count - 2)
 
 
-# Among four sites, sums from 1e-34 to 1e24 are never in doubt, which covers squared residuals and squared timestamps.
-DOUBLE = Narrow(digits=8, top=80, precision=53)
-# From 1e-17 to 4e9. Two of these share a word: a borrow from the upper by the lower is undone by `balanced`.
-SINGLE = Narrow(digits=4, top=32, precision=24)
+# The comments give the sums that are never in doubt among four sites.
+SCALARS = Narrow(digits=16, top=220, precision=53)  # 1e-67 to 1e66: a squared norm spans twice its vector's range
+DOUBLE = Narrow(digits=8, top=80, precision=53)  # 1e-32 to 1e24, which covers the squares of timestamps
+SINGLE = Narrow(digits=4, top=32, precision=24)  # 1e-17 to 4e9
 
 
 class Wide:

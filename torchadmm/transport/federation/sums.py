@@ -7,21 +7,21 @@ import torch
 from torch import Tensor
 
 from torchadmm.errors import InputError
-from torchadmm.transport.federation.fixed_point import DOUBLE, SINGLE, WIDE, Narrow
+from torchadmm.transport.federation.fixed_point import DOUBLE, SCALARS, SINGLE, WIDE, WORD, Narrow
 
 # As `Session.add`: from blocks of digits, the number of their rows and the plain numbers, to the digits of the sums.
 Add = Callable[[Iterable[np.ndarray], int, Sequence[np.ndarray]], Iterator[np.ndarray]]
 
 _WHOLE = 2.0**53  # float64 holds every integer below it
+_FEW = 32  # numbers; a solver's scalars are fewer, and their bytes cost less than a rare second round
 _BLOCK = 8192  # numbers, whose digits stay in a core's cache from the first operation to the last
 
 
 def summed(vectors: Sequence[Tensor], sites: int, add: Add) -> list[Tensor]:
     """Each vector's sum over the sites. They are on the host."""
-    terms = [_plain(vector) for vector in vectors]
-    forms = [SINGLE if vector.is_floating_point() and vector.element_size() <= 4 else DOUBLE for vector in vectors]
+    terms, forms = list(map(_plain, vectors)), list(map(form_of, vectors))
     blocks = (_words(form, part, sites) for form, own in zip(forms, terms, strict=True) for part in _parts(own))
-    totals, read = add(blocks, DOUBLE.digits, terms), []
+    totals, read = add(blocks, WORD, terms), []
     for form, own in zip(forms, terms, strict=True):
         sums, doubt = zip(*(_read(form, next(totals), part, sites) for part in _parts(own)), strict=True)
         read.append((np.concatenate(sums), np.concatenate(doubt)))
@@ -32,6 +32,12 @@ def summed(vectors: Sequence[Tensor], sites: int, add: Add) -> list[Tensor]:
         for own, (sums, doubt) in zip(doubted, read, strict=True):
             sums[doubt] = [x for _ in _parts(own) for x in WIDE.decode(next(totals), sites, own.dtype == np.int64)]
     return [_like(vector, sums) for vector, (sums, _) in zip(vectors, read, strict=True)]
+
+
+def form_of(vector: Tensor) -> Narrow:
+    if len(vector) <= _FEW:
+        return SCALARS
+    return SINGLE if vector.is_floating_point() and vector.element_size() <= 4 else DOUBLE
 
 
 def _parts(terms: np.ndarray) -> list[np.ndarray]:
@@ -45,17 +51,13 @@ def _plain(vector: Tensor) -> np.ndarray:
 
 
 def _words(form: Narrow, terms: np.ndarray, sites: int) -> np.ndarray:
-    """Digits in words of the width of DOUBLE."""
     numbers = np.where(abs(terms * 1.0) < _WHOLE, terms, np.inf) if terms.dtype == np.int64 else terms
-    if form == DOUBLE:
-        return form.encode(numbers, sites)
-    return np.concatenate(np.split(form.encode(np.append(numbers, [0.0] * (len(terms) % 2)), sites), 2, axis=1))
+    return form.encode(numbers, sites)
 
 
 def _read(form: Narrow, words: np.ndarray, terms: np.ndarray, sites: int) -> tuple[np.ndarray, np.ndarray]:
     """The sums, and which are in doubt. Integers become Python's, which cannot wrap."""
-    digits = words if form == DOUBLE else np.concatenate(np.split(words, 2), axis=1)[:, : len(terms)]
-    sums, doubt = form.decode(digits, sites)
+    sums, doubt = form.decode(words, len(terms), sites)
     if terms.dtype == np.int64:
         doubt |= abs(sums) >= _WHOLE
         sums = np.where(doubt, 0, sums).astype(np.int64).astype(object)
