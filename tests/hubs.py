@@ -2,6 +2,8 @@
 
 import json
 import socket
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from torchadmm.transport.federation.hub import Hub
@@ -39,3 +41,11 @@ def at_once(function, *columns):
     with ThreadPoolExecutor(len(columns[0])) as pool:
         calls = [pool.submit(function, *row) for row in zip(*columns, strict=True)]
     return [call.exception() or call.result() for call in calls]
+
+
+def hub_process(roster):
+    """`torchadmm hub`, once it listens."""
+    command = [sys.executable, "-m", "torchadmm", "hub", roster, "--key", roster.parent / "hub.key"]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    assert "listening on" in process.stdout.readline(), process.communicate()
+    return process

@@ -2,8 +2,8 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Self
+from concurrent.futures import Executor, Future
+from typing import Any, Self
 
 from torchadmm.errors import InputError
 from torchadmm.transport.federation import extra, wire
@@ -20,6 +20,22 @@ _FAREWELL = 0.5  # seconds in which a stopping hub's last words may leave
 _STREAMS = 4  # that one site may hold: in a run, in the lobby, and two that are on their way in or out
 
 
+class _Daemons(Executor):
+    """A thread for each stream. A pool's threads are joined at exit, so one stalled site would keep the hub alive."""
+
+    def submit(self, work: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        future: Future = Future()
+
+        def run() -> None:
+            try:
+                work(*args, **kwargs)
+            finally:
+                future.set_result(None)  # gRPC counts the stream as open until then
+
+        threading.Thread(target=run, daemon=True).start()
+        return future
+
+
 class Hub:
     """Serves run after run, on threads of its own, until it is closed. `log` gets a line for each event."""
 
@@ -29,13 +45,12 @@ class Hub:
         self._ranks = {site.certificate: rank for rank, site in enumerate(roster.sites)}
         self._streams: list[dict[Seat, grpc.ServicerContext]] = [{} for _ in roster.sites]
         self._runs, self._lock, self._closed = Runs(roster, log), threading.Lock(), threading.Event()
-        threads = (_STREAMS + 1) * len(roster.sites)
         methods = {wire.METHOD: grpc.stream_stream_rpc_method_handler(self._serve)}
         self._server = grpc.server(
-            ThreadPoolExecutor(threads),
+            _Daemons(),
             [grpc.method_handlers_generic_handler(wire.SERVICE, methods)],
             options=[*wire.OPTIONS, ("grpc.so_reuseport", 0)],  # or a second hub would take half of the sites
-            maximum_concurrent_rpcs=threads,
+            maximum_concurrent_rpcs=2 * _STREAMS * len(roster.sites),
         )
         credentials = grpc.ssl_server_credentials(
             [(identity.private_pem(), roster.hub.certificate)], b"".join(self._ranks), require_client_auth=True
@@ -55,7 +70,7 @@ class Hub:
         self._closed.set()
         with self._lock:
             self._runs.stop()
-        self._server.stop(_FAREWELL).wait()
+        self._server.stop(_FAREWELL).wait(2 * _FAREWELL)  # a write to a stalled site may never end
 
     def __enter__(self) -> Self:
         return self

@@ -137,6 +137,7 @@ def _certificate(key: ec.EllipticCurvePrivateKey, name: str) -> bytes:
         .not_valid_before(now - _SKEW)
         .not_valid_after(now + _LIFETIME)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .add_extension(x509.KeyUsage(True, *[False] * 8), critical=True)  # digital signatures alone
         .add_extension(x509.SubjectAlternativeName([x509.DNSName(TLS_NAME)]), critical=False)
         .sign(key, hashes.SHA256())
         .public_bytes(serialization.Encoding.PEM)
@@ -144,11 +145,14 @@ def _certificate(key: ec.EllipticCurvePrivateKey, name: str) -> bytes:
 
 
 def _is_ours(certificate: x509.Certificate) -> bool:
-    """Whether it is self-signed and can sign no other. To trust such a certificate in TLS is to pin it."""
+    """Whether it is self-signed and can sign no other. To trust such a certificate in TLS is to pin it.
+
+    The key's usage decides that: gRPC lets a trusted certificate sign others even if it says that it is no authority.
+    """
     key = certificate.public_key()
     try:
         certificate.verify_directly_issued_by(certificate)
-        signs = certificate.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+        signs = certificate.extensions.get_extension_for_class(x509.KeyUsage).value.key_cert_sign
         hosts = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except (ValueError, TypeError, InvalidSignature, x509.ExtensionNotFound):
         return False

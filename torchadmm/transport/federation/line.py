@@ -19,6 +19,7 @@ with extra.required():
 
 _REDIAL = 0.05, 1.0  # the least and most seconds between attempts; in between, a tenth of the wait so far
 _REBUFFS = 3  # in a row, to conclude that a key is refused; the first may precede the hub's start, and one its end
+_PARTING = 0.25  # seconds for gRPC's threads to end, as they should before the interpreter does
 _VERDICT = 1.0  # seconds for the hub's word on who is late to arrive, before the hub itself is held to be late
 _PREAMBLE = re.compile(r"^failed to connect to all addresses; last error: \w+: (ipv[46]:\S+ )?")  # of gRPC's reasons
 
@@ -162,9 +163,9 @@ class _Stream:
         self._ended, self._process = threading.Event(), os.getpid()
         frames = (frame for message in iter(self._outbox.get, None) for frame in message)
         call = channel.stream_stream(f"/{wire.SERVICE}/{wire.METHOD}")(frames)
-        reader = threading.Thread(target=_read, args=(call, self._inbox, self._ended), daemon=True)
+        reader = threading.Thread(target=_read, args=(channel, call, self._inbox, self._ended), daemon=True)
         reader.start()
-        self.close = weakref.finalize(self, _hang_up, channel, self._outbox, reader, self._process)  # also at exit
+        self.close = weakref.finalize(self, _hang_up, call, self._outbox, reader, self._process)  # also at exit
 
     @property
     def open(self) -> bool:
@@ -183,7 +184,7 @@ class _Stream:
         return message
 
 
-def _read(call: Iterator[bytes], inbox: SimpleQueue[tuple[Kind, bytes] | Exception], ended: threading.Event) -> None:
+def _read(channel: grpc.Channel, call: Iterator[bytes], inbox: SimpleQueue, ended: threading.Event) -> None:
     last: tuple[Kind, bytes] | Exception
     try:
         while True:
@@ -202,11 +203,12 @@ def _read(call: Iterator[bytes], inbox: SimpleQueue[tuple[Kind, bytes] | Excepti
         last = error
     ended.set()
     inbox.put(last)
+    channel.close()  # here, as it blocks for as long as a stalled hub leaves a write unfinished
 
 
-def _hang_up(channel: grpc.Channel, outbox: SimpleQueue, reader: threading.Thread, process: int) -> None:
+def _hang_up(call: grpc.Call, outbox: SimpleQueue, reader: threading.Thread, process: int) -> None:
     if os.getpid() == process:  # a forked child leaves its parent's connection alone
-        channel.close()
+        call.cancel()
         outbox.put(None)
         if reader is not threading.current_thread():
-            reader.join()
+            reader.join(_PARTING)

@@ -1,4 +1,4 @@
-"""The hub's bookkeeping: who waits for a run, and what a round still lacks. It touches no socket and starts no thread."""
+"""The hub's bookkeeping: who waits for a run, and what a round still lacks. It has no socket and no thread."""
 
 import math
 import time
@@ -21,6 +21,7 @@ class Seat:
         self.outbox: SimpleQueue[tuple[Kind, bytes]] = SimpleQueue()
         self.digest = self.greeting = b""
         self.since = time.monotonic()
+        self.met: set[int] = set()  # the ranks that have been in the lobby with it
         self.dismissed = False
 
     def dismiss(self, kind: Kind, reason: str) -> None:
@@ -148,15 +149,19 @@ class Runs:
 
     def _end(self, reason: str) -> None:
         if self._run:
-            self._log(f"run {self._runs} ended after {self._rounds:,} rounds: {reason}")
+            self._log(f"run {self._runs} ended after {self._rounds:,} round{'s' * (self._rounds != 1)}: {reason}")
         for seat in self._run.values():
             seat.dismiss(Kind.PEER_ERROR, f"the run has ended: {reason}")
         self._run, self._round = {}, None
 
     def _announce(self) -> None:
-        absent = self._roster.named(*set(range(self._size)) - set(self._lobby))
-        text = f"{absent} did not join" + (f", and {self._difference()}" if self._differing() else "")
+        """Tell those who wait whom they wait for. One that gave up before them is blamed only if no other is absent."""
+        absent = set(range(self._size)) - set(self._lobby)
         for seat in self._lobby.values():
+            seat.met.update(self._lobby)
+            never = absent - seat.met
+            text = f"{self._roster.named(*never or absent)} {'did not join' if never else 'joined and left again'}"
+            text += f", and {self._difference()}" if self._differing() else ""
             seat.outbox.put((Kind.WAITING, text.encode()))
 
     def _differing(self) -> list[int]:

@@ -1,8 +1,8 @@
 """What a site and the hub say to each other, on one gRPC stream of raw bytes.
 
 A message is a header and a payload, cut into frames. The first frame holds the header, which declares the payload's
-size, and its first `CHUNK` bytes. Each later frame holds the next `CHUNK`. A site sends HELLO, and then one SUM or RELAY
-for each round. The hub answers each in kind once all sites have sent theirs, or ends the stream with an error.
+size, and its first `CHUNK` bytes. Each later frame holds the next `CHUNK`. A site sends HELLO, and then one SUM or
+RELAY for each round. The hub answers each in kind once all sites have sent theirs, or ends the stream with an error.
 """
 
 import struct
