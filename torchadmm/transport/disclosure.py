@@ -29,9 +29,8 @@ class Disclosure:
             detail = f"{rows:,} rows have a weight above zero, and the floor is {self.min_rows:,}."
             raise _broken("min_rows", "it has too few rows", detail)
         if parameters / rows > self.max_parameters_per_row:
-            detail = (
-                f"{parameters:,} parameters on {rows:,} rows are more than {self.max_parameters_per_row:.3g} a row."
-            )
+            cap = self.max_parameters_per_row
+            detail = f"It has at least {parameters:,} parameters on {rows:,} rows, and the cap is {cap:.3g} a row."
             raise _broken("max_parameters_per_row", "the model has too many parameters for its rows", detail + hint)
 
     def require_subset(self, rows: int, what: str) -> None:
