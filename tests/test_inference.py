@@ -182,6 +182,7 @@ def test_ill_conditioning_costs_no_accuracy(X, y, kind):
     [
         (np.c_[Z + 1e9, DUMMIES], ["(intercept)", "x4", "x5", "x6"]),
         (np.c_[Z, Z[:, 0] + 1e-6 * Z[:, 1]], ["x1", "x2", "x4"]),
+        (np.c_[Z + 1e6, 3 * (Z[:, 0] + 1e6)], ["x1", "x4"]),
         (np.c_[Z, 1.8 * Z[:, 0] + 32], ["(intercept)", "x1", "x4"]),
         (np.c_[Z, Z[:, 0] + 1e-7 * NOISE[::-1], Z[:, 2]], ["x3", "x5"]),
     ],
