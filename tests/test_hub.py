@@ -72,10 +72,9 @@ def test_a_total_is_that_of_pythons_integers(width):
     total = Total(len(terms[0]), width)
     total.add(terms[0][:8])
     total.add(terms[0][8:], 8)
-    total.add(terms[1])
-    total.subtract(terms[2])
-    total.subtract(terms[3])
-    expected = [(a + b - c - d) % 256**width for a, b, c, d in zip(*(integers(t, width) for t in terms), strict=True)]
+    for term in terms[1:]:
+        total.add(term)
+    expected = [sum(column) % 256**width for column in zip(*(integers(t, width) for t in terms), strict=True)]
     assert integers(total.words(), width) == expected
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-Bytes = bytes | bytearray | memoryview
 LIMB = 4  # bytes; a limb is kept in 64 bits, so 2³¹ terms can be added before a carry is due
 _BLOCK = 4096  # words that are carried together, which then stay in the cache
 
@@ -14,19 +13,16 @@ class Total:
         self._limbs = np.zeros(size // LIMB, np.int64)
         self._per_word = width // LIMB
 
-    def add(self, words: Bytes, offset: int = 0) -> None:
+    def add(self, words: bytes, offset: int = 0) -> None:
         """Add a term, or the piece of one that begins `offset` bytes in. A piece holds whole limbs."""
         piece = np.frombuffer(words, "<u4")
         self._limbs[offset // LIMB :][: len(piece)] += piece
-
-    def subtract(self, words: Bytes) -> None:
-        self._limbs -= np.frombuffer(words, "<u4")
 
     def words(self) -> bytes:
         limbs = self._limbs.reshape(-1, self._per_word)
         for start in range(0, len(limbs), _BLOCK):
             block = limbs[start : start + _BLOCK]
             for place in range(1, self._per_word):
-                block[:, place] += block[:, place - 1] >> 32  # the shift keeps the sign, so a borrow is a carry of -1
+                block[:, place] += block[:, place - 1] >> 32
             block &= 0xFFFFFFFF
         return limbs.astype("<u4").tobytes()
