@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by demo.sh and test.sh. It enters the checkout, and makes and activates an environment with the project in it.
+# Sourced by the demos and test.sh. It enters the checkout, and makes and activates an environment with the project.
 # PYTHON names the interpreter to start from, TORCHADMM_VENV the environment's folder, and PINS a file of further pins.
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit 1

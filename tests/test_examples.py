@@ -64,6 +64,13 @@ def test_several_ranks(ranks, tmp_path, pooled):
     assert model.result_.objective == pytest.approx(pooled, rel=1e-6)
 
 
+def test_four_hospitals(tmp_path, pooled):
+    script = run("four_hospitals", tmp_path)
+    assert [report["objective"] for report in script.reports] == pytest.approx([pooled] * 4, rel=1e-8)
+    assert script.difference < 1e-4 and (script.coefs == script.coefs[0]).all()
+    assert script.hub.returncode == 0 and not list(tmp_path.iterdir())
+
+
 def test_inexact_solves(tmp_path, capsys):
     script = run("inexact_solves", tmp_path)
     best = optimum(script.X, script.y, l1_ratio=0.0)
