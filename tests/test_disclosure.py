@@ -134,7 +134,7 @@ def fit_cell(rank, folder):
 def test_a_bad_cell_stays_at_its_site(views):
     assert_refused(views(fit_cell), "X cannot be used", "canary")
     assert_refused(views(fit, ta.Lasso(), X, changed(Y, 77, np.inf)), "y contains infinity", "position 17")
-    assert_refused(views(fit, ta.Lasso(), changed(X, 77, np.nan), Y), "", "row 17", summed=True)
+    assert_refused(views(fit, ta.Lasso(), changed(X, 77, np.nan), Y), "X contains NaN", "row 17", summed=True)
 
 
 def test_the_floor_counts_rows_of_weight_above_zero(views):

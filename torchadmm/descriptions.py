@@ -69,6 +69,9 @@ device: "cpu", "cuda" or "cuda:N"; by default X's. Under torchrun, "cuda" is the
 private: Let no Gram matrix, sketch of one or Hessian product leave a worker. It keeps the diagonal metric.
 coef_: The coefficients: a vector for one target, and a row for each of several targets or each output of a classifier.
 intercept_: The intercept, or one for each row of `coef_`.
+coef_se_: With `standard_errors`, that of each coefficient, or NaN where there is none. `summary()` says why.
+intercept_se_: That of the intercept.
+inference_: What `summary()` says about them: their kind, the rows that they rest on, and why some are missing.
 n_iter_: The iterations that the fit took.
 n_features_in_: The number of features.
 feature_names_in_: Their names, if X had any.

@@ -12,6 +12,10 @@ _DEFAULTS = {"loss": "squared", "out": "model.safetensors"}
 
 def run(given: Given) -> int:
     given = _DEFAULTS | given
+    if given.pop("sandwich", False):
+        if not given.get("standard_errors", True):
+            raise InputError("--sandwich cannot be used with --no-standard-errors.")
+        given["standard_errors"] = "sandwich"
     if (federation := site.federation(given)) is not None:
         return _as_site(given, federation)
     _check_flags(given)
@@ -46,7 +50,21 @@ def _check_flags(given: Given) -> None:
     for option in ("alpha", "warm_start"):
         if option in given and "cv" in given:
             raise InputError(f"--cv chooses alpha along a path, so it cannot be used with {flag(option)}.")
+    if given.get("standard_errors") and "cv" not in given:
+        _check_inference(given)
     needs = {"alphas": "cv", "random_state": "cv", "checkpoint_every": "checkpoint", "group_weights": "groups"}
     for option, needed in needs.items():
         if option in given and needed not in given:
             raise InputError(f"{flag(option)} needs {flag(needed)}.")
+
+
+def _check_inference(given: Given) -> None:
+    """What the estimator would refuse only once the data is read."""
+    if given["loss"] in ("huber", "quantile", "hinge"):
+        raise InputError(f"--standard-errors does not apply to --loss {given['loss']}.")
+    if given.get("alpha") != 0 and "penalty_factors" not in given:
+        penalty = f"--alpha is {given['alpha']:g}" if "alpha" in given else "the default --alpha is not 0"
+        raise InputError(
+            f"--standard-errors needs an unpenalised model, and {penalty}. A penalty biases the estimates, so the "
+            "intervals and p-values would be wrong. Give --alpha 0."
+        )

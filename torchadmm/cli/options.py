@@ -56,6 +56,8 @@ MODEL = {
     "penalty_factors": Option(by_name(number, numbers), "FACTORS", "NAME=F,..., or one factor for each feature"),
     "positive": Option(switch, "", "allow no negative coefficient"),
     "bounds": Option(by_name(values.interval, values.interval), "BOUNDS", "LOW:HIGH for all, or NAME=LOW:HIGH,..."),
+    "standard_errors": Option(switch, "", "also give standard errors, z, p and 95%% intervals; it needs --alpha 0"),
+    "sandwich": Option(switch, "", "give robust (HC0) standard errors; it implies --standard-errors"),
 }
 VALIDATION = {
     "cv": Option(whole(2), "K", "choose alpha by K-fold cross-validation"),
@@ -102,6 +104,14 @@ CLUSTER = {
     "checkpoint": Option(path, "DIR", "save the state here, and resume from it"),
     "checkpoint_every": Option(whole(1), "N", "iterations between checkpoints (default: 10)"),
 }
+SITE = {
+    "roster": Option(path, "FILE", "fit with this roster's sites, through its hub; DATA is this site's own"),
+    "key": Option(path, "FILE", "this site's private key, from torchadmm identity"),
+    "min_rows": Option(whole(1), "N", "take no part with fewer rows (default: 10)"),
+    "max_parameters_per_row": Option(number, "R", "nor in a model with more parameters for each row (default: 1/3)"),
+    "min_level_rows": Option(whole(1), "N", "name no level, and sum no fold, of fewer rows (default: 3)"),
+    "log": Option(path, "FILE", "append all that this site sends to this file"),
+}
 PREDICTIONS = {"out": Option(path, "FILE", "where to write the CSV (default: standard output)")}
 LISTING = {
     "top": Option(whole(0), "N", "how many coefficients to list (default: 20); 0 lists all that are not zero"),
@@ -135,6 +145,7 @@ COMMANDS = {
             "reading data": READING,
             "the solver": SOLVER,
             "workers": CLUSTER,
+            "a site of a federation": SITE,
         },
     ),
     "predict": Command(
@@ -143,4 +154,10 @@ COMMANDS = {
     "score": Command("print a model's metrics on data as JSON", ("model", "data"), {"reading data": READING}),
     "show": Command("list a model's certificate and largest coefficients", ("model",), {"the list": LISTING}),
     "check": Command("test the devices and the link, and print a report", (), {"the ranks": TRIALS}),
+    "identity": Command("make a private key and a certificate, for a site or a hub", ("name",), {}),
+    "hub": Command(
+        "serve a federation's sites, run after run",
+        ("roster",),
+        {"the hub": {"key": Option(path, "FILE", "the hub's private key, from torchadmm identity")}},
+    ),
 }

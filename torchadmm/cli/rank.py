@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 import torchadmm
-from torchadmm.cli import console, files, values
+from torchadmm.cli import console, files, inference, values
 from torchadmm.cli.console import Exit
 from torchadmm.cli.options import CLUSTER, ESTIMATORS, MODEL, SOLVER, VALIDATION, Given, flag
 from torchadmm.cli.progress import progress
@@ -19,6 +19,7 @@ from torchadmm.cli.show import summary
 from torchadmm.driver import interrupts
 from torchadmm.driver.agreement import require_same
 from torchadmm.errors import ConvergenceWarning, InputError, suggestion, told_as
+from torchadmm.estimators.inference import MissingErrorsWarning
 from torchadmm.estimators.path import check_request
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.io.model_file import attach_schema, load, save, schema_of
@@ -61,6 +62,8 @@ def _take_part(given: Given, distributed: Distributed, comm: Communicator) -> in
         if previous is not None and previous.coef_.shape[:-1] != model.coef_.shape[:-1]:
             console.tell("note", "the model of --warm-start has other classes, so the fit may have started from zero.")
         attach_schema(model, dataset.schema)
+        if model.standard_errors:
+            inference.mark_references(model, given)
         facts = {"rows": rows, "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
         if comm.rules is not None:
             _deliver(model, given, facts)
@@ -83,6 +86,7 @@ def _fit(model: Any, dataset: Dataset, y: np.ndarray, given: Given, shown: bool)
     with progress(given, model.tol, shown) as callback:
         model.set_params(callback=callback)
         warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("ignore", MissingErrorsWarning)  # it is given once the columns have their names
         if "cv" not in given:
             model.fit(dataset.X, y, **rows)
             return
@@ -144,6 +148,8 @@ def _complete(model: Any, given: Given, dataset: Dataset, previous: Any) -> np.n
     if isinstance(weights := options.get("class_weight"), dict) and not schema.text_target:
         options["class_weight"] = {values.number("a label in --class-weight", key): weights[key] for key in weights}
     model.set_params(**options)
+    if model.standard_errors:
+        inference.drop_references(dataset, given)
     if previous is not None:
         _start_from(model, previous, schema)
     whole = is_classifier(model) and not schema.text_target and (np.abs(y) < 2**53).all() and not (y % 1).any()

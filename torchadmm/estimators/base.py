@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -23,8 +23,9 @@ from torchadmm.driver.checkpoint import kept_plan, run_resumably
 from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_count, require_number, told_as
-from torchadmm.estimators import inputs
+from torchadmm.estimators import inference, inputs
 from torchadmm.estimators.copies import SharesGroup
+from torchadmm.estimators.summary import Inference, Summary
 from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.operators import as_matrix, as_tensor, to_host
 from torchadmm.penalties.regulariser import Regulariser
@@ -114,6 +115,9 @@ class LinearEstimator(SharesGroup):
     _takes_columns: ClassVar[bool] = False  # y may hold several targets
 
     if TYPE_CHECKING:
+        coef_se_: np.ndarray = field(init=False)
+        intercept_se_: Any = field(init=False)
+        inference_: Inference = field(init=False)
 
         @property
         def alpha(self) -> float: ...
@@ -125,6 +129,11 @@ class LinearEstimator(SharesGroup):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model. With `distributed=True` every rank calls this with its own rows, and gets the same model."""
         return self._fit(X, y, sample_weight)
+
+    def summary(self) -> Summary:
+        """Estimates, standard errors, z, p and 95% intervals by column name, after a fit with `standard_errors`."""
+        check_is_fitted(self)
+        return inference.summarise(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -200,8 +209,12 @@ class LinearEstimator(SharesGroup):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Any:
         with self._task(X, y, sample_weight, offset) as task:
-            self._adopt(self._solve(task, self.alpha))
+            if self.standard_errors:
+                inference.fit_with_errors(self, task)
+            else:
+                self._adopt(self._solve(task, self.alpha))
         warn_unless_converged(self.result_, EstimatorConvergenceWarning, stacklevel=4)
+        inference.warn_of_missing_errors(self, stacklevel=4)
         return self
 
     @contextmanager
@@ -234,6 +247,8 @@ class LinearEstimator(SharesGroup):
         with torch.inference_mode(False):
             self.result_: Result = replace(result, x=torch.from_numpy(model))
         self._store(model)
+        for name in inference.ATTRIBUTES:  # of an earlier fit
+            self.__dict__.pop(name, None)
 
     def _agree(self, X: Any, y: Any, weights: Any, offset: Any, request: Request, comm: Communicator) -> Task:
         """Check this rank's input, and learn the others' verdicts, options and labels, in one round."""
@@ -297,7 +312,7 @@ class LinearEstimator(SharesGroup):
             x_solver=self.x_solver,
             named_forcing=self.forcing != "auto",
             private=self.private,
-            exact=bool(self.standard_errors),
+            exact=inference.wanted(self.standard_errors),
             pacing=Pacing(forcing=as_forcing(self.forcing), participation=self.participation, deadline=self.deadline),
             tuning=Tuning(rho=self.rho, relaxation=self.relaxation),
             settings=Settings(self.max_iter, self.time_limit, self.checkpoint, self.checkpoint_every, self.callback),

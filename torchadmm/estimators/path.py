@@ -57,6 +57,8 @@ def fit_path(
 def check_request(estimator: LinearEstimator, alphas: Any, offset: Any) -> dict[str, Any]:
     if estimator.checkpoint is not None:
         raise InputError("checkpoint holds one fit, so it cannot be used with a path or with cross-validation.")
+    if estimator.standard_errors:
+        raise InputError("standard_errors needs one fit at alpha=0, and not a path or cross-validation of penalties.")
     if offset is not None and not estimator._takes_offset:
         raise InputError(f"{type(estimator).__name__} takes no offset.")
     return {"alphas": _checked_alphas(alphas)}

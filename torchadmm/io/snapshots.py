@@ -12,7 +12,7 @@ from urllib.parse import unquote
 
 from torchadmm.errors import InputError
 from torchadmm.io.notes import listed_paths
-from torchadmm.io.text import read_text
+from torchadmm.text import read_text
 
 _ICEBERG_VERSIONS = "metadata/[v0-9]*.metadata.json*"
 _COMMIT = re.compile(r"(\d+)\.json")

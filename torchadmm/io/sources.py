@@ -16,7 +16,7 @@ from torchadmm.io.exchange import exchange, listed_by_all
 from torchadmm.io.listing import extension, list_files, partition_keys
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
-from torchadmm.io.text import TextFile, plain_lines
+from torchadmm.text import TextFile, plain_lines
 
 if TYPE_CHECKING:
     from torchadmm.transport.communicator import Communicator

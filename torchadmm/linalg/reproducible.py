@@ -50,13 +50,13 @@ def definite(matrix: Tensor) -> bool:
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """For a positive definite matrix."""
+    """For a positive definite matrix, and a vector or the columns of a matrix."""
     rows = _eliminated(torch.column_stack([matrix, right]))
-    solution = rows[:, -1].clone()
+    solution = rows[:, len(rows) :].clone()
     for k in reversed(range(len(rows))):
-        solution[k : k + 1] /= rows[k, k]
-        solution[:k] -= rows[:k, k] * solution[k]
-    return solution
+        solution[k] /= rows[k, k]
+        solution[:k] -= rows[:k, k, None] * solution[k]
+    return solution.reshape(right.shape)
 
 
 def _eliminated(rows: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchadmm.io.schema import MAX_FEATURES
 from torchadmm.io.sources import Part
 from torchadmm.io.table.source import Header, Source
 from torchadmm.io.table.spelling import tidy
-from torchadmm.io.text import BLOCK_BYTES
+from torchadmm.text import BLOCK_BYTES
 
 
 class _Array:

@@ -15,7 +15,7 @@ from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import Part
 from torchadmm.io.table.source import Header, Source
 from torchadmm.io.table.spelling import tidy
-from torchadmm.io.text import MAX_LINE_BYTES, TextFile
+from torchadmm.text import MAX_LINE_BYTES, TextFile
 
 BLOCK_BYTES = 1 << 23  # each call of Arrow's parser has a cost for every column, which a large block repays
 

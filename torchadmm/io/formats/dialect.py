@@ -20,7 +20,7 @@ from torchadmm.io.table.spelling import (
     is_number,
     tidy,
 )
-from torchadmm.io.text import MAX_LINE_BYTES, TextFile
+from torchadmm.text import MAX_LINE_BYTES, TextFile
 
 HEAD_LINES = 1000  # every rank reads the head, so it is kept short
 HEAD_BYTES = 1 << 20  # the same limit, for wide files

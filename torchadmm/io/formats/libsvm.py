@@ -16,7 +16,7 @@ from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.spelling import is_code
-from torchadmm.io.text import TextFile, plain_lines
+from torchadmm.text import TextFile, plain_lines
 from torchadmm.transport.communicator import Communicator
 
 ALWAYS_PLAUSIBLE_WIDTH = 1 << 24  # beyond this, the data must hold at least as many values as features

@@ -332,6 +332,8 @@ class LinearProblem(Generic[SolverState]):
     def _finished(self, state: LinearState[SolverState]) -> bool:
         """Where steps cost next to nothing, take the coefficients to full precision, and not only the objective."""
         stage, options = state.stage, self.options
+        if isinstance(stage.solver, SquareRootState) and not stage.solver.falling:
+            return True  # further steps would follow the rounding in collinear columns
         cheap = self.data.costs.negligible and stage.spent < _POLISHING_SECONDS and state.multipliers is None
         polishing = cheap and options.tol <= DEFAULT_TOL and options.required_method != "admm"
         polishing = (state.thorough or self.certify) if options.exact else polishing and not state.thorough

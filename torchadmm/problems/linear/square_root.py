@@ -36,6 +36,7 @@ class SquareRootState:
     damping: float = _FIRST_DAMPING
     idle: int = 0
     energy: float = math.inf  # the least squared decrement so far
+    falling: bool = True  # the last step lowered it
 
 
 SquareRootStage = Stage[SquareRootState]
@@ -64,7 +65,8 @@ class SquareRootStrategy(Strategy[SquareRootState]):
         solver.z, solver.objective = target if length == 1 else torch.lerp(z, target, length), heights[length]
         factor = 1 / _EASING if length == 1 else 1 / max(length, _LENGTHS[1])
         solver.damping = min(max(solver.damping * factor, _LEAST_DAMPING), 1 / _LEAST_DAMPING)
-        gained = heights[length] < heights[0.0] - noise or energy < _FALLING * solver.energy
+        solver.falling = energy < _FALLING * solver.energy
+        gained = heights[length] < heights[0.0] - noise or solver.falling
         solver.idle, solver.energy = 0 if gained else solver.idle + 1, min(energy, solver.energy)
         error, gap = math.sqrt(energy), energy / max(abs(solver.objective), 1e-300)
         stage.error, stage.forecast = stage.error or error, Forecast(error, solver.idle >= _PATIENCE, gap)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.devices import moved
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, refusal
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import matmul, total
 from torchadmm.linalg.matrix import Matrix
@@ -117,4 +117,5 @@ def _refuse_missing(name: str, matrices: Sequence[Matrix], column: Tensor) -> No
         values = torch.cat([matrix.dense_columns(column.to(matrix.device))[0] for matrix in matrices])
         row = int((~values.isfinite()).nonzero()[0])
         kind = "NaN" if values[row].isnan() else "infinity"
-        raise InputError(f"{name} contains {kind} in row {row}, column {int(column)} (counting from 0).")
+        cause = f"{name} contains {kind}"
+        raise refusal(f"{cause} in row {row}, column {int(column)} (counting from 0).", cause)
