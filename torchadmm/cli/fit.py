@@ -1,14 +1,23 @@
 """`torchadmm fit`: the checks that need nothing heavy, and the start of the ranks."""
 
-from torchadmm.cli import files, workers
+from torchadmm.cli import console, files, site, workers
+from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given, flag
-from torchadmm.errors import InputError
+from torchadmm.errors import InputError, told_as
+from torchadmm.transport.disclosure import require_everyone
+from torchadmm.transport.federation.site import Federation
 
 _DEFAULTS = {"loss": "squared", "out": "model.safetensors"}
 
 
 def run(given: Given) -> int:
     given = _DEFAULTS | given
+    if given.pop("sandwich", False):
+        if not given.get("standard_errors", True):
+            raise InputError("--sandwich cannot be used with --no-standard-errors.")
+        given["standard_errors"] = "sandwich"
+    if (federation := site.federation(given)) is not None:
+        return _as_site(given, federation)
     _check_flags(given)
     distributed = workers.is_rank(given)
     if not distributed:
@@ -20,12 +29,42 @@ def run(given: Given) -> int:
     return rank.fit(given, distributed)
 
 
+def _as_site(given: Given, federation: Federation) -> int:
+    try:
+        with told_as("a flag is not valid"):
+            _check_flags(given)
+            require_everyone(given.get("participation", 1.0))
+        with told_as("its data cannot be found, or its outputs cannot be written"):
+            files.check(given)
+    except InputError as error:
+        console.say("error", error)
+        site.withdraw(federation, error, given)
+        return Exit.BAD_INPUT
+    from torchadmm.cli import rank
+
+    return rank.fit(given, federation)
+
+
 def _check_flags(given: Given) -> None:
     files.read_options(given)
     for option in ("alpha", "warm_start"):
         if option in given and "cv" in given:
             raise InputError(f"--cv chooses alpha along a path, so it cannot be used with {flag(option)}.")
+    if given.get("standard_errors") and "cv" not in given:
+        _check_inference(given)
     needs = {"alphas": "cv", "random_state": "cv", "checkpoint_every": "checkpoint", "group_weights": "groups"}
     for option, needed in needs.items():
         if option in given and needed not in given:
             raise InputError(f"{flag(option)} needs {flag(needed)}.")
+
+
+def _check_inference(given: Given) -> None:
+    """What the estimator would refuse only once the data is read."""
+    if given["loss"] in ("huber", "quantile", "hinge"):
+        raise InputError(f"--standard-errors does not apply to --loss {given['loss']}.")
+    if given.get("alpha") != 0 and "penalty_factors" not in given:
+        penalty = f"--alpha is {given['alpha']:g}" if "alpha" in given else "the default --alpha is not 0"
+        raise InputError(
+            f"--standard-errors needs an unpenalised model, and {penalty}. A penalty biases the estimates, so the "
+            "intervals and p-values would be wrong. Give --alpha 0."
+        )

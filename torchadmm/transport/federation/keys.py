@@ -8,37 +8,46 @@ A key meets each round's number once, as its nonce. The caller counts the rounds
 """
 
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from hashlib import sha256
 
 import numpy as np
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from torchadmm.errors import PeerError
+from torchadmm.transport.federation import extra
 from torchadmm.transport.federation.identity import Identity
 from torchadmm.transport.federation.roster import Roster
+
+with extra.required():
+    from cryptography.exceptions import InvalidTag
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+    from cryptography.hazmat.primitives.hashes import SHA256
+    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 _KEY, _TAG = 32, 16  # bytes
 
 
+class Offer:
+    """A site's fresh key, for one run."""
+
+    def __init__(self, roster: Roster, identity: Identity) -> None:
+        self.rank, self.private = roster.rank_of(identity), X25519PrivateKey.generate()
+        public = self.private.public_key().public_bytes_raw()
+        self.signed = public + identity.sign(_claim(roster, self.rank, public))
+
+
 class Keys:
-    def __init__(self, roster: Roster, identity: Identity, rank: int, relay: Callable[[bytes], list[bytes]]) -> None:
-        """Collective, in one round."""
-        self._rank, self._names = rank, [site.name for site in roster.sites]
-        private = X25519PrivateKey.generate()
-        public = private.public_key().public_bytes_raw()
-        offers = relay(public + identity.sign(_claim(roster, rank, public)))
+    def __init__(self, roster: Roster, own: Offer, offers: Sequence[bytes]) -> None:
+        """`offers` must hold this site's own, so the run's name is new even if the hub replays the others."""
+        self._rank, self._roster = own.rank, roster
         publics = [offer[:_KEY] for offer in offers]
         for k, (site, offer) in enumerate(zip(roster.sites, offers, strict=True)):
-            if not site.verify(offer[_KEY:], _claim(roster, k, publics[k])) or (k == rank and publics[k] != public):
+            if not site.verify(offer[_KEY:], _claim(roster, k, publics[k])) or (k == own.rank and offer != own.signed):
                 raise self._forged(k, "key")
         self._run = sha256(b"".join(_claim(roster, k, each) for k, each in enumerate(publics))).digest()
-        shared = {k: self._exchange(private, k, each) for k, each in enumerate(publics) if k != rank}
+        shared = {k: self._exchange(own.private, k, each) for k, each in enumerate(publics) if k != own.rank}
         self._masks = {k: self._derive(secret, b"mask") for k, secret in shared.items()}
         self._envelopes = {k: AESGCM(self._derive(secret, b"envelope")) for k, secret in shared.items()}
         self._seed = secrets.token_bytes(_KEY)
@@ -65,16 +74,13 @@ class Keys:
             sealed = [each[len(self._envelopes) * (_KEY + _TAG) :] for each in sealed]
         return [self._opened(seal, k, sealed[k], turn) for k, seal in enumerate(self._seals)]
 
-    def mask(self, digits: np.ndarray, turn: int) -> None:
-        """In place. Of each pair of sites one adds what the other takes away, so the hub's total keeps the veil alone."""
-        stream = _Stream(digits.shape, turn)
-        for k, key in self._masks.items():
-            (np.add if k > self._rank else np.subtract)(digits, stream.under(key), out=digits)
-        if self._rank == 0:
-            digits += stream.under(self._veil)
+    def masks(self, turn: int) -> "Masks":
+        """Of each pair of sites, one adds what the other takes away. So only the veil is left in the hub's total."""
+        added = [key for k, key in self._masks.items() if k > self._rank] + [self._veil] * (self._rank == 0)
+        return Masks(added, [key for k, key in self._masks.items() if k < self._rank], turn)
 
-    def unveil(self, digits: np.ndarray, turn: int) -> None:
-        digits -= _Stream(digits.shape, turn).under(self._veil)
+    def unveiling(self, turn: int) -> "Masks":
+        return Masks([], [self._veil], turn)
 
     def _seed_of(self, sender: int, sealed: bytes, turn: int) -> bytes:
         if sender == self._rank:
@@ -92,27 +98,31 @@ class Keys:
         try:
             return private.exchange(X25519PublicKey.from_public_bytes(public))
         except ValueError:  # a point of small order, which would make the secret public
-            raise PeerError(f"site {self._names[peer]!r} signed a key that cannot be used.") from None
+            raise PeerError(f"{self._roster.named(peer)} signed a key that cannot be used.") from None
 
     def _derive(self, secret: bytes, purpose: bytes) -> bytes:
         return HKDF(SHA256(), _KEY, salt=self._run, info=purpose).derive(secret)
 
     def _forged(self, sender: int, what: str) -> PeerError:
-        return PeerError(f"the hub passed on a {what} that site {self._names[sender]!r} did not send in this round.")
+        return PeerError(f"the hub passed on a {what} that {self._roster.named(sender)} did not send in this round.")
 
 
-class _Stream:
-    """Uniform digits from AES in counter mode. Each call overwrites those of the last."""
+class Masks:
+    """Streams of uniform digits for one round, from AES in counter mode."""
 
-    def __init__(self, shape: tuple[int, ...], turn: int) -> None:
-        count = int(np.prod(shape))
-        self._start = modes.CTR(turn.to_bytes(8, "big") + bytes(8))
-        self._zeros, self._buffer = bytes(4 * count), bytearray(4 * count + 15)  # the library wants a block to spare
-        self._digits = np.frombuffer(self._buffer, "<u4", count).reshape(shape)
+    def __init__(self, added: list[bytes], subtracted: list[bytes], turn: int) -> None:
+        start = modes.CTR(turn.to_bytes(8, "big") + bytes(8))
+        signed = [(np.add, key) for key in added] + [(np.subtract, key) for key in subtracted]
+        self._streams = [(sign, Cipher(algorithms.AES(key), start).encryptor()) for sign, key in signed]
 
-    def under(self, key: bytes) -> np.ndarray:
-        Cipher(algorithms.AES(key), self._start).encryptor().update_into(self._zeros, self._buffer)
-        return self._digits
+    def apply(self, digits: np.ndarray) -> np.ndarray:
+        """In place, with the next digits of each stream."""
+        zeros, buffer = bytes(4 * digits.size), bytearray(4 * digits.size + 15)  # the library wants a block to spare
+        mask = np.frombuffer(buffer, "<u4", digits.size).reshape(digits.shape)
+        for sign, stream in self._streams:
+            stream.update_into(zeros, buffer)
+            sign(digits, mask, out=digits)
+        return digits
 
 
 def _claim(roster: Roster, rank: int, public: bytes) -> bytes:
