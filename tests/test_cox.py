@@ -15,6 +15,8 @@ from statsmodels.datasets import heart
 from statsmodels.duration.hazard_regression import PHReg
 
 import torchadmm as ta
+from tests.federation import site
+from tests.rounding import unlike
 from tests.survival import cohort, efron, mean_loss
 from torchadmm import CoxRegressor, InputError
 from torchadmm.estimators.validation import cross_validate
@@ -287,6 +289,31 @@ def test_each_rank_is_a_stratum(ranks, layout):
     assert_optimal(ranks(3).run(fit_on_rank, parts, options)[2], X, TIME, given, 1e-5)
     (losses, coef), *others = ranks(3).run(validate_on_rank, parts)
     assert np.isfinite(losses).all() and coef.any() and all((other[0] == losses).all() for other in others)
+
+
+def fit_unlike(rank, size, parts, options):
+    with unlike(rank) as collectives:
+        model = fit_on_rank(rank, size, parts, options)
+    return collectives, model.result_.status, model.coef_.tolist(), repr(getattr(model, "coef_se_", 0 * X[0]).tolist())
+
+
+@pytest.mark.parametrize("options", [{"alpha": 0, "standard_errors": "sandwich"}, {"alpha": 0.05, "l1_ratio": 1}])
+def test_ranks_whose_arithmetic_differs_end_with_the_same_bits(ranks, options):
+    first, *others = ranks(3).run(fit_unlike, split(np.arange(len(X)) % 3), options)
+    assert first[1] == "converged" and all(other == first for other in others)
+
+
+def fit_at_site(rank, size, folder, parts):
+    model = CoxRegressor(alpha=0, standard_errors=True, distributed=site(folder, rank)).fit(**parts[rank])
+    return model.coef_, model.coef_se_, model.result_.rounds
+
+
+def test_through_a_hub_a_trait_of_the_site_is_constant(ranks, hubs):
+    sites = np.arange(len(X)) % 3
+    expected = reference(X, TIME, EVENT, 3 * sites + STRATA)
+    for coef, errors, rounds in ranks(3).run(fit_at_site, hubs(3).folder, split(sites, X=np.c_[X, 0.7 * sites])):
+        np.testing.assert_allclose([coef, errors], [[*expected.params, 0], [*expected.bse, np.nan]], rtol=1e-7)
+        assert rounds <= 12
 
 
 @pytest.mark.parametrize(("change", "message"), BAD)

@@ -77,9 +77,8 @@ class Cox(Loss):
         inflow, rounding = sets.totals(sets.weights * slope), _ROUNDING + _DRIFT * len(slope)
         slack = rounding * sets.totals(sets.weights)
         inner = following(sets.linked)  # nothing flows into a stratum's earliest tie
-        outside = (received < -rounding * sets.weights) | sets.spread(
-            (inflow < -slack) | (inflow * (1 - inner) > slack)
-        )
+        unbalanced = (inflow < -slack) | (inflow * (1 - inner) > slack)
+        outside = (received < -rounding * sets.weights) | sets.spread(unbalanced)
         received, inflow = received.clamp_(min=0), inflow.clamp_(min=0).mul_(inner)
         kept = sets.sums(received)
         first, rest = _shares(sets, inflow, kept, preceding(inflow))
