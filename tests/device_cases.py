@@ -104,6 +104,8 @@ fit("GroupLasso", "", alpha=0.2, groups=GROUPS, group_weights=np.array([1.0, 2.0
 fit("HuberRegressor", "", alpha=0.05)
 fit("QuantileRegressor", "", alpha=0.3, l1_ratio=0.2, tol=1e-2)
 fit("PoissonRegressor", "", y=COUNTS, alpha=0.1, given={"offset": np.log(WEIGHTS)})
+fit("CoxRegressor", "", y=-Y.round(), alpha=0.1, shards=2, given={"event": WEIGHTS > 0.8, "strata": np.arange(40) % 3})
+fit("CoxRegressor", "errors", X=np.c_[X, np.ones(40)], y=-Y, alpha=0, standard_errors="sandwich")
 fit("LinearSVC", "", y=LABELS, alpha=0.5, tol=1e-2)
 fit("LogisticRegression", "", **LOGISTIC, class_weight="balanced", given=WEIGHTED)
 fit("LogisticRegression", "classes", y=CLASSES, alpha=0.1)

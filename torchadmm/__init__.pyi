@@ -17,6 +17,7 @@ from torchadmm.estimators.regression import Lasso as Lasso
 from torchadmm.estimators.regression import PoissonRegressor as PoissonRegressor
 from torchadmm.estimators.regression import QuantileRegressor as QuantileRegressor
 from torchadmm.estimators.regression import Ridge as Ridge
+from torchadmm.estimators.survival import CoxRegressor as CoxRegressor
 from torchadmm.estimators.validation import ElasticNetCV as ElasticNetCV
 from torchadmm.estimators.validation import LassoCV as LassoCV
 from torchadmm.estimators.validation import LogisticRegressionCV as LogisticRegressionCV

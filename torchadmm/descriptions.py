@@ -16,6 +16,9 @@ X: The rows: a NumPy array, a SciPy sparse matrix, a data frame or a tensor. Eac
 y: The target of each row. Ridge, Lasso and ElasticNet also take a column for each of several targets.
 sample_weight: The weight of each row. An integer equals that many copies of the row.
 offset: What is added to each row's score, such as the log of its exposure. For the Poisson loss only.
+time: When each row had its event or was censored. Only the order of the times matters.
+event: For a Cox model: 1 or True where the row had its event, and 0 or False where it was censored. None censors none.
+strata: For a Cox model: a number or text for each row. Each label on each rank has a baseline hazard of its own.
 estimator: Any of this package's estimators. It is left as it was.
 alphas: A list of alphas, or the length of a geometric grid that starts where the first coefficient leaves zero.
 x0: The start, whose shape, device and precision the run takes.
@@ -78,6 +81,9 @@ feature_names_in_: Their names, if X had any.
 result_: The `Result`, with the status, the duality gap and the history.
 [fit]
 groups: A label for each row. Rows with the same label, on whichever ranks, are held out together.
+[CoxRegressor]
+shards: The workers in this process, each with whole strata.
+intercept_: Zero, as the baseline hazards take its place.
 [Classifier]
 classes_: The labels of all ranks, sorted.
 [CrossValidated]

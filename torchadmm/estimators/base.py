@@ -145,6 +145,10 @@ class LinearEstimator(SharesGroup):
 
     # What a subclass supplies.
 
+    def _targets(self, y: Any, count: int) -> np.ndarray:
+        """y as an array of so many rows."""
+        return inputs.targets(self, y, count, columns=self._takes_columns)
+
     def _check_targets(self, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, Any]:
         """This rank's y, checked, and what the other ranks need to know of it, as JSON."""
         return y if y.ndim == 2 else inputs.numbers("y", y, len(y)), None  # many are checked as they are read
@@ -264,7 +268,7 @@ class LinearEstimator(SharesGroup):
                 weights = None if weights is None else inputs.numbers("sample_weight", weights, count, negative=False)
                 offset = None if offset is None else inputs.numbers("offset", offset, count)
             with told_as("y cannot be used"):
-                y, summary = self._check_targets(inputs.targets(self, y, count, columns=self._takes_columns), weights)
+                y, summary = self._check_targets(self._targets(y, count), weights)
             self._factors_and_bounds()
             if comm.rules is not None:
                 require_everyone(self.participation)

@@ -14,13 +14,14 @@ from torchadmm.estimators.summary import COLLINEAR, CONSTANT, INTERCEPT, Inferen
 from torchadmm.io.model_file import schema_of
 from torchadmm.problems.linear.covariance import standard_errors
 from torchadmm.problems.linear.expansion import LARGEST_EXPANSION
+from torchadmm.terms.cox import Cox
 from torchadmm.terms.losses import Logistic, Multinomial, Poisson, Squared
 
 if TYPE_CHECKING:
     from torchadmm.estimators.base import LinearEstimator, Task
 
 ATTRIBUTES = ("coef_se_", "intercept_se_", "inference_")
-_LIKELIHOODS = (Squared, Logistic, Poisson)
+_LIKELIHOODS = (Squared, Logistic, Poisson, Cox)
 
 
 class MissingErrorsWarning(UserWarning):

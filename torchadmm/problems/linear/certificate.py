@@ -38,6 +38,7 @@ _ORTHOGONAL, _RESOLVED, _CENTRED = 1e-10, 4.0, 1e-14
 _EPSILON = 1.1e-16  # the unit roundoff
 _SHORTENING = 1e-8  # of the curvature: under this damping, a gradient that is mere rounding gives a tiny step
 _SHORT = 1e-2  # a step this long is solved for to less than the rounding of a gradient, so it needs no correction
+_FLAT = 1e-10  # of the curvature; where rows interact, a gradient's rounding does not fade with it, and may cancel it
 _AT_REST = 3e-4  # a Newton step that moves no score by more leaves an error below this share of itself
 
 
@@ -255,7 +256,9 @@ class _DualPoint:
     def _plainly(self, expansion: Expansion, x: Tensor, aims: Tensor) -> Tensor:
         """Without a penalty, a short and well-conditioned step needs no further round, and polishes the point too."""
         known = expansion.assembled(self.comm.from_first(x))
-        if well_conditioned(known.matrix, self.data.resolution(expansion.layout.coordinates)):
+        floor = 0.0 if self.data.loss.separable else _FLAT * self.data.curvature
+        resolution = self.data.resolution(expansion.layout.coordinates, known.matrix)
+        if well_conditioned(known.matrix - torch.full_like(aims, floor).diag(), resolution):
             step = reproducible.solve(known.matrix, known.gradient)
             if (length := norm(step)) <= _SHORT:
                 self.steps, self.length, self.end = [step], length, known.more[0] - step

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torchadmm.linalg import reproducible
 from torchadmm.linalg.hessian import Hessian
-from torchadmm.linalg.kernels import matmul, total
+from torchadmm.linalg.kernels import gram, matmul, total
 from torchadmm.metrics.rooted import Rooted, well_conditioned
 from torchadmm.problems.linear.data import Data
 from torchadmm.problems.linear.expansion import Expansion, Piece, derivatives, over_pieces
+from torchadmm.problems.linear.hessian import RiskHessian
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.problems.linear.shard import ShardLoss
 from torchadmm.terms.losses import Curvature
@@ -35,6 +36,19 @@ class Errors(NamedTuple):
     collinear: Tensor  # a mask of the latter
     observations: float  # the total weight
     rank: int
+
+
+class _Gram(Hessian):
+    """rowsᵀ·rows."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self.rows = rows
+
+    def apply(self, v: Tensor) -> Tensor:
+        return matmul(matmul(v, self.rows.T), self.rows)
+
+    def matrix(self) -> Tensor:
+        return gram(self.rows)
 
 
 def standard_errors(
@@ -56,7 +70,7 @@ def standard_errors(
         return [piece.hessian().matrix(), piece.square(), *([_meat(piece).matrix()] if sandwich else [])]
 
     hessian, square, *meat, weight = comm.sum(*over_pieces(sums, losses, weight))
-    resolution, (contrasts, units) = data.resolution(coordinates), _contrasts(data, coordinates)
+    resolution, (contrasts, units) = data.resolution(coordinates, hessian), _contrasts(data, coordinates)
     if well_conditioned(hessian, resolution):
         variances, collinear, rank = _from_matrices(hessian, contrasts, *meat)
     else:
@@ -98,7 +112,9 @@ def _from_rows(
 
 
 def _meat(piece: Piece) -> Hessian:
-    """Σ weight·uuᵀ, by its `matrix` and `apply`. A row's score residual u is its slope times the row."""
+    """Σ weight·uuᵀ, by its `matrix` and `apply`. Unless rows interact, u is a row's slope times the row."""
+    if isinstance(hessian := piece.hessian(), RiskHessian):
+        return _Gram(hessian.residuals().mul_(piece.shard.weights.sqrt()).T)
     return piece._replace(curvature=Curvature(piece.slope.square())).hessian()
 
 

@@ -50,29 +50,36 @@ def separated(
         return at.slope + floor * loss.inward(targets), loss.curvature(at.scores, targets, at.slope).raised(floor)
 
     def doubts(piece: Piece) -> list[Tensor]:
-        side, weights = _side(piece), piece.shard.weights
-        negligible = (side != 0) & (piece.slope.abs() * weights <= excess + _FITTED * slope_size * weights)
-        wrong = (weights > 0) & ((side == 0) | (piece.slope.abs() >= 0.5))
-        return [torch.stack([negligible.sum(), wrong.sum()]).double()]
+        shard, fading = piece.shard, _fading(piece)
+        small = piece.slope.abs() * shard.weights <= excess + _FITTED * slope_size * shard.weights
+        negligible = fading & small if shard.loss.separable else fading
+        wrong = (shard.weights > 0) & shard.loss.unseparated(piece.slope, shard.targets)
+        return [torch.stack([fading.sum(), negligible.sum(), wrong.sum()]).double()]
 
     expansion = Expansion(data, losses, [x] * len(losses), coordinates, raised, comm)
-    negligible, wrong = expansion.sum(doubts)[0].tolist()
-    if not wrong and bool(endless.all()) and penalty.bounds is None:  # x itself separates all rows
+    fading, negligible, wrong = expansion.sum(doubts)[0].tolist()
+    if fading and not wrong and bool(endless.all()) and penalty.bounds is None:  # x itself separates all rows
         return True
     if private or not negligible:  # along a separating direction, the loss of some row would be within `excess`
         return False
     step = _newton_step(expansion, features <= LARGEST_EXPANSION, slope_size)
 
     def vanishing(piece: Piece) -> list[Tensor]:
-        gone = (_side(piece) != 0) & (piece.move(step) / piece.slope >= _ALL)
-        return [torch.stack([gone.sum(), (gone & (piece.slope.abs() > _FITTED * slope_size)).sum()]).double()]
+        margins = _margins(piece, piece.slope)
+        gone = _fading(piece) & (_margins(piece, piece.move(step)) / margins >= _ALL)
+        return [torch.stack([gone.sum(), (gone & (margins.abs() > _FITTED * slope_size)).sum()]).double()]
 
     gone, unfitted = expansion.sum(vanishing)[0].tolist()
     return None if unfitted else gone > 0
 
 
-def _side(piece: Piece) -> Tensor:
-    return piece.shard.loss.inward(piece.shard.targets) * (piece.shard.weights > 0)
+def _margins(piece: Piece, slope: Tensor) -> Tensor:
+    return piece.shard.loss.margins(slope, piece.shard.targets)
+
+
+def _fading(piece: Piece) -> Tensor:
+    """Which margins may tend to zero."""
+    return (_margins(piece, piece.shard.loss.inward(piece.shard.targets)) != 0) & (piece.shard.weights > 0)
 
 
 def _newton_step(expansion: Expansion, direct: bool, slope_size: float) -> Tensor:
