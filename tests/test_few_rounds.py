@@ -41,11 +41,12 @@ def test_ten_rounds_give_the_coefficients_to_eight_digits_on_ranks_that_round_di
 
 @pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
 @pytest.mark.parametrize("fit_intercept", [True, False])
-@pytest.mark.parametrize("weight", [1.0, 1e-6])
-def test_a_column_that_separates_one_row_is_not_polished_away(weight, fit_intercept):
+@pytest.mark.parametrize("weight", [1.0, 1e-6, 1e-12])
+@pytest.mark.parametrize("options", [FAR, {"alpha": 0}])
+def test_a_column_that_separates_one_row_is_not_polished_away(options, weight, fit_intercept):
     X, y = study("spector")
     alone = np.arange(len(y)) == 4
-    model = ta.LogisticRegression(fit_intercept=fit_intercept, **FAR)
+    model = ta.LogisticRegression(fit_intercept=fit_intercept, **options)
     assert model.fit(np.c_[X, alone], y, np.where(alone, weight, 1.0)).result_.status == ta.Status.SEPARATED
 
 

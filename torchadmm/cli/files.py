@@ -6,8 +6,9 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from importlib.util import find_spec
+from inspect import signature
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchadmm import storage
 from torchadmm.cli import console
@@ -26,6 +27,12 @@ _OUTPUTS, _PLOT_FORMATS = ("out", "plot"), (".png", ".svg", ".pdf")
 
 def read_options(given: Given) -> ReadOptions:
     return ReadOptions(**{name: given[name] for name in READING if name in given})
+
+
+def unused_roles(given: Given, model: Any) -> list[str]:
+    """Those that the flags name, and that the model has no use for."""
+    taken = signature(model.fit).parameters
+    return [role for role in ("offset", "event", "strata") if role in given and role not in taken]
 
 
 def read(given: Given, comm: Communicator, schema: Schema | None = None, labelled: bool = True) -> Dataset:

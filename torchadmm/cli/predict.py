@@ -43,8 +43,8 @@ def model_and_data(given: Given, *, labelled: bool) -> tuple[Any, Dataset]:
     from torchadmm.transport.rendezvous import connect
 
     model = load(given["model"])
-    if "offset" in given and not model._takes_offset:
-        raise InputError(f"--offset does not apply to a {type(model).__name__}.")
+    if unused := files.unused_roles(given, model):
+        raise InputError(f"--{unused[0]} does not apply to a {type(model).__name__}.")
     dataset = files.read(given, connect(), schema=schema_of(model), labelled=labelled)
     if not model.result_.converged:
         console.tell("warning", f"{given['model']} is from a fit that did not converge ({model.result_.status}).")

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 import torchadmm
-from torchadmm.cli import console, files, inference, values
+from torchadmm.cli import console, files, inference, survival, values
 from torchadmm.cli.console import Exit
 from torchadmm.cli.options import CLUSTER, ESTIMATORS, MODEL, SOLVER, VALIDATION, Given, flag
 from torchadmm.cli.progress import progress
@@ -23,6 +23,7 @@ from torchadmm.estimators.inference import MissingErrorsWarning
 from torchadmm.estimators.path import check_request
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.io.model_file import attach_schema, load, save, schema_of
+from torchadmm.io.options import ROLES
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.result import Result, Status
 from torchadmm.transport.communicator import Communicator
@@ -30,7 +31,7 @@ from torchadmm.transport.rendezvous import Distributed, connect
 
 _NEED_DATA = ("groups", "group_weights", "penalty_factors", "bounds", "class_weight")
 # The estimator compares its own options between ranks. These are the others on which they must agree.
-_SHARED = ("target", "weight", "offset", "ignore", "categorical", "missing", "missing_values", "index_base", "cv")
+_SHARED = (*ROLES, "ignore", "categorical", "missing", "missing_values", "index_base", "cv")
 
 
 def fit(given: Given, distributed: Distributed) -> int:
@@ -50,7 +51,7 @@ def _take_part(given: Given, distributed: Distributed, comm: Communicator) -> in
 
     (model, previous), shared = comm.together(prepare)
     require_same(shared, comm)
-    dataset = files.read(given, comm)
+    dataset = (survival.read if given["loss"] == "cox" else files.read)(given, comm)
     y, _ = comm.together(lambda: (_complete(model, given, dataset, previous), None))
     rows = int(comm.total(dataset.X.shape[0]))
     with interrupts.catching() as caught:
@@ -83,6 +84,7 @@ def _exit_code(result: Result) -> int:
 
 def _fit(model: Any, dataset: Dataset, y: np.ndarray, given: Given, shown: bool) -> None:
     rows = {"sample_weight": dataset.weight} | ({} if dataset.offset is None else {"offset": dataset.offset})
+    rows |= survival.follow_up(dataset)
     with progress(given, model.tol, shown) as callback:
         model.set_params(callback=callback)
         warnings.simplefilter("always", ConvergenceWarning)
@@ -113,7 +115,7 @@ def build(given: Given, distributed: Distributed) -> Any:
     model = getattr(torchadmm, "GroupLasso" if "groups" in given else ESTIMATORS[loss])(distributed=distributed)
     asked = {name: given[name] for name in MODEL | SOLVER | CLUSTER if name in given.keys() - {"loss", "workers"}}
     unused = [name for name in asked if name not in model.get_params()]
-    if unused := unused + ["offset"] * ("offset" in given and not model._takes_offset):
+    if unused := unused + files.unused_roles(given, model):
         raise InputError(
             f"{flag(unused[0])} does not apply to {'--groups' if 'groups' in given else f'--loss {loss}'}."
         )

@@ -1,6 +1,5 @@
 """`torchadmm score`."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +11,10 @@ from torchadmm.cli import console
 from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given
 from torchadmm.cli.predict import model_and_data, predictions
+from torchadmm.cli.survival import follow_up
 from torchadmm.errors import InputError, listed
 from torchadmm.estimators.regression import PoissonRegressor, QuantileRegressor
+from torchadmm.estimators.survival import CoxRegressor
 from torchadmm.io.schema import Dataset
 
 
@@ -27,13 +28,15 @@ def run(given: Given) -> int:
     weights = np.ones(len(dataset.y)) if dataset.weight is None else dataset.weight
     if not (counted := weights > 0).any():
         raise InputError("no row has a weight above zero.")
-    y = dataset.y[counted]
     if not counted.all():  # a row of no weight adds nothing, even if its loss is infinite
-        dataset = replace(
-            dataset, X=dataset.X[counted], offset=None if dataset.offset is None else dataset.offset[counted]
-        )
+        dataset = dataset.take(counted)
+    y = dataset.y
+    assert y is not None
+    kind = (
+        _classification if hasattr(model, "classes_") else _survival if isinstance(model, CoxRegressor) else _regression
+    )
     with np.errstate(all="ignore"):
-        found = (_classification if hasattr(model, "classes_") else _regression)(model, dataset, y, weights[counted])
+        found = kind(model, dataset, y, weights[counted])
     if undefined := [name for name, value in found.items() if not np.isfinite(value)]:
         cause = "the target does not vary" if (y == y[0]).all() else "they have no finite value on these rows"
         console.tell("note", f"these metrics are null, as {cause}: {listed(undefined)}.")
@@ -62,6 +65,14 @@ def _regression(model: Any, dataset: Dataset, y: np.ndarray, weights: np.ndarray
         found["pinball_loss"] = mean(np.maximum(model.quantile * errors, (model.quantile - 1) * errors))
         found["coverage"] = mean(y <= predicted)
     return found
+
+
+def _survival(model: Any, dataset: Dataset, y: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+    if dataset.event is None and (column := dataset.schema.event):
+        raise InputError(f"the data has no column {column!r}, which tells events from censored times. See --event.")
+    if dataset.strata is None and (column := dataset.schema.strata):
+        console.tell("note", f"the data has no column {column!r}, so all rows are compared as one stratum.")
+    return {"concordance": model.score(dataset.X, y, weights, **follow_up(dataset))}
 
 
 def _classification(model: Any, dataset: Dataset, y: np.ndarray, weights: np.ndarray) -> dict[str, float]:

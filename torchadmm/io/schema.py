@@ -85,9 +85,7 @@ class Dataset:
     kept: np.ndarray  # for each input row of this rank, whether it is in X
     notes: Sequence[str] = ()  # what the user should be told; the same on every rank
 
-    def take(self, rows: np.ndarray) -> Dataset:
-        """The rows of X that a mask picks."""
-        kept = self.kept.copy()
-        kept[self.kept] = rows
+    def take(self, rows: slice | np.ndarray) -> Dataset:
+        """Some rows of X. `kept` is left as it is."""
         vectors = {name: getattr(self, name) for name in ("X", "y", "weight", "offset", "event", "strata")}
-        return replace(self, kept=kept, **{name: own[rows] for name, own in vectors.items() if own is not None})
+        return replace(self, **{name: own[rows] for name, own in vectors.items() if own is not None})

@@ -39,13 +39,14 @@ class FollowUp(NamedTuple):
         tie[1:] = stratum[1:] | (self.time[1:] != self.time[:-1]) | ~self.event[:-1]
         return stratum, tie
 
-    def dealt(self, hands: int) -> list[slice | np.ndarray]:
-        """The rows in about equal shares of whole strata. Sorted strata give slices, which need no copy."""
-        sizes = np.bincount(self.stratum)
-        hand = ((sizes.cumsum() - sizes / 2) * hands // max(len(self.stratum), 1))[self.stratum]
-        if (np.diff(hand) >= 0).all():
-            return [slice(*ends) for ends in pairwise(hand.searchsorted(range(hands + 1)).tolist())]
-        return [np.flatnonzero(hand == k) for k in range(hands)]
+
+def dealt(strata: np.ndarray, hands: int) -> list[slice | np.ndarray]:
+    """The rows in about equal shares of whole strata. Sorted strata give slices, which need no copy."""
+    sizes = np.bincount(strata)
+    hand = ((sizes.cumsum() - sizes / 2) * hands // max(len(strata), 1))[strata]
+    if (np.diff(hand) >= 0).all():
+        return [slice(*ends) for ends in pairwise(hand.searchsorted(range(hands + 1)).tolist())]
+    return [np.flatnonzero(hand == k) for k in range(hands)]
 
 
 @dataclass(frozen=True)

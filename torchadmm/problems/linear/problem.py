@@ -244,7 +244,7 @@ class LinearProblem(Generic[SolverState]):
             arrived = self._distance(state) <= 1 and not self._unpolished(state)
         if checks_separation and not state.best.polished:
             x, penalty = within(state.best.z, state.coordinates), self._restrict(state).penalty
-            known = {"slope_size": state.slope_size, "excess": state.objective - state.bound}
+            known = {"slope_size": state.slope_size, "excess": state.excess}
             answer = separated(
                 self.data, self._exact, penalty, x, **known, private=self.options.private, comm=self.comm
             )

@@ -35,10 +35,14 @@ class LinearState(Generic[SolverState]):
     thorough: bool = False  # products are in float64 on centred columns, and surveys settle all of them
 
     @property
-    def gap(self) -> float:
+    def excess(self) -> float:
+        """How far the objective may be above the optimum, with the allowance for rounding."""
         blur = self.best.blur if self.objective else 0.0  # zero is that of a constant target
-        excess = max(self.objective + blur - self.bound, 0.0) + ROUNDING * self.objective
-        return excess / max(self.bound, self.floor, 1e-300)
+        return max(self.objective + blur - self.bound, 0.0) + ROUNDING * self.objective
+
+    @property
+    def gap(self) -> float:
+        return self.excess / max(self.bound, self.floor, 1e-300)
 
     def at_rounding(self, tol: float) -> bool:
         """Whether most of the gap is the allowance for rounding, which alone exceeds the tolerance."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchadmm.linalg.matrix import Matrix
 from torchadmm.problems.linear.shard import Shard
 from torchadmm.terms.cox import Cox
-from torchadmm.terms.risk_sets import FollowUp
+from torchadmm.terms.risk_sets import FollowUp, dealt
 
 _CANCELLED = 1e-9  # of a product's size: far above its rounding, and only a few more columns are then read
 _ENTRIES = 1 << 22  # that are compared at once: 32 MB
@@ -19,7 +19,7 @@ def by_strata(whole: Shard, loss: Cox, count: int) -> list[Shard]:
     """So many shards, some of which may be empty. Their columns are centred, and have no column of ones."""
     design, weights, shards = replace(whole.design, constant=0.0, whole=True), whole.weights.cpu().numpy(), []
     device = whole.weights.device
-    for rows in loss.seen.dealt(count):
+    for rows in dealt(loss.seen.stratum, count):
         picks, own = rows if isinstance(rows, slice) else torch.from_numpy(rows).to(device), weights[rows]
         part = design if len(own) == len(weights) else design.rows(picks)
         vectors = whole.targets[:, picks], whole.weights[picks]
