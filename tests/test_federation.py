@@ -20,7 +20,6 @@ from tests.oracle import assert_certified, optimum, task
 from torchadmm import InputError, LeastSquares, PeerError
 from torchadmm.penalties import L1
 from torchadmm.problems.planning.plan import REFERENCE
-from torchadmm.transport.federation.line import Line
 from torchadmm.transport.federation.wire import Kind
 from torchadmm.transport.rendezvous import connect
 
@@ -37,6 +36,8 @@ FITS = {
     "QuantileRegressor": (torchadmm.QuantileRegressor(alpha=0.02), Y),
     "PoissonRegressor": (torchadmm.PoissonRegressor(**TIGHT), THREE),
     "LogisticRegression": (torchadmm.LogisticRegression(class_weight="balanced", **TIGHT), THREE.astype(str)),
+    "ElasticNetCV": (torchadmm.ElasticNetCV(alphas=[9.0, 0.02], cv=2, tol=1e-9), Y),
+    "LogisticRegressionCV": (torchadmm.LogisticRegressionCV(alphas=[9.0, 0.02], cv=2, tol=1e-9), TWO),
     "LinearSVC": (torchadmm.LinearSVC(alpha=0.02), TWO),
 }
 
@@ -47,6 +48,7 @@ def fit_estimator(rank, size, folder, model, X, y):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The best alpha")
 @pytest.mark.parametrize("name", FITS)
 def test_every_estimator_gives_the_pooled_model(ranks, hubs, name):
     model, y = FITS[name]
@@ -198,7 +200,7 @@ def test_each_call_has_its_own_timeout(hubs):
             over.set()
 
     error, woken = in_threads(2, stall)
-    assert isinstance(error, PeerError) and "site 'cleveland'" in str(error) and woken
+    assert isinstance(error, PeerError) and "site 'cleveland' did not answer" in str(error) and woken
 
 
 def test_fits_share_a_session_and_dial_again_when_the_hub_has_restarted(tmp_path):
@@ -215,16 +217,18 @@ def test_fits_share_a_session_and_dial_again_when_the_hub_has_restarted(tmp_path
         hub.close()
 
 
-def test_a_site_that_has_not_heard_of_a_hang_up_still_joins_the_next_fit(hubs, monkeypatch):
-    def leave_between(rank, size, folder):
-        comm = connect(distributed=site(folder, rank))
-        comm.gather(None)
-        if rank:
-            comm.link.hang_up()
-        return fit_logistic(rank, size, folder, timeout=20)
+def test_a_site_that_hears_late_of_a_hang_up_still_joins_the_next_call(hubs):
+    folder, begun = hubs(2).folder, threading.Event()
 
-    monkeypatch.setattr(Line, "alive", True)
-    certified(in_threads(2, leave_between, hubs(2).folder))
+    def leave_between(rank, size):
+        (comm := connect(distributed=site(folder, rank))).gather(None)
+        if rank and begun.wait(20):
+            comm.link.hang_up()
+        comm = connect(distributed=site(folder, rank), timeout=20)
+        begun.set()
+        return comm.gather(rank), comm.rounds
+
+    assert in_threads(2, leave_between) == [([0, 1], 1)] * 2
 
 
 def test_within_one_call_a_site_does_not_dial_again(hubs):
@@ -297,6 +301,7 @@ def test_copies_and_files_hold_no_key(hubs, tmp_path):
         ({"key": None}, "key must be the path of a file"),
         ({"key": "-----BEGIN PRIVATE KEY-----\nsecret"}, "key must be the path of a file; got another str.$"),
         ({"log": True}, "log must be the path"),
+        ({"key": "a.key", "log": "./a.key"}, "log must be a file of its own"),
         ({"min_rows": 0}, "min_rows must be"),
         ({"key": "nobody.key"}, "nobody.key"),
     ],

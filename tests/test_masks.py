@@ -197,6 +197,14 @@ def exchange(rank, size, folder):
     return [comm.gather(rank) for _ in range(3)], [comm.sum(torch.ones(2))[0].tolist() for _ in range(2)]
 
 
+def test_a_changed_message_is_not_taken_for_a_dead_line(hubs):
+    hub = hubs(2)
+    in_threads(2, exchange, hub.folder)
+    with hub.recording(lambda now: flipped(now.answer, -1)) as seen:
+        outcomes = in_threads(2, lambda rank, _: connect(distributed=site(hub.folder, rank)).gather(None))
+    assert len(seen) == 1 and all("a message that site 'cleveland' did not send" in str(each) for each in outcomes)
+
+
 def test_the_keys_of_an_earlier_run_do_not_serve(hubs):
     hub = hubs(2)
     with hub.recording() as earlier:

@@ -52,26 +52,28 @@ class Seat:
 
         So if the first collective of a call finds the line dead, it is made again in a new session.
         """
-        idle, self._idle, deadline = self._idle, False, time.monotonic() + timeout
-        try:
-            return self._attempt(collective, timeout)
-        except PeerError:
-            if not idle or (left := deadline - time.monotonic()) <= 0:
-                raise
-        self.take(left, log)
-        return self._attempt(collective, timeout)
+        with self.held():
+            if (session := self._session) is None:
+                raise PeerError("this site has left the run, after an earlier failure.")
+            idle, self._idle = self._idle, False
+            answered, deadline = session.answered, time.monotonic() + timeout
+            try:
+                session.line.timeout = timeout
+                return collective(session)
+            except PeerError as lost:
+                if not idle or session.answered > answered or (left := deadline - time.monotonic()) <= 0:
+                    raise
+                self.hang_up()
+                try:
+                    self.take(left, log)
+                except PeerError as error:
+                    raise lost from error
+            return self.carry(collective, timeout, log)
 
     def hang_up(self) -> None:
         session, self._session, self._idle = self._session, None, False
         if session is not None:
             session.line.close()
-
-    def _attempt(self, collective: Callable[[Session], Answer], timeout: float) -> Answer:
-        if self._session is None:
-            raise PeerError("this site has left the run, after an earlier failure.")
-        with self.held():
-            self._session.line.timeout = timeout
-            return collective(self._session)
 
     @contextmanager
     def _alone(self) -> Iterator[None]:
@@ -88,7 +90,8 @@ _seats: dict[tuple[int, str, bytes, bytes], Seat] = {}
 
 
 def seat_of(roster_path: FilePath, key_path: FilePath) -> Seat:
-    if any(process != os.getpid() for process, *_ in _seats) and os.environ.get("GRPC_ENABLE_FORK_SUPPORT") == "0":
+    forked = any(process != os.getpid() for process, *_ in list(_seats))
+    if forked and os.environ.get("GRPC_ENABLE_FORK_SUPPORT") == "0":
         raise InputError(  # gRPC's threads did not come along, so a dial would only wait out its timeout
             "this process was forked from one that had dialled a hub. Start it by 'spawn', or run the program with "
             "GRPC_ENABLE_FORK_SUPPORT=1."

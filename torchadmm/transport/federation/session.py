@@ -19,6 +19,7 @@ class Session:
     def __init__(self, roster: Roster, identity: Identity, timeout: float, log: Log) -> None:
         """Collective. Waits until all the sites are there."""
         self.turn = 0  # the number of the last round; the keys ride in the greetings, as round 0
+        self.answered = 0  # the last that the hub has answered
         self._process, offer = os.getpid(), Offer(roster, identity)
         log.key(self.turn, offer.signed)
         self.line = Line(roster, identity, timeout, offer.signed)
@@ -32,7 +33,8 @@ class Session:
         turn = self._next_turn()
         sealed = self._keys.seal(message, turn)
         log.message(turn, len(sealed), message)
-        return self._keys.open(self.line.relay(sealed), turn)
+        everyone, self.answered = self.line.relay(sealed), turn
+        return self._keys.open(everyone, turn)
 
     def add(
         self, blocks: Iterable[np.ndarray], digits: int, terms: Sequence[np.ndarray], log: Log
@@ -45,7 +47,7 @@ class Session:
         words = [to_words(masks.apply(block)) for block in chain([check], blocks)]
         edges = list(accumulate(map(len, words), initial=0))
         log.numbers(turn, edges[-1], terms)
-        total = memoryview(self.line.add(b"".join(words), 4 * digits))
+        total, self.answered = memoryview(self.line.add(b"".join(words), 4 * digits)), turn
         sums = (balanced(unveiling.apply(from_words(total[start:stop], digits))) for start, stop in pairwise(edges))
         if next(sums).any():
             raise PeerError("the hub's total is not the sum of what the sites sent in this round.")

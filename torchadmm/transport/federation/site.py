@@ -34,6 +34,8 @@ class Federation:
             if not isinstance(path, str | os.PathLike) or not str(path) or set(str(path)) & {"\n", "\0"}:
                 raise InputError(f"{name} must be the path of a file; got another {type(path).__name__}.")
             object.__setattr__(self, name, os.path.abspath(path))
+        if self.log in (self.roster, self.key):
+            raise InputError(f"log must be a file of its own, as lines are appended to it; got {self.log}.")
         rules_of(self)
 
 
