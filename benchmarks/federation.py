@@ -3,7 +3,7 @@
     python -m benchmarks.federation [--data DIR] [--sites 4 20] [--features 10 100000] [--delays 50]
 
 A delay needs root, iproute2, vde-switch and vde-wirefilter. It lies between the two ranks of gloo, and between each of
-the two sites and the hub, so a round through the hub takes two delays where gloo's takes one.
+the two sites and the hub.
 """
 
 import argparse

@@ -1,10 +1,6 @@
 """Federations on loopback. The hubs are threads of the test process, and the sites are the processes of `ranks`.
 
-def fitted(rank, size, folder):
-    return Lasso(distributed=site(folder, rank)).fit(X[rank::size], y[rank::size])
-
-def test_it(ranks, hubs):
-    models = ranks(3).run(fitted, hubs(3).folder)
+`ranks(3).run(function, hubs(3).folder)` runs a function that fits with `distributed=site(folder, rank)`.
 """
 
 from collections import namedtuple

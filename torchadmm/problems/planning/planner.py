@@ -44,7 +44,7 @@ class Planner:
     timed: bool = False  # some rank has a time limit
 
     def report(self, comm: Communicator, entries: int, features: int, outputs: int = 1) -> Tensor:
-        """This rank's term of the sum, after at least one collective. It votes only on the rates that it has measured."""
+        """This rank's term of the sum, after at least one collective. It votes only on what it has measured."""
         votes = [0.0] * len(_OF_THE_DEVICE)
         if entries * outputs >= _LARGE and (self.timed or not self.given):
             data, algebra = comm.device, algebra_device(comm.device, outputs * (features + 1))
