@@ -37,9 +37,8 @@ def connect(
 ) -> Communicator:
     """A fresh communicator: over the caller's process group or one started from torchrun, through a hub, or alone."""
     _check_membership(distributed)
-    starts = (
-        bool(distributed) and not isinstance(distributed, dist.ProcessGroup | Federation) and not dist.is_initialized()
-    )
+    given = isinstance(distributed, dist.ProcessGroup | Federation)
+    starts = bool(distributed) and not given and not dist.is_initialized()
     patience, resolved, place, failure = DEFAULT_TIMEOUT, HOST, None, None
     try:
         require_number("timeout", timeout, above=0, at_most=_LONGEST_TIMEOUT)
@@ -53,7 +52,7 @@ def connect(
         return Communicator(resolved)
     if starts:
         default_group.start(resolved, patience, {"value": place} if failure is None else {"input": str(failure)})
-    link: Any = distributed if isinstance(distributed, dist.ProcessGroup | Federation) else dist.group.WORLD
+    link: Any = distributed if given else dist.group.WORLD
     transport = _through_hub(link, patience) if isinstance(link, Federation) else _transport(link, resolved, patience)
     comm = Communicator(resolved, transport)
     if failure is not None:  # the other ranks are about to agree on their input, so tell them
