@@ -40,6 +40,7 @@ from torchadmm.result import Status as Status
 from torchadmm.terms.functions import LeastSquares as LeastSquares
 from torchadmm.terms.functions import SmoothFunction as SmoothFunction
 from torchadmm.terms.operators import MatrixFree as MatrixFree
+from torchadmm.transport.federation.site import Federation as Federation
 
 __version__: str
 __all__: list[str]
