@@ -180,7 +180,9 @@ class Costs(Prices):
         if size > LARGEST_MATRIX or (price > saving + allowance and not (assembled or force)):
             return Request()
         rows = self.rows if self._assembly(size, self.rows) < min(2 * price, price + 2 * self.iteration(size)) else rows
-        precise = self.collinear or self._assembly(size, self.rows) <= max(OVERHEAD + self.latency, allowance / 4)
+        # A latency hides the work on a matrix in float64, but not the sending of twice the bytes.
+        hidden = self.latency * (4 * size**2 <= OVERHEAD * self.plan.link_bandwidth)
+        precise = self.collinear or self._assembly(size, self.rows) <= max(OVERHEAD + hidden, allowance / 4)
         # The exact diagonal guards a sample against rare features. On dense data it waits until a model has failed.
         guarded = rows < self.rows and (self.sparse or self.quadratic or (assembled and allowance > price))
         return Request(metric="full", fraction=rows / self.rows, guarded=guarded, precise=precise)
