@@ -16,7 +16,6 @@ from torchadmm.cli.options import READING, Given, flag
 from torchadmm.errors import InputError, told_as
 from torchadmm.io.listing import companion, list_files
 from torchadmm.io.options import ReadOptions
-from torchadmm.io.sources import find_parts
 
 if TYPE_CHECKING:
     from torchadmm.io.schema import Dataset, Schema
@@ -39,11 +38,11 @@ def read(given: Given, comm: Communicator, schema: Schema | None = None, labelle
     """Collective. This rank's rows, once it is sure that no output would overwrite a file that holds them."""
     from torchadmm.io.dataset import read_dataset
 
-    options = read_options(given)
-    paths = [part.path for part in find_parts(given["data"], comm, options, schema).parts]
-    protect = told_as("an output would overwrite its data")(_protect)
-    comm.agree(lambda: protect([*paths, *filter(None, map(companion, paths))], given))
-    dataset = read_dataset(given["data"], comm, options, schema=schema, labelled=labelled)
+    @told_as("an output would overwrite its data")
+    def guard(paths: list[str]) -> None:
+        _protect([*paths, *filter(None, map(companion, paths))], given)
+
+    dataset = read_dataset(given["data"], comm, read_options(given), schema=schema, labelled=labelled, guard=guard)
     for note in dataset.notes:
         console.tell("note", note)
     return dataset

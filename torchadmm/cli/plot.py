@@ -58,7 +58,7 @@ def _time(axes: Axes, model: Any) -> None:
     history = model.result_.history
     spent = np.cumsum([(0.0, 0.0), *((row.compute_seconds, row.communication_seconds) for row in history)], axis=0)
     axes.stackplot(np.arange(len(spent)), spent.T, labels=["compute", "communication"], alpha=0.8)
-    axes.set(title="Time on rank 0, accumulated", xlabel="iteration", ylabel="seconds")
+    axes.set(title="Time in this process, accumulated", xlabel="iteration", ylabel="seconds")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(loc="upper left")
 

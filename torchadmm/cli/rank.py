@@ -53,7 +53,6 @@ def _take_part(given: Given, distributed: Distributed, comm: Communicator) -> in
     require_same(shared, comm)
     dataset = (survival.read if given["loss"] == "cox" else files.read)(given, comm)
     y, _ = comm.together(lambda: (_complete(model, given, dataset, previous), None))
-    rows = int(comm.total(dataset.X.shape[0]))
     with interrupts.catching() as caught:
         start = time.perf_counter()
         try:
@@ -65,7 +64,7 @@ def _take_part(given: Given, distributed: Distributed, comm: Communicator) -> in
         attach_schema(model, dataset.schema)
         if model.standard_errors:
             inference.mark_references(model, given)
-        facts = {"rows": rows, "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
+        facts = {"rows": dataset.pooled_rows, "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
         if comm.rules is not None:
             _deliver(model, given, facts)
         else:  # no rank leaves before the files are written, as a launcher would then end rank 0

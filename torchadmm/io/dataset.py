@@ -9,7 +9,7 @@ from torchadmm.io.formats.tables import read_tables
 from torchadmm.io.notes import listed_paths
 from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import Dataset, Schema
-from torchadmm.io.sources import find_parts
+from torchadmm.io.sources import Guard, find_parts
 from torchadmm.transport.communicator import Communicator
 
 
@@ -20,6 +20,7 @@ def read_dataset(
     *,
     schema: Schema | None = None,
     labelled: bool = True,
+    guard: Guard | None = None,
 ) -> Dataset:
     """This rank's rows of the files, folders and globs in `paths`. The call is collective.
 
@@ -29,7 +30,7 @@ def read_dataset(
     """
     labelled = labelled or schema is None
     try:
-        found = find_parts(paths, comm, options, schema)
+        found = find_parts(paths, comm, options, schema, guard)
         if not (formats := set(found.formats)):
             raise InputError(f"{found.empty[0] if found.empty else paths[0]} is empty.")
         if "libsvm" in formats and len(formats) > 1:

@@ -82,6 +82,7 @@ class Dataset:
     event: np.ndarray | None = None
     strata: np.ndarray | None = None  # an object array of labels, which no other rank has seen
     schema: Schema
+    pooled_rows: int  # that all ranks together have to fit
     kept: np.ndarray  # for each input row of this rank, whether it is in X
     notes: Sequence[str] = ()  # what the user should be told; the same on every rank
 

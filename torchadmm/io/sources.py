@@ -6,7 +6,7 @@ import glob
 import os
 import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
@@ -25,6 +25,8 @@ _HEAD_BYTES = 1 << 16  # a few hundred lines, to tell the format by
 _LABEL = rb"(?!\d+[-/]\d)([^\s:,;|]+|[\d.,]+)"  # not a date; a word, or several labels, get LIBSVM's own refusal
 _LIBSVM_LINE = re.compile(rb"\s*(%b\s+)?(qid|[-+]?\d+):[^\s:,;|]+(,[^\s,]+)?(\s+[^\s:]+:\S*)*+\s*(#.*)?$" % _LABEL)
 _BARE_LABEL = re.compile(rb"\s*[-+]?[.\d]+([eE][-+]?\d+)?\s*(#.*)?$")
+
+Guard = Callable[[list[str]], None]  # sees a rank's files before they are read, and may refuse them
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class Found:
     notes: list[str]
 
 
-def find_parts(paths: Sequence[str], comm: Communicator, options: ReadOptions, schema: Schema | None) -> Found:
+def find_parts(
+    paths: Sequence[str], comm: Communicator, options: ReadOptions, schema: Schema | None, guard: Guard | None = None
+) -> Found:
     """Collective. Ranks split the files at a plain path between them, and a site reads all of its own."""
     if not paths:
         raise InputError("no data file was given.")
@@ -68,6 +72,8 @@ def find_parts(paths: Sequence[str], comm: Communicator, options: ReadOptions, s
         hand = deal(sizes, comm.size)[comm.rank] if comm.rules is None else deal(sizes, 1)[0]
         shares = [(shared[file], index, count) for file, index, count in hand]
         shares += [(path, 0, 1) for path in own]
+        if guard is not None:
+            guard([path for path, _, _ in shares])
         formats = {path: _format(path, options, tabular) for path, _, _ in shares}
         return [Part(path, kind, index, count) for path, index, count in shares if (kind := formats[path])], {
             "listing": zlib.crc32(ascii([*map(os.path.basename, shared), *sizes]).encode()),

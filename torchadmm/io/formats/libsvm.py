@@ -133,7 +133,8 @@ def read_libsvm(
     X = _matrix(blocks, first, max(highest + 1, base + schema.n_features) - first)
     if X.shape[1] > schema.n_features:
         X = X[:, base - first : base - first + schema.n_features]
-    return Dataset(X=X, y=labels if labelled else None, schema=schema, kept=np.ones(labels.size, bool), notes=notes)
+    y, kept = labels if labelled else None, np.ones(labels.size, bool)
+    return Dataset(X=X, y=y, schema=schema, pooled_rows=count, kept=kept, notes=notes)
 
 
 def _highest(indices: np.ndarray, comm: Communicator) -> int:

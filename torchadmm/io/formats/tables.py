@@ -111,7 +111,7 @@ def _read(
             _match_withheld(rows, name, list(own), levels[name], name in listed_by_all(told, "typed"), rules)
         require_rows(rules, levels)
 
-    if rules is not None:
+    if rules is not None and text:
         comm.agree(partial(admit, rules))
     sizes = int(rows.kept.sum()), rows.kept.size
     pooled, *sums = comm.total([sizes, *map(rows.weighted_sum, numeric if schema is None else ())]).tolist()
@@ -148,7 +148,8 @@ def _read(
     X, _ = exchange(comm, lambda: (rows.matrix(columns, sparse_vectors), {}), _UNREADABLE)
     y, *others = (rows.vector(plan.roles.get(role), labels) for role in ROLES)
     pa.default_memory_pool().release_unused()
-    return Dataset(X=X, y=y, **dict(zip(ROLES[1:], others, strict=True)), schema=schema, kept=rows.kept, notes=notes)
+    vectors = dict(zip(ROLES[1:], others, strict=True))
+    return Dataset(X=X, y=y, **vectors, schema=schema, pooled_rows=kept, kept=rows.kept, notes=notes)
 
 
 def _open(
