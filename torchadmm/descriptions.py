@@ -28,7 +28,7 @@ rho: ADMM's penalty parameter. It adapts unless it is given.
 relaxation: The over-relaxation, between 0 and 2. None leaves it to the solver.
 participation: The share of the workers that solve in each iteration. Below 1, it keeps the diagonal metric.
 deadline: The seconds after which a local solve hands in what it has. It keeps the diagonal metric.
-distributed: Run collectively, over this `ProcessGroup`. True is the default group, started from torchrun if need be.
+distributed: Run collectively, over this `ProcessGroup` or `Federation`. True is the default group, or torchrun's.
 timeout: The seconds to wait for another rank.
 checkpoint: A folder in which the state is saved, and from which the same call resumes.
 standard_errors: True also gives the standard errors of an unpenalised model, and "sandwich" gives robust ones.
