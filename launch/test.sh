@@ -6,4 +6,6 @@ source "$(dirname "$0")/setup.sh"
 ruff check .
 ruff format --check .
 mypy
+# Two processes share the cores, so a thread that spins while it waits slows the other one down.
+export OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1
 pytest --numprocesses 2 --dist loadfile "$@"  # a file's tests share ranks and network namespaces

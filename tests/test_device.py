@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings(
 CPU, GPU = Place("cpu"), Place("cuda:1", resident=True)  # not the current GPU, where a stray tensor would go
 
 TAKE_NO_TENSORS = {
-    *("ConvergenceWarning", "InputError", "PeerError", "Status", "penalties.Penalty"),
+    *("ConvergenceWarning", "Federation", "InputError", "PeerError", "Status", "penalties.Penalty"),
     *("forcing.FixedSteps", "forcing.Geometric", "forcing.Power", "forcing.Residual"),
     "load",  # the case of `save` uses it
     # The cases of the functions that return these use them.
