@@ -108,7 +108,7 @@ def test_penalised_fits_are_optimal(form, options):
 
 def test_a_wide_sparse_lasso_in_float32_is_optimal():
     _, time, given = cohort(3, rows=400, strata=2)
-    wide = sp.random_array((400, 3000), density=0.02, rng=0, dtype=np.float32, format="csr")
+    wide = sp.random_array((400, 3000), density=0.02, random_state=0, dtype=np.float32, format="csr")
     model = CoxRegressor(alpha=0.006, l1_ratio=1, tol=1e-10).fit(wide, time, **given)
     assert 10 < np.count_nonzero(model.coef_) < 300
     assert_optimal(model, wide.toarray().astype(float), time, given)
