@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from torchadmm.transport.federation.fixed_point import to_words
+
 LIMB = 4  # bytes; a limb is kept in 64 bits, so 2³¹ terms can be added before a carry is due
 _BLOCK = 4096  # words that are carried together, which then stay in the cache
 
@@ -20,9 +22,4 @@ class Total:
 
     def words(self) -> bytes:
         limbs = self._limbs.reshape(-1, self._per_word)
-        for start in range(0, len(limbs), _BLOCK):
-            block = limbs[start : start + _BLOCK]
-            for place in range(1, self._per_word):
-                block[:, place] += block[:, place - 1] >> 32
-            block &= 0xFFFFFFFF
-        return limbs.astype("<u4").tobytes()
+        return b"".join(to_words(limbs[start : start + _BLOCK].T) for start in range(0, len(limbs), _BLOCK))
