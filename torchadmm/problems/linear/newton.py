@@ -60,8 +60,8 @@ class NewtonStrategy(Strategy[NewtonState]):
         penalty = problem.sliced(slices.own) if isinstance(slices, Divided) else problem.penalty
         accuracy = _WHOLE_ACCURACY if _whole(request or stage.curvature) else _ROUGH_ACCURACY
         dtype = problem.losses[0].design.dtype
-        pairs, bending = costs.pairs(size), not (costs.quadratic or costs.hinged or costs.huber)
-        newton = ProximalNewton(problem.losses, penalty, slices, accuracy, pairs, dtype, bending, self._centred)
+        pairs = costs.pairs(size)
+        newton = ProximalNewton(problem.losses, penalty, slices, accuracy, pairs, dtype, costs.bending, self._centred)
         timed = self.options.timed and not penalty.smooth and costs.long_z_step(size, request or stage.curvature)
         newton = replace(newton, deadline=turn.deadline) if timed else newton
         if request and request.by_output:  # old blocks make room for new ones, which know more than old secants
@@ -108,7 +108,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         return WHOLE if edges is None else Divided(self.comm, edges)
 
     def _renews(self, size: int, request: Request) -> bool:
-        return _whole(request) and self.spares_rounds(size) and not (self.data.costs.hinged or self.data.costs.huber)
+        return self.data.costs.bending and _whole(request) and self.spares_rounds(size)
 
     def _centred(self, z: Tensor) -> Tensor:
         """Adding one vector to every class changes no probability, and a smooth penalty is least at a sum of 0."""
@@ -159,7 +159,7 @@ class NewtonStrategy(Strategy[NewtonState]):
             return
         poor = isinstance(solver.model, QuasiNewton) and solver.model.outdated
         # A hinged loss's curvature jumps whenever a row meets the kink, which secants cannot follow.
-        jumps = costs.hinged or solver.model is None or (self._renews(size, request) and not costs.quadratic)
+        jumps = costs.hinged or solver.model is None or self._renews(size, request)
         if jumps or self._worth_measuring(stage, request, each, point.objective, solver.contraction, gap, poor, smooth):
             stage.request = request
 
@@ -173,7 +173,7 @@ class NewtonStrategy(Strategy[NewtonState]):
         # The newest point has not been evaluated, so expect of its step what the last one achieved.
         exact = self.data.loss.quadratic and _whole(stage.curvature)
         contraction = _WHOLE_ACCURACY / 10 if exact else min(max(stage.solver.contraction, _WHOLE_ACCURACY), 1.0)
-        if problem.penalty.smooth and stage.age == 0 and self._renews(len(point.z), stage.curvature) and not exact:
+        if problem.penalty.smooth and stage.age == 0 and self._renews(len(point.z), stage.curvature):
             contraction = min(stage.solver.contraction, 1.0) ** 2  # the convergence is quadratic
         ceiling = point.objective + resolution * abs(point.objective)
         refined = self._refined_gap(stage, point, problem.penalty, gap, stage.solver.contraction)

@@ -55,6 +55,11 @@ class Prices:
         return self.plan.latency
 
     @property
+    def bending(self) -> bool:
+        """Whether the loss's curvature changes, and does so smoothly."""
+        return not (self.quadratic or self.hinged or self.huber)
+
+    @property
     def negligible(self) -> bool:
         """Whether a pass over all the data is lost in an iteration's overhead."""
         return self.latency == 0 and self._product(self.features) * self.ranks < OVERHEAD / 100
