@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from importlib.util import find_spec
-from inspect import signature
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -30,8 +29,7 @@ def read_options(given: Given) -> ReadOptions:
 
 def unused_roles(given: Given, model: Any) -> list[str]:
     """Those that the flags name, and that the model has no use for."""
-    taken = signature(model.fit).parameters
-    return [role for role in ("offset", "event", "strata") if role in given and role not in taken]
+    return [role for role in ("offset", "event", "strata") if role in given and role not in model._takes]
 
 
 def read(given: Given, comm: Communicator, schema: Schema | None = None, labelled: bool = True) -> Dataset:

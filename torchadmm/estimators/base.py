@@ -111,7 +111,7 @@ class LinearEstimator(SharesGroup):
     checkpoint_every: int = 10
     callback: Callable[[Iteration], None] | None = None
 
-    _takes_offset: ClassVar[bool] = False
+    _takes: ClassVar[tuple[str, ...]] = ()  # what `fit` takes for each row, besides y and a weight
     _takes_columns: ClassVar[bool] = False  # y may hold several targets
 
     if TYPE_CHECKING:

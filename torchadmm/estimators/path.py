@@ -20,7 +20,7 @@ from torchadmm.errors import InputError, require_count
 from torchadmm.estimators import inputs
 from torchadmm.estimators.base import EstimatorConvergenceWarning, LinearEstimator, Task, stacked
 from torchadmm.estimators.least_squares import GramFits
-from torchadmm.estimators.survival import CoxRegressor, Survival
+from torchadmm.estimators.survival import Survival
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.problems.linear.data import Data, Rows
 from torchadmm.problems.linear.path import MARGIN, follow, null_model
@@ -69,7 +69,7 @@ def check_request(estimator: LinearEstimator, alphas: Any, offset: Any) -> dict[
         raise InputError("checkpoint holds one fit, so it cannot be used with a path or with cross-validation.")
     if estimator.standard_errors:
         raise InputError("standard_errors needs one fit at alpha=0, and not a path or cross-validation of penalties.")
-    if offset is not None and not estimator._takes_offset:
+    if offset is not None and "offset" not in estimator._takes:
         raise InputError(f"{type(estimator).__name__} takes no offset.")
     return {"alphas": _checked_alphas(alphas)}
 
@@ -78,7 +78,7 @@ def path_task(
     estimator: LinearEstimator, X: Any, y: Any, alphas: Any, weights: Any, offset: Any, event: Any, strata: Any
 ) -> AbstractContextManager[Task]:
     """Collective. The context of a path's fits."""
-    survival = isinstance(estimator, CoxRegressor)
+    survival = "event" in estimator._takes
 
     def request() -> dict[str, Any]:
         if not (survival or (event is None and strata is None)):

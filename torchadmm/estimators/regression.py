@@ -128,7 +128,7 @@ class PoissonRegressor(Regressor):
     alpha: float = 1.0
     l1_ratio: float = 0.0
 
-    _takes_offset: ClassVar[bool] = True
+    _takes: ClassVar[tuple[str, ...]] = ("offset",)
 
     @documented
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Any:

@@ -39,6 +39,8 @@ class CoxRegressor(LinearEstimator):
     l1_ratio: float = 0.0
     fit_intercept: ClassVar[bool] = False  # type: ignore[misc]
 
+    _takes: ClassVar[tuple[str, ...]] = ("event", "strata")
+
     @documented
     def fit(self, X: Any, time: Any, sample_weight: Any = None, *, event: Any = None, strata: Any = None) -> Any:
         """Fit the model. With `distributed=True` every rank calls this with its own rows, and gets the same model."""
