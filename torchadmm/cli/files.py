@@ -24,7 +24,7 @@ _OUTPUTS, _PLOT_FORMATS = ("out", "plot"), (".png", ".svg", ".pdf")
 
 
 def read_options(given: Given) -> ReadOptions:
-    return ReadOptions(**{name: given[name] for name in READING if name in given})
+    return ReadOptions(**{name: given[name] for name in READING if name in given}, auto=given.get("auto", False))
 
 
 def unused_roles(given: Given, model: Any) -> list[str]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torchadmm.cli import values
 from torchadmm.cli.values import by_name, choice, names, number, numbers, path, switch, text, whole, word
-from torchadmm.io.options import FORMATS, MISSING_POLICIES
+from torchadmm.io.options import DATE_ORDERS, FORMATS, MISSING_POLICIES
 
 Given = dict[str, Any]  # the options that were set; the others keep the defaults of whatever they configure
 
@@ -40,9 +40,11 @@ FILES = {
     "out": Option(path, "FILE", "where to write the model (default: model.safetensors)"),
     "plot": Option(path, "FILE", "draw the convergence, and any cross-validation, as .png, .svg or .pdf"),
     "config": Option(path, "FILE", "a TOML file of these options; a flag wins over it"),
+    "cache": Option(path, "DIR", "convert the data once into memory-mapped arrays here, and reuse them"),
     "verbose": Option(switch, "", "print a line for each iteration on standard error"),
 }
 MODEL = {
+    "auto": Option(switch, "", "choose the loss, the scaling, the columns and alpha; any other flag overrules it"),
     "loss": _choice(ESTIMATORS, "the loss, by default the first of"),
     "alpha": Option(number, "A", "the strength of the penalty"),
     "l1_ratio": Option(number, "R", "the penalty's L1 share: 1 is the lasso, and 0 is ridge"),
@@ -72,6 +74,9 @@ READING = {
     "strata": Option(text, "COLUMN", "for the Cox loss: rows with one value share a baseline hazard"),
     "ignore": Option(names, "COLUMN,...", "columns to leave out"),
     "categorical": Option(names, "COLUMN,...", "columns to one-hot encode, whatever they hold"),
+    "dates": Option(names, "COLUMN,...", "columns of dates to read as time, in days"),
+    "date_order": _choice(DATE_ORDERS, "the order in dates such as 01/02/2024"),
+    "partition_keys": Option(switch, "", "read folder names such as year=2024 as columns"),
     "missing": _choice(MISSING_POLICIES, "what a missing value leads to"),
     "missing_values": Option(names, "WORD,...", "the words that mark a missing value"),
     "format": _choice(FORMATS, "the files' format"),

@@ -112,7 +112,9 @@ def build(given: Given, distributed: Distributed) -> Any:
     if "groups" in given and loss != "squared":
         raise InputError(f"--groups fits the group lasso, whose loss is squared; got --loss {loss}.")
     model = getattr(torchadmm, "GroupLasso" if "groups" in given else ESTIMATORS[loss])(distributed=distributed)
-    asked = {name: given[name] for name in MODEL | SOLVER | CLUSTER if name in given.keys() - {"loss", "workers"}}
+    asked = {
+        name: given[name] for name in MODEL | SOLVER | CLUSTER if name in given.keys() - {"auto", "loss", "workers"}
+    }
     unused = [name for name in asked if name not in model.get_params()]
     if unused := unused + files.unused_roles(given, model):
         raise InputError(

@@ -6,6 +6,7 @@ from torchadmm.errors import InputError, require_choice
 
 FORMATS = ("auto", "libsvm", "csv", "tsv", "parquet", "npy", "npz")
 MISSING_POLICIES = ("error", "drop", "mean")
+DATE_ORDERS = ("dmy", "mdy")
 ROLES = ("target", "weight", "offset", "event", "strata")  # of the columns that are not features
 
 
@@ -21,6 +22,10 @@ class ReadOptions:
     strata: str | None = None  # the column of the rows' strata
     ignore: tuple[str, ...] = ()  # columns to leave out
     categorical: tuple[str, ...] = ()  # columns to one-hot encode, whatever they hold
+    dates: tuple[str, ...] = ()  # columns of dates to read as time
+    date_order: str | None = None  # one of DATE_ORDERS, for dates such as 01/02/2024
+    partition_keys: bool | None = None  # whether folder names such as year=2024 give columns
+    auto: bool = False  # to settle what the options leave open, and record that in `Dataset.choices`
     missing: str | None = None  # one of MISSING_POLICIES; a fit's default is "error"
     missing_values: tuple[str, ...] | None = None  # the words that mark a missing value, in place of NA, NULL, ...
     encoding: str | None = None
@@ -32,6 +37,8 @@ class ReadOptions:
         require_choice("format", self.format, FORMATS)
         if self.missing is not None:
             require_choice("missing", self.missing, MISSING_POLICIES)
+        if self.date_order is not None:
+            require_choice("date_order", self.date_order, DATE_ORDERS)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ','; got {self.decimal!r}.")
         if self.index_base not in (None, 0, 1):
@@ -46,7 +53,7 @@ class ReadOptions:
             if len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
                 raise InputError(f"separator must be one ASCII character, 'tab' or 'space'; got {self.separator!r}.")
             object.__setattr__(self, "separator", separator)
-        for option in ("ignore", "categorical", "missing_values"):
+        for option in ("ignore", "categorical", "dates", "missing_values"):
             if (names := getattr(self, option)) is not None:
                 object.__setattr__(self, option, (names,) if isinstance(names, str) else tuple(map(str, names)))
 

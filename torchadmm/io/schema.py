@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import numpy as np
@@ -85,6 +85,7 @@ class Dataset:
     pooled_rows: int  # that all ranks together have to fit
     kept: np.ndarray  # for each input row of this rank, whether it is in X
     notes: Sequence[str] = ()  # what the user should be told; the same on every rank
+    choices: Mapping[str, Any] = field(default_factory=dict)  # under `auto`, the further options that would read alike
 
     def take(self, rows: slice | np.ndarray) -> Dataset:
         """Some rows of X. `kept` is left as it is."""

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchadmm.errors import InputError
-from torchadmm.io.formats.dialect import Expected, Record, records, sniff
+from torchadmm.io.formats.dialect import Expected, records, sniff
+from torchadmm.io.formats.irregular import ForgivingParser
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import Part
 from torchadmm.io.table.source import Header, Source
-from torchadmm.io.table.spelling import tidy
 from torchadmm.text import MAX_LINE_BYTES, TextFile
 
 BLOCK_BYTES = 1 << 23  # each call of Arrow's parser has a cost for every column, which a large block repays
@@ -60,6 +60,7 @@ class DelimitedSource(Source):
         if dialect is None:
             return
         self._dialect, self.decimal, self.names_recur = dialect, dialect.decimal, dialect.names_recur
+        self._forgiving = ForgivingParser(self._file, dialect, keep_empty)
         self.as_text = dict.fromkeys(dialect.quoted, "quotes")
         self.notes.update(dialect.notes)
         self._range = self._file.share(part.index, part.count, dialect.body)
@@ -77,7 +78,9 @@ class DelimitedSource(Source):
             text = self._file.to_utf8(offset, block)
             table = self._parse_regular(text)
             if table is None:
-                table = self._parse_irregular(offset, text)
+                table, skipped, empty_rows = self._forgiving.parse(offset, text)
+                self.skipped.update(skipped)
+                self.empty_rows += [self.rows + row for row in empty_rows]
             self.rows += table.num_rows
             for column, position in zip(chunks, wanted, strict=True):
                 column += table.column(position).chunks
@@ -93,7 +96,7 @@ class DelimitedSource(Source):
         first, offset, length = self._blocks[bisect_right(self._blocks, row, key=lambda block: block[0]) - 1]
         block = b"".join(lines for _, lines in self._file.blocks(offset - 1, offset + length - 1))
         found = records(self._file.to_utf8(offset, block).decode(), self._dialect.separator)
-        record = next(islice((record for record in found if not self._no_row(record)), row - first, None))
+        record = next(islice((record for record in found if not self._forgiving.no_row(record)), row - first, None))
         return self._file.where(offset, record.first_line)
 
     def _ends(self, block: bytes, quoted: bool) -> np.ndarray:
@@ -154,44 +157,3 @@ class DelimitedSource(Source):
                 return None
             self.skipped["blank lines"] += self._ends(text, False).size - table.num_rows
         return table
-
-    def _parse_irregular(self, offset: int, text: bytes) -> pa.Table:
-        width, rows = len(self.names), list[list[str]]()
-        for record in records(text.decode(), self._dialect.separator):
-            if what := self._no_row(record):
-                self.skipped[what] += 1
-            elif not record.filled:
-                self.empty_rows.append(self.rows + len(rows))
-                rows.append([""] * width)
-            elif len(record.cells) < width or any(record.cells[width:]):
-                raise InputError(
-                    f"{self._file.where(offset, record.first_line)}: expected {width} fields separated by "
-                    f"{self._dialect.separator!r}, found {len(record.cells)}, starting with {record.cells[0][:40]!r}. "
-                    "Remove text that is not a row, quote cells that hold the separator, or pass --separator."
-                    + self._other_cause(record, first=not self.rows + len(rows))
-                )
-            else:
-                rows.append(record.cells)
-        return pa.table({str(at): pa.array([row[at] for row in rows], pa.string()) for at in range(width)})
-
-    def _other_cause(self, record: Record, first: bool) -> str:
-        """What else gives a row too many fields. R's write.table does both."""
-        if any("\\" in cell for cell in record.cells):
-            return ' Within quotes, a quote must be written "", not \\".'
-        if first and len(record.cells) == len(self.names) + 1:
-            return " If each row starts with its name, give that column a name in the header, and pass it to --ignore."
-        return ""
-
-    def _no_row(self, record: Record) -> str | None:
-        """What a record is, if it is not a row. Files that were joined end to end have copies of the header."""
-        if not record.filled:
-            if len(record.cells) == 1 < len(self.names):
-                return "blank lines"
-            return None if self._keep_empty else "empty rows"
-        heading = self._dialect.heading
-        cells = record.cells[: len(heading)]
-        return (
-            "copies of the header"
-            if heading and cells[-1] == heading[-1] and list(map(tidy, cells)) == heading
-            else None
-        )

@@ -13,6 +13,7 @@ from torchadmm.errors import InputError
 from torchadmm.io.exchange import Facts, exchange, listed_by_all
 from torchadmm.io.notes import listed_paths, skip_notes
 from torchadmm.io.options import ROLES, ReadOptions
+from torchadmm.io.reading import Reading
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.spelling import is_code
@@ -62,9 +63,8 @@ class _Block:
         return self.where(int(np.searchsorted(self.lengths.cumsum(), hits[0], "right"))) if hits.size else None
 
 
-def read_libsvm(
-    parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None, labelled: bool
-) -> Dataset:
+def read_libsvm(parts: Sequence[Part], reading: Reading) -> Dataset:
+    comm, options, schema, labelled = reading.comm, reading.options, reading.schema, reading.labelled
     of_tables = (*ROLES, "ignore", "categorical", "missing_values", "separator")
     options.refuse("LIBSVM files; --format csv reads a file as a table", *of_tables)
     if options.missing in ("drop", "mean"):

@@ -1,7 +1,7 @@
 """From files with named columns to features. Ranks agree on the columns, then their kinds, then levels and means."""
 
 import math
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from torchadmm.io.formats.parquet import ParquetSource
 from torchadmm.io.listing import partition_keys
 from torchadmm.io.notes import abridged, listed_paths, skip_notes
 from torchadmm.io.options import ROLES, ReadOptions
+from torchadmm.io.reading import Reading
 from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.columns import Plan, find_roles, name_key, plan_columns, require_width
@@ -32,11 +33,26 @@ from torchadmm.transport.disclosure import Disclosure
 _UNREADABLE = "a file cannot be read as a table"
 
 
-def read_tables(
-    parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None, labelled: bool
-) -> Dataset:
+def read_tables(parts: Sequence[Part], reading: Reading) -> Dataset:
+    options, schema = reading.options, reading.schema
     options.refuse("tables", "index_base")
-    sources, headers, notes = _open(parts, comm, options, schema, labelled)
+    expected = Expected.of(options, schema)
+    unitless_text = {name_key(name) for name in schema.levels if name not in schema.units} if schema else set()
+
+    def source(part: Part) -> Source:
+        if part.format in ("npy", "npz"):
+            return ArraySource(part)
+        if part.format == "parquet":
+            return ParquetSource(part, unitless_text)
+        return DelimitedSource(part, options, expected, keep_empty=not reading.labelled)
+
+    return read_sources(lambda: list(map(source, parts)), reading)
+
+
+def read_sources(open_sources: Callable[[], Sequence[Source]], reading: Reading) -> Dataset:
+    """Collective. `open_sources` gives this rank's."""
+    comm, options, schema, labelled = reading.comm, reading.options, reading.schema, reading.labelled
+    sources, headers, notes = _open(open_sources, comm, options, schema, labelled)
     placed, moves = (None, []) if schema is None else renumbered(schema, headers, options, labelled)
     dataset = _read(sources, headers, comm, options, placed, labelled)
     return replace(dataset, schema=schema or dataset.schema, notes=[*notes, *moves, *dataset.notes])
@@ -100,7 +116,9 @@ def _read(
             "gaps": gaps,
             "levels": {name: list(held) if rules is None else rules.nameable(held) for name, held in own.items()},
             "typed": sorted(filter(rows.is_typed, text)),
-            "signs": rows.signs_of_codes([*numeric, *({plan.roles["target"]} - text)]) if schema is None else {},
+            "signs": rows.signs_of_codes([*numeric, *({plan.roles.get("target", "")} - {"", *text})])
+            if schema is None
+            else {},
         }
 
     own_levels, told = exchange(comm, survey, _UNREADABLE, public=["levels", "typed"])
@@ -123,11 +141,11 @@ def _read(
         columns = [_column(name, levels, widths, means) for name in features]
         by_rank = [each["signs"] for each in told if "signs" in each]
         signs = {name: own for name in plan.names if (own := [s for each in by_rank for s in each.get(name, ())])}
-        notes += review(columns, levels, plan.categorical, kept) + code_notes(signs, plan.roles["target"])
+        notes += review(columns, levels, plan.categorical, kept) + code_notes(signs, plan.roles.get("target", ""))
         schema = Schema(
             n_features=plan.sparse_width or sum(column.n_features for column in columns),
             columns=tuple(columns),
-            text_target=plan.roles["target"] in text,
+            text_target=plan.roles.get("target") in text,
             missing=policy,
             missing_values=missing_values,
             units=plan.units,
@@ -148,27 +166,22 @@ def _read(
     X, _ = exchange(comm, lambda: (rows.matrix(columns, sparse_vectors), {}), _UNREADABLE)
     y, *others = (rows.vector(plan.roles.get(role), labels) for role in ROLES)
     pa.default_memory_pool().release_unused()
-    vectors = dict(zip(ROLES[1:], others, strict=True))
+    vectors: dict[str, Any] = dict(zip(ROLES[1:], others, strict=True))
     return Dataset(X=X, y=y, **vectors, schema=schema, pooled_rows=kept, kept=rows.kept, notes=notes)
 
 
 def _open(
-    parts: Sequence[Part], comm: Communicator, options: ReadOptions, schema: Schema | None, labelled: bool
+    open_sources: Callable[[], Sequence[Source]],
+    comm: Communicator,
+    options: ReadOptions,
+    schema: Schema | None,
+    labelled: bool,
 ) -> tuple[list[Source], list[Header], list[str]]:
     """This rank's sources, the different headers of all ranks' sources, and the notes."""
-    expected = Expected.of(options, schema)
-    unitless_text = {name_key(name) for name in schema.levels if name not in schema.units} if schema else set()
-
-    def source(part: Part) -> Source:
-        if part.format in ("npy", "npz"):
-            return ArraySource(part)
-        if part.format == "parquet":
-            return ParquetSource(part, unitless_text)
-        return DelimitedSource(part, options, expected, keep_empty=not labelled)
 
     def work() -> tuple[list[Source], Facts]:
         sources, empty = [], []
-        for each in map(source, parts):
+        for each in open_sources():
             if each.names or each.header.sparse_width:
                 sources.append(each)
             else:
@@ -187,7 +200,7 @@ def _open(
             if not own:
                 raise refusal("the data files are empty.", "it has no rows")
             with told_as("its files lack a column that the options name"):
-                find_roles(own, options, schema)
+                find_roles(own, options, schema, labelled)
             require_names(sources, everywhere=len({each["checksum"] for each in told}) == 1)
         return [vars(replace(header, path=anonymous(header.path, comm))) for header in own]
 

@@ -10,12 +10,10 @@ import pyarrow.compute as pc
 
 from torchadmm.errors import InputError
 from torchadmm.io.schema import MISSING_LEVEL
+from torchadmm.io.table.numbers import parse_numbers
 from torchadmm.io.table.spelling import (
-    COMMA_STYLE,
-    GROUP_MARK,
     MISSING_AMONG_NUMBERS,
     MISSING_WORDS,
-    POINT_STYLE,
     is_code,
     meaning,
     tidy,
@@ -138,7 +136,7 @@ class Cells:
         written, codes = self.distinct
         written = pc.utf8_trim_whitespace(written)
         absent = pc.is_in(written, _arrow(self._no_number)).to_numpy(zero_copy_only=False)
-        numbers = np.where(absent, np.nan, self._parse_any(written))
+        numbers = np.where(absent, np.nan, parse_numbers(written, self._decimal, self._truth_as_number))
         self.is_word = (np.isnan(numbers) & ~absent)[codes]
         return numbers[codes]
 
@@ -156,25 +154,6 @@ class Cells:
         except pa.ArrowInvalid:
             return None
         return numbers if np.count_nonzero(np.isnan(numbers)) == text.null_count else None
-
-    def _parse_any(self, text: pa.Array) -> np.ndarray:
-        """Numbers with either decimal mark or with grouped thousands, and NaN for anything else."""
-        text = pc.replace_substring(text, "−", "-")
-
-        def read(style: str, grouping: str) -> np.ndarray:
-            digits = pc.if_else(pc.match_substring_regex(text, style), text, None)
-            digits = pc.replace_substring_regex(digits, f"{grouping}|{GROUP_MARK}", "")
-            return pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
-
-        point, comma = read(POINT_STYLE + r"|^[-+]?(?i:inf|infinity)$", ","), read(COMMA_STYLE, r"\.")
-        first, second = (comma, point) if self._decimal == "," else (point, comma)
-        numbers = np.where(np.isnan(first), second, first)
-        if self._decimal is None:
-            numbers[np.abs(point) > np.abs(comma)] = np.nan  # 1,500 is 1500 or 1.5, and nothing says which
-        if self._truth_as_number:
-            truth = pc.index_in(pc.utf8_lower(text), _arrow(("false", "true")))
-            numbers = np.where(np.isnan(numbers), truth.to_numpy(zero_copy_only=False), numbers)
-        return numbers
 
 
 def _bytes(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:

@@ -53,7 +53,7 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     first, notes = headers[0], []
     if other := next((header for header in headers if header.sparse_width != first.sparse_width), None):
         raise InputError(f"{first.path} and {other.path} must both hold sparse matrices of one width, or neither.")
-    roles = find_roles(headers, options, schema)
+    roles = find_roles(headers, options, schema, labelled)
     if schema is not None and schema.offset is not None and "offset" not in roles:
         notes.append(f"the data has no column {schema.offset!r}, so the offset is taken as zero.")
     if schema is not None and schema.weight is not None and "weight" not in roles and labelled:
@@ -156,7 +156,9 @@ def _units(headers: Sequence[Header], names: list[str], schema: Schema | None) -
     return units, notes
 
 
-def find_roles(headers: Sequence[Header], options: ReadOptions, schema: Schema | None) -> dict[str, str]:
+def find_roles(
+    headers: Sequence[Header], options: ReadOptions, schema: Schema | None, labelled: bool
+) -> dict[str, str]:
     """A role that the user names must be in every file. One that the model or custom names is used if it is."""
     roles: dict[str, str] = {}
     for role in ROLES:
@@ -168,7 +170,7 @@ def find_roles(headers: Sequence[Header], options: ReadOptions, schema: Schema |
         for name in filter(None, implied):
             if all(align([name], header.names + header.spare) for header in headers):
                 roles.setdefault(role, _find(name, headers[0], f"--{role}"))
-    if schema is None and "target" not in roles:
+    if schema is None and labelled and "target" not in roles:
         first = headers[0]
         if first.sparse_width is not None and not first.spare:
             raise InputError(f"{first.path} has no target: name it like train_X.npz, with train_y.npy beside it.")

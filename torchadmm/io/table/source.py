@@ -40,6 +40,7 @@ class Source(ABC):
         self.positions = {name: position for position, name in enumerate(self.names)}
         self.span = range(0)  # this part's rows in the file, in a format that can count them
         self.rows = 0  # known after `read`
+        self.done = 0.0  # the share of this part that has been read
         self.decimal: str | None = "."
         self.names_recur = False  # as values in their columns, so that the header may be a row
         self.notes: set[str] = set()
