@@ -9,8 +9,10 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from contextlib import nullcontext
+from typing import IO, Any
 
+from torchadmm import locations
 from torchadmm.errors import InputError
 
 BLOCK_BYTES = 1 << 20  # small enough for a block and its temporaries to stay in the cache
@@ -26,10 +28,10 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def _open_zstd(path: str) -> Any:
+def _open_zstd(file: IO[bytes]) -> Any:
     import pyarrow
 
-    return pyarrow.input_stream(path, compression="zstd")
+    return pyarrow.input_stream(file, compression="zstd")
 
 
 _DECOMPRESSORS: dict[bytes, Any] = {
@@ -66,13 +68,14 @@ class TextFile:
         self.path = path
         self.notes: set[str] = set()
         try:
-            with open(path, "rb") as file:
+            with locations.open_binary(path) as file:
                 magic = file.read(10)
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}.") from error
         self._decompress = next((opener for mark, opener in _DECOMPRESSORS.items() if re.match(mark, magic)), None)
         self._encoding: str | None = None
         self._declared = encoding is not None
+        self._ratio = 1.0  # of the stored bytes to the offsets, as far as the file was last read
         with self._open() as stream:
             found = _marked_encoding(stream.read(4096)) or encoding
         if found is not None and codecs.lookup(found).name not in ("utf-8", "utf-8-sig"):
@@ -82,7 +85,7 @@ class TextFile:
         """The range for `blocks` of share `index` out of `count`, of the lines from offset `first` on."""
         if count == 1:
             return first - 1, None
-        length = os.path.getsize(self.path) if self._seekable else sum(map(len, self._chunks()))
+        length = locations.size(self.path) if self._seekable else sum(map(len, self._chunks()))
         start, stop = (first - 1 + (length - first + 1) * cut // count for cut in (index, index + 1))
         return start, stop
 
@@ -103,6 +106,11 @@ class TextFile:
                     return
                 yield offset, block
                 offset += len(block)
+
+    def done(self, offset: int, start: int = -1, stop: int | None = None) -> float:
+        """The share of the range (start, stop] that is behind an offset which `blocks` has reached."""
+        end = locations.size(self.path) / self._ratio if stop is None else stop
+        return min(max(offset - start, 0) / max(end - start, 1), 1.0)
 
     def to_utf8(self, offset: int, block: bytes) -> bytes:
         """A block in valid UTF-8 with "\\n" for each line end. Each word is judged alone, so any split reads alike."""
@@ -158,14 +166,18 @@ class TextFile:
         return self._decompress is None and self._encoding is None
 
     def _open(self) -> io.BufferedReader:
-        return io.BufferedReader(io.FileIO(self.path) if self._seekable else _Stream(self._chunks()))
+        return locations.open_binary(self.path) if self._seekable else io.BufferedReader(_Stream(self._chunks()))
 
     def _chunks(self) -> Iterator[bytes]:
         decoder = None if self._encoding is None else codecs.getincrementaldecoder(self._encoding)()
         try:
-            with self._decompress(self.path) if self._decompress else open(self.path, "rb") as stream:
+            with locations.open_binary(self.path) as file, (self._decompress or nullcontext)(file) as stream:
+                offset = 0
                 while chunk := stream.read(1 << 16):
-                    yield chunk if decoder is None else decoder.decode(chunk).encode()
+                    chunk = chunk if decoder is None else decoder.decode(chunk).encode()
+                    offset += len(chunk)
+                    self._ratio = file.tell() / max(offset, 1)
+                    yield chunk
             if decoder is not None:
                 yield decoder.decode(b"", final=True).encode()
         except UnicodeError as error:

@@ -5,8 +5,10 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
+from urllib.parse import unquote
 
+from torchadmm import locations
 from torchadmm.errors import InputError, suggestion
 from torchadmm.io.notes import listed_paths
 from torchadmm.io.snapshots import current_files
@@ -18,10 +20,10 @@ _NOT_DATA = re.compile(r"^(readme|licen[cs]e)|\.(md|json|toml|ya?ml|ini|log|crc|
 
 def list_files(paths: Sequence[str]) -> tuple[list[str], list[str]]:
     """The data files, each once and in order, and the notes."""
-    paths, passed, times = [os.path.expanduser(path) for path in paths], list[str](), Counter[str]()
+    paths, passed, times = locations.locate(paths), list[str](), Counter[str]()
     by_identity: dict[str, str] = {}
     for path in paths:
-        found = {os.path.abspath(file): file for file in _expand(path, passed)}
+        found = {locations.absolute(file): file for file in _expand(path, passed)}
         times.update(found.keys())
         for identity, file in found.items():
             by_identity.setdefault(identity, file)
@@ -29,7 +31,7 @@ def list_files(paths: Sequence[str]) -> tuple[list[str], list[str]]:
     files = [file for identity, file in by_identity.items() if identity not in targets]
     files, notes = current_files(files, named=set(paths))
     used = by_identity.keys() | targets
-    if skipped := {path for path in passed if os.path.abspath(path) not in used}:
+    if skipped := {path for path in passed if locations.absolute(path) not in used}:
         likeliest = sorted(skipped, key=lambda path: (not _may_be_data(path), not _visible(path), path))
         hint = " Name one to read it." if _may_be_data(likeliest[0]) and _visible(likeliest[0]) else ""
         notes.append(f"these were not taken for data, and were skipped: {listed_paths(likeliest)}.{hint}")
@@ -46,7 +48,7 @@ def companion(path: str) -> str | None:
         return None
     stems = [re.sub(r"(?<![A-Za-z])[Xx](?![A-Za-z])", letter, stem) for letter in "yY"]
     names = [other + suffix for other in stems if other != stem for suffix in (".npy", ".npz")]
-    return next((found for name in names if os.path.isfile(found := os.path.join(folder, name))), None)
+    return next((found for name in names if locations.is_file(found := os.path.join(folder, name))), None)
 
 
 def extension(path: str) -> str:
@@ -54,35 +56,34 @@ def extension(path: str) -> str:
     return os.path.splitext(_COMPRESSED.sub("", path.lower()))[1]
 
 
-def partition_keys(path: str) -> list[str]:
-    """The keys of the folders named key=value, as Hive and Spark write them."""
-    return re.findall(r"(?:^|[/\\])([^/\\=]+)=[^/\\]*(?=[/\\])", path)
+def partition_keys(path: str) -> dict[str, str]:
+    """The keys and values of the folders named key=value, as Hive and Spark write them. A null is ""."""
+    pairs = re.findall(r"(?:^|[/\\])([^/\\=]+)=([^/\\]*)(?=[/\\])", path)
+    return {unquote(key): "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
 
 
 def _expand(path: str, passed: list[str]) -> list[str]:
     """The data files at a path. What else is there goes into `passed`."""
-    if os.path.isfile(path):
+    if (kind := locations.kind(path)) == "file":
         return [path]
-    if os.path.isdir(path):
+    if kind == "folder":
         return _data_files(path, passed)
-    if os.path.exists(path):
+    if kind is not None:
         raise InputError(f"{path} is not a regular file; save a pipe's output to a file first.")
-    if matches := sorted(glob.glob(path, recursive=True), key=_natural):
+    if matches := sorted(locations.glob(path), key=_natural):
         passed += [match for match in matches if not _visible(match)]
         return [file for match in filter(_visible, matches) for file in _expand(match, passed)]
+    if glob.has_magic(path):
+        raise InputError(f"no file matches {path}.")
     folder, name = os.path.split(path)
-    nearest = suggestion(name, os.listdir(folder or ".")) if os.path.isdir(folder or ".") else ""
-    raise InputError(f"no file matches {path}." if glob.has_magic(path) else f"{path} does not exist.{nearest}")
+    nearest = suggestion(name, locations.names(folder or ".")) if locations.kind(folder or ".") == "folder" else ""
+    raise InputError(f"{path} does not exist.{nearest}")
 
 
 def _data_files(folder: str, passed: list[str]) -> list[str]:
     """The files with a data extension in and below a folder; failing that, all that may be data."""
-
-    def refuse(error: OSError) -> NoReturn:
-        raise InputError(f"the folder {error.filename} cannot be read: {error.strerror}.") from error
-
     found: list[str] = []
-    for parent, folders, names in os.walk(folder, onerror=refuse):
+    for parent, folders, names in locations.walk(folder):
         closed = {name for name in folders if not _visible(name) or os.path.islink(os.path.join(parent, name))}
         folders[:] = [name for name in folders if name not in closed]
         passed += [os.path.join(parent, name) for name in closed]
