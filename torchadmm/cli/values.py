@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import os
+import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,6 +12,8 @@ from typing import Any
 from torchadmm.errors import InputError, require_choice, require_number
 
 Parse = Callable[[str, Any], Any]
+
+_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 def text(name: str, value: Any) -> str:
@@ -20,7 +23,7 @@ def text(name: str, value: Any) -> str:
 
 
 def word(name: str, value: Any) -> str:
-    return text(name, value).strip().lower()
+    return unicodedata.normalize("NFKC", text(name, value)).strip().lower().removesuffix(".")
 
 
 def path(name: str, value: Any) -> str:
@@ -36,15 +39,16 @@ def paths(name: str, value: Any) -> list[str]:
 
 
 def switch(name: str, value: Any) -> bool:
-    if (spelt := str(value).strip().lower()) not in ("true", "false"):
+    if (spelt := word(name, str(value))) not in _TRUTHS:
         raise InputError(f"{name} must be true or false; got {value!r}.")
-    return spelt == "true"
+    return _TRUTHS[spelt]
 
 
 def number(name: str, value: Any) -> float:
     with suppress(ValueError, TypeError, OverflowError):
-        if not isinstance(value, bool) and not math.isnan(float(value)):
-            return float(value)
+        spelt = value.replace("−", "-").replace("．", ".") if isinstance(value, str) else value
+        if not isinstance(value, bool) and not math.isnan(float(spelt)):
+            return float(spelt)
     raise InputError(f"{name} must be a number, such as 0.5 or 1e-3; got {value!r}.")
 
 

@@ -4,11 +4,12 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache
 
 from torchadmm.errors import InputError
+from torchadmm.io.formats.margins import FENCE, SHEET_ERROR, is_furniture, is_rule, is_units
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.schema import Schema
 from torchadmm.io.table.columns import name_key
@@ -25,7 +26,8 @@ from torchadmm.text import MAX_LINE_BYTES, TextFile
 HEAD_LINES = 1000  # every rank reads the head, so it is kept short
 HEAD_BYTES = 1 << 20  # the same limit, for wide files
 _QUOTED_ROWS = 20  # a writer quotes a column in all its rows, so a few show it
-_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # as #DIV/0! and #NAME?
+_HINT = re.compile(r'(?i)"?sep=([^"\n])"?[,;\t ]*')  # the first line, by which Excel knows the separator
+_IN_DRESS = re.compile(r"[-(]?(?:[$€£¥] ?)?-?(\d[\d.,\s]*?)(?:[-)%€]|\s[^\d\s]{1,4})?")  # as in 12,5 € or (1.25)
 _SEPARATORS = "\t;|, "  # on a tie the earlier wins: a comma may be a decimal mark, and a space mere text
 
 
@@ -43,6 +45,17 @@ class Record:
     def is_comment(self) -> bool:
         return self.cells[0].startswith("#")
 
+    def unframed(self) -> "Record":
+        """Without the empty field that the left edge of a Markdown table makes."""
+        return replace(self, cells=self.cells[1:]) if len(self.cells) > 1 and not self.cells[0] else self
+
+    def unwrapped(self, separator: str) -> "Record":
+        """With its only cell split, as a sheet that took whole lines for cells saves them in quotes."""
+        if len(self.cells) > 1 or separator not in self.cells[0] or separator == " ":
+            return self
+        inner = list(records(self.cells[0], separator))
+        return replace(self, cells=inner[0].cells) if len(inner) == 1 else self
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -56,6 +69,7 @@ class Dialect:
     body: int  # the offset of the first row
     decimal: str | None  # None if the file does not show it
     notes: list[str]
+    framed: bool = False  # each line starts with a separator, which `names` and `width` do not count
 
 
 @dataclass(frozen=True)
@@ -66,21 +80,24 @@ class Expected:
     values: set[str]  # words that belong in rows
     positions: int | None  # the width of the fit's files, if they had no header
     fewest: int  # the columns that the model needs
+    gapless: bool = True  # a missing value is an error
 
     @classmethod
     def of(cls, options: ReadOptions, schema: Schema | None) -> "Expected":
         values = {"", *MISSING_WORDS, *MISSING_AMONG_NUMBERS, *(options.missing_values or ())}
+        gapless = (options.missing or (schema.missing if schema else "error")) == "error"
         if schema is None:
-            return cls(options.columns, values, None, 0)
+            return cls(options.columns, values, None, 0, gapless)
         values.update(schema.missing_values or (), *schema.levels.values())
         names = [*options.columns, *filter(None, [schema.target]), *(column.name for column in schema.columns)]
-        return cls(names, values, schema.positions, len(schema.columns))
+        return cls(names, values, schema.positions, len(schema.columns), gapless)
 
 
-def records(text: str, separator: str) -> Iterator[Record]:
-    """Every record, with spaces trimmed from its cells. A blank line has one empty cell."""
+def records(text: str | Iterable[str], separator: str) -> Iterator[Record]:
+    """Every record of a text or its lines, with spaces trimmed from its cells. A blank line has one empty cell."""
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    lines = io.StringIO(text) if isinstance(text, str) else text
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 0
     for cells in reader:
         cells = [cell.strip() for cell in cells]
@@ -96,21 +113,14 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
         if len(lines) >= HEAD_LINES or (offset >= HEAD_BYTES and len(lines) >= 10):
             break
     text = file.to_utf8(0, b"".join(lines[:HEAD_LINES])).decode()
-    words = {name_key(name) for name in expected.names if not is_number(name)}
-    present = "".join(each for each in _SEPARATORS if each in text or each == ",")
-    separators = options.separator or ("\t" if options.format == "tsv" else present)
-    texts = text.split("\n")
-    filled = {each: [row for row in records(text, each) if row.filled] for each in separators}
-    layouts = [_Layout(rows, each, words, texts) for each, rows in filled.items() if rows]
-    if not layouts:
+    if (layout := _best_layout(text, options, expected)) is None:
         return None
-    layout = max(layouts, key=lambda layout: layout.merit)
 
     notes, heading = [], []
     if has_header := layout.matches or _is_header(layout.top, layout.below, expected):
         top, rows, first_line = layout.top, layout.below, layout.top.next_line
         names = [tidy(cell) for cell in top.cells]
-        if names[0].startswith("# ") and name_key(names[0]) not in words:  # as numpy.savetxt writes it
+        if names[0].startswith("# ") and name_key(names[0]) not in layout.words:  # as numpy.savetxt writes it
             names[0] = names[0][2:]
         elif names[0] == "#" and layout.separator == " " and len(names) > layout.width:
             del names[0]
@@ -122,6 +132,11 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
         if top.filled == len(names) and layout.has_row_names(top):
             names = ["", *names]
             notes.append(f"{file.path} has one more field in its rows than in its header: the first is a row name.")
+        while rows and _is_ruled(rows[0], layout.framed, expected):
+            first_line, rows = rows[0].next_line, rows[1:]
+        if rows and is_units(rows[0].cells, _usual(rows[1:], layout.width), expected.values, expected.gapless):
+            notes.append(f"{file.where(0, rows[0].first_line)} was taken for the columns' units, and skipped.")
+            first_line, rows = rows[0].next_line, rows[1:]
     else:
         # Lines may end in a separator, all or only some. That makes an empty last column only if the model needs one.
         needed = layout.separator != " " and layout.width in (expected.positions, expected.fewest)
@@ -130,14 +145,16 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
         usual = (row for row in layout.rows if count <= len(row.cells) <= layout.width)
         top = next((row for row in usual if not row.is_comment or layout.is_row(row, expected)), layout.top)
         rows = layout.rows[layout.rows.index(top) :]
-        first_line = max((row.next_line for row in layout.rows if row.first_line < top.first_line), default=0)
+        above = (row.next_line for row in layout.rows if row.first_line < top.first_line)
+        first_line = max(above, default=layout.start)
         names = [str(number + 1) for number in range(count)]
         notes.append(f"{file.path} has no header, so its columns are named 1 to {len(names)}.")
-    if top is not layout.rows[0]:
+    skipped = layout.rows[: layout.rows.index(top)]
+    if not all(is_furniture(row.cells) or (row.is_comment and layout.matches) for row in skipped):
         notes.append(f"{file.where(0, top.first_line)} starts the table; the text above it was skipped.")
 
     decimal = options.decimal or _decimal(file, rows, layout.separator, notes)
-    marked = set().union(*map(layout.quoted, rows[:_QUOTED_ROWS])) if '"' in text else set()
+    marked = layout.quoted(rows[:_QUOTED_ROWS]) if '"' in text else set()
     return Dialect(
         separator=layout.separator,
         names=names,
@@ -145,18 +162,44 @@ def sniff(file: TextFile, options: ReadOptions, expected: Expected) -> Dialect |
         heading=heading,
         names_recur=bool(has_header) and _recur(top, rows),
         quoted=[name for at, name in enumerate(names) if at in marked],
-        width=max(layout.width, len(names)),
+        width=len(names) if layout.framed else max(layout.width, len(names)),
         body=sum(map(len, lines[:first_line])),
         decimal=decimal,
         notes=notes,
+        framed=layout.framed,
     )
+
+
+def _best_layout(text: str, options: ReadOptions, expected: Expected) -> "_Layout | None":
+    lines, start, hint = text.split("\n"), 0, ""
+    for number, line in enumerate(lines):  # these are blanked, so that the others keep their numbers
+        if (found := _HINT.fullmatch(line)) or FENCE.fullmatch(line.strip()):
+            lines[number], start, hint = "", number + 1, found[1] if found and found[1].isascii() else hint
+        elif line.strip():
+            break
+    text = "\n".join(lines)
+    words = {name_key(name) for name in expected.names if not is_number(name)}
+    # A file may have been saved again since its hint was written, so the hint only settles a tie.
+    present = "".join(dict.fromkeys(each for each in hint + _SEPARATORS if each in text or each == ","))
+    layouts = []
+    for separator in options.separator or ("\t" if options.format == "tsv" else present):
+        if rows := [row for row in records(text, separator) if row.filled]:
+            layouts.append(plain := _Layout(rows, separator, words, lines, start))
+            if plain.width == 1 and '"' in text:
+                split = [row for row in (row.unwrapped(separator) for row in rows) if row.filled]
+                if split and (inner := _Layout(split, separator, words, lines, start)).matches > plain.matches:
+                    layouts.append(inner)
+    return max(layouts, key=lambda layout: layout.merit, default=None)
 
 
 class _Layout:
     """The first lines as one separator splits them, and the row that starts the table."""
 
-    def __init__(self, rows: list[Record], separator: str, words: set[str], lines: list[str]) -> None:
-        self.rows, self.separator, self._lines = rows, separator, lines
+    def __init__(self, rows: list[Record], separator: str, words: set[str], lines: list[str], start: int) -> None:
+        self.separator, self.words, self._lines, self.start = separator, words, lines, start
+        edges = {(row.cells[0], row.cells[-1]) for row in rows if len(row.cells) > 1}
+        self.framed = separator == "|" and edges == {("", "")} and any(map(_is_dashes, rows[:20]))
+        self.rows = rows = [row.unframed() for row in rows] if self.framed else rows
         widths = Counter(len(row.cells) for row in [row for row in rows if not row.is_comment] or rows)
         self.width = max(widths, key=lambda width: widths[width] * width)
         full = max(row.filled for row in rows if len(row.cells) == self.width)
@@ -180,13 +223,18 @@ class _Layout:
         body = [row.cells[0] for row in self.below]
         tagged = any(value.startswith("#") for value in {*body, *expected.values}.difference(MISSING_WORDS))
         alike = tagged and first[1:2].strip() and not any(map(is_number, body)) and any(map(is_number, others))
-        return tidy(first) in expected.values or bool(alike or _SHEET_ERROR.fullmatch(first))
+        return tidy(first) in expected.values or bool(alike or SHEET_ERROR.fullmatch(first))
 
-    def quoted(self, row: Record) -> set[int]:
-        """The positions of the cells that are in quotes, though they hold no separator."""
-        text = "\n".join(self._lines[row.first_line : row.next_line])
-        marked = re.sub(r'"[^"]*"', lambda cell: "x" if self.separator in cell[0] or cell[0] == '""' else "\1", text)
-        return {at for each in records(marked, self.separator) for at, cell in enumerate(each.cells) if cell == "\1"}
+    def quoted(self, rows: list[Record]) -> set[int]:
+        """The columns with cells in quotes that hold no separator. Where every cell has quotes, they say nothing."""
+        text = "\n".join(line for row in rows for line in self._lines[row.first_line : row.next_line])
+        marked = re.sub(
+            r'("[^"]*")+', lambda cell: "\2" if self.separator in cell[0] or cell[0] == '""' else "\1", text
+        )
+        cells = [(at, cell) for row in records(marked, self.separator) for at, cell in enumerate(row.cells) if cell]
+        if self.width > 1 and {cell for _, cell in cells} <= {"\1", "\2", *MISSING_WORDS}:
+            return set()
+        return {at for at, cell in cells if cell == "\1"}
 
     def has_row_names(self, header: Record) -> bool:
         """Whether each row starts with a label that the header has no cell for, as R's write.table has it.
@@ -223,19 +271,43 @@ def _is_header(top: Record, below: list[Record], expected: Expected) -> bool:
     return counts_up or any(name in numbers and name not in positions for name in expected.names)
 
 
+def _is_dashes(row: Record) -> bool:
+    return not "".join(row.cells).strip("-=+:")
+
+
+def _is_ruled(row: Record, framed: bool, expected: Expected) -> bool:
+    """Whether a line just below the header only underlines it."""
+    if framed and _is_dashes(row):
+        return True
+    return (is_rule(row.cells) or is_furniture(row.cells)) and expected.values.isdisjoint(filter(None, row.cells))
+
+
+def _usual(rows: list[Record], width: int) -> list[list[str]]:
+    return [row.cells for row in rows if len(row.cells) == width and row.filled > 1]
+
+
 def _recur(top: Record, rows: list[Record]) -> bool:
     others = (row.cells for row in rows if row.cells != top.cells)
     return any(name and name == cell for cells in others for name, cell in zip(top.cells, cells, strict=False))
 
 
 def _decimal(file: TextFile, rows: list[Record], separator: str, notes: list[str]) -> str | None:
-    numbers = {cell: row for row in reversed(rows) for cell in row.cells if "," in cell or "." in cell}
-    numbers = {cell: row for cell, row in numbers.items() if is_number(cell)}
+    cells = {cell: row for row in reversed(rows) for cell in row.cells if "," in cell or "." in cell}
+    if not (numbers := {cell: row for cell, row in cells.items() if is_number(cell)}):
+        marks = decimal_marks(found[1] for cell in cells if (found := _IN_DRESS.fullmatch(cell)))
+        return marks.pop() if len(marks) == 1 else None
     marks = decimal_marks(numbers)
-    if numbers and not marks and separator == ";":  # spreadsheets use semicolons where the comma is the decimal mark
+    doubtful = len(marks) != 1 or all(map(_may_be_list, (cell for cell in numbers if "," in cell)))
+    if not marks and separator == ";":  # spreadsheets use semicolons where the comma is the decimal mark
         if pointed := [cell for cell in numbers if "." in cell]:
             raise InputError(f"{file.where(0, numbers[pointed[-1]].first_line)}: {pointed[-1]!r} {AMBIGUOUS_NUMBER}")
         marks = {","}
-    if "," in marks:
+    if "," in marks and doubtful:
         notes.append(f"{file.path} has numbers with decimal commas, so 1,5 is read as one and a half.")
     return marks.pop() if len(marks) == 1 else None
+
+
+def _may_be_list(number: str) -> bool:
+    """Whether a cell could be two of a survey's answers, as 1,3 could."""
+    found = re.fullmatch(r"([1-9]\d?),([1-9]\d?)", number)
+    return found is not None and int(found[1]) < int(found[2])

@@ -25,30 +25,40 @@ def read_days(text: pa.Array, order: str) -> np.ndarray:
 
     `order` is "dmy" or "mdy", for cells such as 01/02/2024. One that is impossible in that order is no date.
     """
-    days = np.full(len(text), np.nan)
+    return read_moments(text, order)[0]
+
+
+def read_moments(text: pa.Array, order: str) -> tuple[np.ndarray, np.ndarray]:
+    """As `read_days`, and which cells have a zone."""
+    days, zoned = np.full(len(text), np.nan), np.zeros(len(text), bool)
     if text.null_count == len(text):
-        return days
-    text = _plain(text)
+        return days, zoned
+    text, shapes = with_shapes(_plain(text), _AS_SHAPE)
     _, offsets, data = text.buffers()
     starts, codes = np.frombuffer(offsets, np.int64)[text.offset :], np.frombuffer(data, np.uint8)
-    shaped = pa.py_buffer(data.to_pybytes().translate(_AS_SHAPE))
-    shapes = pa.Array.from_buffers(text.type, len(text), [None, offsets, shaped], offset=text.offset)
-    shapes = shapes.dictionary_encode()
     dated = pc.match_substring_regex(shapes.dictionary, ANY_FORM).to_numpy(zero_copy_only=False)
     kinds = shapes.indices.to_numpy()
     rows = np.flatnonzero(dated[kinds])
     rows = rows[np.argsort(kinds[rows], kind="stable")]
     for alike in np.split(rows, np.flatnonzero(np.diff(kinds[rows])) + 1) if rows.size else ():
         if found := _match(shapes[alike[0]].as_py()):
-            days[alike] = _Fields(found, codes, starts[alike]).days(order)
-    return days
+            fields = _Fields(found, codes, starts[alike])
+            days[alike], zoned[alike] = fields.days(order), fields.zoned
+    return days, zoned
+
+
+def with_shapes(text: pa.Array, table: bytes) -> tuple[pa.Array, pa.DictionaryArray]:
+    """Large strings in one piece, and their shapes, in which each byte is translated by `table`."""
+    if isinstance(text, pa.ChunkedArray):
+        text = text.combine_chunks()
+    _, offsets, data = text.buffers()
+    buffers = [None, offsets, pa.py_buffer(data.to_pybytes().translate(table))]
+    return text, pa.Array.from_buffers(text.type, len(text), buffers, offset=text.offset).dictionary_encode()
 
 
 def _plain(text: pa.Array) -> pa.Array:
     """Without accents, wide digits, special spaces and dashes, or spaces at the ends."""
     text = text.cast(pa.large_string()).fill_null("")
-    if isinstance(text, pa.ChunkedArray):
-        text = text.combine_chunks()
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFKD"), r"[\p{Mn}\p{Cf}]", "")
         text = pc.replace_substring_regex(pc.utf8_lower(text), "[‐–−]", "-")
@@ -81,6 +91,7 @@ class _Fields:
     def __init__(self, shape: re.Match[str], codes: np.ndarray, starts: np.ndarray) -> None:
         self._shape, self._codes, self._starts = shape, codes, starts
         self._has = {name: text for name, text in shape.groupdict().items() if text}
+        self.zoned = "zone" in self._has or "sign" in self._has
 
     def days(self, order: str) -> np.ndarray:
         (day, is_day), (time, is_time) = self._date(order), self._time()

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchadmm.io.table.moments import with_shapes
 from torchadmm.io.table.spelling import COMMA_STYLE, GROUP_MARK, POINT_STYLE
 
 _CURRENCIES = (
@@ -16,30 +17,45 @@ _TIGHT = (
     "[kmµμ]?g|[kcmµμn]m|[mcd][lL]|lbs?|oz|ft|mi|ms|min|sec|hrs?|[kMG]?Hz|[kMG]Wh?|[kMGT]i?B|mph|kph|km/h|m/s|[kc]?m[²³]|"
     "kcal|mmHg|[hkM]?Pa|psi|rpm|ppm|bpm|dB|px|yrs?|°[CF]?|[℃℉%‰円元원]"
 )
-_SPACED = r"[\pL°][\pL²³]{0,11}[23]?(?:/[\pL²³]{1,6}[23]?)?\.?"
+_SPACED = r"[\pL°][\pL²³]{0,11}0?(?:/[\pL²³]{1,6}0?)?\.?"
 _NO_UNIT = (  # multiples, times of day, ranks, bounds and months
-    r"^(?:[kKMBT]|(?i:mn|mio|mrd|bn|tsd|thousands?|[mb]illions?|lakhs?|crores?|[ap]m|st|nd|rd|th|plus|"
+    r"^ (?:[kKMBT]|(?i:mn|mio|mrd|bn|tsd|thousands?|[mb]illions?|lakhs?|crores?|[ap]m|st|nd|rd|th|plus|"
     r"(?:jan|feb)(?:r?uary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|(?:sept?|oct|nov|dec)(?:ember|ober)?))"
     r"\.?$"
 )
-_DIGITS = rf"(?:[0-9]|[.,][0-9]|{GROUP_MARK}[0-9])+?(?:[eE][-+]?[0-9]+)?"
-_MARKED = (
-    rf"^(?P<open>\()?(?P<sign>[-+])?(?:(?P<before>{_MONEY}|%) ?)?(?P<inner>[-+(])?(?P<digits>{_DIGITS})(?P<shut>\))?"
-    rf"(?: ?(?P<tight>{_MONEY}|{_TIGHT})| (?P<spaced>{_SPACED}))?(?P<close>[-)])?$"
+_DIGITS = rf"(?:0|[.,]0|{GROUP_MARK}0)+?(?:[eE][-+]?0+)?"
+_MARKED = (  # the pattern of a shape, in which every digit is a zero
+    rf"^(?P<head>(?P<open>\()?(?P<sign>[-+])?(?:(?P<before>{_MONEY}|%) *)?(?P<inner>[-+(])?|'|=\")"
+    rf"(?P<digits>{_DIGITS})(?P<shut>\))?(?P<gap> *)(?P<after>{_MONEY}|{_TIGHT}| {_SPACED})?(?P<close>[-)\"])?$"
 )
-_WIDE = {chr(ord(letter) + 0xFEE0): letter for letter in "0123456789+-.,%$()"} | {"￥": "¥"}
+_AS_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
+# Wide, Arabic and Persian digits; wide signs, dashes, and the invisible marks of writing direction
+_USUAL = {chr(zero + digit): str(digit) for zero in (0xFF10, 0x660, 0x6F0) for digit in range(10)}
+_USUAL |= dict(zip("＋－．，％＄￥（）−–٫", "+-.,%$¥()--.", strict=True)) | dict.fromkeys("\u200b\u200e\u200f", "")
+# Accountants' negatives, and Fortran's exponents. With no fraction, (1) or 2- may be a label.
+_FRACTION = rf"((?:[0-9.,]|{GROUP_MARK})*[.,][0-9]+)"
+_REWRITTEN = {
+    rf"^\({_FRACTION}\)$": r"-\1",
+    rf"^{_FRACTION}-$": r"-\1",
+    r"^([-+]?[0-9]*\.[0-9]+)[dD]([-+][0-9]+)$": r"\1e\2",
+}
 
 
 def parse_numbers(text: pa.Array, decimal: str | None, truth_as_number: bool) -> np.ndarray:
     """Numbers with either decimal mark or with grouped thousands, and NaN for anything else."""
-    text = pc.replace_substring(text, "−", "-")
+    text = _usual(text)
+    if _holds(text, r"[-)]$|[0-9][dD][-+]").any():
+        for form, usual in _REWRITTEN.items():
+            text = pc.replace_substring_regex(text, form, usual)
 
     def read(style: str, grouping: str) -> np.ndarray:
         digits = pc.if_else(pc.match_substring_regex(text, style), text, None)
-        digits = pc.replace_substring_regex(digits, f"{grouping}|{GROUP_MARK}", "")
+        digits = pc.replace_substring(digits, grouping, "")
+        if _holds(digits, GROUP_MARK).any():
+            digits = pc.replace_substring_regex(digits, GROUP_MARK, "")
         return pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
 
-    point, comma = read(POINT_STYLE + r"|^[-+]?(?i:inf|infinity)$", ","), read(COMMA_STYLE, r"\.")
+    point, comma = read(POINT_STYLE + r"|^[-+]?(?i:inf|infinity)$", ","), read(COMMA_STYLE, ".")
     first, second = (comma, point) if decimal == "," else (point, comma)
     numbers = np.where(np.isnan(first), second, first)
     if decimal is None:
@@ -55,36 +71,61 @@ def parse_marked(text: pa.Array, decimal: str | None) -> tuple[np.ndarray, pa.Ar
 
     The mark does not scale the number: 7% is 7. Brackets, or a minus at the end, make it negative, as in accounts.
     """
-    text = text.cast(pa.string()).fill_null("")
-    if isinstance(text, pa.ChunkedArray):
-        text = text.combine_chunks()
-    plain = parse_numbers(pc.utf8_trim_whitespace(text), decimal, False)
-    found = pc.extract_regex(pc.if_else(np.isnan(plain), _narrow(text), None), _MARKED)
+    text = pc.utf8_trim_whitespace(_usual(text.cast(pa.large_string()).fill_null("")))
+    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        text = pc.replace_substring_regex(text, r"[\xa0\x{202f}\x{2009}]", " ")
+    if not len(text):
+        return np.empty(0), pa.array([], pa.string())
+    text, shapes = with_shapes(text, _AS_SHAPE)
+    found, kinds = pc.extract_regex(shapes.dictionary.cast(pa.string()), _MARKED), shapes.indices.to_numpy()
     part = {field.name: values.fill_null("") for field, values in zip(found.type, found.flatten(), strict=True)}
 
     def joined(*names: str) -> pa.Array:
         return pc.binary_join_element_wise(*(part[name] for name in names), "")
 
-    def holds(values: pa.Array, pattern: str) -> np.ndarray:
-        return pc.match_substring_regex(values, pattern).to_numpy(zero_copy_only=False)
+    def cut(*names: str) -> pa.Array:
+        """The last of these parts of each cell, of which the others are all that come before it."""
+        ends = [pc.binary_length(joined(*each)).to_numpy()[kinds] for each in (names[:-1], names)]
+        return _slices(text, *ends)
 
-    signs = pc.index_in(joined("open", "sign", "inner", "shut", "close"), pa.array(["", "+", "-", "()"]))
-    sign = np.array([1, 1, -1, -1, np.nan])[signs.fill_null(4).to_numpy()]
-    numbers = sign * parse_numbers(part["digits"], decimal, False)
-    if decimal is None:  # no sum of dollars, pounds or yen is written with a decimal comma
-        pointed = sign * parse_numbers(part["digits"], ".", False)
-        numbers = np.where(holds(part["before"], r"^(US)?\$|[£¥₹₩]"), pointed, numbers)
-    twice = holds(part["before"], ".") & holds(joined("tight", "spaced"), ".")
-    numbers[twice | holds(part["spaced"], _NO_UNIT)] = np.nan
-    marks = pc.if_else(np.isnan(numbers), "", joined("before", "tight", "spaced"))
-    return np.where(np.isnan(plain), numbers, plain), marks
+    signs = pc.index_in(joined("open", "sign", "inner", "shut", "close"), pa.array(["", "+", '"', "-", "()"]))
+    sign = np.array([1, 1, 1, -1, -1, np.nan])[signs.fill_null(5).to_numpy()]
+    unusable = _holds(part["before"], ".") & _holds(part["after"], ".") | _holds(part["after"], _NO_UNIT)
+    sign[unusable | (_holds(part["head"], '"') != _holds(part["close"], '"'))] = np.nan
+    digits = cut("head", "digits")
+    numbers = parse_numbers(digits, decimal, False)
+    if decimal is None and (money := _holds(joined("before", "after"), f"^(?:{_MONEY})$")[kinds]).any():
+        # Dollars, pounds and yen never have a decimal comma. In other money, 1.500 is as open as 1,500.
+        pointed = _holds(part["before"], r"^(US)?\$|[£¥₹₩]")[kinds]
+        numbers = np.where(money & _holds(digits, r"^[1-9][0-9]{0,2}\.[0-9]{3}$"), np.nan, numbers)
+        numbers = np.where(pointed, parse_numbers(digits, ".", False), numbers)
+    numbers = sign[kinds] * numbers
+    if (kept_as_text := _holds(part["head"], "['=]")[kinds]).any():  # a sheet keeps the zeros of codes that way
+        numbers[kept_as_text & _holds(digits, "^0[0-9]")] = np.nan
+    after = pc.utf8_ltrim_whitespace(cut("head", "digits", "shut", "gap", "after")).cast(pa.string())
+    marks = pc.if_else(np.isnan(numbers), "", pc.binary_join_element_wise(part["before"].take(kinds), after, ""))
+    if (rest := np.isnan(numbers)).any():
+        numbers[rest] = parse_numbers(text.filter(rest), decimal, False)
+    return numbers, marks
 
 
-def _narrow(text: pa.Array) -> pa.Array:
-    """With plain spaces, digits and signs."""
-    if not pc.all(pc.string_is_ascii(text)).as_py():
-        text = pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), r"\p{Zs}", " ")
-        if pc.any(pc.match_substring_regex(text, f"[{''.join(_WIDE)}]")).as_py():
-            for wide, narrow in _WIDE.items():
-                text = pc.replace_substring(text, wide, narrow)
-    return pc.replace_substring_regex(pc.utf8_trim_whitespace(text), "  +", " ")
+def _holds(text: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(text, pattern).fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _usual(text: pa.Array) -> pa.Array:
+    """With the usual digits and signs."""
+    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        rare = text.filter(_holds(text, f"[{''.join(_USUAL)}]"))
+        for letter in _USUAL.keys() & set("".join(rare.to_pylist())):
+            text = pc.replace_substring(text, letter, _USUAL[letter])
+    return text
+
+
+def _slices(text: pa.Array, starts: np.ndarray, stops: np.ndarray) -> pa.Array:
+    """A stretch of each cell's bytes: every other cell of an array that also has the gaps between the stretches."""
+    _, offsets, data = text.buffers()
+    firsts = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text)]
+    bounds = np.column_stack([firsts + starts, firsts + stops]).ravel()
+    both = pa.Array.from_buffers(text.type, bounds.size - 1, [None, pa.py_buffer(bounds), data])
+    return both.take(np.arange(0, bounds.size, 2))

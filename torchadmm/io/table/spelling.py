@@ -2,11 +2,15 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
+import pyarrow as pa
+
+from torchadmm.io.table.moments import read_moments
 
 MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 # These are fair names for a level, so they mark a missing value only among numbers.
@@ -17,13 +21,18 @@ AMBIGUOUS_NUMBER = "may have a decimal mark or grouped thousands. Pass --decimal
 _TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", "\u200b")
 GROUP_MARK = "[ '’\u00a0\u202f\u2009]"
 _EXPONENT = r"([eE][-+]?[0-9]+)?"
-POINT_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((,|{GROUP_MARK})[0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
+_LAKHS = "[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}"  # as India groups them
+POINT_STYLE = (
+    rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((,|{GROUP_MARK})[0-9]{{3}})+|{_LAKHS})(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
+)
 COMMA_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((\.|{GROUP_MARK})[0-9]{{3}})+)(,[0-9]+)?|,[0-9]+){_EXPONENT}$"
 _POINT, _COMMA = re.compile(POINT_STYLE), re.compile(COMMA_STYLE)
 _MOMENT = re.compile(  # ISO 8601: a date, a time of day or both, the fraction of a second, and the zone
     r"(?P<date>\d{4}-\d\d-\d\d)?(?(date)[ T]?|(?=\d\d:))(?P<time>\d\d(:\d\d){0,2})?"
     r"(\.(?P<fraction>\d+))? ?(?P<zone>Z|[-+]\d\d(:?\d\d)?)?"
 )
+_SERIAL = re.compile(r"\d{5}([.,]\d+)?")  # days as a spreadsheet counts them, from 1927 to 2173
+_SERIAL_OF_1970, _MILLISECONDS = 25_569, 86_400_000
 _DECIMAL = re.compile(r"-?\d+\.\d*0")
 _LONG = re.compile(r"-?\d{16,20}")  # from 2⁵³, where float64 starts to round, to 2⁶⁴
 
@@ -43,6 +52,11 @@ def tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
     return " ".join(text.replace("\0", "").split())
+
+
+def plain_name(name: str) -> str:
+    """One spelling for a column's name, as `sold_on`, `Sold On`, `soldOn` and `sold.on` have."""
+    return re.sub(r"[\s_]|(?<=[^\W\d])[-.](?=[^\W\d])", "", unicodedata.normalize("NFKC", tidy(name)).casefold())
 
 
 def is_code(numbers: np.ndarray, words: Sequence[str]) -> np.ndarray:
@@ -74,8 +88,46 @@ def meaning(level: str, numeric: bool = False) -> str:
     return f"{text if found['date'] else text.partition('T')[2]} .{(found['fraction'] or '').rstrip('0')}"
 
 
-def respellings(levels: Sequence[str], known: Sequence[str], numeric: bool) -> dict[str, str]:
-    """For each of the levels that means the same as a `known` one or an earlier one, that other spelling."""
+def respellings(levels: Sequence[str], known: Sequence[str], numeric: bool, order: str | None = None) -> dict[str, str]:
+    """For each of the levels that means the same as a `known` one or an earlier one, that other spelling.
+
+    `order` is that of day and month in `levels`, if the user gave it.
+    """
+    spellings = _same_values(levels, known, numeric)
+    if known and not numeric and not set(known).issuperset(spellings.get(level, level) for level in levels):
+        dates = _same_dates(levels, known, order)
+        spellings = dates | {level: dates.get(other, other) for level, other in spellings.items()}
+    return spellings
+
+
+def _same_dates(levels: Sequence[str], known: Sequence[str], order: str | None) -> dict[str, str]:
+    """The levels that are a known date in another spelling."""
+    theirs = _instants(known, None)
+    uses = Counter(theirs.values())
+    spelt = {instant: level for level, instant in theirs.items() if uses[instant] == 1}
+    own = _instants(levels, order) if spelt else {}
+    if 2 * len(theirs) > len(known):
+        for level in filter(_SERIAL.fullmatch, levels):
+            own[level] = round((float(level.replace(",", ".")) - _SERIAL_OF_1970) * _MILLISECONDS), False
+    pairs = ((level, spelt[own[level]]) for level in own.keys() - set(known) if own[level] in spelt)
+    # Two spellings in ISO 8601 have been compared already, and to the last digit.
+    return {level: other for level, other in pairs if not (_MOMENT.fullmatch(level) and _MOMENT.fullmatch(other))}
+
+
+def _instants(levels: Sequence[str], order: str | None) -> dict[str, tuple[int, bool]]:
+    """Each date's millisecond, and whether it has a zone. 01/02/2024 counts only if the column proves one order."""
+    text = pa.array(levels, pa.large_string())
+    (first, zoned), (second, also_zoned) = (read_moments(text, order or each) for each in ("dmy", "mdy"))
+    day_first, month_first = (bool((np.isnan(b) & ~np.isnan(a)).any()) for a, b in ((first, second), (second, first)))
+    if day_first != month_first:
+        days = first if day_first else second
+    else:
+        days = np.where(np.abs(first - second) > 0, np.nan, np.fmax(first, second))
+    dated = np.flatnonzero(~np.isnan(days))
+    return {levels[at]: (round(days[at] * _MILLISECONDS), bool(zoned[at] or also_zoned[at])) for at in dated}
+
+
+def _same_values(levels: Sequence[str], known: Sequence[str], numeric: bool) -> dict[str, str]:
     if not (new := sorted({level for level in levels if level[:1] in "-0123456789"}.difference(known))):
         return {}
     first = {meaning(level, numeric): level for level in reversed(known)}
