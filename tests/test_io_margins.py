@@ -168,7 +168,7 @@ TOML = (
 def test_a_configuration_with_an_evident_slip_means_the_same(tmp_path, old, new):
     assert old in TOML
     found = parse(["fit", "x", "--config", str(write(tmp_path / "c.toml", TOML.replace(old, new)))])[1]
-    assert found | {"words": None} == parse(["fit", "x", *FLAGS])[1] | {"words": None}
+    assert found == parse(["fit", "x", *FLAGS])[1] | {key: found[key] for key in ("config", "words")}
 
 
 @pytest.mark.parametrize(

@@ -20,9 +20,9 @@ def days(*fields):
 SPELLINGS = {
     (2024, 1, 5): "2024-01-05|2024-1-5|2024/01/05|2024.01.05|2024. 1. 5.|5 Jan 2024|January 5th, 2024|05-JAN-24|"
     "05JAN2024|Friday, January 5, 2024|Fri 5 Jan '24|5th of January 2024|Jan. 5, 2024|2024-Jan-05|2024年1月5日|"
-    "2024年01月05日(金)|2024년 1월 5일|２０２４／０１／０５|Freitag, 5. Januar 2024|ven. 5 janv. 2024|5 de enero de 2024|"
-    "5 gennaio 2024|sexta-feira, 5 de janeiro de 2024|5 stycznia 2024 r.|5 января 2024 г.|2024-W01-5|"
-    " 2024-01-05 |2024-01-05 12:00 AM|2024-01-04T24:00:00",
+    "2024年01月05日(金)|2024년 1월 5일|２０２４／０１／０５|Freitag, 5. Januar 2024|ven. 5 janv. 2024|"
+    "5 de enero de 2024|5 gennaio 2024|sexta-feira, 5 de janeiro de 2024|5 stycznia 2024 r.|5 января 2024 г.|"
+    "2024-W01-5| 2024-01-05 |2024-01-05 12:00 AM|2024-01-04T24:00:00",
     (2024, 3, 1): "2024-03|2024/03|3/2024|March 2024|Mar-24|2024M03|2024年3月|1. März 2024|1er mars 2024|mar 1 2024",
     (2024, 10, 1): "2024Q4|Q4 2024|mar. 1 oct. 2024",
     (1987, 8, 5): "5-Aug-87|5 AOÛT 1987",
@@ -90,6 +90,10 @@ def test_marked_numbers():
         "21°C": (21, "°C"),
         "３００円": (300, "円"),
         "36 months": (36, "months"),
+        "80 m2": (80, "m2"),
+        '="12"': (12, ""),
+        "'12": (12, ""),
+        "(4)": (-4, ""),
         "4.5": (4.5, ""),
         "(4.5)": (-4.5, ""),
         "4.5-": (-4.5, ""),
@@ -100,6 +104,7 @@ def test_marked_numbers():
 
 def test_multiples_codes_and_doubtful_marks_are_no_marked_numbers():
     cells = "5k|3M|5 k|$3M|$3 million|2 Mio.|A12|12A|ABC 12|1st|20-29|<5|65+|5 pm|5 May|$5 kg|(5|--5|-(5)|1,200 kg|kg|"
+    cells += """|1.200 €|="012"|'012|12"|="12"""
     numbers, marks = parse_marked(pa.array([*cells.split("|"), None]), None)
     assert np.isnan(numbers).all()
     assert set(marks.to_pylist()) == {""}

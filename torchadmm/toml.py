@@ -85,7 +85,7 @@ def _entry(line: str, is_real: Callable[[str], bool]) -> str:
     if not _is_value(value):
         if _is_value(f"[{value}]"):
             value = f"[{value}]"
-        elif not re.search(r"[][{}\"'#]", value):
+        elif not re.search(r"[][{}\"'#“”„‘]", value):
             value = _quoted(value)
         elif re.fullmatch(r"\[[^][{}\"'#]*\]", value):
             items = filter(None, map(str.strip, value[1:-1].split(",")))

@@ -39,7 +39,7 @@ class ForgivingParser:
         while end and text[end - 1] == ord("\n"):
             end -= 1
         last = next(records(text[text.rfind(b"\n", 0, end) + 1 : end].decode(), self._dialect.separator), None)
-        return last is not None and self._may_be_foot(last)
+        return last is not None and self._fits(last) and self._may_be_foot(last)
 
     def parse(self, offset: int, text: bytes) -> Parsed:
         width, rows, skipped, empty = self._width, list[list[str]](), Counter[str](), []

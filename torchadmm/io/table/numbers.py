@@ -17,13 +17,14 @@ _TIGHT = (
     "[kmµμ]?g|[kcmµμn]m|[mcd][lL]|lbs?|oz|ft|mi|ms|min|sec|hrs?|[kMG]?Hz|[kMG]Wh?|[kMGT]i?B|mph|kph|km/h|m/s|[kc]?m[²³]|"
     "kcal|mmHg|[hkM]?Pa|psi|rpm|ppm|bpm|dB|px|yrs?|°[CF]?|[℃℉%‰円元원]"
 )
-_SPACED = r"[\pL°][\pL²³]{0,11}0?(?:/[\pL²³]{1,6}0?)?\.?"
+_LETTER = "[A-Za-zµÀ-žΑ-ωА-я°²³]"  # RE2 takes a tenth of a second to compile the class of all letters
+_SPACED = rf"{_LETTER}{{1,12}}0?(?:/{_LETTER}{{1,6}}0?)?\.?"
 _NO_UNIT = (  # multiples, times of day, ranks, bounds and months
     r"^ (?:[kKMBT]|(?i:mn|mio|mrd|bn|tsd|thousands?|[mb]illions?|lakhs?|crores?|[ap]m|st|nd|rd|th|plus|"
     r"(?:jan|feb)(?:r?uary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|(?:sept?|oct|nov|dec)(?:ember|ober)?))"
     r"\.?$"
 )
-_DIGITS = rf"(?:0|[.,]0|{GROUP_MARK}0)+?(?:[eE][-+]?0+)?"
+_DIGITS = rf"[.,]?0(?:0|[.,]0|{GROUP_MARK}0)*(?:[eE][-+]?0+)?"
 _MARKED = (  # the pattern of a shape, in which every digit is a zero
     rf"^(?P<head>(?P<open>\()?(?P<sign>[-+])?(?:(?P<before>{_MONEY}|%) *)?(?P<inner>[-+(])?|'|=\")"
     rf"(?P<digits>{_DIGITS})(?P<shut>\))?(?P<gap> *)(?P<after>{_MONEY}|{_TIGHT}| {_SPACED})?(?P<close>[-)\"])?$"
@@ -78,6 +79,8 @@ def parse_marked(text: pa.Array, decimal: str | None) -> tuple[np.ndarray, pa.Ar
         return np.empty(0), pa.array([], pa.string())
     text, shapes = with_shapes(text, _AS_SHAPE)
     found, kinds = pc.extract_regex(shapes.dictionary.cast(pa.string()), _MARKED), shapes.indices.to_numpy()
+    if found.null_count == len(found):
+        return parse_numbers(text, decimal, False), pa.repeat("", len(text))
     part = {field.name: values.fill_null("") for field, values in zip(found.type, found.flatten(), strict=True)}
 
     def joined(*names: str) -> pa.Array:
