@@ -45,7 +45,7 @@ def is_units(cells: Row, rows: Sequence[Row], values: Collection[str], dashes: b
     """
     if len(cells) < 2 or any(_QUANTITY.search(cell) or SHEET_ERROR.fullmatch(cell) for cell in cells):
         return False
-    above_numbers, above_text = [], []
+    above_numbers, above_text = list[str](), list[str]()
     for at, cell in enumerate(cells):
         column = {row[at] for row in rows if at < len(row)}
         if cell and cell in column:

@@ -22,10 +22,9 @@ _TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", "\u200b")
 GROUP_MARK = "[ '’\u00a0\u202f\u2009]"
 _EXPONENT = r"([eE][-+]?[0-9]+)?"
 _LAKHS = "[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}"  # as India groups them
-POINT_STYLE = (
-    rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((,|{GROUP_MARK})[0-9]{{3}})+|{_LAKHS})(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
-)
-COMMA_STYLE = rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}((\.|{GROUP_MARK})[0-9]{{3}})+)(,[0-9]+)?|,[0-9]+){_EXPONENT}$"
+_WHOLE = f"[0-9]+|[1-9][0-9]{{0,2}}({GROUP_MARK}[0-9]{{3}})+"
+POINT_STYLE = rf"^[-+]?(({_WHOLE}|[1-9][0-9]{{0,2}}(,[0-9]{{3}})+|{_LAKHS})(\.[0-9]*)?|\.[0-9]+){_EXPONENT}$"
+COMMA_STYLE = rf"^[-+]?(({_WHOLE}|[1-9][0-9]{{0,2}}(\.[0-9]{{3}})+)(,[0-9]+)?|,[0-9]+){_EXPONENT}$"
 _POINT, _COMMA = re.compile(POINT_STYLE), re.compile(COMMA_STYLE)
 _MOMENT = re.compile(  # ISO 8601: a date, a time of day or both, the fraction of a second, and the zone
     r"(?P<date>\d{4}-\d\d-\d\d)?(?(date)[ T]?|(?=\d\d:))(?P<time>\d\d(:\d\d){0,2})?"
@@ -123,7 +122,7 @@ def _instants(levels: Sequence[str], order: str | None) -> dict[str, tuple[int, 
         days = first if day_first else second
     else:
         days = np.where(np.abs(first - second) > 0, np.nan, np.fmax(first, second))
-    dated = np.flatnonzero(~np.isnan(days))
+    dated = np.flatnonzero(~np.isnan(days)).tolist()
     return {levels[at]: (round(days[at] * _MILLISECONDS), bool(zoned[at] or also_zoned[at])) for at in dated}
 
 
