@@ -9,7 +9,7 @@ import pytest
 from tests.reading import assert_same, dense, read, read_on_rank, write
 from torchadmm.errors import InputError
 from torchadmm.io.schema import Schema
-from torchadmm.io.table import cells
+from torchadmm.io.table import encoding
 
 CLEAN = "age,city,income,owner,price\n31,Zürich,1250.5,true,10\n45,New York,-0.25,false,20.5\n28,Zürich,98000,true,30\n"
 NAMES = ["age", "city=New York", "city=Zürich", "income", "owner"]
@@ -151,7 +151,7 @@ def test_headers_and_overrides(tmp_path, content, options, names, rows):
         ('a,y\n"1,500",1\n2,2\n', {}, "line 2, column 'a': .*--decimal"),
         ('a,y\n"1,500",1\n"2,250",2\n', {}, "--decimal"),
         ("a;y\n980;1\n1.500;1\n", {}, "line 3: '1.500' may have .*--decimal"),
-        ("a,y\n1.5 kg,1\n2.5 kg,2\n", {}, "numbers mixed with text, such as '1.5 kg'"),
+        ("a,y\n1.5 kg,1\n2.5 lb,2\n", {}, "numbers mixed with text, such as '1.5 kg'"),
         ("a,y\n" + "unknown,1\n" * 9 + "1.5,2\n2.5,2\n", {}, "numbers mixed with text, such as 'unknown'"),
         ("key,y\n" + "".join(f"C{row},1\n" for row in range(30)), {}, "'key' looks like an identifier.*--ignore key"),
         ("a,b,y\n1,2,3\n4,5\n6,7,8\n", {}, "line 3: expected 3 fields"),
@@ -185,7 +185,7 @@ def test_files_with_other_columns_are_refused_unless_ignored(tmp_path):
 
 
 def test_the_limit_on_levels_holds_for_a_forced_column(tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "MAX_LEVELS", 2)
+    monkeypatch.setattr(encoding, "MAX_LEVELS", 2)
     with pytest.raises(InputError, match="over the limit"):
         read(write(tmp_path / "data.csv", CLEAN), target="price", categorical=["age"])
 

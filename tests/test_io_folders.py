@@ -53,13 +53,15 @@ def test_all_that_is_passed_over_is_named():
     assert "_old.parquet" in str(read("t/*.parquet", "elsewhere", target="y").notes)
 
 
-def test_a_partition_key_can_be_ignored_and_is_named_where_it_is_needed():
+def test_a_partition_key_can_be_ignored_and_is_read_where_it_is_needed():
     parts("t/site=a/0.parquet")
     assert read("t", target="y", ignore="Site").X.tolist() == [[1]] and not read("t", target="y", ignore="site").notes
     schema = read(write(Path("a.csv"), "x,site,y\n1,a,2\n"), target="y").schema
     for how in {"target": "site"}, {"target": "y", "categorical": "site"}, {"schema": schema}:
-        with pytest.raises(InputError, match=r"Partition keys.*'site'"):
-            read("t", **how)
+        found = read("t", **how)
+        assert found.y.tolist() == ["a"] or found.schema.feature_names == ["x", "site=a"]
+        with pytest.raises(InputError, match="'site' is in a folder name"):
+            read("t", **how, partition_keys=False)
 
 
 def test_the_files_of_a_rank_that_does_not_run_are_named():

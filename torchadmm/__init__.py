@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # Names load on first use, so that the command line starts without torch or scikit-learn. The stub lists them.
 _STUB = Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")

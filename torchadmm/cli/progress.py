@@ -1,4 +1,4 @@
-"""The progress bar, and the lines of `--verbose` above it."""
+"""The progress bars, and the lines of `--verbose` above them."""
 
 import math
 import sys
@@ -31,5 +31,19 @@ def progress(given: Given, tol: float, shown: bool) -> Iterator[Callable[[Iterat
         bar.update(max(min(begun / fits if fits > 1 else won, 0.99) - bar.n, 0.0))
 
     drawn = shown and sys.stderr.isatty()
-    with tqdm(total=1.0, bar_format=_SHAPE, leave=False, miniters=0, dynamic_ncols=True, disable=not drawn) as bar:
+    with _bar(drawn) as bar:
         yield show if drawn or (shown and given.get("verbose")) else None
+
+
+@contextmanager
+def reading(shown: bool) -> Iterator[Callable[[float], None] | None]:
+    """A reader's callback. The bar fills with the bytes of this rank's files."""
+    drawn = shown and sys.stderr.isatty()
+    with _bar(drawn, "reading") as bar:
+        yield (lambda share: bar.update(max(share - bar.n, 0.0))) if drawn else None
+
+
+def _bar(drawn: bool, words: str = "") -> tqdm:
+    return tqdm(
+        desc=words, total=1.0, bar_format=_SHAPE, leave=False, miniters=0, dynamic_ncols=True, disable=not drawn
+    )

@@ -1,16 +1,17 @@
 """Read data files into one shard for each rank."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 from torchadmm.errors import InputError, listed
 from torchadmm.io.formats.libsvm import read_libsvm
-from torchadmm.io.formats.tables import read_tables
+from torchadmm.io.formats.tables import read_tables, stream_tables
 from torchadmm.io.notes import listed_paths
-from torchadmm.io.options import ROLES, ReadOptions
+from torchadmm.io.options import ReadOptions
 from torchadmm.io.reading import Progress, Reading
 from torchadmm.io.schema import Dataset, Schema
-from torchadmm.io.sources import Guard, find_parts
+from torchadmm.io.sources import Found, Guard, find_parts
 from torchadmm.io.space import Space
 from torchadmm.transport.communicator import Communicator
 
@@ -33,24 +34,8 @@ def read_dataset(
     A row with nothing in it then counts as a row.
     """
     reading = Reading(comm, options, schema, labelled or schema is None, space or Space(), progress)
-    try:
-        found = find_parts(paths, comm, options, schema, guard)
-        if not (formats := set(found.formats)):
-            raise InputError(f"{found.empty[0] if found.empty else paths[0]} is empty.")
-        if "libsvm" in formats and len(formats) > 1:
-            raise InputError(f"the files mix the formats {' and '.join(sorted(formats))}; LIBSVM mixes with no other.")
-        if not formats & {"libsvm", "csv", "tsv"}:
-            options.refuse("binary files", "encoding", "separator", "decimal")
-        dataset = (read_libsvm if "libsvm" in formats else read_tables)(found.parts, reading)
-    except OSError as error:
-        raise InputError(str(error)) from error
-    notes, schema = list(found.notes), dataset.schema
-    if found.empty:
-        notes.append(f"these files are empty: {listed_paths(found.empty)}.")
-    used = {*(getattr(schema, role) for role in ROLES), *options.ignore, *(column.name for column in schema.columns)}
-    if keys := sorted(set(found.partition_keys) - used):
-        notes.append(f"the partition keys {listed(keys)} are in folder names, which are not read as columns.")
-    return replace(dataset, notes=tuple(dict.fromkeys([*notes, *dataset.notes])))
+    with _found(paths, reading, guard) as found:
+        return _noted((read_libsvm if "libsvm" in found.formats else read_tables)(found.parts, reading), found)
 
 
 def stream_dataset(
@@ -64,4 +49,34 @@ def stream_dataset(
     progress: Progress | None = None,
 ) -> Iterator[Dataset]:
     """As `read_dataset` on a lone rank, some rows at a time. Each piece has the notes on all the rows so far."""
-    yield read_dataset(paths, comm, options, schema=schema, labelled=labelled, guard=guard, progress=progress)
+    reading = Reading(comm, options, schema, labelled, progress=progress)
+    with _found(paths, reading, guard) as found:
+        pieces = (
+            [read_libsvm(found.parts, reading)] if "libsvm" in found.formats else stream_tables(found.parts, reading)
+        )
+        yield from (_noted(piece, found) for piece in pieces)
+
+
+@contextmanager
+def _found(paths: Sequence[str], reading: Reading, guard: Guard | None) -> Iterator[Found]:
+    """This rank's parts. While they are read, a failure of the file system is bad input."""
+    try:
+        found = find_parts(paths, reading.comm, reading.options, reading.schema, guard)
+        if not (formats := set(found.formats)):
+            raise InputError(f"{found.empty[0] if found.empty else paths[0]} is empty.")
+        if "libsvm" in formats and len(formats) > 1:
+            raise InputError(f"the files mix the formats {' and '.join(sorted(formats))}; LIBSVM mixes with no other.")
+        if not formats & {"libsvm", "csv", "tsv"}:
+            reading.options.refuse("binary files", "encoding", "separator", "decimal")
+        yield found
+    except OSError as error:
+        raise InputError(str(error)) from error
+
+
+def _noted(dataset: Dataset, found: Found) -> Dataset:
+    notes = list(found.notes)
+    if found.empty:
+        notes.append(f"these files are empty: {listed_paths(found.empty)}.")
+    if found.partition_keys and "libsvm" in found.formats:
+        notes.append(f"the partition keys {listed(found.partition_keys)} are in folder names, and were not read.")
+    return replace(dataset, notes=tuple(dict.fromkeys([*notes, *dataset.notes])))

@@ -10,6 +10,8 @@ from torchadmm.errors import told_as
 if TYPE_CHECKING:
     from torchadmm.transport.communicator import Communicator
 
+UNREADABLE = "a file cannot be read as a table"
+
 Own = TypeVar("Own")
 Facts = dict[str, Any]
 

@@ -19,7 +19,7 @@ from torchadmm.result import Iteration, Result
 if TYPE_CHECKING:
     from torchadmm.estimators.base import LinearEstimator
 
-VERSION = 4
+VERSION = 5
 _OF_THE_RUN = ("callback", "checkpoint", "device", "distributed")  # they mean nothing in another process
 _KINDS = (Result, Iteration, Schema, Column, Inference, *(getattr(forcing, name) for name in forcing.__all__))
 _RECORDS = {kind.__name__: kind for kind in _KINDS}

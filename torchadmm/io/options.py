@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from torchadmm.errors import InputError, require_choice
+from torchadmm.io.schema import ROLES, Schema
 
 FORMATS = ("auto", "libsvm", "csv", "tsv", "parquet", "npy", "npz")
 MISSING_POLICIES = ("error", "drop", "mean")
 DATE_ORDERS = ("dmy", "mdy")
-ROLES = ("target", "weight", "offset", "event", "strata")  # of the columns that are not features
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,7 @@ class ReadOptions:
     date_order: str | None = None  # one of DATE_ORDERS, for dates such as 01/02/2024
     partition_keys: bool | None = None  # whether folder names such as year=2024 give columns
     auto: bool = False  # to settle what the options leave open, and record that in `Dataset.choices`
+    numeric_target: bool = False  # whether a list of the data's problems should count a target of text
     missing: str | None = None  # one of MISSING_POLICIES; a fit's default is "error"
     missing_values: tuple[str, ...] | None = None  # the words that mark a missing value, in place of NA, NULL, ...
     encoding: str | None = None
@@ -60,7 +61,11 @@ class ReadOptions:
     @property
     def columns(self) -> list[str]:
         """The columns that the options name."""
-        return [name for name in (*(getattr(self, role) for role in ROLES), *self.ignore, *self.categorical) if name]
+        roles = (getattr(self, role) for role in ROLES)
+        return [name for name in (*roles, *self.ignore, *self.categorical, *self.dates) if name]
+
+    def missing_words(self, schema: Schema | None) -> tuple[str, ...] | None:
+        return schema.missing_values if schema and self.missing_values is None else self.missing_values
 
     def refuse(self, kind: str, *options: str) -> None:
         """An explicit choice is never ignored: refuse any of `options` that is set, as `kind` has no use for it."""

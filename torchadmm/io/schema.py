@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     import numpy as np
     from scipy.sparse import csr_matrix
 
+ROLES = ("target", "weight", "offset", "event", "strata")  # of the columns that are not features
 MAX_FEATURES = 100_000_000  # one float64 vector of this length takes 800 MB
+MAX_LEVELS = 1_000_000  # every rank gathers all the levels of a column
 MISSING_LEVEL = ""  # the level of a text column's missing values
 
 
@@ -22,6 +24,7 @@ class Column:
     levels: tuple[str, ...] | None = None
     mean: float | None = None  # stands in for a missing number
     width: int | None = None  # the length of a vector
+    dates: str | None = None  # if its numbers are days since 1970: "dmy", "mdy", or "ymd" if no order has been shown
 
     @property
     def n_features(self) -> int:
@@ -50,6 +53,7 @@ class Schema:
     missing: str = "error"
     missing_values: tuple[str, ...] | None = None
     units: dict[str, str] = field(default_factory=dict)  # of the columns whose type has one, the target's too
+    marks: dict[str, str] = field(default_factory=dict)  # the currency or unit that a column's cells were written with
     positions: int | None = None  # how many columns the files had, if they had no names; the ignored ones count
 
     @property
@@ -58,6 +62,10 @@ class Schema:
             return [name for column in self.columns for name in column.feature_names]
         first = 1 if self.index_base is None else self.index_base
         return [str(index) for index in range(first, first + self.n_features)]
+
+    @property
+    def roles(self) -> dict[str, str]:
+        return {role: name for role in ROLES if (name := getattr(self, role)) is not None}
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:

@@ -2,6 +2,7 @@
 
 import base64
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,11 +13,13 @@ import pyarrow as pa
 from torchadmm.errors import InputError
 from torchadmm.io.sources import Part
 from torchadmm.io.table.columns import name_key
-from torchadmm.io.table.source import Header, Source
+from torchadmm.io.table.source import Batch, Header, Panel, Source
 from torchadmm.io.table.spelling import tidy
 from torchadmm.io.table.vectors import is_vector
 
 _STRINGS = {kind.id for kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())}
+_FLOATS = {pa.float32().id, pa.float64().id}  # Arrow makes no tensor of float16 with gaps
+_INTEGERS = {pa.type_for_alias(f"{sign}int{bits}").id for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
 class ArrowSource(Source):
@@ -33,27 +36,36 @@ class ArrowSource(Source):
         A column of single values may be typed in one table and text in another. It sets `done` as it goes.
         """
 
-    def read(self, names: Sequence[str]) -> list[Any]:
-        positions = [self.positions[name] for name in names]
-        tables = list(self.tables(positions)) or [self.fields.empty_table().select(positions)]
-        table = pa.concat_tables(tables)
-        self.rows = len(table)
-        return [self._plain(name, column) for name, column in zip(names, table.columns, strict=True)]
+    def bands(self, positions: Sequence[int]) -> list[Sequence[int]]:
+        """The sets of columns that are best read together."""
+        return [positions]
 
-    def _plain(self, name: str, column: pa.ChunkedArray) -> Any:
+    def batches(self, names: Sequence[str], verbatim: Collection[str], by_rows: bool) -> Iterator[Batch]:
+        positions = [self.positions[name] for name in names]
+        bands = [positions] if by_rows else self.bands(positions)
+        for number, band in enumerate(bands):
+            first, own = 0, [self.names[position] for position in band]
+            for table in self.tables(band):
+                self.done = (number + self.done) / len(bands)
+                for block in table.to_batches():
+                    panels, others = split(block, own, verbatim)
+                    yield Batch(first, len(block), panels, {name: self._plain(name, others[name]) for name in others})
+                    first += len(block)
+
+    def _plain(self, name: str, column: pa.Array) -> Any:
         kind = column.type
         # NumPy would hold integers with gaps as floats, in which long codes fall together.
         if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and not column.null_count):
-            return column.to_numpy()
+            return column.to_numpy(zero_copy_only=False)
         try:
             if pa.types.is_dictionary(kind):
                 return self._plain(name, column.cast(kind.value_type))
             if isinstance(kind, pa.BaseExtensionType):
-                return self._plain(name, pa.chunked_array([each.storage for each in column.chunks], kind.storage_type))
+                return self._plain(name, column.storage)
             if pa.types.is_duration(kind) or (pa.types.is_time64(kind) and tidy(name) in self.header.units):
                 return self._plain(name, column.cast(pa.int64()))
             if pa.types.is_integer(kind):
-                exact = not (np.abs(numbers := column.to_numpy()) >= 2**53).any()
+                exact = not (np.abs(numbers := column.to_numpy(zero_copy_only=False)) >= 2**53).any()
                 return numbers if exact else column.cast(pa.decimal128(20))
             if pa.types.is_decimal(kind) or is_vector(kind):
                 return column
@@ -62,6 +74,27 @@ class ArrowSource(Source):
             raise InputError(
                 f"{self.part.path}: column {name!r} holds {kind}, not numbers or text; --ignore leaves it out."
             ) from error
+
+
+def split(
+    block: pa.RecordBatch, names: Sequence[str], verbatim: Collection[str]
+) -> tuple[list[Panel], dict[str, pa.Array]]:
+    """A panel for each type of number, and the other columns."""
+    by_type, others = defaultdict(list), {}
+    for position, (name, kind) in enumerate(zip(names, block.schema.types, strict=True)):
+        is_number = kind.id in _FLOATS or (kind.id in _INTEGERS and not block.column(position).null_count)
+        if is_number and name not in verbatim:
+            by_type[kind.id].append(position)
+        else:
+            others[name] = block.column(position)
+    return [panel(block, own, names) for own in by_type.values() if len(block)], others
+
+
+def panel(block: pa.RecordBatch, positions: Sequence[int], names: Sequence[str]) -> Panel:
+    """Of columns of one type."""
+    chosen = block if len(positions) == len(names) else block.select(positions)
+    values = chosen.to_tensor(null_to_nan=pa.types.is_floating(chosen.field(0).type))
+    return Panel(tuple(map(names.__getitem__, positions)), values.to_numpy())
 
 
 def arrow_header(path: str, fields: pa.Schema, metadata: dict[bytes, bytes], unitless_text: Collection[str]) -> Header:

@@ -4,11 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
 
 from torchadmm.errors import InputError, listed, suggestion
 from torchadmm.io.notes import abridged, listed_paths
 from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import Schema
+from torchadmm.io.table.problems import Problem, refusal_of
 from torchadmm.io.table.source import Header
 from torchadmm.io.table.spelling import tidy
 from torchadmm.io.table.units import common_units
@@ -27,11 +30,20 @@ class Plan:
     vectors: list[str]
     units: dict[str, str]
     sparse_width: int | None
+    dates: list[str]  # that the options or the model read as time
+    keys: set[str]  # that come from folder names
+    verbatim: set[str]  # whose text is known to be needed
+    policy: str  # for missing values
+    missing_values: tuple[str, ...] | None
     notes: list[str]
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [*self.features, *self.roles.values()]
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.names)}
 
 
 def name_key(name: str) -> str:
@@ -53,19 +65,23 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     first, notes = headers[0], []
     if other := next((header for header in headers if header.sparse_width != first.sparse_width), None):
         raise InputError(f"{first.path} and {other.path} must both hold sparse matrices of one width, or neither.")
-    roles = find_roles(headers, options, schema, labelled)
+    keys = [key for header in headers for key in header.keys]
+    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare], keys=keys)
+    only_keys = align(options.ignore, keys).keys() - align(options.ignore, everywhere.names).keys()
+    named = {"--ignore": [name for name in options.ignore if name not in only_keys]}
+    named |= {"--categorical": list(options.categorical), "--dates": list(options.dates)}
+    _require_all(headers, everywhere, options, named)
+    ignored, forced, timed = ([_find(name, everywhere, flag) for name in names] for flag, names in named.items())
+    roles, categorical = find_roles(headers, options, schema, labelled), set(forced)
     if schema is not None and schema.offset is not None and "offset" not in roles:
         notes.append(f"the data has no column {schema.offset!r}, so the offset is taken as zero.")
     if schema is not None and schema.weight is not None and "weight" not in roles and labelled:
         notes.append(f"the data has no column {schema.weight!r}, so all rows have the same weight.")
-    keys = [key for header in headers for key in header.keys]
-    everywhere = Header(first.path, [name for header in headers for name in header.names + header.spare], keys=keys)
-    only_keys = align(options.ignore, keys).keys() - align(options.ignore, everywhere.names).keys()
-    ignored = [_find(name, everywhere, "--ignore") for name in options.ignore if name not in only_keys]
-    categorical = {_find(name, everywhere, "--categorical") for name in options.categorical}
-    if twice := [name for name, uses in Counter([*roles.values(), *set(ignored)]).items() if uses > 1]:
-        flags = [f"--{role}" for role, name in roles.items() if name == twice[0]] + ["--ignore"]
-        raise InputError(f"column {twice[0]!r} is named by two options: {flags[0]} and {flags[1]}.")
+    uses = {f"--{role}": {name} for role, name in roles.items()} | {"--ignore": set(ignored), "--dates": set(timed)}
+    for first_flag, second_flag in [*combinations(uses, 2), ("--categorical", "--dates")]:
+        twice = uses.get(first_flag, categorical) & uses[second_flag]
+        if twice and (first_flag, second_flag) != ("--ignore", "--dates"):
+            raise InputError(f"column {min(twice)!r} is named by two options: {first_flag} and {second_flag}.")
 
     def candidates(header: Header) -> list[str]:
         taken = set(align([*roles.values(), *ignored], header.names).values())
@@ -112,12 +128,53 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     if not labelled:
         roles = {role: name for role, name in roles.items() if role == "offset"}
     categorical = set(align(categorical, [*features, *roles.values()]).values())
-    vectors = _vectors(headers, features, [*roles.values(), *categorical], schema)
+    dates = _dates(align(features, timed), schema)
+    categorical -= set(dates)
+    vectors = _vectors(headers, features, [*roles.values(), *categorical, *dates], schema)
     units, unit_notes = _units(headers, [*features, *roles.values()], schema)
-    notes += abridged(unit_notes, "units")
+    levels = schema.levels if schema else {}
+    labels = ("strata", "target") if schema and schema.text_target else ("strata",)
     return Plan(
-        features, roles, categorical, schema.levels if schema else {}, vectors, units, first.sparse_width, notes
+        features=features,
+        roles=roles,
+        categorical=categorical,
+        levels=levels,
+        vectors=vectors,
+        units=units,
+        sparse_width=first.sparse_width,
+        dates=dates,
+        keys={key for header in headers for key in header.from_keys},
+        verbatim={*categorical, *levels, *dates, *(roles[role] for role in labels if role in roles)},
+        policy=options.missing or (schema.missing if schema else "error"),
+        missing_values=options.missing_words(schema),
+        notes=notes + abridged(unit_notes, "units"),
     )
+
+
+def _require_all(
+    headers: Sequence[Header], everywhere: Header, options: ReadOptions, named: dict[str, list[str]]
+) -> None:
+    """Refuse at once all the columns that the options name in vain. A role must be in every file."""
+    roles = [(name, f"--{role}") for role in ROLES if (name := getattr(options, role)) is not None]
+    asked = [(name, header, flag) for name, flag in roles for header in headers]
+    problems = []
+    asked += [(name, everywhere, flag) for flag, names in named.items() for name in names]
+    for name, header, flag in asked:
+        try:
+            _find(name, header, flag)
+        except InputError as error:
+            problems.append(Problem(name, str(error), cause="its files lack a column that the options name"))
+    if problems:
+        raise refusal_of(problems)
+
+
+def _dates(named: Collection[str], schema: Schema | None) -> list[str]:
+    if schema is None or not schema.columns:
+        return list(named)
+    dates = [column.name for column in schema.columns if column.dates]
+    if changed := sorted(set(named) - set(dates)):
+        raise InputError(f"--dates: the model does not read column {changed[0]!r} as time.")
+    return dates
 
 
 def require_width(path: str, width: int, schema: Schema) -> None:
@@ -194,4 +251,4 @@ def _find(name: str, header: Header, flag: str) -> str:
 
 def _key_hint(names: Sequence[str], header: Header) -> str:
     keys = list(align(names, header.keys))
-    return f" Partition keys in folder names are not read: write {listed(keys)} into the files." if keys else ""
+    return f" {listed(keys)} is in a folder name, which --partition-keys reads for files with a header." if keys else ""

@@ -18,7 +18,7 @@ def renumbered(
     unnamed = [header for header in headers if header.positional]
     if not (unnamed and features and all(name.isdecimal() for name in features)):
         return schema, []
-    roles = {role: name for role in ROLES if (name := getattr(schema, role)) and name.isdecimal()}
+    roles = {role: name for role, name in schema.roles.items() if name.isdecimal()}
     first = unnamed[0]
     if (width := schema.positions) is None:  # the model is of format 1 or 2, or its files had numbers for names
         if "0" in (*features, *roles.values()):
@@ -40,9 +40,10 @@ def renumbered(
     names = dict(zip(features, moved, strict=True)) | {roles[role]: name for role, name in found.items()}
     columns = tuple(replace(column, name=names[column.name]) for column in schema.columns)
     units = {names[name]: unit for name, unit in schema.units.items() if name in names}
+    marks = {names[name]: mark for name, mark in schema.marks.items() if name in names}
     # A role that the files lack keeps a name that none of their columns has.
     renamed = {role: found.get(role, f"{name} of the fit") for role, name in roles.items()}
-    return replace(schema, columns=columns, units=units, **renamed), notes  # type: ignore[arg-type]
+    return replace(schema, columns=columns, units=units, marks=marks, **renamed), notes  # type: ignore[arg-type]
 
 
 def _places(

@@ -23,10 +23,15 @@ def is_vector(kind: pa.DataType) -> bool:
 
 
 class Vectors:
-    """One source's rows of such a column. A row is a gap if its vector is null, or has a missing entry."""
+    """Some rows of such a column. A row is a gap if its vector is null, or has a missing entry."""
 
     def __init__(
-        self, column: pa.ChunkedArray, name: str, where: Callable[[int], str], missing_values: Sequence[str] | None
+        self,
+        column: pa.Array,
+        name: str,
+        where: Callable[[int], str],
+        missing_values: Sequence[str] | None,
+        width: int | None,
     ) -> None:
         self._name, self._where = name, where
         is_spark = pa.types.is_struct(column.type)
@@ -35,8 +40,8 @@ class Vectors:
         self._starts = np.concatenate([[0], self._lengths.cumsum()])
         entries = pc.list_flatten(lists)
         kept = entries.type in (pa.float16(), pa.float32())
-        self._values = (entries if kept else entries.cast(pa.float64(), safe=False)).to_numpy()
-        self.gaps = lists.is_null().to_numpy()
+        self._values = (entries if kept else entries.cast(pa.float64(), safe=False)).to_numpy(zero_copy_only=False)
+        self.gaps = lists.is_null().to_numpy(zero_copy_only=False)
         sparse = (
             (_integers(pc.struct_field(column, "type")) == 0) & ~self.gaps if is_spark else np.zeros_like(self.gaps)
         )
@@ -45,35 +50,42 @@ class Vectors:
             np.where(sparse, _integers(pc.struct_field(column, "size")), self._lengths) if is_spark else self._lengths
         )
 
-        self.width = None if self.gaps.all() else int(sizes[self.gaps.argmin()])
+        self.width = width if width or self.gaps.all() else int(sizes[self.gaps.argmin()])
         if (ragged := (sizes != self.width) & ~self.gaps).any():
             raise self._fault(int(ragged.argmax()), f"lists of different lengths, {self.width} and {sizes[ragged][0]}")
         if self.width is not None and not 0 < self.width <= MAX_FEATURES:
             raise self._fault(int(self.gaps.argmin()), f"lists of length {self.width:,}, not of 1 to {MAX_FEATURES:,}")
         self._indices = self._sparse_indices(pc.struct_field(column, "indices"), sparse) if self.is_sparse else None
-        missing = np.isnan(self._values) | is_code(self._values, missing_values or ())
-        if (infinite := np.isinf(self._values) & ~missing).any():
-            raise self._fault(self._rows_of(infinite)[0], "an infinite number")
-        self.gaps[self._rows_of(missing)] = True
+        if missing_values or not np.isfinite(self._values).all():
+            missing = np.isnan(self._values) | is_code(self._values, missing_values or ())
+            if (infinite := np.isinf(self._values) & ~missing).any():
+                raise self._fault(self._rows_of(infinite)[0], "an infinite number")
+            self.gaps[self._rows_of(missing)] = True
 
-    def matrix(self, kept: np.ndarray, width: int, sparse: bool) -> np.ndarray | csr_matrix:
-        """The rows that are `kept`, none of which is a gap."""
-        entries = slice(None) if kept.all() else np.repeat(kept, self._lengths)
+    def matrix(self) -> np.ndarray | csr_matrix:
+        """With zeros in the gaps."""
+        filled = ~self.gaps
+        entries = slice(None) if filled.all() else np.repeat(filled, self._lengths)
         if self._indices is None:
-            dense = np.require(self._values[entries], requirements="W").reshape(-1, width)
-            return as_sparse(dense) if sparse else dense
-        starts = np.concatenate([[0], self._lengths[kept].cumsum()])
-        values = _for_scipy(self._values[entries])
-        matrix = csr_matrix((values, self._indices[entries], starts), (starts.size - 1, width), copy=True)
+            if filled.all():
+                return self._values.reshape(filled.size, -1)
+            dense = np.zeros((filled.size, self.width or 0), self._values.dtype)
+            dense[filled] = self._values[entries].reshape(filled.sum(), dense.shape[1])
+            return dense
+        starts = np.concatenate([[0], (self._lengths * filled).cumsum()])
+        values = self._values[entries].astype(np.promote_types(self._values.dtype, np.float32))  # SciPy has no float16
+        matrix = csr_matrix((values, self._indices[entries], starts), (filled.size, self.width))
         matrix.sum_duplicates()
         return matrix
 
-    def _sparse_indices(self, lists: pa.ChunkedArray, sparse: np.ndarray) -> np.ndarray:
+    def _sparse_indices(self, lists: pa.Array, sparse: np.ndarray) -> np.ndarray:
         """The index of every value. Those of a dense vector count up."""
         if (uneven := sparse & (_integers(pc.list_value_length(lists)) != self._lengths)).any():
             raise self._fault(int(uneven.argmax()), "a vector whose indices and values differ in number")
-        indices = np.arange(self._values.size) - np.repeat(self._starts[:-1], self._lengths)
-        indices[np.repeat(sparse, self._lengths)] = pc.list_flatten(lists.filter(sparse)).fill_null(-1).to_numpy()
+        indices = pc.list_flatten(lists if sparse.all() else lists.filter(sparse)).fill_null(-1).to_numpy()
+        if indices.size < self._values.size:
+            given, indices = indices, np.arange(self._values.size) - np.repeat(self._starts[:-1], self._lengths)
+            indices[np.repeat(sparse, self._lengths)] = given
         if (outside := (indices < 0) | (indices >= self.width)).any():
             raise self._fault(self._rows_of(outside)[0], f"an index outside its size, {self.width:,}")
         return indices.astype(np.int32)
@@ -85,14 +97,5 @@ class Vectors:
         return InputError(f"{self._where(row)}: column {self._name!r} holds {what}; --ignore leaves it out.")
 
 
-def as_sparse(block: np.ndarray | csr_matrix) -> csr_matrix:
-    return csr_matrix(_for_scipy(block) if isinstance(block, np.ndarray) else block)
-
-
-def _for_scipy(values: np.ndarray) -> np.ndarray:
-    """Its sparse matrices cannot hold float16."""
-    return values.astype(np.float32) if values.dtype == np.float16 else values
-
-
-def _integers(column: pa.ChunkedArray) -> np.ndarray:
+def _integers(column: pa.Array) -> np.ndarray:
     return column.fill_null(0).to_numpy().astype(np.int64)

@@ -1,0 +1,174 @@
+"""The quick reading of a block of delimited text, by Arrow's parser, where that gives what the forgiving one would."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from torchadmm.io.formats.arrow import panel
+from torchadmm.io.formats.dialect import Dialect
+from torchadmm.io.formats.irregular import ForgivingParser
+from torchadmm.io.table.notation import LONG_NUMBER, Notation
+from torchadmm.io.table.source import Batch
+from torchadmm.text import TextFile
+
+Block = tuple[int, bytes]  # an offset, and the whole records that start there
+
+_QUOTE, _LF, _CR, _SPACE, _ZERO = b'"\n\r 0'
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+
+
+def record_ends(block: bytes, separator: str, quoted: bool) -> np.ndarray:
+    """The offset after each line of `block` that ends outside quotes. `quoted` says if the block starts inside them.
+
+    Only a run of an odd number of quotes changes the state. At the start of a field it flips it. Anywhere else it
+    closes a quoted cell or is mere text, as in 5", and leaves the state outside either way.
+    """
+    codes = np.frombuffer(b"\n\n" + block + b"\n", np.uint8)
+    text, following = codes[2:-1], codes[3:]
+    is_end = (text == _LF) | ((text == _CR) & (following != _LF))
+    is_end[-1] = True
+    ends = np.flatnonzero(is_end) + 1
+
+    is_quote = codes == _QUOTE
+    edges = np.flatnonzero(is_quote[1:] != is_quote[:-1])
+    before = edges[0::2][(edges[1::2] - edges[0::2]) % 2 == 1]
+    opens_field = np.isin(codes[before - (codes[before] == _SPACE) * (separator != " ")], (ord(separator), _LF, _CR))
+    flips = np.concatenate([[quoted], opens_field]).cumsum()
+    flips_at_reset = np.maximum.accumulate(np.where(np.concatenate([[True], opens_field]), 0, flips))
+    inside = (flips - flips_at_reset) % 2 == 1
+    return ends[~inside[np.searchsorted(before - 1, ends)]]
+
+
+class BlockParser:
+    """Reads plain numbers straight from the bytes, and learns which columns have to be read as text.
+
+    What it has learnt changes only the speed, so threads may share it.
+    """
+
+    def __init__(
+        self,
+        file: TextFile,
+        dialect: Dialect,
+        forgiving: ForgivingParser,
+        notation: Notation,
+        names: Sequence[str],
+        verbatim: Collection[str],
+    ) -> None:
+        self._file, self._dialect, self._forgiving, self._notation = file, dialect, forgiving, notation
+        places = {name: place for place, name in enumerate(dialect.names)}
+        self._wanted = {places[name]: name for name in names}
+        self._as_text = {places[name] for name in names if name in verbatim}
+        self._titles = [str(place) for place in range(dialect.width)]
+        self._overflow = range(len(dialect.names), dialect.width)  # the empty fields that end each line
+        mark = re.escape(dialect.separator.encode())
+        self._odd_line = re.compile(rb'\n( +"|([ \t"\xc2\xa0]|%b)+\n)' % mark)  # a padded quote, or an empty row
+
+    def parse(self, block: Block) -> Batch:
+        text = self._file.to_utf8(*block)
+        if (blank := self._blank_lines(text)) is not None and (batch := self._typed(text) or self._as_written(text)):
+            batch.skipped["blank lines"] = blank
+            return batch
+        table, skipped, empty_rows = self._forgiving.parse(block[0], text)
+        columns = {name: table.column(place).combine_chunks() for place, name in self._wanted.items()}
+        return Batch(0, len(table), columns=columns, skipped=Counter(skipped), empty_rows=empty_rows)
+
+    def _blank_lines(self, text: bytes) -> int | None:
+        """How many Arrow will pass over, or None if the block is not for Arrow."""
+        separator, quotes = self._dialect.separator, b'"' in text
+        if separator == " " or (quotes and b" " in text and separator.encode() + b' "' in text):
+            return None
+        codes = np.frombuffer(text, np.uint8)
+        firsts = np.r_[codes[:1], codes[1:][codes[:-1] == _LF]]
+        if np.isin(firsts, [*b' \t"\xc2\xa0', ord(separator)]).any() and self._odd_line.search(b"\n" + text + b"\n"):
+            return None
+        if not (firsts == _LF).any():
+            return 0
+        ends = record_ends(text, separator, False)
+        blank = int(np.count_nonzero((np.diff(ends, prepend=0) == 1) & (codes[ends - 1] == _LF)))
+        return None if len(self._dialect.names) == 1 else blank
+
+    def _typed(self, text: bytes) -> Batch | None:
+        """None unless the columns that had only plain numbers so far have them here too."""
+        self._as_text |= self._zero_led(text)
+        as_text = [place for place in self._wanted if place in self._as_text]
+        numbers = [place for place in self._wanted if place not in as_text]
+        block = self._read(text, dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(as_text, _CODED_TEXT))
+        if block is None:
+            return None
+        names = [self._wanted[place] for place in (*numbers, *as_text)]
+        batch = Batch(0, len(block), columns={names[at]: block.column(at) for at in range(len(numbers), len(names))})
+        if numbers:
+            batch.panels.append(found := panel(block, range(len(numbers)), names))
+            if not (highest := found.values.max()) < LONG_NUMBER:
+                if np.isnan(highest):  # Arrow also takes the words NAN and -nan
+                    nulls = sum(column.null_count for column in block.columns[: len(numbers)])
+                    if np.count_nonzero(np.isnan(found.values)) > nulls:
+                        return None
+                if (long := (found.values >= LONG_NUMBER).any(axis=0)).any():  # their spelling may show a code
+                    self._as_text |= set(np.array(numbers)[long].tolist())
+                    return None
+        return batch
+
+    def _as_written(self, text: bytes) -> Batch | None:
+        if (block := self._read(text, dict.fromkeys(self._wanted, pa.string()))) is None:
+            return None
+        columns = dict(zip(self._wanted, block.columns, strict=False))
+        doubtful = columns.keys() - self._as_text
+        self._as_text |= {place for place in doubtful if self._notation.parse_plain(columns[place]) is None}
+        return Batch(0, len(block), columns={self._wanted[place]: column for place, column in columns.items()})
+
+    def _read(self, text: bytes, types: Mapping[int, pa.DataType]) -> pa.RecordBatch | None:
+        """These columns first. None if a cell is not of its type, a line is no plain row, or there is no row."""
+        heading, last = self._dialect.heading, len(self._dialect.names) - 1
+        # A copy of the header shows in any column of numbers, unless that column's name is one.
+        shows = any(kind == pa.float64() and heading and self._is_word(place) for place, kind in types.items())
+        checked = [*self._overflow, *([last] if heading and not shows else [])]
+        kinds = {self._titles[place]: kind for place, kind in types.items()}
+        kinds |= {self._titles[place]: pa.string() for place in checked if place not in types}
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(text),
+                pyarrow.csv.ReadOptions(column_names=self._titles, use_threads=False, block_size=len(text) + 1),
+                pyarrow.csv.ParseOptions(delimiter=self._dialect.separator, newlines_in_values=b'"' in text),
+                pyarrow.csv.ConvertOptions(
+                    column_types=kinds,
+                    include_columns=list(kinds),
+                    null_values=self._notation.no_number,
+                    decimal_point=self._notation.decimal or ".",
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if not len(table) or any(table[self._titles[place]].unique().to_pylist() != [""] for place in self._overflow):
+            return None
+        if last in checked:
+            column = table[self._titles[last]]
+            if column.type == pa.float64() or pc.index(column.cast(pa.string()), heading[-1]).as_py() >= 0:
+                return None
+        return table.combine_chunks().to_batches()[0]
+
+    def _is_word(self, place: int) -> bool:
+        heading = self._dialect.heading
+        return (
+            len(heading) == len(self._dialect.names) and self._notation.parse_plain(pa.array([heading[place]])) is None
+        )
+
+    def _zero_led(self, text: bytes) -> set[int]:
+        """The columns in which a cell may start with a zero before a digit, which their numbers would not show."""
+        codes, separator = np.frombuffer(b"\n" + text, np.uint8), ord(self._dialect.separator)
+        before = codes[:-2]
+        opens = (before == separator) | (before <= _QUOTE)  # a line end, a space or a quote
+        if not (hits := opens & (codes[1:-1] == _ZERO) & (codes[2:] - _ZERO < 10)).any():
+            return set()
+        is_bound = (codes == separator) | (codes == _LF)
+        if b'"' in text:
+            is_bound &= ~np.logical_xor.accumulate(codes == _QUOTE)
+        bounds = np.flatnonzero(is_bound)
+        cells, lines = np.searchsorted(bounds, np.flatnonzero(hits), "right") - 1, np.flatnonzero(codes[bounds] == _LF)
+        return set(np.unique(cells - lines[np.searchsorted(lines, cells, "right") - 1]).tolist())

@@ -1,0 +1,174 @@
+"""From the pieces to the matrix of features, a window of rows at a time. The tiles are given up on the way."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from torchadmm.io.schema import Column
+from torchadmm.io.space import Space
+from torchadmm.io.table.columns import Plan
+from torchadmm.io.table.piece import SPARSE, Piece
+from torchadmm.io.table.tiles import Tile, VectorTile, kept_sparse
+
+_WINDOW = 1 << 18  # entries, which stay in the cache
+
+
+class _Window(NamedTuple):
+    start: int
+    stop: int
+    parts: list[tuple[Tile | VectorTile, np.ndarray | csr_matrix]]  # each tile that has rows in it, and those rows
+
+
+def assemble(
+    pieces: Sequence[Piece],
+    kept: Sequence[np.ndarray],
+    columns: Sequence[Column],
+    plan: Plan,
+    sparse: bool,
+    space: Space,
+) -> np.ndarray | csr_matrix:
+    """The rows that are `kept` of each piece. The matrix is sparse if asked, or if any column is text."""
+    layout = _Layout(columns, plan)
+    sparse = sparse or plan.sparse_width is not None or bool(layout.text)
+    dtype, shape = layout.precision(pieces, sparse), (sum(int(own.sum()) for own in kept), layout.width)
+    if sparse:
+        blocks = []
+        for piece, own in zip(pieces, kept, strict=True):
+            places = layout.level_places(piece)
+            for window in _windows(piece):
+                block, wanted = layout.sparse(piece, window, places, dtype), own[window.start : window.stop]
+                blocks.append(kept_sparse(block if wanted.all() else block[wanted], space))
+        return stacked(blocks, shape, dtype, space)
+    matrix, row = space.empty(shape, dtype), 0
+    for piece, own in zip(pieces, kept, strict=True):
+        for window in _windows(piece):
+            wanted = own[window.start : window.stop]
+            rows = matrix[row : (row := row + int(wanted.sum()))]
+            block = rows if wanted.all() else np.empty((wanted.size, layout.width), dtype)
+            layout.dense(piece, window, block)
+            if block is not rows:
+                rows[:] = block[wanted]
+    return matrix
+
+
+def stacked(blocks: list[csr_matrix], shape: tuple[int, int], dtype: type, space: Space) -> csr_matrix:
+    """The blocks, one below another. Each leaves the list once it is copied."""
+    entries = sum(block.nnz for block in blocks)
+    index = np.int32 if max(entries, *shape) < 2**31 else np.int64
+    values, indices, starts = space.empty(entries, dtype), space.empty(entries, index), space.empty(shape[0] + 1, index)
+    row = entry = starts[0] = 0
+    blocks.reverse()
+    while blocks:
+        block = blocks.pop()
+        values[entry : entry + block.nnz], indices[entry : entry + block.nnz] = block.data, block.indices
+        starts[row + 1 : row + 1 + block.shape[0]] = block.indptr[1:].astype(index) + entry
+        row, entry = row + block.shape[0], entry + block.nnz
+    return csr_matrix((values, indices, starts), shape)
+
+
+class _Layout:
+    """Where the columns go. An array with an entry for each column of the plan has −1 for those that go elsewhere."""
+
+    def __init__(self, columns: Sequence[Column], plan: Plan) -> None:
+        starts = np.cumsum([0, *(column.n_features for column in columns)])
+        self.width = plan.sparse_width or int(starts[-1])
+        placed = {plan.position[column.name]: (column, start) for column, start in zip(columns, starts, strict=False)}
+        self.vectors = {SPARSE: 0} | {at: int(start) for at, (column, start) in placed.items() if column.width}
+        self.text = {at: column.levels for at, (column, _) in placed.items() if column.levels is not None}
+        self.scalars = [at for at in placed if at not in self.vectors]
+        self.numbers = [at for at in self.scalars if at not in self.text]
+        self.feature, self.slot = np.full((2, len(plan.names)), -1)  # its first feature; its place among the scalars
+        self.feature[self.scalars] = [placed[at][1] for at in self.scalars]
+        self.slot[self.scalars] = range(len(self.scalars))
+        self.means, self.is_number = np.zeros(len(plan.names)), np.zeros(len(plan.names), bool)
+        self.means[self.numbers], self.is_number[self.numbers] = [placed[at][0].mean or 0 for at in self.numbers], True
+
+    def precision(self, pieces: Sequence[Piece], sparse: bool) -> type:
+        """The narrowest float that the file has, if it holds all numbers. SciPy's sparse matrices have no float16."""
+        kinds: set[np.dtype] = set()
+        for piece in pieces:
+            kinds.update(tile.dtype for tile in piece.tiles if (self.is_number & piece.tiled)[tile.columns].any())
+            kinds.update(tile.dtype for tile in piece.vectors if tile.column in self.vectors)
+            if (self.is_number & ~piece.tiled).any():
+                return np.float64
+        precisions = {kind for kind in kinds if kind.kind == "f" or kind.itemsize > 2}
+        if not precisions or not precisions <= {np.dtype(np.float16), np.dtype(np.float32)}:
+            return np.float64
+        return np.float16 if not sparse and np.result_type(*kinds) == np.float16 else np.float32
+
+    def level_places(self, piece: Piece) -> dict[int, np.ndarray]:
+        """For each text column, each distinct cell's position among the levels, or −1."""
+        places = {}
+        for at, levels in self.text.items():
+            known = {level: place for place, level in enumerate(levels)}
+            places[at] = np.array([known.get(level, -1) for level in piece.cells[at].levels], np.int32)
+        return places
+
+    def dense(self, piece: Piece, window: _Window, block: np.ndarray) -> None:
+        self._fill(piece, window, block, self.feature)
+        for first, values in self._vectors(window):
+            block[:, first : first + values.shape[1]] = values
+
+    def sparse(self, piece: Piece, window: _Window, level_places: dict[int, np.ndarray], dtype: type) -> csr_matrix:
+        # Every scalar gives each row one entry: a number at the column's own place, or a one at its level's place.
+        shape, count = (window.stop - window.start, self.width), len(self.scalars)
+        values: np.ndarray = np.empty((shape[0], count), dtype)
+        places = np.tile(self.feature[self.scalars].astype(np.int32), (shape[0], 1))
+        self._fill(piece, window, values, self.slot)
+        for at, known in level_places.items():
+            place = known[piece.cells[at].codes[window.start : window.stop]]
+            values[:, self.slot[at]] = place >= 0
+            places[:, self.slot[at]] += np.maximum(place, 0)
+        scalars = csr_matrix((values.ravel(), places.ravel(), np.arange(shape[0] + 1) * count), shape)
+        scalars.eliminate_zeros()
+        terms = [scalars] if count else []
+        for first, vectors in self._vectors(window):
+            own = csr_matrix(vectors.astype(dtype, copy=False))
+            terms.append(csr_matrix((own.data, own.indices + first, own.indptr), shape))
+        return reduce(add, terms) if terms else scalars
+
+    def _fill(self, piece: Piece, window: _Window, block: np.ndarray, places: np.ndarray) -> None:
+        """Put each number column at its place in the block, with its mean in the gaps."""
+        tiled = self.is_number & piece.tiled
+        for tile, values in window.parts:
+            if isinstance(tile, Tile):
+                if piece.gaps[tile.columns].any():
+                    values = np.where(np.isnan(values), self.means[tile.columns], values)
+                rows = slice(max(tile.start - window.start, 0), tile.stop - window.start)
+                for source, target, length in _runs(np.where(tiled[tile.columns], places[tile.columns], -1)):
+                    block[rows, target : target + length] = values[:, source : source + length]
+        for at in np.flatnonzero(self.is_number & ~piece.tiled).tolist():
+            numbers = piece.cells[at].numbers[piece.cells[at].codes[window.start : window.stop]]
+            block[:, places[at]] = np.where(np.isnan(numbers), self.means[at], numbers)
+
+    def _vectors(self, window: _Window) -> Iterator[tuple[int, np.ndarray | csr_matrix]]:
+        for tile, values in window.parts:
+            if isinstance(tile, VectorTile) and tile.column in self.vectors:
+                yield self.vectors[tile.column], values
+
+
+def _windows(piece: Piece) -> Iterator[_Window]:
+    """A tile of vectors covers a window wholly, or not at all."""
+    waiting: list[Tile | VectorTile] = sorted([*piece.tiles, *piece.vectors], key=lambda tile: -tile.start)
+    entries = sum(tile.entries for tile in waiting) + piece.rows * len(piece.cells)
+    step = max(1, _WINDOW * piece.rows // max(entries, 1))
+    begun: list[tuple[Tile | VectorTile, np.ndarray | csr_matrix]] = []
+    cuts = sorted({*range(0, piece.rows, step), *(tile.start for tile in piece.vectors), piece.rows})
+    piece.tiles, piece.vectors = [], []
+    for start, stop in pairwise(cuts):
+        begun = [(tile, values) for tile, values in begun if tile.stop > start]
+        while waiting and waiting[-1].start < stop:
+            begun.append((waiting[-1], waiting.pop().values))
+        yield _Window(start, stop, [(tile, own[max(start - tile.start, 0) : stop - tile.start]) for tile, own in begun])
+
+
+def _runs(places: np.ndarray) -> Iterator[tuple[int, int, int]]:
+    """The first position, first place and length of each run of consecutive places. A place of −1 is in none."""
+    starts = np.flatnonzero(np.r_[True, (np.diff(places) != 1) | (places[:-1] < 0)])
+    runs = zip(starts.tolist(), places[starts].tolist(), np.diff(starts, append=places.size).tolist(), strict=True)
+    return (run for run in runs if run[1] >= 0)
