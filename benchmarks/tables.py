@@ -83,7 +83,7 @@ def main() -> None:
     parser.add_argument("--cpu-time", action="store_true", help="count processor time, for a busy machine")
     options = parser.parse_args()
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.tables", "pandas"])
+    context.set_forkserver_preload(["torchadmm.io.dataset", "torchadmm.transport.rendezvous", "pandas"])
     print("| table | file | matrix | memory | time | `pyarrow.csv` |\n|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, context.Pool(1, maxtasksperchild=1) as pool:
         for name, (make, rows, formats) in TABLES.items():

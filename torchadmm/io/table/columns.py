@@ -133,7 +133,7 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
     vectors = _vectors(headers, features, [*roles.values(), *categorical, *dates], schema)
     units, unit_notes = _units(headers, [*features, *roles.values()], schema)
     levels = schema.levels if schema else {}
-    labels = ("strata", "target") if schema and schema.text_target else ("strata",)
+    of_text = ("strata", "target") if schema and schema.text_target else ("strata",)
     return Plan(
         features=features,
         roles=roles,
@@ -144,7 +144,7 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
         sparse_width=first.sparse_width,
         dates=dates,
         keys={key for header in headers for key in header.from_keys},
-        verbatim={*categorical, *levels, *dates, *(roles[role] for role in labels if role in roles)},
+        verbatim={*categorical, *levels, *dates, *(roles[role] for role in of_text if role in roles)},
         policy=options.missing or (schema.missing if schema else "error"),
         missing_values=options.missing_words(schema),
         notes=notes + abridged(unit_notes, "units"),
