@@ -129,6 +129,28 @@ def test_a_models_dates_are_known_in_any_spelling(tmp_path, days):
     np.testing.assert_array_equal(dense(read(new, schema=read(fitted, target="y").schema).X), np.eye(3))
 
 
+def test_new_dates_that_read_both_ways_need_their_order(tmp_path):
+    schema = read(write(tmp_path / "fit.csv", "day,y\n2024-01-05,1\n2024-05-01,3\n"), target="y").schema
+    data = read(new := write(tmp_path / "new.csv", "day,y\n05/01/2024,1\n"), schema=schema)
+    assert dense(data.X).tolist() == [[0, 0]] and "--date-order" in str(data.notes)
+    data = read(new, schema=schema, date_order="mdy")
+    assert dense(data.X).tolist() == [[0, 1]] and not data.notes
+
+
+def test_a_models_columns_are_known_as_words(tmp_path):
+    schema = read(write(tmp_path / "fit.csv", "sold_on,area (m),t-1,y\n1,2,3,4\n"), target="y").schema
+    assert read(write(tmp_path / "a.csv", "t-1,Sold On,area（m）\n3,1,2\n"), schema=schema).X.tolist() == [[1, 2, 3]]
+    for names in "t1,Sold On,area (m),z", "t-1,Sold On,area (m),sold.on":
+        with pytest.raises(InputError, match="has no column"):
+            read(write(tmp_path / "b.csv", f"{names}\n3,1,2,0\n"), schema=schema)
+
+
+@pytest.mark.parametrize("cells", [["1 435,236", "-7"], ["1.435,236 €", "(7,00 €)"], ["1435,236", "(7)"]])
+def test_a_decimal_comma_shows_through_groups_and_marks(tmp_path, cells):
+    data = read(write(tmp_path / "data.tsv", "a\ty\n" + "".join(f"{cell}\t1\n" for cell in cells)), target="y")
+    assert data.X.tolist() == [[1435.236], [-7]] and "''" not in str(data.notes)
+
+
 def test_dates_that_may_differ_are_not_matched():
     known = ["2024-01-05", "2024-03-03", "2024-06-01T10:00:00Z"]
     assert respellings(["01/05/2024", "3/3/24", "1 Jun 2024 10:00"], known, False) == {"3/3/24": "2024-03-03"}

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pyarrow as pa
 
-from torchadmm.io.table.moments import read_moments
+from torchadmm.io.table.moments import read_days, read_moments
 
 MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 # These are fair names for a level, so they mark a missing value only among numbers.
@@ -90,7 +90,7 @@ def meaning(level: str, numeric: bool = False) -> str:
 def respellings(levels: Sequence[str], known: Sequence[str], numeric: bool, order: str | None = None) -> dict[str, str]:
     """For each of the levels that means the same as a `known` one or an earlier one, that other spelling.
 
-    `order` is that of day and month in `levels`, if the user gave it.
+    `order` is that of day and month in `levels`, if it is known.
     """
     spellings = _same_values(levels, known, numeric)
     if known and not numeric and not set(known).issuperset(spellings.get(level, level) for level in levels):
@@ -104,7 +104,9 @@ def _same_dates(levels: Sequence[str], known: Sequence[str], order: str | None) 
     theirs = _instants(known, None)
     uses = Counter(theirs.values())
     spelt = {instant: level for level, instant in theirs.items() if uses[instant] == 1}
-    own = _instants(levels, order) if spelt else {}
+    if not spelt:
+        return {}
+    own = _instants(levels, order)
     if 2 * len(theirs) > len(known):
         for level in filter(_SERIAL.fullmatch, levels):
             own[level] = round((float(level.replace(",", ".")) - _SERIAL_OF_1970) * _MILLISECONDS), False
@@ -114,16 +116,29 @@ def _same_dates(levels: Sequence[str], known: Sequence[str], order: str | None) 
 
 
 def _instants(levels: Sequence[str], order: str | None) -> dict[str, tuple[int, bool]]:
-    """Each date's millisecond, and whether it has a zone. 01/02/2024 counts only if the column proves one order."""
-    text = pa.array(levels, pa.large_string())
+    """Each date's millisecond, and whether it has a zone. 01/02/2024 counts only where the order is known."""
+    order, text = order or proven_order(levels), pa.array(levels, pa.large_string())
     (first, zoned), (second, also_zoned) = (read_moments(text, order or each) for each in ("dmy", "mdy"))
-    day_first, month_first = (bool((np.isnan(b) & ~np.isnan(a)).any()) for a, b in ((first, second), (second, first)))
-    if day_first != month_first:
-        days = first if day_first else second
-    else:
-        days = np.where(np.abs(first - second) > 0, np.nan, np.fmax(first, second))
+    days = np.where(np.abs(first - second) > 0, np.nan, np.fmax(first, second))
     dated = np.flatnonzero(~np.isnan(days)).tolist()
     return {levels[at]: (round(days[at] * _MILLISECONDS), bool(zoned[at] or also_zoned[at])) for at in dated}
+
+
+def proven_order(levels: Sequence[str]) -> str | None:
+    """The order of day and month, if some of the levels are dates in that order alone, and none in the other."""
+    dmy, mdy = (~np.isnan(days) for days in _both_ways(levels))
+    day_first, month_first = (dmy & ~mdy).any(), (mdy & ~dmy).any()
+    return None if day_first == month_first else "dmy" if day_first else "mdy"
+
+
+def reads_both_ways(levels: Sequence[str]) -> bool:
+    """Whether any of the levels is two different dates, as 01/02/2024 is."""
+    return bool((np.abs(np.subtract(*_both_ways(levels))) > 0).any())
+
+
+def _both_ways(levels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    text = pa.array(levels, pa.large_string())
+    return read_days(text, "dmy"), read_days(text, "mdy")
 
 
 def _same_values(levels: Sequence[str], known: Sequence[str], numeric: bool) -> dict[str, str]:
