@@ -151,6 +151,12 @@ def test_a_decimal_comma_shows_through_groups_and_marks(tmp_path, cells):
     assert data.X.tolist() == [[1435.236], [-7]] and "''" not in str(data.notes)
 
 
+def test_a_gap_is_no_second_mark(tmp_path):
+    rows = "".join(f"${row}.5,1\n" for row in range(3))
+    data = read(write(tmp_path / "data.csv", f"a,y\n{rows}NA,1\n"), target="y", missing="mean")
+    assert data.X.ravel().tolist() == [0.5, 1.5, 2.5, 1.5]
+
+
 def test_dates_that_may_differ_are_not_matched():
     known = ["2024-01-05", "2024-03-03", "2024-06-01T10:00:00Z"]
     assert respellings(["01/05/2024", "3/3/24", "1 Jun 2024 10:00"], known, False) == {"3/3/24": "2024-03-03"}
