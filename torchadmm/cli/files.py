@@ -24,7 +24,9 @@ _OUTPUTS, _PLOT_FORMATS = ("out", "plot"), (".png", ".svg", ".pdf")
 
 
 def read_options(given: Given) -> ReadOptions:
-    return ReadOptions(**{name: given[name] for name in READING if name in given}, auto=given.get("auto", False))
+    auto, loss = given.get("auto", False), given.get("loss")
+    numeric = not auto and loss not in (None, "logistic", "multinomial", "hinge")
+    return ReadOptions(**{name: given[name] for name in READING if name in given}, auto=auto, numeric_target=numeric)
 
 
 def unused_roles(given: Given, model: Any) -> list[str]:

@@ -22,7 +22,7 @@ def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterat
     with ThreadPoolExecutor(threads) as pool:
         while True:
             try:
-                begun.extend((item, pool.submit(work, item)) for item in islice(items, 2 * threads - len(begun)))
+                begun.extend((item, pool.submit(work, item)) for item in islice(items, threads + 2 - len(begun)))
             except Exception:
                 yield from ((item, outcome.result()) for item, outcome in begun)
                 raise

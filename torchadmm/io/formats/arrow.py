@@ -19,6 +19,8 @@ from torchadmm.io.table.vectors import is_vector
 
 _STRINGS = {kind.id for kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())}
 _FLOATS = {pa.float32().id, pa.float64().id}  # Arrow makes no tensor of float16 with gaps
+_TIMES = {kind.id for kind in (pa.timestamp("s"), pa.date32(), pa.date64())}
+_DAY = 86_400_000_000  # microseconds
 _INTEGERS = {pa.type_for_alias(f"{sign}int{bits}").id for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
@@ -49,7 +51,11 @@ class ArrowSource(Source):
                 self.done = (number + self.done) / len(bands)
                 for block in table.to_batches():
                     panels, others = split(block, own, verbatim)
-                    yield Batch(first, len(block), panels, {name: self._plain(name, others[name]) for name in others})
+                    timed = [name for name in others if others[name].type.id in _TIMES and name not in verbatim]
+                    times = {name: days(others.pop(name)) for name in timed}
+                    yield Batch(
+                        first, len(block), panels, {name: self._plain(name, others[name]) for name in others}, times
+                    )
                     first += len(block)
 
     def _plain(self, name: str, column: pa.Array) -> Any:
@@ -88,6 +94,12 @@ def split(
         else:
             others[name] = block.column(position)
     return [panel(block, own, names) for own in by_type.values() if len(block)], others
+
+
+def days(times: pa.Array) -> np.ndarray:
+    """Since 1970, in UTC."""
+    moments = times.cast(pa.timestamp("us", getattr(times.type, "tz", None)), safe=False)
+    return moments.cast(pa.int64()).to_numpy(zero_copy_only=False) / _DAY
 
 
 def panel(block: pa.RecordBatch, positions: Sequence[int], names: Sequence[str]) -> Panel:

@@ -3,13 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from torchadmm.io.formats.arrow import panel
+from torchadmm.io.formats.arrow import days, panel
 from torchadmm.io.formats.dialect import Dialect
 from torchadmm.io.formats.irregular import ForgivingParser
 from torchadmm.io.table.notation import LONG_NUMBER, Notation
@@ -19,6 +20,7 @@ from torchadmm.text import TextFile
 Block = tuple[int, bytes]  # an offset, and the whole records that start there
 
 _QUOTE, _LF, _CR, _SPACE, _ZERO = b'"\n\r 0'
+_MANY_MOMENTS = 100  # fewer cost nothing as text
 _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
@@ -63,6 +65,8 @@ class BlockParser:
         places = {name: place for place, name in enumerate(dialect.names)}
         self._wanted = {places[name]: name for name in names}
         self._as_text = {places[name] for name in names if name in verbatim}
+        self._verbatim, self._as_time = frozenset(self._as_text), dict[int, pa.DataType]()
+        self._is_first = True
         self._titles = [str(place) for place in range(dialect.width)]
         self._overflow = range(len(dialect.names), dialect.width)  # the empty fields that end each line
         mark = re.escape(dialect.separator.encode())
@@ -71,7 +75,7 @@ class BlockParser:
     def parse(self, block: Block) -> Batch:
         text = self._file.to_utf8(*block)
         if (blank := self._blank_lines(text)) is not None and (batch := self._typed(text) or self._as_written(text)):
-            batch.skipped["blank lines"] = blank
+            batch.skipped["blank lines"], self._is_first = blank, False
             return batch
         table, skipped, empty_rows = self._forgiving.parse(block[0], text)
         columns = {name: table.column(place).combine_chunks() for place, name in self._wanted.items()}
@@ -95,13 +99,18 @@ class BlockParser:
     def _typed(self, text: bytes) -> Batch | None:
         """None unless the columns that had only plain numbers so far have them here too."""
         self._as_text |= self._zero_led(text)
-        as_text = [place for place in self._wanted if place in self._as_text]
-        numbers = [place for place in self._wanted if place not in as_text]
-        block = self._read(text, dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(as_text, _CODED_TEXT))
-        if block is None:
+        if self._is_first and self._as_text - self._verbatim:  # some may be moments
             return None
-        names = [self._wanted[place] for place in (*numbers, *as_text)]
-        batch = Batch(0, len(block), columns={names[at]: block.column(at) for at in range(len(numbers), len(names))})
+        others = dict.fromkeys(self._wanted.keys() & self._as_text, _CODED_TEXT) | self._as_time
+        numbers = [place for place in self._wanted if place not in others]
+        if (block := self._read(text, dict.fromkeys(numbers, pa.float64()) | others)) is None:
+            return None
+        names, batch = [self._wanted[place] for place in (*numbers, *others)], Batch(0, len(block))
+        for at, kind in enumerate(others.values(), len(numbers)):
+            if kind == _CODED_TEXT:
+                batch.columns[names[at]] = block.column(at)
+            else:
+                batch.times[names[at]] = days(block.column(at))
         if numbers:
             batch.panels.append(found := panel(block, range(len(numbers)), names))
             if not (highest := found.values.max()) < LONG_NUMBER:
@@ -120,7 +129,27 @@ class BlockParser:
         columns = dict(zip(self._wanted, block.columns, strict=False))
         doubtful = columns.keys() - self._as_text
         self._as_text |= {place for place in doubtful if self._notation.parse_plain(columns[place]) is None}
-        return Batch(0, len(block), columns={self._wanted[place]: column for place, column in columns.items()})
+        free = self._as_text - self._verbatim if self._is_first else self._as_time  # only a whole column is of use
+        times = {
+            place: own for place in free if place in columns and (own := self._moments(columns[place])) is not None
+        }
+        self._as_time = {place: own.type for place, own in times.items()}
+        return Batch(
+            0,
+            len(block),
+            columns={self._wanted[place]: column for place, column in columns.items() if place not in times},
+            times={self._wanted[place]: days(own) for place, own in times.items()},
+        )
+
+    def _moments(self, column: pa.Array) -> pa.Array | None:
+        """Moments in ISO 8601, if they are too many to be levels. As text they would take the most time of all."""
+        column = pc.if_else(pc.is_in(column, pa.array(self._notation.no_number)), None, column)
+        for zone in (None, "UTC"):
+            with suppress(pa.ArrowInvalid):
+                column[:100].cast(kind := pa.timestamp("us", zone))  # Arrow is slow to fail on every cell
+                if len(column.unique()) > max(len(column) / 2, _MANY_MOMENTS):
+                    return column.cast(kind)
+        return None
 
     def _read(self, text: bytes, types: Mapping[int, pa.DataType]) -> pa.RecordBatch | None:
         """These columns first. None if a cell is not of its type, a line is no plain row, or there is no row."""
@@ -164,11 +193,12 @@ class BlockParser:
         codes, separator = np.frombuffer(b"\n" + text, np.uint8), ord(self._dialect.separator)
         before = codes[:-2]
         opens = (before == separator) | (before <= _QUOTE)  # a line end, a space or a quote
-        if not (hits := opens & (codes[1:-1] == _ZERO) & (codes[2:] - _ZERO < 10)).any():
+        hits = np.flatnonzero(opens & (codes[1:-1] == _ZERO) & (codes[2:] - _ZERO < 10))
+        if not (hits := hits[(codes[hits] != _SPACE) | (codes[hits - 1] - _ZERO >= 10)]).size:  # not a time of day
             return set()
         is_bound = (codes == separator) | (codes == _LF)
         if b'"' in text:
             is_bound &= ~np.logical_xor.accumulate(codes == _QUOTE)
         bounds = np.flatnonzero(is_bound)
-        cells, lines = np.searchsorted(bounds, np.flatnonzero(hits), "right") - 1, np.flatnonzero(codes[bounds] == _LF)
+        cells, lines = np.searchsorted(bounds, hits, "right") - 1, np.flatnonzero(codes[bounds] == _LF)
         return set(np.unique(cells - lines[np.searchsorted(lines, cells, "right") - 1]).tolist())

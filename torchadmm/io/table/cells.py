@@ -1,5 +1,6 @@
 """A column that is held as text: its distinct cells, and each row's position among them."""
 
+import re
 from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchadmm.io.options import DATE_ORDERS
 from torchadmm.io.schema import MISSING_LEVEL
 from torchadmm.io.space import Space
 from torchadmm.io.table.moments import read_days
@@ -16,6 +18,8 @@ from torchadmm.io.table.numbers import parse_marked
 from torchadmm.io.table.spelling import meaning, tidy
 
 _SAMPLE = 64  # distinct words; if none is a date, or not all have a mark, the others need no slow parsing
+# The parsers take tens of milliseconds to start, which ordinary words need not cost.
+_TWO_NUMBERS, _EARLY_DIGIT = re.compile(r"\d{4}|\d\D+\d\d|[^\W\d]{3}[-.' ]+\d\d"), re.compile(r"\W*\w{0,3}\W*\d")
 _FEW_WAITING = 1 << 16  # distinct cells of blocks: too few to be worth merging
 
 
@@ -93,14 +97,17 @@ class Cells:
     def days(self, order: str) -> np.ndarray:
         """The words as days since 1970, with NaN for one that is no date."""
         if order not in self._days:
-            likely = not np.isnan(read_days(self._sample, order)).all()
+            likely = any(map(_TWO_NUMBERS.search, self._sample.to_pylist()))
+            likely = likely and not all(np.isnan(read_days(self._sample, own)).all() for own in DATE_ORDERS)
             self._days[order] = read_days(self.written, order) if likely else np.full(len(self.written), np.nan)
         return self._days[order]
 
     @cached_property
     def marked(self) -> tuple[np.ndarray, pa.Array] | None:
         """The numbers and their marks, if every word is a number with a mark."""
-        if not self.is_word.any() or np.isnan(parse_marked(self._sample, self._notation.decimal)[0]).any():
+        if not (self.is_word.any() and all(map(_EARLY_DIGIT.match, self._sample.to_pylist()))):
+            return None
+        if np.isnan(parse_marked(self._sample, self._notation.decimal)[0]).any():
             return None
         numbers, marks = parse_marked(self.written, self._notation.decimal)
         return None if np.isnan(numbers[self.is_word]).any() else (numbers, marks)

@@ -144,7 +144,12 @@ def plan_columns(headers: Sequence[Header], options: ReadOptions, schema: Schema
         sparse_width=first.sparse_width,
         dates=dates,
         keys={key for header in headers for key in header.from_keys},
-        verbatim={*categorical, *levels, *dates, *(roles[role] for role in of_text if role in roles)},
+        verbatim={
+            *categorical,
+            *levels,
+            *(dates if schema else ()),
+            *(roles[role] for role in of_text if role in roles),
+        },
         policy=options.missing or (schema.missing if schema else "error"),
         missing_values=options.missing_words(schema),
         notes=notes + abridged(unit_notes, "units"),

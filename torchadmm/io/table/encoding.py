@@ -126,13 +126,17 @@ class Encoding:
         names = [*self._features, *plan.roles.values()]
 
         def survey() -> tuple[dict[str, dict[str, int]], Facts]:
-            kinds.apply(rows)
+            kinds.apply(rows, plan)
             rows.drop_gaps([name for name in names if name not in fillable], self._labels, plan.policy)
             numbers = [name for name in names if name not in self._labels and name not in plan.vectors]
             problems = list(screening.unusable_cells(rows, plan, numbers, kinds.dates))
             gaps = screening.first_gaps(rows, plan, names, self._labels)
             problems += [screening.gap_problem(gaps, plan)] if gaps and plan.policy == "error" else []
-            over = [name for name in sorted(kinds.text) if len(rows.written(name)) > MAX_LEVELS]
+            over = [
+                name
+                for name in sorted(kinds.text)
+                if rows.kept.size > MAX_LEVELS and len(rows.written(name)) > MAX_LEVELS
+            ]
             problems += map(too_many_levels, over)
             own = {name: {} if name in over else rows.levels(name) for name in sorted(kinds.text)}
             if rules is not None:

@@ -5,9 +5,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from torchadmm.errors import InputError, listed
 from torchadmm.io.exchange import UNREADABLE, Facts, exchange
 from torchadmm.io.options import DATE_ORDERS
@@ -17,6 +14,7 @@ from torchadmm.io.table.columns import Plan
 from torchadmm.io.table.problems import Problem
 from torchadmm.io.table.review import ID_NAME, MANY_LEVELS, has_units, is_crowded
 from torchadmm.io.table.rows import Census, TableRows
+from torchadmm.io.table.spelling import is_number
 
 NO_ORDER = "ymd"  # of dates whose spelling leaves no doubt
 
@@ -37,14 +35,16 @@ class Kinds:
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def apply(self, rows: TableRows) -> None:
+    def apply(self, rows: TableRows, plan: Plan) -> None:
         rows.spell(self.text)
-        for name, order in self.dates.items():
-            for cells in rows.reinterpreted(name):
-                cells.read_as_days(DATE_ORDERS[0] if order == NO_ORDER else order)
-        for name, mark in self.marks.items():
-            for piece_cells in rows.reinterpreted(name):
-                piece_cells.read_without(mark)
+        dates, marks = ({plan.position[name]: own[name] for name in own} for own in (self.dates, self.marks))
+        for piece in rows.pieces:
+            # Moments that are not read as time are words.
+            piece.untile([*marks, *(dates.keys() ^ piece.times.keys())])
+            for at in dates.keys() - piece.times.keys():
+                piece.cells[at].read_as_days(DATE_ORDERS[0] if dates[at] == NO_ORDER else dates[at])
+            for at, mark in marks.items():
+                piece.cells[at].read_without(mark)
 
 
 class _Look(NamedTuple):
@@ -66,8 +66,12 @@ def settle(
         _choose(kinds, rows, plan, census, reading)
     else:
         _follow(kinds, rows, plan, census, reading, reading.schema)
-    for name in [*plan.dates, *kinds.dates]:
-        kinds.dates[name] = _order(name, census[name], reading.options.date_order or orders.get(name), kinds.problems)
+    dated, given = {*plan.dates, *kinds.dates}, reading.options.date_order
+    kinds.dates = {
+        name: _order(name, census[name], given or orders.get(name), kinds.problems)
+        for name in plan.names
+        if name in dated
+    }
     orders |= {name: order for name, order in kinds.dates.items() if order != NO_ORDER}
     kinds.text -= {*kinds.dates, *kinds.marks, *kinds.ignored}
     if reading.schema is None:
@@ -100,34 +104,40 @@ def _choose(kinds: Kinds, rows: TableRows, plan: Plan, census: Mapping[str, Cens
     named = {name for name in auto if ID_NAME.fullmatch(name) or _CODE_NAME.fullmatch(name)}
     codes = named | {name for name in auto if census[name].padded}
     odd = {name for name in auto if census[name].words or name in plan.keys}
+    kinds.dates = {name: NO_ORDER for name in dated & auto - plan.keys if _all_dates(census[name])}
+    free = [name for name in free if name not in kinds.dates]
     doubtful = [name for name in free if any(name in each for each in (dated, marked, codes, odd))]
-    for name, look in _look(rows, plan, doubtful, kinds.text, marked, reading).items():
+    for name, look in _look(rows, plan, census, doubtful, kinds.text - kinds.dates.keys(), marked, reading).items():
         counts, is_text = census[name], name in kinds.text
         refused = look.crowded or has_units(look.levels) or not is_text
         if name in auto and name in plan.keys and len(look.levels) <= 1 and not look.crowded:
             kinds.ignored.append(name)  # a folder above the table, which new data need not be in
-        elif name in dated and (refused or (name in auto and max(counts.dmy, counts.mdy) == counts.filled)):
+        elif name in dated and (refused or (name in auto and _all_dates(counts))):
             kinds.dates[name] = NO_ORDER
         elif name in marked and refused and len(look.marks) == 1:
             kinds.marks[name] = look.marks[0]
         elif name not in auto:
             continue
         elif is_text or (look.whole and name in codes) or _are_labels(look, counts):
-            if (look.crowded or (look.unique and name in named)) and (name in named or not has_units(look.levels)):
+            is_identifier = look.crowded or (look.unique and name in named)
+            if is_identifier and (name in named or not is_text or not has_units(look.levels)):
                 kinds.ignored.append(name)
             elif not is_text:
                 kinds.coded.append(name)
     kinds.text.update(kinds.coded)
 
 
+def _all_dates(counts: Census) -> bool:
+    return max(counts.dmy, counts.mdy) == counts.filled
+
+
 def _are_labels(look: _Look, counts: Census) -> bool:
     """Whether the words among a column's numbers show it to be no quantity, as in 0, 1, 2, 3+ or 250, V57, E88."""
-    words = sum(not level.replace(".", "").isdecimal() for level in look.levels)
     if not look.levels:
-        words = (
-            counts.words if look.crowded and 10 * counts.words > counts.filled else 0
-        )  # no stray marker is so common
-    return counts.words > 0 and (words >= MANY_LEVELS or 0 < len(look.levels) < min(MANY_LEVELS, counts.filled / 2))
+        return look.crowded and 10 * counts.words > counts.filled  # no stray word is so common
+    words = [level for level in look.levels if not is_number(level)]
+    few = len(look.levels) < min(MANY_LEVELS, counts.filled / 2)
+    return counts.words > 0 and (few or len(words) >= MANY_LEVELS) and not has_units(words)
 
 
 def _follow(
@@ -137,32 +147,34 @@ def _follow(
     kinds.marks = {name: mark for name, mark in schema.marks.items() if name in census and census[name].words}
     free = set(plan.names) - {*plan.verbatim, *plan.vectors, *schema.marks}
     marked = [name for name in plan.names if name in free and 0 < census[name].marked == census[name].filled]
-    for name, look in _look(rows, plan, marked, kinds.text, marked, reading).items():
+    for name, look in _look(rows, plan, census, marked, kinds.text, marked, reading).items():
         if len(look.marks) == 1 and look.marks[0] not in ("%", "‰"):
             kinds.marks[name] = look.marks[0]
             kinds.notes.append(f"column {name!r} is in {look.marks[0]!r}, so the fit's numbers must have been too.")
 
 
 def _look(
-    rows: TableRows, plan: Plan, names: list[str], text: Collection[str], marked: Collection[str], reading: Reading
+    rows: TableRows,
+    plan: Plan,
+    census: Mapping[str, Census],
+    names: list[str],
+    text: Collection[str],
+    marked: Collection[str],
+    reading: Reading,
 ) -> dict[str, _Look]:
     """Collective, if there are any `names`."""
     if not names:
         return {}
     comm = reading.comm
 
-    def spell() -> tuple[dict[str, pa.Array], Facts]:
-        rows.spell({*names, *text})
-        present = [name for name, counts in zip(plan.names, rows.census(()), strict=True) if counts[:2].any()]
+    def spell() -> tuple[list[tuple[int, int]], Facts]:
+        rows.spell([name for name in {*names, *text} if not rows.is_timed(name)])
+        present = [name for name in plan.names if census[name].filled]
         needed = [name for name in present if plan.policy != "mean" or name in (*plan.vectors, *plan.roles.values())]
-        rows.drop_gaps(needed, text, plan.policy)
-        return {name: rows.written(name) for name in names}, {}
+        rows.drop_gaps(needed, {name for name in text if not rows.is_timed(name)}, plan.policy)
+        return list(map(rows.variety, names)), {}
 
-    written, _ = exchange(comm, spell, UNREADABLE)
-    sizes = [
-        (len(own), len(own) - pc.match_substring_regex(own, r"^\s*\d+(\.0)?\s*$").true_count)
-        for own in written.values()
-    ]
+    sizes, _ = exchange(comm, spell, UNREADABLE)
     (kept, _), *sums = comm.total([(rows.kept.sum(), 0), *sizes]).tolist()
     # Ranks may hold the same cells, so only their mean count is certain. A site could not name so many rare levels.
     certain = {name: size / comm.size for name, (size, _) in zip(names, sums, strict=True)}
@@ -175,7 +187,8 @@ def _look(
         def nameable(counts: Mapping[str, int]) -> list[str]:
             return list(counts) if comm.rules is None else comm.rules.nameable(counts)
 
-        levels = {name: nameable(rows.levels(name)) for name in names if name not in crowded}
+        rows.spell(few := [name for name in names if name not in crowded])
+        levels = {name: nameable(rows.levels(name)) for name in few}
         return None, {"levels": levels, "marks": {name: nameable(rows.marks(name)) for name in marked}}
 
     _, told = exchange(comm, tell, UNREADABLE, public=["levels", "marks"])

@@ -13,7 +13,7 @@ from torchadmm.io.schema import Column
 from torchadmm.io.space import Space
 from torchadmm.io.table.columns import Plan
 from torchadmm.io.table.piece import SPARSE, Piece
-from torchadmm.io.table.tiles import Tile, VectorTile, kept_sparse
+from torchadmm.io.table.tiles import Tile, VectorTile
 
 _WINDOW = 1 << 18  # entries, which stay in the cache
 
@@ -37,16 +37,10 @@ def assemble(
     sparse = sparse or plan.sparse_width is not None or bool(layout.text)
     dtype, shape = layout.precision(pieces, sparse), (sum(int(own.sum()) for own in kept), layout.width)
     if sparse:
-        blocks = []
-        for piece, own in zip(pieces, kept, strict=True):
-            places = layout.level_places(piece)
-            for window in _windows(piece):
-                block, wanted = layout.sparse(piece, window, places, dtype), own[window.start : window.stop]
-                blocks.append(kept_sparse(block if wanted.all() else block[wanted], space))
-        return stacked(blocks, shape, dtype, space)
+        return _sparse(pieces, kept, layout, shape, dtype, space)
     matrix, row = space.empty(shape, dtype), 0
     for piece, own in zip(pieces, kept, strict=True):
-        for window in _windows(piece):
+        for window in _windows(piece, last=True):
             wanted = own[window.start : window.stop]
             rows = matrix[row : (row := row + int(wanted.sum()))]
             block = rows if wanted.all() else np.empty((wanted.size, layout.width), dtype)
@@ -56,19 +50,24 @@ def assemble(
     return matrix
 
 
-def stacked(blocks: list[csr_matrix], shape: tuple[int, int], dtype: type, space: Space) -> csr_matrix:
-    """The blocks, one below another. Each leaves the list once it is copied."""
-    entries = sum(block.nnz for block in blocks)
-    index = np.int32 if max(entries, *shape) < 2**31 else np.int64
-    values, indices, starts = space.empty(entries, dtype), space.empty(entries, index), space.empty(shape[0] + 1, index)
-    row = entry = starts[0] = 0
-    blocks.reverse()
-    while blocks:
-        block = blocks.pop()
-        values[entry : entry + block.nnz], indices[entry : entry + block.nnz] = block.data, block.indices
-        starts[row + 1 : row + 1 + block.shape[0]] = block.indptr[1:].astype(index) + entry
-        row, entry = row + block.shape[0], entry + block.nnz
-    return csr_matrix((values, indices, starts), shape)
+def _sparse(
+    pieces: Sequence[Piece],
+    kept: Sequence[np.ndarray],
+    layout: "_Layout",
+    shape: tuple[int, int],
+    dtype: type,
+    space: Space,
+) -> csr_matrix:
+    """The entries are counted first, which costs less than to hold them twice."""
+    places = list(map(layout.level_places, pieces))
+
+    def windows(last: bool) -> Iterator[tuple[Piece, _Window, dict[int, np.ndarray], np.ndarray]]:
+        for piece, own, known in zip(pieces, kept, places, strict=True):
+            yield from ((piece, each, known, own[each.start : each.stop]) for each in _windows(piece, last))
+
+    entries = sum(layout.entries(*each, dtype) for each in windows(last=False))
+    blocks = (layout.sparse(*each, dtype) for each in windows(last=True))
+    return space.joined(((each.data, each.indices, np.diff(each.indptr)) for each in blocks), shape, entries)
 
 
 class _Layout:
@@ -114,23 +113,42 @@ class _Layout:
         for first, values in self._vectors(window):
             block[:, first : first + values.shape[1]] = values
 
-    def sparse(self, piece: Piece, window: _Window, level_places: dict[int, np.ndarray], dtype: type) -> csr_matrix:
-        # Every scalar gives each row one entry: a number at the column's own place, or a one at its level's place.
-        shape, count = (window.stop - window.start, self.width), len(self.scalars)
-        values: np.ndarray = np.empty((shape[0], count), dtype)
-        places = np.tile(self.feature[self.scalars].astype(np.int32), (shape[0], 1))
-        self._fill(piece, window, values, self.slot)
-        for at, known in level_places.items():
-            place = known[piece.cells[at].codes[window.start : window.stop]]
-            values[:, self.slot[at]] = place >= 0
-            places[:, self.slot[at]] += np.maximum(place, 0)
-        scalars = csr_matrix((values.ravel(), places.ravel(), np.arange(shape[0] + 1) * count), shape)
-        scalars.eliminate_zeros()
-        terms = [scalars] if count else []
+    def entries(
+        self, piece: Piece, window: _Window, known: dict[int, np.ndarray], wanted: np.ndarray, dtype: type
+    ) -> int:
+        """How many `sparse` will give."""
+        blocks = [self._scalars(piece, window, known, dtype)[0], *(values for _, values in self._vectors(window))]
+        blocks = blocks if wanted.all() else [block[wanted] for block in blocks]
+        return sum(int(np.count_nonzero((each if isinstance(each, np.ndarray) else each.data) != 0)) for each in blocks)
+
+    def sparse(
+        self, piece: Piece, window: _Window, known: dict[int, np.ndarray], wanted: np.ndarray, dtype: type
+    ) -> csr_matrix:
+        shape, terms = (wanted.size, self.width), []
+        if count := len(self.scalars):
+            values, levels = self._scalars(piece, window, known, dtype)
+            places = np.tile(self.feature[self.scalars].astype(np.int32), (wanted.size, 1))
+            for at, own in levels.items():
+                places[:, self.slot[at]] += np.maximum(own, 0)
+            terms.append(csr_matrix((values.ravel(), places.ravel(), np.arange(wanted.size + 1) * count), shape))
         for first, vectors in self._vectors(window):
             own = csr_matrix(vectors.astype(dtype, copy=False))
             terms.append(csr_matrix((own.data, own.indices + first, own.indptr), shape))
-        return reduce(add, terms) if terms else scalars
+        block = reduce(add, terms)
+        if not block.data.all():
+            block.eliminate_zeros()
+        return block if wanted.all() else block[wanted]
+
+    def _scalars(
+        self, piece: Piece, window: _Window, known: dict[int, np.ndarray], dtype: type
+    ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """Each gives a row one entry: its number, or a one for a level. Also each text column's positions of levels."""
+        values: np.ndarray = np.empty((window.stop - window.start, len(self.scalars)), dtype)
+        self._fill(piece, window, values, self.slot)
+        levels = {at: own.take(piece.cells[at].codes[window.start : window.stop]) for at, own in known.items()}
+        for at, own in levels.items():
+            values[:, self.slot[at]] = own >= 0
+        return values, levels
 
     def _fill(self, piece: Piece, window: _Window, block: np.ndarray, places: np.ndarray) -> None:
         """Put each number column at its place in the block, with its mean in the gaps."""
@@ -152,14 +170,15 @@ class _Layout:
                 yield self.vectors[tile.column], values
 
 
-def _windows(piece: Piece) -> Iterator[_Window]:
-    """A tile of vectors covers a window wholly, or not at all."""
+def _windows(piece: Piece, last: bool) -> Iterator[_Window]:
+    """A tile of vectors covers a window wholly, or not at all. The `last` pass gives the tiles up."""
     waiting: list[Tile | VectorTile] = sorted([*piece.tiles, *piece.vectors], key=lambda tile: -tile.start)
     entries = sum(tile.entries for tile in waiting) + piece.rows * len(piece.cells)
     step = max(1, _WINDOW * piece.rows // max(entries, 1))
     begun: list[tuple[Tile | VectorTile, np.ndarray | csr_matrix]] = []
     cuts = sorted({*range(0, piece.rows, step), *(tile.start for tile in piece.vectors), piece.rows})
-    piece.tiles, piece.vectors = [], []
+    if last:
+        piece.tiles, piece.vectors = [], []
     for start, stop in pairwise(cuts):
         begun = [(tile, values) for tile, values in begun if tile.stop > start]
         while waiting and waiting[-1].start < stop:

@@ -15,7 +15,7 @@ from torchadmm.io.table.cells import Cells, Coder, distinct, is_typed
 from torchadmm.io.table.columns import Plan, align
 from torchadmm.io.table.notation import Notation, signs_of_codes
 from torchadmm.io.table.source import Batch, Source
-from torchadmm.io.table.spelling import is_code
+from torchadmm.io.table.spelling import is_code, meaning
 from torchadmm.io.table.tiles import Tile, VectorTile
 from torchadmm.io.table.units import converted
 from torchadmm.io.table.vectors import Vectors
@@ -37,6 +37,7 @@ class Piece:
         self.cells: dict[int, Cells] = {}
         self.tiled = np.zeros(len(plan.names), bool)  # the columns whose numbers are in the tiles, and not in `cells`
         self.gaps = np.zeros(len(plan.names), np.int64)  # how many each has there
+        self.times: Counter[int] = Counter()  # how many cells of a column are moments, which the tiles hold as days
         self.infinite: set[int] = set()
         self.signs: defaultdict[int, set[str]] = defaultdict(set)
         for at, spelt in enumerate(self.spelt) if source.as_text else ():
@@ -59,6 +60,9 @@ class Piece:
             if names not in self._panels:
                 self._panels[names] = np.array([self._position[name] for name in names])
             self._add_numbers(start, self._panels[names], self._notation.without_codes(values))
+        for spelt, days in batch.times.items():
+            self.times[at := self._position[spelt]] += int(np.count_nonzero(~np.isnan(days)))
+            self._add_numbers(start, np.array([at]), days[:, None])
         if batch.sparse is not None:
             self._add_sparse(start, batch.sparse)
         text: defaultdict[Notation, dict[int, pa.Array]] = defaultdict(dict)
@@ -78,6 +82,11 @@ class Piece:
         """Take the last batches."""
         for batch in batches:
             self.take(batch)
+        dated_codes = any(meaning(word) != word for word in self._plan.missing_values or ())  # such as 9999-12-31
+        for at, count in list(self.times.items()):
+            if at in self._coders or dated_codes or count + self.gaps[at] < self.rows:
+                self._coders.setdefault(at, Coder(self._space))  # the text must say what the other cells are
+                del self.times[at]
         self.tiled[:] = True
         self.tiled[[*self._coders, *map(self._plan.position.__getitem__, self._plan.vectors)]] = False
         # A column may show its first word late, when its earlier text is gone.
@@ -92,6 +101,11 @@ class Piece:
             for _, at, values in self._again(coders, self.rows):
                 coders[at].add(values)
             self.cells |= {at: self._finished(at, coder) for at, coder in coders.items()}
+
+    def untile(self, columns: Collection[int]) -> None:
+        """See that these columns' numbers are those of their `cells`."""
+        self.spell(columns)
+        self.tiled[list(columns)] = False
 
     def written(self, rows: Mapping[int, int]) -> dict[int, str]:
         """For some columns, the cell in one row of each."""

@@ -47,6 +47,8 @@ class TableRows:
         for piece in self.pieces:
             counts[:, 0] += piece.tiled * (piece.rows - piece.gaps)
             counts[[at for at, signs in piece.signs.items() if PADDED in signs], -1] += 1
+            for at, count in piece.times.items():
+                counts[at, :4] += -count, count, count, count
             for tile in piece.vectors:
                 if tile.column != SPARSE:
                     counts[tile.column, 0] += tile.stop - tile.start - tile.gaps.size
@@ -80,12 +82,20 @@ class TableRows:
     def cells(self, name: str) -> list[Cells]:
         return [piece.cells[self._plan.position[name]] for piece in self.pieces]
 
-    def reinterpreted(self, name: str) -> list[Cells]:
-        """As `cells`, and the column's numbers are from now on those of the cells."""
-        self.spell([name])
-        for piece in self.pieces:
-            piece.tiled[self._plan.position[name]] = False
-        return self.cells(name)
+    def variety(self, name: str) -> tuple[int, int]:
+        """How many distinct values the rows that are kept hold, and how many of those are not whole numbers."""
+        if self.is_timed(name):
+            days = self.vector(name, ())
+            assert days is not None
+            days.sort()
+            count = int(np.count_nonzero(days[1:] > days[:-1]) + np.isfinite(days[:1]).sum())
+            return count, count
+        written = self.written(name)
+        return len(written), len(written) - pc.match_substring_regex(written, r"^\s*\d+(\.0)?\s*$").true_count
+
+    def is_timed(self, name: str) -> bool:
+        """Whether every source gave this column as moments, so that its text may never be needed."""
+        return all(self._plan.position[name] in piece.times for piece in self.pieces)
 
     def gaps(self, piece: Piece, names: Sequence[str], text: Collection[str]) -> Iterator[tuple[str, np.ndarray]]:
         """For each of the columns that has any, the rows in which it is missing. A column may come more than once."""

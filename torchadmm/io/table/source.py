@@ -47,6 +47,7 @@ class Batch:
     rows: int
     panels: list[Panel] = field(default_factory=list)
     columns: dict[str, Any] = field(default_factory=dict)  # NumPy's numbers, or Arrow's text, decimals or vectors
+    times: dict[str, np.ndarray] = field(default_factory=dict)  # in days since 1970, with NaN for a gap
     sparse: csr_matrix | None = None
     skipped: Counter[str] = field(default_factory=Counter)  # lines that are not rows, by what they are
     empty_rows: list[int] = field(default_factory=list)  # rows with nothing in them, where those are kept
@@ -75,7 +76,7 @@ class Source(ABC):
     def batches(self, names: Sequence[str], verbatim: Collection[str], by_rows: bool) -> Iterator[Batch]:
         """This part's cells, each column's in order. It may be called again, and sets `done` as it goes.
 
-        A `verbatim` column is in no panel. If `by_rows`, every batch has all the columns.
+        A `verbatim` column is in `columns`. If `by_rows`, every batch has all the columns.
         """
 
     def read(self, names: Sequence[str], verbatim: Collection[str], by_rows: bool = False) -> Iterator[Batch]:

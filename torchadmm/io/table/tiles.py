@@ -16,7 +16,7 @@ class Tile:
         self.entries = values.size
         self._present: np.ndarray | None = None
         if np.count_nonzero(present := values != 0) < _THIN * values.size:
-            self._present, values = space.keep(np.packbits(present)), values[present]
+            self._present, values = space.keep(np.packbits(present)), values.ravel().compress(present.ravel())
         self._values = space.keep(values)
 
     @property
@@ -36,8 +36,7 @@ class VectorTile:
     ) -> None:
         self.start, self.stop, self.column, self.dtype = start, start + gaps.size, column, values.dtype
         self.entries, self.gaps = values.size, np.flatnonzero(gaps) + start
-        self.values = space.keep(values) if isinstance(values, np.ndarray) else kept_sparse(values, space)
-
-
-def kept_sparse(matrix: csr_matrix, space: Space) -> csr_matrix:
-    return csr_matrix(tuple(map(space.keep, (matrix.data, matrix.indices, matrix.indptr))), matrix.shape)
+        if isinstance(values, np.ndarray):
+            self.values = space.keep(values)
+        else:
+            self.values = csr_matrix(tuple(map(space.keep, (values.data, values.indices, values.indptr))), values.shape)
