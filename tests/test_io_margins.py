@@ -151,6 +151,10 @@ def test_a_decimal_comma_shows_through_groups_and_marks(tmp_path, cells):
     assert data.X.tolist() == [[1435.236], [-7]] and "''" not in str(data.notes)
 
 
+def test_a_separator_may_end_each_line_of_numbers(tmp_path):
+    assert read(write(tmp_path / "data.csv", "a,y,\n1.5,2,\n3,4,\n"), target="y").X.tolist() == [[1.5], [3]]
+
+
 def test_a_gap_is_no_second_mark(tmp_path):
     rows = "".join(f"${row}.5,1\n" for row in range(3))
     data = read(write(tmp_path / "data.csv", f"a,y\n{rows}NA,1\n"), target="y", missing="mean")
