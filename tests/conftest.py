@@ -1,9 +1,23 @@
+import gc
+
 import pytest
 
 from tests.machines import assume_the_reference
 from tests.ranks import Pool
 
 assume_the_reference()
+
+# These take long in few tests. They go first, so that no worker is left alone with one at the end.
+LONG = ["test_network", "test_examples", "test_failures", "test_cli_ranks", "test_two_block_units", "test_targets"]
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # or else xdist hands out the files with the fewest tests last
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: LONG.index(item.path.stem) if item.path.stem in LONG else len(LONG))
+    gc.freeze()  # all that is imported by now stays, and a full collection would take half a second to find that out
 
 
 @pytest.fixture(scope="session")

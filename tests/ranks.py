@@ -5,8 +5,11 @@ import os
 import traceback
 from datetime import timedelta
 
+from benchmarks import hosts
+
 PATIENCE = 120
-PRELOAD = ["torch.distributed.launcher.api", "sklearn.datasets", "torchadmm.estimators.classification"]
+PRELOAD = hosts._PRELOADED  # one fork server serves both, and whichever comes first starts it
+PRELOAD.append("tests.preloaded")
 
 
 def _serve(pipe, rank, size, store):

@@ -52,8 +52,10 @@ def log_loss(X, y, model, alpha, l1_ratio=0.0):
 @cache
 def least_log_loss(data, *shape, alpha=ALPHA):
     X, y = data(*shape)
+    X = X.astype(float)
+    X = X if sp.issparse(X) else X - X.mean(0)  # the intercept takes up the shift, and CG needs far fewer steps
     peer = linear_model.LogisticRegression(C=1 / (alpha * len(y)), solver="newton-cg", tol=1e-8, max_iter=1000)
-    return log_loss(X, y, peer.fit(X.astype(float), y), alpha)
+    return log_loss(X, y, peer.fit(X, y), alpha)
 
 
 def assert_optimal(model, data, *shape, tol=1e-6):
@@ -100,6 +102,10 @@ class Largest(TorchDispatchMode):
     """The largest float64 tensor that an operation returns."""
 
     entries = 0
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # importing it takes seconds
 
     def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
         result = operation(*arguments, **(keywords or {}))
@@ -222,6 +228,8 @@ def test_a_run_that_is_cut_short_has_a_useful_gap(alpha, l1_ratio, options, back
         error = log_loss(X, y, model, alpha, l1_ratio) / best - 1
         assert error <= model.result_.gap
         ratios += [model.result_.gap / error] if 1e-4 < error < 1e-2 else []
+        if model.result_.n_iter < iterations:  # it was not cut short, so a higher limit gives this run again
+            break
     assert ratios and max(ratios) < 100
 
 

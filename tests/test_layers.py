@@ -1,6 +1,7 @@
 """Each layer imports only from itself and from those before it."""
 
 import ast
+from functools import cache
 from pathlib import Path
 
 import torchadmm
@@ -20,13 +21,16 @@ DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 ROOT = Path(torchadmm.__file__).parent
 
 
+@cache
 def imports():
+    found = []
     for path in ROOT.rglob("*.py"):
         home = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((home, prefix + alias.name) for alias in node.names)
+                found += [(home, prefix + alias.name) for alias in node.names]
+    return found
 
 
 def test_imports_follow_the_layers():

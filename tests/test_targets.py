@@ -61,6 +61,7 @@ def test_many_targets_match_scikit_learn(name, shape, fit_intercept):
     X, Y = table(*shape)
     ours = getattr(ta, name)(alpha=0.3, fit_intercept=fit_intercept).fit(X, Y)
     options = {"alpha": 0.3 * len(X)} if name == "Ridge" else {"alpha": 0.3, "tol": 1e-13, "max_iter": 10**6}
+    options |= {"precompute": True} if name != "Ridge" and shape[0] > shape[1] else {}
     theirs = getattr(linear_model, name)(fit_intercept=fit_intercept, **options).fit(X, Y)
     assert ours.coef_.shape == (4, shape[1]) and ours.intercept_.shape == (4,) and from_gram(ours.result_)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
