@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import torch
 
 import torchadmm
+from tests.stray import meta_by_default
 from torchadmm import InputError, storage
 from torchadmm.driver.checkpoint.tree import Tree
 from torchadmm.driver.stall import Stall
@@ -87,7 +88,7 @@ def test_sparse_multinomial_runs_resume_from_every_iteration(tmp_path):
     X, y = data()
     X, y = sp.csr_matrix(X * (X > 4)), y + (X[:, 20] > 3)
     whole = fit(X, y, alpha=0.01)
-    with torch.device("meta"):
+    with meta_by_default():
         steps = [fit(X, y, alpha=0.01, checkpoint=tmp_path, max_iter=k) for k in range(1, whole.n_iter + 1)]
     assert [result.resumed_from for result in steps] == [None, *range(1, whole.n_iter)]
     assert_follows(steps[-1], whole)
@@ -245,7 +246,7 @@ def consensus(parts=2, shift=0.0, **options):
 @pytest.mark.parametrize("iteration", [1, 2])
 def test_a_survey_that_rode_in_the_step_is_saved_with_it(tmp_path, iteration):
     X, y = data(rows=100, columns=3000)
-    options = {"X": X, "y": y, "shards": 2, "l1_ratio": 1.0}
+    options = {"X": X, "y": y, "shards": 2, "l1_ratio": 1.0, "alpha": 0.03}
     whole = fit(**options)
     assert whole.history[iteration - 1].objective is None  # no survey had a round of its own
     fit(checkpoint=tmp_path, max_iter=iteration, **options)

@@ -8,6 +8,7 @@ import torch
 from sklearn import linear_model
 
 from tests.oracle import task
+from tests.stray import meta_by_default
 from torchadmm import ConvergenceWarning, InputError, penalties, solve_consensus
 from torchadmm.linalg import kernels
 
@@ -41,7 +42,7 @@ def test_lasso_on_three_ranks(ranks, options):
 )
 def test_each_solver_on_pure_torch_kernels(monkeypatch, solver, metric):
     monkeypatch.setattr(kernels, "PURE_TORCH", True)
-    with torch.device("meta"):
+    with meta_by_default():
         result = solve_consensus(
             [squares(0, 2), squares(1, 2)], ZERO, penalty=penalties.L1(0.1), x_solver=solver, metric=metric
         )

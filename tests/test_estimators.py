@@ -2,6 +2,8 @@
 
 import pickle
 import tracemalloc
+from contextlib import suppress
+from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,10 @@ from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import torchadmm
+from tests.stray import meta_by_default
 from torchadmm import InputError, Lasso, LinearSVC, LogisticRegression
 
 rng = np.random.default_rng(0)
@@ -52,7 +55,12 @@ def assert_same(one, other, rescale=1.0):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", PLAIN + CHOOSING)
 def test_scikit_learn_conventions(name):
-    check_estimator(getattr(torchadmm, name)(**({"alphas": [0.1, 0.01], "cv": 2} if name in CHOOSING else {})))
+    model = getattr(torchadmm, name)(**({"alphas": [0.1, 0.01], "cv": 2} if name in CHOOSING else {}))
+    # These fit one matrix in each sparse format, and look only at the shapes of the predictions.
+    formats = "check_estimator_sparse_array", "check_estimator_sparse_matrix"
+    for estimator, check in estimator_checks_generator(model):
+        with suppress(SkipTest):
+            check(clone(estimator).set_params(max_iter=2) if check.func.__name__ in formats else estimator)
 
 
 @strict
@@ -130,7 +138,7 @@ def test_every_container_gives_the_same_model(case):
 @strict
 def test_no_tensor_is_made_on_the_default_device(case):
     model, y = case
-    with torch.device("meta"):
+    with meta_by_default():
         found = fitted(model, X, y, REPEATS, bounds=(-1, 1), shards=2)
     assert_same(found, fitted(model, X, y, REPEATS, bounds=(-1, 1)))
 

@@ -4,6 +4,8 @@ import contextlib
 import os
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -14,7 +16,9 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import lasso_path
 
 import torchadmm
+from benchmarks import hosts
 from tests.oracle import Task
+from torchadmm.cli import main
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -64,7 +68,32 @@ def test_several_ranks(ranks, tmp_path, pooled):
     assert model.result_.objective == pytest.approx(pooled, rel=1e-6)
 
 
-def test_four_hospitals(tmp_path, pooled):
+def run_command(words, folder, output):
+    with contextlib.chdir(folder), open(output, "w") as sys.stdout:
+        sys.exit(main(words))
+
+
+@contextlib.contextmanager
+def forked(args, *, cwd, **pipes):
+    """As `Popen` for `python -m torchadmm`, in a process that has its imports behind it."""
+    output = cwd / f"{args[4]}.out"
+    with hosts.process(run_command, args[3:], cwd, output) as child:
+
+        def communicate():
+            child.join()
+            process.returncode = child.exitcode
+            return output.read_text(), None
+
+        yield (process := SimpleNamespace(args=args, kill=child.kill, communicate=communicate))
+
+
+def test_four_hospitals(tmp_path, pooled, monkeypatch):
+    """The hub and one hospital start as the script has it. The other three differ from that one only in their files."""
+
+    def start(args, fresh=subprocess.Popen, **options):
+        return (forked if {"east.csv", "south.csv", "west.csv"} & set(args) else fresh)(args, **options)
+
+    monkeypatch.setattr(subprocess, "Popen", start)
     script = run("four_hospitals", tmp_path)
     assert [report["objective"] for report in script.reports] == pytest.approx([pooled] * 4, rel=1e-8)
     assert script.difference < 1e-4 and (script.coefs == script.coefs[0]).all()

@@ -1,5 +1,6 @@
 """What large problems call on: blocks for many classes, products for a hinge, float32, slices, and an early gap."""
 
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchadmm as ta
 from tests.oracle import assert_certified, task
+from tests.stray import meta_by_default
 from torchadmm.linalg import dense, kernels
 from torchadmm.metrics.secants import Secants
 from torchadmm.problems.linear import cost, gram
@@ -75,11 +77,11 @@ def models(monkeypatch):
 @pytest.fixture(params=["host", "pure torch"])
 def backend(request, monkeypatch):
     monkeypatch.setattr(kernels, "PURE_TORCH", request.param == "pure torch")
-    return torch.device("meta" if request.param == "pure torch" else "cpu")
+    return meta_by_default if request.param == "pure torch" else nullcontext
 
 
 def test_many_classes_go_from_one_shared_block_to_a_block_each(models, backend):
-    with backend:
+    with backend():
         model = ta.LogisticRegression(alpha=ALPHA).fit(*embeddings())
     assert_optimal(model, embeddings)
     assert models[:2] == ["kronecker", "blocks"] and model.result_.n_iter < 150
@@ -92,7 +94,7 @@ def test_blocks_beyond_their_cap_stay_shared(models, monkeypatch):
 
 
 def test_many_classes_on_sparse_rows(models, backend):
-    with backend:
+    with backend():
         model = ta.LogisticRegression(alpha=ALPHA, tol=1e-11).fit(*words(6500, 8000, 21))
     assert_optimal(model, words, 6500, 8000, 21, tol=1e-11)
     assert set(models) == {"diagonal"}
@@ -153,7 +155,7 @@ def hinge_loss(X, y, model, alpha):
 @pytest.mark.parametrize("C", [0.1, 1, 10])
 def test_a_text_svm_matches_liblinear(C, models, backend):
     (X, y), alpha = words(), 1 / (C * 1500)
-    with backend:
+    with backend():
         model = ta.LinearSVC(alpha=alpha, fit_intercept=False).fit(X, y)
     peer = svm.LinearSVC(C=C, loss="hinge", fit_intercept=False, tol=1e-10, max_iter=10**6, random_state=0).fit(X, y)
     assert model.result_.converged and set(models) == {"products"}
@@ -223,7 +225,7 @@ def test_a_run_that_is_cut_short_has_a_useful_gap(alpha, l1_ratio, options, back
     best = log_loss(X, y, model.fit(X, y), alpha, l1_ratio)
     assert best <= liblinear_loss(alpha, l1_ratio) * (1 + 1e-6)
     for iterations in range(3, 15):
-        with backend:
+        with backend():
             model.set_params(max_iter=iterations).fit(X, y)
         error = log_loss(X, y, model, alpha, l1_ratio) / best - 1
         assert error <= model.result_.gap

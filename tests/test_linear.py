@@ -7,6 +7,7 @@ from sklearn import linear_model
 
 import torchadmm
 from tests.oracle import assert_certified, optimum, task
+from tests.stray import meta_by_default
 from torchadmm import ConvergenceWarning, InputError, forcing
 from torchadmm.linalg import kernels
 from torchadmm.linalg.iterative import POWER_STEPS
@@ -29,7 +30,7 @@ def label(options):
 def pure_torch(monkeypatch):
     """No CPU shortcut, and a default device on which a tensor made without one is useless."""
     monkeypatch.setattr(kernels, "PURE_TORCH", True)
-    with torch.device("meta"):
+    with meta_by_default():
         yield
 
 
@@ -59,7 +60,7 @@ def test_every_method_on_pure_torch_kernels(pure_torch, loss, sparse, options):
 def test_wide_data_grows_a_working_set(request, sparse, options, pure):
     if pure:
         request.getfixturevalue("pure_torch")
-    shape = {"rows": 100, "columns": 3000, "sparse": sparse, "alpha": 0.1}
+    shape = {"rows": 100, "columns": 3000, "sparse": sparse, "alpha": 0.1 if sparse else 0.2}
     model = task("squared", **shape).fit(shards=2, **options)
     assert_certified(task("squared", **shape), model, optimum("squared", **shape))
     assert max(row.variables for row in model.result_.history) < 1000

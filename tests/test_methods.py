@@ -8,6 +8,7 @@ import torch
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
+from tests.stray import meta_by_default
 from torchadmm import (
     ConvergenceWarning,
     InputError,
@@ -162,7 +163,7 @@ PRESETS = {name: getattr(methods, name)() for name in methods.__all__ if name.is
 @pytest.mark.parametrize("method", PRESETS.values(), ids=PRESETS)
 def test_every_preset_solves_a_logistic_regression(method):
     model = LogisticRegression(C=0.5, fit_intercept=False, tol=1e-12).fit(3 * A, np.sign(B))
-    with torch.device("meta"):
+    with meta_by_default():
         result = solve_two_block(LOGISTIC, L2(2.0), START, method=method, rho=RHO)
     assert result.converged and {row.rho for row in result.history} == {RHO}
     np.testing.assert_allclose(result.x, model.coef_[0], atol=1e-4)

@@ -9,6 +9,7 @@ from scipy.optimize import LinearConstraint, minimize
 from benchmarks.papers import __main__ as driver
 from benchmarks.papers import maia
 from benchmarks.papers.claims import Claim
+from tests.stray import meta_by_default
 from torchadmm import ConvergenceWarning, InputError, solve_nonconvex
 from torchadmm.penalties import L1, Box, NonNegative, Penalty
 from torchadmm.terms.operators import MatrixFree
@@ -49,7 +50,7 @@ def assert_certified(result, problem, lower=-np.inf, upper=np.inf, l1=0.0, tol=1
 @pytest.mark.parametrize(("blocks", "x_solver"), [([3, 1, 8], "accelerated"), ([1] * 12, "gradient")])
 def test_certificate_on_an_indefinite_program(blocks, x_solver):
     problem = quadratic_program(0, shift=0.5)
-    with torch.device("meta"):
+    with meta_by_default():
         result = solve_nonconvex(**problem, blocks=blocks, penalty=Box(-1, 1), x_solver=x_solver)
     assert_certified(result, problem, -1, 1)
     assert (result.x.abs() == 1).any()

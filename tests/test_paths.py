@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import torch
 from sklearn import linear_model, metrics
 from sklearn.base import clone
 from sklearn.model_selection import KFold, StratifiedKFold
 
 import torchadmm as ta
 from tests.oracle import from_gram
+from tests.stray import meta_by_default
 from torchadmm.estimators.folds import make_folds
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.problems.linear import compression
@@ -47,7 +47,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_a_path_is_its_separate_fits(name):
     model, y = MODELS[name]
-    with torch.device("meta"):
+    with meta_by_default():
         path = ta.fit_path(model, X, y, alphas=5, sample_weight=REPEATS)
     assert not hasattr(model, "coef_")
     for k in (0, 2, 4):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from sklearn.linear_model import Lasso
 
+from tests.stray import meta_by_default
 from torchadmm import ConvergenceWarning, InputError, LeastSquares, solve_sharing
 from torchadmm.penalties import L1, Box, Custom, GroupL2
 
@@ -35,7 +36,7 @@ def test_a_lasso_split_by_columns_over_ranks(ranks):
         assert result["objective"] == pytest.approx(residual @ residual / 2 + 3 * np.abs(model.coef_).sum(), rel=1e-5)
         np.testing.assert_array_equal(result["y"], results[0]["y"])
         np.testing.assert_allclose(result["y"], residual, atol=1e-4)
-    with torch.device("meta"):
+    with meta_by_default():
         alone = solve_sharing(L1(3.0), LeastSquares(1, TARGETS), [zeros(a.shape[1]) for a in COLUMNS], A=COLUMNS)
     np.testing.assert_allclose(alone.x, model.coef_, atol=1e-4)
 

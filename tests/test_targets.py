@@ -17,6 +17,7 @@ from sklearn.model_selection import KFold, ShuffleSplit
 import torchadmm as ta
 from tests import commands
 from tests.oracle import from_gram
+from tests.stray import meta_by_default
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.linalg import kernels
 from torchadmm.problems.least_squares import moments
@@ -85,7 +86,7 @@ OPTIONS = [
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda options: "-".join(options))
 @pytest.mark.parametrize("kind", [ta.Ridge, ta.Lasso, ta.ElasticNet])
 def test_each_option_gives_the_separate_fits(monkeypatch, kind, options):
-    with monkeypatch.context() as patch, torch.device("meta"):
+    with monkeypatch.context() as patch, meta_by_default():
         patch.setattr(kernels, "PURE_TORCH", True)
         model = kind(alpha=0.2, **options).fit(X, Y, WEIGHTS)
     assert from_gram(model.result_) == (not {"private", "method"} & set(options))
@@ -96,7 +97,7 @@ def test_each_option_gives_the_separate_fits(monkeypatch, kind, options):
 def test_a_wide_ridge_is_solved_from_the_rows(monkeypatch, options):
     (X, Y), weights = table(40, 6000), WEIGHTS[:40]
     X[:, 5] = 7.0
-    with monkeypatch.context() as patch, torch.device("meta"):
+    with monkeypatch.context() as patch, meta_by_default():
         patch.setattr(kernels, "PURE_TORCH", True)
         model = ta.Ridge(alpha=20, **options).fit(X.astype(np.float32), Y, weights)
     assert from_gram(model.result_) and not model.coef_[:, 5].any()

@@ -10,6 +10,7 @@ from scipy.optimize import linprog, lsq_linear
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.linear_model import Lasso, LogisticRegression
 
+from tests.stray import meta_by_default
 from torchadmm import ConvergenceWarning, InputError, LeastSquares, MatrixFree, SmoothFunction, methods, solve_two_block
 from torchadmm.penalties import L1, Box, Custom, NonNegative, NuclearNorm
 
@@ -52,7 +53,7 @@ def assert_solves(result, expected, atol=1e-5):
     ids=["dense", "scipy", "torch-sparse", "LinearOperator", "MatrixFree", "function"],
 )
 def test_total_variation_with_every_form_of_matrix(M):
-    with torch.device("meta"):
+    with meta_by_default():
         result = solve_two_block(LeastSquares(1, SIGNAL), L1(0.5), zeros(40), M=M, tol=1e-8)
     assert_solves(result, denoised(0.5), atol=1e-6)
     np.testing.assert_allclose(SIGNAL - result.x.numpy(), DIFFERENCES.T @ result.y.numpy(), atol=1e-6)
