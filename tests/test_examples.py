@@ -5,7 +5,6 @@ import os
 import re
 import runpy
 import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -16,9 +15,8 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import lasso_path
 
 import torchadmm
-from benchmarks import hosts
+from tests.commands import torchadmm as command
 from tests.oracle import Task
-from torchadmm.cli import main
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -68,30 +66,29 @@ def test_several_ranks(ranks, tmp_path, pooled):
     assert model.result_.objective == pytest.approx(pooled, rel=1e-6)
 
 
-def run_command(words, folder, output):
-    with contextlib.chdir(folder), open(output, "w") as sys.stdout:
-        sys.exit(main(words))
+def at_hospital(rank, size, folder, commands):
+    with contextlib.chdir(folder):
+        return command("", *commands[rank])
 
 
-@contextlib.contextmanager
-def forked(args, *, cwd, **pipes):
-    """As `Popen` for `python -m torchadmm`, in a process that has its imports behind it."""
-    output = cwd / f"{args[4]}.out"
-    with hosts.process(run_command, args[3:], cwd, output) as child:
+def test_four_hospitals(ranks, tmp_path, pooled, monkeypatch):
+    """The hub and one hospital start as the script has it. Three run their commands in a pool, to spare the imports."""
+    pool, commands, outcomes, fresh = ranks(3), [], [], subprocess.Popen
+
+    def start(args, **options):
+        if "fit" not in args or "north.csv" in args:
+            return fresh(args, **options)
+        rank, process = len(commands), SimpleNamespace(args=args, kill=lambda: None)
+        commands.append(args[3:])
+        if len(commands) == 3:
+            outcomes.extend(pool.run(at_hospital, options["cwd"], commands))
 
         def communicate():
-            child.join()
-            process.returncode = child.exitcode
-            return output.read_text(), None
+            process.returncode = outcomes[rank].code
+            return outcomes[rank].out, None
 
-        yield (process := SimpleNamespace(args=args, kill=child.kill, communicate=communicate))
-
-
-def test_four_hospitals(tmp_path, pooled, monkeypatch):
-    """The hub and one hospital start as the script has it. The other three differ from that one only in their files."""
-
-    def start(args, fresh=subprocess.Popen, **options):
-        return (forked if {"east.csv", "south.csv", "west.csv"} & set(args) else fresh)(args, **options)
+        process.communicate = communicate
+        return contextlib.nullcontext(process)
 
     monkeypatch.setattr(subprocess, "Popen", start)
     script = run("four_hospitals", tmp_path)

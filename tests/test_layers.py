@@ -1,6 +1,7 @@
 """Each layer imports only from itself and from those before it."""
 
 import ast
+import re
 from functools import cache
 from pathlib import Path
 
@@ -25,20 +26,15 @@ ROOT = Path(torchadmm.__file__).parent
 
 
 @cache
-def nodes():
-    """The package's syntax, each node with its layer."""
-    return [
-        (path.relative_to(ROOT).parts[0].removesuffix(".py"), node)
-        for path in ROOT.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-    ]
-
-
 def imports():
-    for home, node in nodes():
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from ((home, prefix + alias.name) for alias in node.names)
+    found = []
+    for path in ROOT.rglob("*.py"):
+        home = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                found += [(home, prefix + alias.name) for alias in node.names]
+    return found
 
 
 def test_imports_follow_the_layers():
@@ -57,13 +53,13 @@ def test_only_estimators_and_their_callers_need_scikit_learn():
 
 
 def test_torchs_constructors_are_looked_up_when_they_are_called():
-    """One that was kept under another name would escape `meta_by_default`."""
+    """One that was kept under another name, and given no device, would escape `meta_by_default`."""
     with meta_by_default():
         assert torch.zeros(1).is_meta and torch.fft.fftfreq(2).is_meta and torch.eye(1, device="cpu").is_cpu
-    called = {node.func for _, node in nodes() if isinstance(node, ast.Call)}
-    named = [node for _, node in nodes() if isinstance(node, ast.Attribute) and node.attr in CONSTRUCTORS]
-    assert not [ast.unparse(node) for node in named if node not in called and ast.unparse(node).startswith("torch.")]
     assert not [name for _, name in imports() if name.startswith("torch.") and name.split(".")[-1] in CONSTRUCTORS]
+    uncalled = re.compile(rf"torch\.(\w+\.)?({'|'.join(CONSTRUCTORS)})\b(?!\()")
+    lines = (line for path in ROOT.rglob("*.py") for line in path.read_text(encoding="utf-8").splitlines())
+    assert not [line for line in lines if uncalled.search(line) and "device=" not in line]
 
 
 def test_type_checkers_see_every_public_name():
