@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import runpy
+import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -14,6 +15,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import lasso_path
 
 import torchadmm
+from tests.commands import torchadmm as command
 from tests.oracle import Task
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -64,7 +66,31 @@ def test_several_ranks(ranks, tmp_path, pooled):
     assert model.result_.objective == pytest.approx(pooled, rel=1e-6)
 
 
-def test_four_hospitals(tmp_path, pooled):
+def at_hospital(rank, size, folder, commands):
+    with contextlib.chdir(folder):
+        return command("", *commands[rank])
+
+
+def test_four_hospitals(ranks, tmp_path, pooled, monkeypatch):
+    """The hub and one hospital start as the script has it. Three run their commands in a pool, to spare the imports."""
+    pool, commands, outcomes, fresh = ranks(3), [], [], subprocess.Popen
+
+    def start(args, **options):
+        if "fit" not in args or "north.csv" in args:
+            return fresh(args, **options)
+        rank, process = len(commands), SimpleNamespace(args=args, kill=lambda: None)
+        commands.append(args[3:])
+        if len(commands) == 3:
+            outcomes.extend(pool.run(at_hospital, options["cwd"], commands))
+
+        def communicate():
+            process.returncode = outcomes[rank].code
+            return outcomes[rank].out, None
+
+        process.communicate = communicate
+        return contextlib.nullcontext(process)
+
+    monkeypatch.setattr(subprocess, "Popen", start)
     script = run("four_hospitals", tmp_path)
     assert [report["objective"] for report in script.reports] == pytest.approx([pooled] * 4, rel=1e-8)
     assert script.difference < 1e-4 and (script.coefs == script.coefs[0]).all()
