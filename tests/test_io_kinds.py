@@ -51,7 +51,7 @@ def test_the_order_of_day_and_month_is_proved_or_given_and_then_kept(tmp_path):
     assert read(torn, schema=schema).X[:, 0].tolist() == [19_754, 19_783]
     with pytest.raises(InputError, match=r"'01/19/2024' is no date in the order dmy.*--date-order mdy"):
         read(dated(tmp_path / "b.csv", DAYS, "%m/%d/%Y"), schema=schema)
-    with pytest.raises(InputError, match="reads? both ways"):
+    with pytest.raises(InputError, match="read both ways"):
         read(torn, schema=read(dated(tmp_path / "c.csv", DAYS), target="y").schema)
 
 
