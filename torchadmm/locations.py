@@ -38,7 +38,7 @@ _stores: dict[str, Store] = {}  # by scheme://host
 def locate(given: Sequence[str]) -> list[str]:
     """The paths for these files, folders, globs and URLs. What was known of their servers' files is forgotten."""
     paths, accesses = [], dict[str, Any]()
-    for text in map(os.path.expanduser, given):
+    for text in given:
         path, url = _parse(text)
         paths.append(path)
         if not (root := _ROOT.match(path)):
@@ -55,6 +55,11 @@ def locate(given: Sequence[str]) -> list[str]:
             _stores[root[0]] = Store(root[0], _SCHEMES[url["scheme"].lower()], *url.groups("")[1:])
         accesses[root[0]] = access
     return paths
+
+
+def name(text: str) -> str:
+    """The path that `locate` gives."""
+    return _parse(text)[0]
 
 
 def redacted(text: str) -> str:
@@ -105,7 +110,7 @@ def kind(path: str) -> str | None:
     if store := _store(path):
         return store.kind(path)
     tests = {"file": os.path.isfile, "folder": os.path.isdir, "other": os.path.exists}
-    return next((name for name, test in tests.items() if test(path)), None)
+    return next((word for word, test in tests.items() if test(path)), None)
 
 
 def is_file(path: str) -> bool:
@@ -143,7 +148,9 @@ def _store(path: str) -> Store | None:
 
 def _parse(text: str) -> tuple[str, re.Match[str] | None]:
     """The path, and the pieces of its URL unless it is local."""
-    if not (url := _URL.fullmatch(text)) or os.path.lexists(text) or local_glob.glob(text, recursive=True):
+    text = os.path.expanduser(text)
+    url = _URL.fullmatch(text)
+    if not url or any(map(os.path.lexists, [text, *local_glob.glob(text, recursive=True)])):
         return text, None
     scheme = url["scheme"].lower()
     if scheme == "file" and not url["user"] and url["host"] in ("", "localhost"):

@@ -120,6 +120,8 @@ class Store:
         """As in a shell, no wildcard matches a dot at the start of a name."""
         if not glob.has_magic(piece):
             yield f"{folder}/{piece}"
+        elif self.kind(folder, if_allowed=True) == "file":
+            return
         elif piece == "**":
             for parent, folders, files in self.walk(folder):
                 folders[:] = [name for name in folders if not name.startswith(".")]

@@ -17,6 +17,7 @@ from torchadmm.errors import InputError
 
 BLOCK_BYTES = 1 << 20  # small enough for a block and its temporaries to stay in the cache
 MAX_LINE_BYTES = 1 << 26  # it bounds the memory that a file without line ends can take
+_FEW_BYTES = 4096
 
 _LINE_END = re.compile(rb"[\r\n]")
 _BYTE_ORDER_MARKS = {
@@ -77,9 +78,14 @@ class TextFile:
         self._declared = encoding is not None
         self._ratio = 1.0  # of the stored bytes to the offsets, as far as the file was last read
         with self._open() as stream:
-            found = _marked_encoding(stream.read(4096)) or encoding
+            found = _marked_encoding(stream.read(_FEW_BYTES)) or encoding
         if found is not None and codecs.lookup(found).name not in ("utf-8", "utf-8-sig"):
             self._encoding = found
+
+    def head(self) -> bytes:
+        """The first few bytes, however long the first line is."""
+        with self._open() as stream:
+            return plain_lines(stream.read(_FEW_BYTES))
 
     def share(self, index: int, count: int, first: int = 0) -> tuple[int, int | None]:
         """The range for `blocks` of share `index` out of `count`, of the lines from offset `first` on."""

@@ -81,7 +81,7 @@ def _expand(path: str, passed: list[str]) -> list[str]:
 
 
 def _data_files(folder: str, passed: list[str]) -> list[str]:
-    """The files with a data extension in and below a folder; failing that, all that may be data."""
+    """The files of the likeliest sort in and below a folder. JSON comes late, as it often describes the data."""
     found: list[str] = []
     for parent, folders, names in locations.walk(folder):
         closed = {name for name in folders if not _visible(name) or os.path.islink(os.path.join(parent, name))}
@@ -89,8 +89,14 @@ def _data_files(folder: str, passed: list[str]) -> list[str]:
         passed += [os.path.join(parent, name) for name in closed]
         found += [os.path.join(parent, name) for name in names]
     visible = list(filter(_visible, found))
-    files = [path for path in visible if extension(path) in _DATA_EXTENSIONS] or list(filter(_may_be_data, visible))
-    if not files:
+    choices = (
+        (path for path in visible if extension(path) in _DATA_EXTENSIONS),
+        (path for path in visible if extension(path) in (".jsonl", ".ndjson") and locations.size(path)),
+        filter(_may_be_data, visible),
+        (path for path in visible if re.fullmatch(r"part-.*\.json", os.path.basename(path))),
+        (path for path in visible if extension(path) == ".json"),
+    )
+    if not (files := next(filter(None, map(list, choices)), [])):
         raise InputError(f"the folder {folder} holds no data files.")
     passed += set(found).difference(files)
     return sorted(files, key=_natural)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import glob
+import json
 import os
 import re
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
+from torchadmm import locations
 from torchadmm.errors import InputError
 from torchadmm.io.exchange import exchange, listed_by_all
 from torchadmm.io.listing import extension, list_files, partition_keys
@@ -25,6 +27,7 @@ _HEAD_BYTES = 1 << 16  # a few hundred lines, to tell the format by
 _LABEL = rb"(?!\d+[-/]\d)([^\s:,;|]+|[\d.,]+)"  # not a date; a word, or several labels, get LIBSVM's own refusal
 _LIBSVM_LINE = re.compile(rb"\s*(%b\s+)?(qid|[-+]?\d+):[^\s:,;|]+(,[^\s,]+)?(\s+[^\s:]+:\S*)*+\s*(#.*)?$" % _LABEL)
 _BARE_LABEL = re.compile(rb"\s*[-+]?[.\d]+([eE][-+]?\d+)?\s*(#.*)?$")
+JSON_ARRAY = re.compile(rb'\s*\[\s*\{\s*"')
 
 Guard = Callable[[list[str]], None]  # sees a rank's files before they are read, and may refuse them
 
@@ -64,11 +67,13 @@ def find_parts(
     tabular = bool(options.columns or of_table)
 
     def work() -> tuple[list[Part], Any]:
-        shared, notes = list_files([path for path in paths if "{rank}" not in path])
-        own, own_notes = list_files([path.replace("{rank}", str(comm.rank)) for path in paths if "{rank}" in path])
-        beyond = [os.path.expanduser(path.replace("{rank}", str(comm.size))) for path in paths if "{rank}" in path]
-        notes += [f"{path} was not read, as there is no rank {comm.size}." for path in beyond if glob.glob(path)]
-        sizes = [os.path.getsize(path) for path in shared]
+        plain, ranked = ([path for path in paths if ("{rank}" in path) == wanted] for wanted in (False, True))
+        mine = [path.replace("{rank}", str(comm.rank)) for path in ranked]
+        locations.locate([*plain, *mine])  # it refuses two ways into one bucket
+        (own, own_notes), (shared, notes) = list_files(mine), list_files(plain)
+        beyond = [locations.name(path.replace("{rank}", str(comm.size))) for path in ranked]
+        notes += [f"{path} was not read, as there is no rank {comm.size}." for path in beyond if locations.glob(path)]
+        sizes = [locations.size(path) for path in shared]
         hand = deal(sizes, comm.size)[comm.rank] if comm.rules is None else deal(sizes, 1)[0]
         shares = [(shared[file], index, count) for file, index, count in hand]
         shares += [(path, 0, 1) for path in own]
@@ -87,8 +92,9 @@ def find_parts(
     for rank, each in enumerate(told if comm.rules is None else ()):
         if each["listing"] != told[0]["listing"]:
             raise InputError(
-                f"rank 0 and rank {rank} find different files at {', '.join(paths[:3])}. Ranks split the files "
-                "at a plain path between them; put {rank} in the path of files that belong to one rank."
+                f"rank 0 and rank {rank} find different files at {', '.join(map(locations.name, paths[:3]))}. "
+                "Ranks split the files at a plain path between them; "
+                "put {rank} in the path of files that belong to one rank."
             )
     facts = ("formats", "empty", "partition_keys", "notes")
     return Found(parts, **{fact: list(dict.fromkeys(listed_by_all(told, fact))) for fact in facts})
@@ -115,11 +121,11 @@ def deal(sizes: Sequence[int], ranks: int) -> list[list[tuple[int, int, int]]]:
 
 def _format(path: str, options: ReadOptions, tabular: bool) -> str | None:
     """A file's format, or None if there is nothing in it. `tabular` says that a table is expected."""
-    if os.path.getsize(path) == 0:
+    if locations.size(path) == 0:
         return None
     if options.format != "auto":
         return options.format
-    with open(path, "rb") as file:
+    with locations.open_binary(path) as file:
         magic = file.read(8)
     suffix = extension(path)
     if magic.startswith(b"\x93NUMPY"):
@@ -130,16 +136,34 @@ def _format(path: str, options: ReadOptions, tabular: bool) -> str | None:
         return suffix[1:]
     if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or a zip archive: save the sheet as CSV, or unpack the archive.")
-    _, head = next(TextFile(path, options.encoding).blocks(stop=_HEAD_BYTES), (0, b""))
+    text = TextFile(path, options.encoding)
+    if suffix not in (".csv", ".tsv", ".tab") and options.separator is None and JSON_ARRAY.match(text.head()):
+        return "jsonl"  # for its reader to refuse, before the array's one line is found too long
+    _, head = next(text.blocks(stop=_HEAD_BYTES), (0, b""))
     head = plain_lines(head)
     if b"\0" in head and re.search(rb"[\x01-\x08]", head):
         raise InputError(f"{path} is not text, Parquet or NumPy data.")
+    if options.separator is None and _is_json(head, suffix):
+        return "jsonl"
     if suffix in (".csv", ".tsv", ".tab") or options.separator is not None:
         return "tsv" if suffix in (".tsv", ".tab") else "csv"
     lines = [line for line in head.split(b"\n") if line.strip() and not line.lstrip().startswith(b"#")]
     if not lines and len(head) < _HEAD_BYTES:
         return None
     return "libsvm" if suffix in (".libsvm", ".svm", ".svmlight") or _is_libsvm(lines, tabular) else "csv"
+
+
+def _is_json(head: bytes, suffix: str) -> bool:
+    """Whole documents count, for the reader to refuse. A line of JSON above a table is that table's title."""
+    if suffix in (".jsonl", ".ndjson", ".json"):
+        return bool(re.search(rb'\A\s*\[\s*[\[\]{"\d-]|^\s*\{\s*["}]', head, re.MULTILINE))
+    lines = [line for line in map(bytes.strip, head.split(b"\n")) if line]
+    if lines[:1] == [b"{"]:
+        return suffix not in (".csv", ".tsv", ".tab")
+    with suppress(ValueError, IndexError, RecursionError):
+        is_object = isinstance(json.loads(lines[0].decode(errors="replace")), dict)
+        return is_object and 2 * sum(line.startswith(b"{") for line in lines) > len(lines)
+    return False
 
 
 def _is_libsvm(lines: Sequence[bytes], tabular: bool) -> bool:
