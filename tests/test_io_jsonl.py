@@ -96,6 +96,9 @@ def test_both_parsers_give_the_same_numbers():
         ("t.json", lambda text: text.rstrip().encode("utf-16")),
         ("t", lambda text: text.encode("cp1252")),
         ("t.csv", str.encode),
+        ("t.txt", lambda text: ("// exported\n" + text.replace("}\n", ",},\n")).encode()),
+        ("t.json", lambda text: json.dumps([*map(json.loads, text.splitlines())], indent=1).encode("utf-8-sig")),
+        ("t.gz", lambda text: gzip.compress(json.dumps([*map(json.loads, text.splitlines())]).encode())),
         ("t.jsonl.gz", lambda text: gzip.compress(text.encode())),
     ],
 )
@@ -113,7 +116,7 @@ def test_a_table_stays_a_table_under_a_title_or_a_name_of_json():
 
 def test_lists_and_sparks_vectors_are_features(ranks):
     vectors = {"type": 1, "values": [1.0, 2.0, 3.0]}, {"type": 0, "size": 3, "indices": [2], "values": [5.0]}, None
-    records = [{"v": vector, "e": [at, True], "y": at} for at, vector in enumerate(vectors)]
+    records = [{"v": vector, "e": [str(at), True], "y": at} for at, vector in enumerate(vectors)]
     path = lines("t.jsonl", *records, {"v": vectors[0], "e": ["NaN", 1], "y": 3})
     data = read(path, target="y", missing="drop")
     assert dense(data.X).tolist() == [[1, 2, 3, 0, 1], [0, 0, 5, 1, 1]]
@@ -154,10 +157,19 @@ def test_a_fault_is_named_with_its_line_on_every_rank(ranks, line, cause):
 
 @pytest.mark.parametrize("name", ["t.json", "t"])
 @pytest.mark.parametrize("indent", [None, 2])
-@pytest.mark.parametrize("document", [[{"x": 1, "y": 2}] * 3, {"x": {"0": 1}, "y": {"0": 2}}, {"rows": [{"y": 2}]}])
+@pytest.mark.parametrize("document", [[{"x": 1, "y": 2}, [3, 4]], {"x": {"0": 1}, "y": {"0": 2}}, {"rows": [{"y": 2}]}])
 def test_a_document_is_refused_with_the_way_out(name, indent, document):
     with pytest.raises(InputError, match="JSON Lines has one object on each line"):
         read(write(Path(name), json.dumps(document, indent=indent)), target="y")
+
+
+def test_an_array_has_lines_to_name_and_a_limit():
+    text = json.dumps([{"x": 1, "y": 2}, {"x": 3, "y": 4}, {"x": "five", "y": 6}], indent=1)
+    for content, cause in (text, "line 10.*'five'"), (text[:-1], "no whole JSON array"), (text * 2, "line 14"):
+        with pytest.raises(InputError, match=cause):
+            read(write(Path("t.json"), content), target="y")
+    with patch.object(jsonl, "MAX_LINE_BYTES", 50), pytest.raises(InputError, match=r"over the limit.*jq"):
+        read("t.json", target="y")
 
 
 def test_what_is_ignored_may_hold_anything():

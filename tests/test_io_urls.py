@@ -201,6 +201,13 @@ def test_what_fails_on_one_rank_is_an_error_on_all(ranks, server, name, method, 
         assert isinstance(error, InputError) and f"s3://b/{name}" in str(error) and cause in str(error), error
 
 
+def test_a_server_that_hangs_up_is_given_up_after_a_few_attempts(server):
+    server.refuse = lambda *asked: 0
+    with pytest.raises(InputError, match=r"s3://b/a\.csv cannot be read.*NETWORK"):
+        read("s3://b/a.csv")
+    assert len(server.requests) <= 6
+
+
 def test_a_named_file_needs_no_right_to_list(server):
     options = save("t/a.parquet", *rows(9))
     server.refuse = lambda user, method, path: None if path == "b/t/a.parquet" else 403

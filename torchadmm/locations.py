@@ -30,7 +30,8 @@ _URL = re.compile(
     r"(?P<query>\?[\w-]+=.*)?",  # any other ? is a wildcard
     re.DOTALL,
 )
-_SECRETS = re.compile(r"(?<=://)(?:[^\s/:@]*:\S*|[^\s/@]*)@|\?[\w-]+=\S*[^\s.,:;'\")]")
+# What precedes an @, but for an Azure container's name, and any options.
+_SECRETS = re.compile(r"(?<=://)(?:[^\s/:@]*:\S*@|[^\s/@]*@(?![^/\s]*\.core\.))|\?[\w-]+=\S*[^\s.,:;'\")]")
 
 _stores: dict[str, Store] = {}  # by scheme://host
 

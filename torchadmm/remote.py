@@ -1,9 +1,11 @@
 """The files of one bucket or host, through Arrow's file systems, in few requests. `locations` is the way in."""
 
+import copy
 import fnmatch
 import glob
 import io
 import re
+import threading
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,6 +45,8 @@ class Store:
         first = next(filter(None, key.split("/")), "") if scheme.startswith("abfs") and "@" not in root else ""
         with self._asking(root):
             self._files, inner = fs.FileSystem.from_uri(f"{scheme}://{user}{host}/{quote(first)}{query}")
+            if scheme == "s3":  # a copy has Amazon's three attempts, where this would try a silent server for 100 s
+                self._files = copy.copy(self._files)
         self._prefix = inner.rstrip("/").removesuffix(first).rstrip("/")
         self._top = f"{root}/{first}".rstrip("/")
         self._infos: dict[str, fs.FileInfo] = {}
@@ -50,6 +54,7 @@ class Store:
         self._walked: set[str] = set()
         self._pages: OrderedDict[tuple[str, int], bytes] = OrderedDict()
         self._latest: tuple[str, pa.NativeFile] | None = None  # to open a file takes a request
+        self.turn = threading.Lock()  # at the pages
 
     def kind(self, path: str, if_allowed: bool = False) -> str | None:
         try:
@@ -204,7 +209,8 @@ class _File(io.RawIOBase):
         view, done = memoryview(buffer).cast("B"), 0
         while (left := min(len(view) - done, self._size - self._position)) > 0:
             number, offset = divmod(self._position, PAGE_BYTES)
-            page = self._store.page(self._path, number, offset + max(left, self._run // _AHEAD))
+            with self._store.turn:
+                page = self._store.page(self._path, number, offset + max(left, self._run // _AHEAD))
             piece = memoryview(page)[offset : offset + left]
             view[done : done + len(piece)] = piece
             done, self._position, self._run = done + len(piece), self._position + len(piece), self._run + len(piece)

@@ -82,10 +82,10 @@ class TextFile:
         if found is not None and codecs.lookup(found).name not in ("utf-8", "utf-8-sig"):
             self._encoding = found
 
-    def head(self) -> bytes:
-        """The first few bytes, however long the first line is."""
+    def head(self, size: int = _FEW_BYTES) -> bytes:
+        """The first bytes, however long the first line is."""
         with self._open() as stream:
-            return plain_lines(stream.read(_FEW_BYTES))
+            return stream.read(size)
 
     def share(self, index: int, count: int, first: int = 0) -> tuple[int, int | None]:
         """The range for `blocks` of share `index` out of `count`, of the lines from offset `first` on."""

@@ -27,7 +27,8 @@ _HEAD_BYTES = 1 << 16  # a few hundred lines, to tell the format by
 _LABEL = rb"(?!\d+[-/]\d)([^\s:,;|]+|[\d.,]+)"  # not a date; a word, or several labels, get LIBSVM's own refusal
 _LIBSVM_LINE = re.compile(rb"\s*(%b\s+)?(qid|[-+]?\d+):[^\s:,;|]+(,[^\s,]+)?(\s+[^\s:]+:\S*)*+\s*(#.*)?$" % _LABEL)
 _BARE_LABEL = re.compile(rb"\s*[-+]?[.\d]+([eE][-+]?\d+)?\s*(#.*)?$")
-JSON_ARRAY = re.compile(rb'\s*\[\s*\{\s*"')
+JSON_ARRAY = re.compile(rb'(\xef\xbb\xbf)?\s*\[\s*\{\s*["}]')
+JSON_COMMENTS = (b"#", b"//", b"```")
 
 Guard = Callable[[list[str]], None]  # sees a rank's files before they are read, and may refuse them
 
@@ -138,7 +139,7 @@ def _format(path: str, options: ReadOptions, tabular: bool) -> str | None:
         raise InputError(f"{path} is a workbook or a zip archive: save the sheet as CSV, or unpack the archive.")
     text = TextFile(path, options.encoding)
     if suffix not in (".csv", ".tsv", ".tab") and options.separator is None and JSON_ARRAY.match(text.head()):
-        return "jsonl"  # for its reader to refuse, before the array's one line is found too long
+        return "jsonl"  # before the array's one line is found too long
     _, head = next(text.blocks(stop=_HEAD_BYTES), (0, b""))
     head = plain_lines(head)
     if b"\0" in head and re.search(rb"[\x01-\x08]", head):
@@ -157,11 +158,11 @@ def _is_json(head: bytes, suffix: str) -> bool:
     """Whole documents count, for the reader to refuse. A line of JSON above a table is that table's title."""
     if suffix in (".jsonl", ".ndjson", ".json"):
         return bool(re.search(rb'\A\s*\[\s*[\[\]{"\d-]|^\s*\{\s*["}]', head, re.MULTILINE))
-    lines = [line for line in map(bytes.strip, head.split(b"\n")) if line]
+    lines = [line for line in map(bytes.strip, head.split(b"\n")) if line and not line.startswith(JSON_COMMENTS)]
     if lines[:1] == [b"{"]:
         return suffix not in (".csv", ".tsv", ".tab")
     with suppress(ValueError, IndexError, RecursionError):
-        is_object = isinstance(json.loads(lines[0].decode(errors="replace")), dict)
+        is_object = isinstance(json.loads(lines[0].removesuffix(b",").decode(errors="replace")), dict)
         return is_object and 2 * sum(line.startswith(b"{") for line in lines) > len(lines)
     return False
 

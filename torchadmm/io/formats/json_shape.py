@@ -20,9 +20,13 @@ Keys = tuple[str, ...]  # that lead to a value
 class Whole(str):
     """A number as it was written, for it may turn out to be a level."""
 
+    __slots__ = ()
+
 
 class Fraction(str):
     """Likewise."""
+
+    __slots__ = ()
 
 
 _KINDS = {dict: "object", list: "list", Fraction: "float", Whole: "int", str: "text", bool: "bool", type(None): "null"}

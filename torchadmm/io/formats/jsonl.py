@@ -10,6 +10,8 @@ from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
+from operator import not_
 from typing import Any
 
 import pyarrow as pa
@@ -21,9 +23,9 @@ from torchadmm.io.exchange import Facts, exchange
 from torchadmm.io.formats.arrow import ArrowSource, arrow_header
 from torchadmm.io.formats.json_shape import MAX_DEPTH, SPARK_VECTOR, VECTOR, Fraction, Keys, Shape, Whole
 from torchadmm.io.reading import Reading
-from torchadmm.io.sources import JSON_ARRAY, Part
+from torchadmm.io.sources import JSON_ARRAY, JSON_COMMENTS, Part
 from torchadmm.io.table.columns import align, name_key
-from torchadmm.text import TextFile
+from torchadmm.text import MAX_LINE_BYTES, TextFile
 
 BLOCK_BYTES = 1 << 22
 _PIECES = 32  # of a block that brings something new, so that the slow parser sees little besides
@@ -31,10 +33,14 @@ _FEW_KEYS, _SPARSEST = 5000, 10  # more keys than this, and than so many times t
 
 _EMPTY = re.compile(rb'\{(?:\s*"[^"]*"\s*:\s*null\s*,?)*+\s*\}')
 _EMPTY_LINE = re.compile(b"\n%b\n" % _EMPTY.pattern)
+_GAP, _ARRAY_END = re.compile(r"\s*+,?\s*"), re.compile(r"\s*+,?\s*+\]\s*+\Z")
+_SKIPPER = json.JSONDecoder(parse_int=len, parse_float=len, strict=False)  # finds where a value ends
 _WAY_OUT = (
     "JSON Lines has one object on each line. Convert an array with jq -c '.[]', "
     'or save a data frame with to_json(path, orient="records", lines=True).'
 )
+
+_Text = tuple[int, int, bytes, Sequence[int]]  # from and to an offset; its lines' places, unless they count up
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class _Block:
     def table(self, fields: pa.StructType, others: str) -> pa.Table | None:
         """Arrow's reading, unless it fails, or might take for rows anything but the lines."""
         text = b"\n".join(self.rows)
-        if not (text.startswith(b"{") and text.endswith(b"}") and text.count(b"}\n{") == len(self.rows) - 1):
+        if not _in_braces(text, len(self.rows)):
             return None
         try:
             table = pyarrow.json.read_json(
@@ -64,7 +70,7 @@ class _Block:
     def records(self) -> Iterator[dict[str, Any]]:
         for row, line in enumerate(self.rows):
             try:
-                record = _DECODER.decode(line.decode())
+                record = _DECODER.decode((line[:-2] + b"}" if line.endswith(b",}") else line).decode())
                 if b"\\ud" in line or b"\\uD" in line:
                     json.dumps(record, ensure_ascii=False).encode()
             except json.JSONDecodeError as error:
@@ -94,29 +100,49 @@ class _Block:
 
 
 class _Lines:
-    """One rank's part of a file."""
+    """One rank's part of a file. A small file may instead be one array of objects, which every rank must parse."""
 
     def __init__(self, part: Part, encoding: str | None) -> None:
         self.part, self.file = part, TextFile(part.path, encoding)
-        if JSON_ARRAY.match(self.file.head()):
-            raise InputError(f"{part.path} is one JSON array. {_WAY_OUT}")
-        self.range = self.file.share(part.index, part.count)
+        self._is_array = bool(JSON_ARRAY.match(self.file.head()))
+        self.range = (-1, None) if self._is_array else self.file.share(part.index, part.count)
 
     def blocks(self, keep_empty: bool, skipped: Counter[str], start: int | None = None) -> Iterator[tuple[_Block, int]]:
         """Each block, and the offset after it. An empty row is an object with nothing but nulls."""
+        for offset, end, text, numbers in self._elements() if self._is_array else self._texts(start):
+            rows = text.split(b"\n")
+            numbers = numbers or range(len(rows))
+            if not _in_braces(text, len(rows)) or (not keep_empty and _EMPTY_LINE.search(b"\n%b\n" % text)):
+                rows = [line.strip().removesuffix(b",") for line in rows]
+                sorts = [_no_row(line, keep_empty) for line in rows]
+                skipped.update(filter(None, sorts))
+                rows, numbers = ([*compress(each, map(not_, sorts))] for each in (rows, numbers))
+            yield _Block(self.file, offset, rows, numbers), end
+
+    def _texts(self, start: int | None) -> Iterator[_Text]:
         first, stop = self.range
         for offset, raw in self.file.blocks(first if start is None else start - 1, stop, BLOCK_BYTES):
-            text = self.file.to_utf8(offset, raw).removesuffix(b"\n")
-            rows: list[bytes] = text.split(b"\n")
-            numbers: Sequence[int] = range(len(rows))
-            regular = text.startswith(b"{") and text.endswith(b"}") and text.count(b"}\n{") == len(rows) - 1
-            if not regular or (not keep_empty and _EMPTY_LINE.search(b"\n%b\n" % text)):
-                lines = [line.strip() for line in rows]
-                numbers = [at for at, line in enumerate(lines) if line and (keep_empty or not _EMPTY.fullmatch(line))]
-                rows = [lines[at] for at in numbers]
-                skipped["blank lines"] += lines.count(b"")
-                skipped["empty rows"] += len(lines) - len(rows) - lines.count(b"")
-            yield _Block(self.file, offset, rows, numbers), offset + len(raw)
+            yield offset, offset + len(raw), self.file.to_utf8(offset, raw).removesuffix(b"\n"), ()
+
+    def _elements(self) -> Iterator[_Text]:
+        """This part's elements of the array, one on a line."""
+        if len(raw := self.file.head(MAX_LINE_BYTES + 1)) > MAX_LINE_BYTES:
+            size = f"{MAX_LINE_BYTES >> 20} MiB"
+            raise InputError(f"{self.part.path} is one JSON array, over the limit of {size} for one. {_WAY_OUT}")
+        text = self.file.to_utf8(0, raw).decode()
+        rows, numbers, line, counted, end = [], [], 0, 0, text.index("[") + 1
+        try:
+            while not _ARRAY_END.match(text, end):
+                start = _GAP.match(text, end).end()  # type: ignore[union-attr]
+                line, counted = line + text.count("\n", counted, start), start
+                end = _SKIPPER.raw_decode(text, start)[1]
+                rows.append(text[start:end].replace("\n", " "))
+                numbers.append(line)
+        except (json.JSONDecodeError, RecursionError) as error:
+            place = self.file.where(0, getattr(error, "lineno", line + 1) - 1)
+            raise InputError(f"{place}: this is no whole JSON array of objects. {_WAY_OUT}") from None
+        if own := self.part.rows(len(rows)):
+            yield 0, len(raw), "\n".join(rows[own.start : own.stop]).encode(), numbers[own.start : own.stop]
 
 
 class JsonLinesSource(ArrowSource):
@@ -143,8 +169,7 @@ class JsonLinesSource(ArrowSource):
             if (table := block.table(nested, "ignore")) is not None:
                 arrays = [_within(table, keys) for keys, _ in columns]
             if table is None or any(array.type != kind for array, (_, kind) in zip(arrays, columns, strict=True)):
-                records = list(block.records())
-                arrays = [_column(block, records, keys, kind) for keys, kind in columns]
+                arrays = _read_slowly(block, columns)
             row, self.done = row + len(block.rows), self._lines.file.done(end, *self._lines.range)
             if block.rows:
                 yield pa.table(arrays, names)
@@ -224,6 +249,18 @@ def _require_few_keys(shape: Shape, fullest: int, path: str) -> None:
         )
 
 
+def _no_row(line: bytes, keep_empty: bool) -> str | None:
+    """What a line is, if it is not a row."""
+    if not line or line.startswith(JSON_COMMENTS):
+        return "comment lines" if line else "blank lines"
+    return "empty rows" if not keep_empty and _EMPTY.fullmatch(line) else None
+
+
+def _in_braces(text: bytes, lines: int) -> bool:
+    """Whether each line starts and ends as an object does. No value of valid JSON can then span two."""
+    return text.startswith(b"{") and text.endswith(b"}") and text.count(b"}\n{") == lines - 1
+
+
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(found := dict(pairs)) < len(pairs):
         raise KeyError(Counter(key for key, _ in pairs).most_common(1)[0][0])
@@ -252,6 +289,16 @@ def _within(table: pa.Table, keys: Keys) -> pa.ChunkedArray:
     return column
 
 
+def _read_slowly(block: _Block, columns: Sequence[tuple[Keys, pa.DataType]]) -> list[pa.Array]:
+    """Piece by piece, as Python's objects are large."""
+    chunks: list[list[pa.Array]] = [[] for _ in columns]
+    for piece in block.pieces():
+        records = list(piece.records())
+        for own, (keys, kind) in zip(chunks, columns, strict=True):
+            own.append(_column(piece, records, keys, kind))
+    return [pa.chunked_array(own, kind).combine_chunks() for own, (_, kind) in zip(chunks, columns, strict=True)]
+
+
 def _column(block: _Block, records: list[dict[str, Any]], keys: Keys, kind: pa.DataType) -> pa.Array:
     values: list[Any] = records
     for key in keys:
@@ -263,7 +310,7 @@ def _column(block: _Block, records: list[dict[str, Any]], keys: Keys, kind: pa.D
     for row, value in enumerate(values):
         try:
             vectors.append(_numbers(value, kind))
-        except TypeError:
+        except (TypeError, ValueError):
             name = ".".join(keys)
             what = f"column {name!r} has lists, and this value is no list of numbers"
             raise block.fault(row, f"{what}; --ignore {shlex.quote(name)} leaves it out.") from None
@@ -271,14 +318,14 @@ def _column(block: _Block, records: list[dict[str, Any]], keys: Keys, kind: pa.D
 
 
 def _numbers(value: Any, kind: pa.DataType) -> Any:
-    """A value as Arrow takes it for a vector or for a piece of one. Spark writes NaN in quotes."""
+    """A value as Arrow takes it for a vector or for a piece of one. A number may be in quotes."""
     if value is None:
         return None
     if pa.types.is_struct(kind) and isinstance(value, dict):
         return {each.name: _numbers(value.get(each.name), each.type) for each in kind}
     if pa.types.is_list(kind) and isinstance(value, list):
         return [_numbers(item, kind.value_type) for item in value]
-    if kind == pa.float64() and (isinstance(value, Whole | Fraction | bool) or value == "NaN"):
+    if kind == pa.float64() and isinstance(value, str | bool) and "_" not in str(value):
         return float(value)
     if kind == pa.int64() and isinstance(value, Whole) and len(value) < 19:
         return int(value)
