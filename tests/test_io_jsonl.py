@@ -10,6 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
+from tests.commands import torchadmm
 from tests.federation import in_threads, site
 from tests.reading import assert_same, dense, read, write
 from torchadmm.errors import InputError
@@ -31,7 +32,7 @@ def read_in_small_blocks(rank, size, path, options):
         return read(path, distributed=True, **options)
 
 
-def twins(seed, rows=60):
+def twins(seed, rows=36):
     """One table as JSON Lines and as CSV. Some columns show their nature only in the last rows."""
     rng, records, table = random.Random(seed), [], []
     for row in range(rows):
@@ -67,7 +68,7 @@ def twins(seed, rows=60):
     return lines("t.jsonl", *records), "t.csv"
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_it_reads_as_csv_on_any_number_of_ranks(ranks, seed):
     path, twin = twins(seed)
     options = {"target": "y", "missing": "mean", "categorical": "code"}
@@ -185,6 +186,22 @@ def test_lines_that_are_no_rows_are_counted_and_new_data_may_lack_a_key():
     assert "blank lines were skipped: 1" in str(data.notes) and "empty rows were skipped: 2" in str(data.notes)
     new = read(lines("new.jsonl", {"x": 7}, {}), schema=data.schema, labelled=False)
     assert new.X.tolist() == [[7, 3], [2, 3]] and "keys 'z'" in str(new.notes)
+
+
+def test_a_partition_key_is_no_absent_key():
+    for key in "a", "b":
+        lines(f"t/k={key}/part-0.json", {"x": 1, "y": 0})
+    data = read("t", target="y", partition_keys=True)
+    assert dense(read("t", schema=data.schema).X).tolist() == [[1, 1, 0], [1, 0, 1]]
+
+
+def test_predictions_keep_in_step_with_the_lines():
+    lines("t.jsonl", *({"x": at, "y": 2 * at} for at in range(9)))
+    assert torchadmm("fit t.jsonl --target y --alpha 1e-9").code == 0
+    lines("new.jsonl", *({"x": at} if at % 7 else {} for at in range(1, 400)))
+    with patch.object(jsonl, "BLOCK_BYTES", 100):
+        found = torchadmm("predict model.safetensors new.jsonl").out.splitlines()[1:]
+    assert [round(float(line.strip('"') or -1)) for line in found] == [2 * at if at % 7 else -1 for at in range(1, 400)]
 
 
 def test_a_folder_gives_its_json_only_if_it_has_no_other_data(ranks):

@@ -240,6 +240,7 @@ def test_credentials_and_an_endpoint_in_the_url_are_used_and_never_shown(server,
             read(*words, target="price")
         assert cause in str(caught.value)
         said += traceback.format_exception(caught.value.with_traceback(None))
-    said.append(torchadmm("fit b/t --target price --out", f"{root}/model{query}").err)
+    said += [torchadmm(f"fit b/t --target price {flag}", f"{root}/m{query}").err for flag in ("--out", "--config")]
+    assert "only data is read from a URL" in said[-2]
     named.close()
     assert "hush" not in str(said)

@@ -68,6 +68,12 @@ def redacted(text: str) -> str:
     return re.sub(r"://\S+", lambda url: _SECRETS.sub("", url[0]), text)
 
 
+def require_local(what: str, text: str) -> None:
+    """Refuse a URL where only data may have one, unless it starts with the name of a local folder."""
+    if (root := _ROOT.match(text)) and not os.path.isdir(root[0].partition("/")[0]):
+        raise InputError(f"{what} must be a path on this machine; only data is read from a URL.")
+
+
 def is_remote(path: str) -> bool:
     return _store(path) is not None
 

@@ -162,8 +162,8 @@ def _is_json(head: bytes, suffix: str) -> bool:
     if lines[:1] == [b"{"]:
         return suffix not in (".csv", ".tsv", ".tab")
     with suppress(ValueError, IndexError, RecursionError):
-        is_object = isinstance(json.loads(lines[0].removesuffix(b",").decode(errors="replace")), dict)
-        return is_object and 2 * sum(line.startswith(b"{") for line in lines) > len(lines)
+        first = json.loads(re.sub(rb",?\},?$", b"}", lines[0]).decode(errors="replace"), strict=False)
+        return isinstance(first, dict) and 2 * sum(line.startswith(b"{") for line in lines) > len(lines)
     return False
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -15,6 +15,16 @@ VECTOR = pa.list_(pa.float64())
 SPARK_VECTOR = pa.struct({"type": pa.int64(), "size": pa.int64(), "indices": pa.list_(pa.int64()), "values": VECTOR})
 
 Keys = tuple[str, ...]  # that lead to a value
+
+
+class JsonColumn(NamedTuple):
+    keys: Keys
+    kind: pa.DataType
+    quoted: bool = False  # all its values are strings
+
+    @property
+    def name(self) -> str:
+        return ".".join(self.keys)
 
 
 class Whole(str):
@@ -84,15 +94,14 @@ class Shape:
         if self.items is not None:
             yield from self.items.objects(keys)
 
-    def columns(self, keys: Keys = ()) -> Iterator[tuple[Keys, pa.DataType, bool]]:
-        """Each column's keys and type, and whether all its values are strings."""
+    def columns(self, keys: Keys = ()) -> Iterator[JsonColumn]:
         kinds = self.kinds - {"null"}
         is_like_sparks = {"type", "values"} <= self.fields.keys() <= {each.name for each in SPARK_VECTOR}
         if keys and is_like_sparks and "int" in self.fields["type"].kinds and "list" in self.fields["values"].kinds:
-            yield keys, SPARK_VECTOR, False
+            yield JsonColumn(keys, SPARK_VECTOR)
             return
         if keys and (kinds != {"object"} or not self.fields):
-            yield keys, _column_type(kinds - {"object"}), kinds == {"text"}
+            yield JsonColumn(keys, _column_type(kinds - {"object"}), kinds == {"text"})
         for key, inner in self.fields.items():
             yield from inner.columns((*keys, key))
 

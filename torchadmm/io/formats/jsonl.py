@@ -6,12 +6,10 @@ Arrow parses the blocks whose values have the expected types. Python's parser ta
 import json
 import re
 import shlex
-from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import compress
-from operator import not_
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -19,15 +17,18 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from torchadmm.errors import InputError, listed
-from torchadmm.io.exchange import Facts, exchange
+from torchadmm.io.exchange import UNREADABLE, Facts, exchange, listed_by_all
 from torchadmm.io.formats.arrow import ArrowSource, arrow_header
-from torchadmm.io.formats.json_shape import MAX_DEPTH, SPARK_VECTOR, VECTOR, Fraction, Keys, Shape, Whole
+from torchadmm.io.formats.json_shape import MAX_DEPTH, SPARK_VECTOR, VECTOR, Fraction, JsonColumn, Keys, Shape, Whole
+from torchadmm.io.listing import partition_keys
 from torchadmm.io.reading import Reading
 from torchadmm.io.sources import JSON_ARRAY, JSON_COMMENTS, Part
 from torchadmm.io.table.columns import align, name_key
+from torchadmm.io.table.source import Batch
+from torchadmm.io.threads import in_threads
 from torchadmm.text import MAX_LINE_BYTES, TextFile
 
-BLOCK_BYTES = 1 << 22
+BLOCK_BYTES = 1 << 21  # threads hold a few blocks each, and each several times over
 _PIECES = 32  # of a block that brings something new, so that the slow parser sees little besides
 _FEW_KEYS, _SPARSEST = 5000, 10  # more keys than this, and than so many times the fullest line's, are data
 
@@ -49,6 +50,7 @@ class _Block:
 
     file: TextFile
     offset: int
+    end: int
     rows: list[bytes]
     numbers: Sequence[int]
 
@@ -90,7 +92,7 @@ class _Block:
     def pieces(self) -> Iterator["_Block"]:
         step = len(self.rows) // _PIECES + 1
         for first in range(0, len(self.rows), step):
-            yield _Block(self.file, self.offset, self.rows[first : first + step], self.numbers[first : first + step])
+            yield replace(self, rows=self.rows[first : first + step], numbers=self.numbers[first : first + step])
 
     def fault(self, row: int, what: str) -> InputError:
         return InputError(f"{self.file.where(self.offset, self.numbers[row])}: {what}")
@@ -107,8 +109,8 @@ class _Lines:
         self._is_array = bool(JSON_ARRAY.match(self.file.head()))
         self.range = (-1, None) if self._is_array else self.file.share(part.index, part.count)
 
-    def blocks(self, keep_empty: bool, skipped: Counter[str], start: int | None = None) -> Iterator[tuple[_Block, int]]:
-        """Each block, and the offset after it. An empty row is an object with nothing but nulls."""
+    def blocks(self, keep_empty: bool, skipped: Counter[str], start: int | None = None) -> Iterator[_Block]:
+        """An empty row is an object with nothing but nulls."""
         for offset, end, text, numbers in self._elements() if self._is_array else self._texts(start):
             rows = text.split(b"\n")
             numbers = numbers or range(len(rows))
@@ -116,8 +118,9 @@ class _Lines:
                 rows = [line.strip().removesuffix(b",") for line in rows]
                 sorts = [_no_row(line, keep_empty) for line in rows]
                 skipped.update(filter(None, sorts))
-                rows, numbers = ([*compress(each, map(not_, sorts))] for each in (rows, numbers))
-            yield _Block(self.file, offset, rows, numbers), end
+                kept = [at for at, sort in enumerate(sorts) if sort is None]
+                rows, numbers = [rows[at] for at in kept], [numbers[at] for at in kept]
+            yield _Block(self.file, offset, end, rows, numbers)
 
     def _texts(self, start: int | None) -> Iterator[_Text]:
         first, stop = self.range
@@ -146,39 +149,38 @@ class _Lines:
 
 
 class JsonLinesSource(ArrowSource):
-    """`columns` has the keys and the type of each, and `quoted` the positions of those that hold only strings."""
-
-    def __init__(
-        self, lines: _Lines, columns: Sequence[tuple[Keys, pa.DataType]], quoted: Collection[int], keep_empty: bool
-    ) -> None:
-        fields = pa.schema([(".".join(keys), kind) for keys, kind in columns])
+    def __init__(self, lines: _Lines, columns: Sequence[JsonColumn], keep_empty: bool) -> None:
+        fields = pa.schema([(column.name, column.kind) for column in columns])
         super().__init__(lines.part, arrow_header(lines.part.path, fields, {}, ()), fields)
         self._lines, self._columns, self._keep_empty = lines, columns, keep_empty
-        self._starts: list[tuple[int, int]] = []  # each block's first row and offset
-        self.as_text = {self.names[position]: "quotes" for position in quoted}
-        self.names_recur = any(len(keys) > 1 for keys, _ in columns)  # an object's keys may be data, as in a map
+        self._offsets: dict[int, int] = {}  # of each block, by its first row
+        self._skipped, self._empty_rows = Counter[str](), list[int]()  # in all; in the latest table
+        self.as_text = {name: "quotes" for name, column in zip(self.names, columns, strict=True) if column.quoted}
+        self.names_recur = any(len(column.keys) > 1 for column in columns)  # an object's keys may be data, as in a map
 
     def tables(self, positions: Sequence[int]) -> Iterator[pa.Table]:
-        columns, names = [self._columns[at] for at in positions], [self.fields.field(at).name for at in positions]
-        nested, row = _nested(columns), 0
-        self._starts, self.skipped, self.empty_rows = [], Counter(), []
-        for block, end in self._lines.blocks(self._keep_empty, self.skipped):
-            self._starts.append((row, block.offset))
-            if self._keep_empty:
-                self.empty_rows += [at for at, line in enumerate(block.rows, row) if _EMPTY.fullmatch(line)]
-            if (table := block.table(nested, "ignore")) is not None:
-                arrays = [_within(table, keys) for keys, _ in columns]
-            if table is None or any(array.type != kind for array, (_, kind) in zip(arrays, columns, strict=True)):
-                arrays = _read_slowly(block, columns)
-            row, self.done = row + len(block.rows), self._lines.file.done(end, *self._lines.range)
-            if block.rows:
-                yield pa.table(arrays, names)
-        self.notes |= self._lines.file.notes
+        columns, row, self._skipped = [self._columns[at] for at in positions], 0, Counter()
+        blocks = self._lines.blocks(self._keep_empty, self._skipped)
+        for block, table in in_threads(partial(_read, columns, _nested(columns)), blocks):
+            self._offsets[row], self.done = block.offset, block.file.done(block.end, *self._lines.range)
+            self._empty_rows = [
+                at for at, line in enumerate(block.rows if self._keep_empty else ()) if _EMPTY.fullmatch(line)
+            ]
+            self.notes |= block.file.notes
+            row += len(table)
+            yield table
+
+    def batches(self, names: Sequence[str], verbatim: Collection[str], by_rows: bool) -> Iterator[Batch]:
+        rows = 0
+        for batch in super().batches(names, verbatim, by_rows):  # one for each table, whose columns are in one piece
+            batch.empty_rows, rows = self._empty_rows, rows + batch.rows
+            yield batch
+        yield Batch(rows, 0, skipped=self._skipped)
 
     def where(self, row: int) -> str:
-        first, offset = self._starts[bisect_right(self._starts, row, key=lambda start: start[0]) - 1]
-        block, _ = next(self._lines.blocks(self._keep_empty, Counter(), offset))
-        return block.file.where(offset, block.numbers[row - first])
+        first = max(start for start in self._offsets if start <= row)
+        block = next(self._lines.blocks(self._keep_empty, Counter(), self._offsets[first]))
+        return block.file.where(block.offset, block.numbers[row - first])
 
 
 def json_sources(parts: Sequence[Part], reading: Reading) -> dict[Part, JsonLinesSource]:
@@ -188,46 +190,48 @@ def json_sources(parts: Sequence[Part], reading: Reading) -> dict[Part, JsonLine
     def survey() -> tuple[list[_Lines], Facts]:
         own = [_Lines(part, options.encoding) for part in parts if part.format == "jsonl"]
         shape, rows = _survey(own, {name_key(name) for name in options.ignore})
-        return own, {"shape": shape.told(), "rows": rows, "paths": [lines.part.path for lines in own[:1]]}
+        return own, {"shapes": [shape.told()], "rows": [rows], "paths": [lines.part.path for lines in own[:1]]}
 
-    own, told = exchange(reading.comm, survey, "a file cannot be read as JSON Lines")
+    own, told = exchange(reading.comm, survey, UNREADABLE)
     shape = Shape()
-    for each in filter(None, told):
-        shape.merge(each["shape"])
-    found = list(shape.columns())
-    lone = reading.comm.rules is None and schema is None and sum(each["rows"] for each in told) == 1
-    if lone and any(len(keys) > 1 or kind == VECTOR for keys, kind, _ in found):
-        path = next(path for each in told for path in each["paths"])
-        raise InputError(f"{path} is one JSON document. {_WAY_OUT}")
+    for each in listed_by_all(told, "shapes"):
+        shape.merge(each)
+    columns = list(shape.columns())
+    lone = reading.comm.rules is None and schema is None and sum(listed_by_all(told, "rows")) == 1
+    if lone and any(len(column.keys) > 1 or column.kind == VECTOR for column in columns):
+        raise InputError(f"{listed_by_all(told, 'paths')[0]} is one JSON document. {_WAY_OUT}")
 
-    names = [".".join(keys) for keys, _, _ in found]
+    names, features = [column.name for column in columns], schema.columns if schema else ()
     levels = set(align([*options.categorical, *(schema.levels if schema else ())], names).values())
-    vectors = {column.name for column in schema.columns if column.width} if schema else set()
     # A level keeps its spelling, as 1.50 does in CSV.
-    columns = [
-        (keys, pa.string() if name in levels and kind == pa.float64() else kind)
-        for name, (keys, kind, _) in zip(names, found, strict=True)
-    ]
-    features = [column.name for column in schema.columns] if schema else []
-    present = align(features, names)
-    absent = [name for name in features if present and name not in present]
-    columns += [((name,), VECTOR if name in vectors else pa.string()) for name in absent]
-    quoted = [position for position, (_, _, is_quoted) in enumerate(found) if is_quoted]
-    sources = {lines.part: JsonLinesSource(lines, columns, quoted, not reading.labelled) for lines in own}
-    for source in sources.values() if absent else ():
-        source.notes.add(f"no line of JSON has the model's keys {listed(absent)}, so their values are missing.")
-    return sources
+    columns = [c._replace(kind=pa.string()) if c.name in levels and c.kind == pa.float64() else c for c in columns]
+
+    def source(lines: _Lines) -> JsonLinesSource:
+        present = align([each.name for each in features], [*names, *partition_keys(lines.part.path)])
+        absent = [each for each in features if present and each.name not in present]
+        empty = [JsonColumn((each.name,), VECTOR if each.width else pa.string()) for each in absent]
+        made = JsonLinesSource(lines, columns + empty, not reading.labelled)
+        if absent:
+            made.notes.add(
+                f"no line has the model's keys {listed([each.name for each in absent])}, so they are missing."
+            )
+        return made
+
+    return {lines.part: source(lines) for lines in own}
 
 
 def _survey(own: Sequence[_Lines], closed: Collection[str]) -> tuple[Shape, int]:
     """The shape of all the lines, and their number."""
     shape, rows, fullest = Shape({"object"}), 0, 0
     strict = shape.strict_type()
-    for block, _ in (each for lines in own for each in lines.blocks(True, Counter())):
+
+    def may_be_new(block: _Block) -> bool:
+        return block.table(strict, "error") is None
+
+    blocks = (block for lines in own for block in lines.blocks(True, Counter()))
+    for block, doubtful in in_threads(may_be_new, blocks):
         rows += len(block.rows)
-        for piece in block.pieces() if block.table(strict, "error") is None else ():
-            if piece.table(strict, "error") is not None:
-                continue
+        for piece in filter(may_be_new, block.pieces() if doubtful else ()):
             for row, record in enumerate(piece.records()):
                 try:
                     fullest = max(fullest, shape.learn(record, closed))
@@ -272,14 +276,27 @@ _DECODER = json.JSONDecoder(
 )
 
 
-def _nested(columns: Sequence[tuple[Keys, pa.DataType]]) -> pa.StructType:
+def _nested(columns: Sequence[JsonColumn]) -> pa.StructType:
     """The columns, each within its objects. Of a key that is both a column and an object, it has the object."""
-    groups: dict[str, list[tuple[Keys, pa.DataType]]] = {}
-    for keys, kind in columns:
-        if len(keys) > 1:
-            groups.setdefault(keys[0], []).append((keys[1:], kind))
-    plain = {keys[0]: kind for keys, kind in columns if len(keys) == 1}
+    groups: dict[str, list[JsonColumn]] = {}
+    for column in columns:
+        if len(column.keys) > 1:
+            groups.setdefault(column.keys[0], []).append(column._replace(keys=column.keys[1:]))
+    plain = {column.keys[0]: column.kind for column in columns if len(column.keys) == 1}
     return pa.struct(plain | {key: _nested(inner) for key, inner in groups.items()})
+
+
+def _read(columns: Sequence[JsonColumn], nested: pa.StructType, block: _Block) -> pa.Table:
+    fields = pa.schema([(column.name, column.kind) for column in columns])
+    if (table := block.table(nested, "ignore")) is not None:
+        arrays = [_within(table, column.keys) for column in columns]
+        if [array.type for array in arrays] == fields.types:
+            return pa.table(arrays, schema=fields).combine_chunks()
+    batches = []
+    for piece in block.pieces():  # as Python's objects are large
+        records = list(piece.records())
+        batches.append(pa.record_batch([_column(piece, records, column) for column in columns], schema=fields))
+    return pa.Table.from_batches(batches, fields).combine_chunks()
 
 
 def _within(table: pa.Table, keys: Keys) -> pa.ChunkedArray:
@@ -289,19 +306,10 @@ def _within(table: pa.Table, keys: Keys) -> pa.ChunkedArray:
     return column
 
 
-def _read_slowly(block: _Block, columns: Sequence[tuple[Keys, pa.DataType]]) -> list[pa.Array]:
-    """Piece by piece, as Python's objects are large."""
-    chunks: list[list[pa.Array]] = [[] for _ in columns]
-    for piece in block.pieces():
-        records = list(piece.records())
-        for own, (keys, kind) in zip(chunks, columns, strict=True):
-            own.append(_column(piece, records, keys, kind))
-    return [pa.chunked_array(own, kind).combine_chunks() for own, (_, kind) in zip(chunks, columns, strict=True)]
-
-
-def _column(block: _Block, records: list[dict[str, Any]], keys: Keys, kind: pa.DataType) -> pa.Array:
+def _column(block: _Block, records: list[dict[str, Any]], column: JsonColumn) -> pa.Array:
+    name, kind = column.name, column.kind
     values: list[Any] = records
-    for key in keys:
+    for key in column.keys:
         values = [value.get(key) if isinstance(value, dict) else None for value in values]
     if kind not in (VECTOR, SPARK_VECTOR):  # an object's values are in columns of their own
         texts = [str(value).lower() if isinstance(value, bool) else value for value in values]
@@ -311,7 +319,6 @@ def _column(block: _Block, records: list[dict[str, Any]], keys: Keys, kind: pa.D
         try:
             vectors.append(_numbers(value, kind))
         except (TypeError, ValueError):
-            name = ".".join(keys)
             what = f"column {name!r} has lists, and this value is no list of numbers"
             raise block.fault(row, f"{what}; --ignore {shlex.quote(name)} leaves it out.") from None
     return pa.array(vectors, kind)
