@@ -11,7 +11,8 @@ import torchadmm
 from tests.stray import CONSTRUCTORS, meta_by_default
 
 LAYERS = [
-    {"clock", "devices", "errors", "descriptions", "result", "storage", "text", "toml", "forcing"},
+    {"locations", "remote"}
+    | {"clock", "devices", "errors", "descriptions", "result", "storage", "text", "toml", "forcing"},
     {"transport", "linalg", "rates"},
     {"metrics"},
     {"terms", "penalties"},

@@ -11,6 +11,8 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
+from torchadmm.locations import redacted
+
 _PATIENCE = 10.0  # seconds for which a rank lets another report their common error
 
 
@@ -24,7 +26,7 @@ class Exit(IntEnum):
 
 
 def say(kind: str, message: object) -> None:
-    lines = "\n".join(map(printable, str(message).split("\n")))
+    lines = "\n".join(map(printable, redacted(str(message)).split("\n")))
     wipe = "\r\x1b[K" if sys.stderr.isatty() else ""  # the progress bar's line
     print(f"{wipe}torchadmm: {kind}: {lines}\n", end="", file=sys.stderr, flush=True)
     if kind == "error":
@@ -35,7 +37,10 @@ def leave_word(cause: object) -> None:
     """Have torchrun end its own report of a failed rank with our message, in the format of its `record`."""
     if not (path := os.environ.get("TORCHELASTIC_ERROR_FILE")) or path == os.devnull:
         return
-    word = {"message": f"torchadmm: {printable(str(cause))}", "extraInfo": {"timestamp": str(int(time.time()))}}
+    word = {
+        "message": f"torchadmm: {printable(redacted(str(cause)))}",
+        "extraInfo": {"timestamp": str(int(time.time()))},
+    }
     with suppress(OSError):  # torchrun may end this rank at any moment, and fails on half a file
         Path(f"{path}.partial").write_text(json.dumps({"message": word}), encoding="utf-8")
         os.replace(f"{path}.partial", path)

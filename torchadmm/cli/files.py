@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
-from torchadmm import storage
+from torchadmm import locations, storage
 from torchadmm.cli import console
 from torchadmm.cli.options import READING, Given, flag
 from torchadmm.errors import InputError, told_as
@@ -50,6 +50,8 @@ def read(given: Given, comm: Communicator, schema: Schema | None = None, labelle
 
 def check(given: Given) -> None:
     """Refuse missing data, and what could not be written at the end, without waiting for torch to load."""
+    for name in filter(given.get, (*_OUTPUTS, "model", "warm_start", "checkpoint", "cache")):
+        locations.require_local("the model" if name == "model" else flag(name), given[name])
     _protect([given[name] for name in ("config", "model") if name in given], given)
     if "plot" in given:
         if not given["plot"].lower().endswith(_PLOT_FORMATS):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+from torchadmm import locations
 from torchadmm.errors import InputError, listed
 from torchadmm.io.formats.libsvm import read_libsvm
 from torchadmm.io.formats.tables import read_tables, stream_tables
@@ -35,7 +36,8 @@ def read_dataset(
     """
     reading = Reading(comm, options, schema, labelled or schema is None, space or Space(), progress)
     with _found(paths, reading, guard) as found:
-        return _noted((read_libsvm if "libsvm" in found.formats else read_tables)(found.parts, reading), found)
+        dataset = read_libsvm(found.parts, reading) if "libsvm" in found.formats else read_tables(found, reading)
+        return _noted(dataset, found)
 
 
 def stream_dataset(
@@ -51,9 +53,7 @@ def stream_dataset(
     """As `read_dataset` on a lone rank, some rows at a time. Each piece has the notes on all the rows so far."""
     reading = Reading(comm, options, schema, labelled, progress=progress)
     with _found(paths, reading, guard) as found:
-        pieces = (
-            [read_libsvm(found.parts, reading)] if "libsvm" in found.formats else stream_tables(found.parts, reading)
-        )
+        pieces = [read_libsvm(found.parts, reading)] if "libsvm" in found.formats else stream_tables(found, reading)
         yield from (_noted(piece, found) for piece in pieces)
 
 
@@ -63,10 +63,12 @@ def _found(paths: Sequence[str], reading: Reading, guard: Guard | None) -> Itera
     try:
         found = find_parts(paths, reading.comm, reading.options, reading.schema, guard)
         if not (formats := set(found.formats)):
-            raise InputError(f"{found.empty[0] if found.empty else paths[0]} is empty.")
+            raise InputError(f"{found.empty[0] if found.empty else locations.name(paths[0])} is empty.")
         if "libsvm" in formats and len(formats) > 1:
             raise InputError(f"the files mix the formats {' and '.join(sorted(formats))}; LIBSVM mixes with no other.")
-        if not formats & {"libsvm", "csv", "tsv"}:
+        if "jsonl" in formats and not formats & {"csv", "tsv"}:
+            reading.options.refuse("JSON Lines", "separator", "decimal")
+        elif not formats & {"libsvm", "csv", "tsv"}:
             reading.options.refuse("binary files", "encoding", "separator", "decimal")
         yield found
     except OSError as error:

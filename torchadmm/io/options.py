@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torchadmm.errors import InputError, require_choice
 from torchadmm.io.schema import ROLES, Schema
 
-FORMATS = ("auto", "libsvm", "csv", "tsv", "parquet", "npy", "npz")
+FORMATS = ("auto", "libsvm", "csv", "tsv", "jsonl", "parquet", "npy", "npz")
 MISSING_POLICIES = ("error", "drop", "mean")
 DATE_ORDERS = ("dmy", "mdy")
 

@@ -83,6 +83,8 @@ def _leaves(kind: pa.DataType) -> int:
 @contextmanager
 def _open(path: str, metadata: pq.FileMetaData | None = None, joined: bool = False) -> Iterator[pq.ParquetFile]:
     buffer = 8 * _PAGE_BYTES if locations.is_remote(path) else _PAGE_BYTES // 16
+    if int(pa.__version__.partition(".")[0]) < 19:  # its buffered stream fails or crashes on chunks of some lengths
+        buffer = 0
     try:
         with (
             locations.open_arrow(path) as stream,

@@ -8,12 +8,13 @@ from torchadmm.io.exchange import UNREADABLE, Facts, exchange, listed_by_all
 from torchadmm.io.formats.arrays import ArraySource
 from torchadmm.io.formats.delimited import DelimitedSource
 from torchadmm.io.formats.dialect import Expected
+from torchadmm.io.formats.jsonl import json_sources
 from torchadmm.io.formats.parquet import ParquetSource
 from torchadmm.io.listing import partition_keys
 from torchadmm.io.notes import listed_paths
 from torchadmm.io.reading import Progress, Reading
 from torchadmm.io.schema import Dataset
-from torchadmm.io.sources import Part
+from torchadmm.io.sources import Found, Part
 from torchadmm.io.table.columns import align, find_roles, name_key, plan_columns
 from torchadmm.io.table.encoding import Encoding
 from torchadmm.io.table.findings import Findings
@@ -28,8 +29,8 @@ PIECE_BATCHES = 16  # some 32 MB of cells, which repay what each piece spends on
 Opener = Callable[[], Sequence[Source]]
 
 
-def read_tables(parts: Sequence[Part], reading: Reading) -> Dataset:
-    return read_sources(_opener(parts, reading), reading)
+def read_tables(found: Found, reading: Reading) -> Dataset:
+    return read_sources(_opener(found, reading), reading)
 
 
 def read_sources(open_sources: Opener, reading: Reading) -> Dataset:
@@ -38,9 +39,9 @@ def read_sources(open_sources: Opener, reading: Reading) -> Dataset:
     return table.encoded(lambda: [piece.read(batches) for piece, batches in table.unread(by_rows=False)])
 
 
-def stream_tables(parts: Sequence[Part], reading: Reading) -> Iterator[Dataset]:
+def stream_tables(found: Found, reading: Reading) -> Iterator[Dataset]:
     """A lone rank's rows under a model's schema, a few batches at a time."""
-    table, pieces, taken = _Table(_opener(parts, reading), reading), list[Piece](), 0
+    table, pieces, taken = _Table(_opener(found, reading), reading), list[Piece](), 0
     for piece, batches in table.unread(by_rows=True):
         for batch in batches:
             if taken >= PIECE_BATCHES and batch.rows:  # so the last piece has rows, unless there are none at all
@@ -87,20 +88,23 @@ def _watched(batches: Iterable[Batch], source: Source, progress: Progress) -> It
         yield batch
 
 
-def _opener(parts: Sequence[Part], reading: Reading) -> Opener:
+def _opener(found: Found, reading: Reading) -> Opener:
     options, schema = reading.options, reading.schema
     options.refuse("tables", "index_base")
     expected = Expected.of(options, schema)
     unitless_text = {name_key(name) for name in schema.levels if name not in schema.units} if schema else set()
+    jsonl = json_sources(found.parts, reading) if "jsonl" in found.formats else {}
 
     def source(part: Part) -> Source:
+        if part.format == "jsonl":
+            return jsonl[part]
         if part.format in ("npy", "npz"):
             return ArraySource(part)
         if part.format == "parquet":
             return ParquetSource(part, unitless_text)
         return DelimitedSource(part, options, expected, not reading.labelled, options.missing_words(schema))
 
-    return lambda: list(map(source, parts))
+    return lambda: list(map(source, found.parts))
 
 
 def _add_keys(source: Source, reading: Reading) -> None:
