@@ -27,19 +27,25 @@ class Call(Generic[Checked]):
 
 def agree(comm: Communicator, check: Callable[[], Call[Checked]]) -> tuple[Call[Checked], list[Any]]:
     """This rank's call, and what each rank told of its own, in one round. Bad input raises on every rank."""
+    call, answers = comm.together(lambda: stated(check))
+    return call, compared(answers, comm)
 
-    def summarise() -> tuple[Call[Checked], dict[str, Any]]:
-        with told_as("an option is not valid"):
-            call = check()
-        limits = {
-            "max_iter": int(call.settings.max_iter),
-            "checkpoint or checkpoint_every": call.settings.checkpoint and int(call.settings.checkpoint_every),
-        }
-        return call, {"same": call.options | call.adjustable | limits, "own": call.own}
 
-    call, answers = comm.together(summarise)
+def stated(check: Callable[[], Call[Checked]]) -> tuple[Call[Checked], dict[str, Any]]:
+    """This rank's call, and what the others get of it."""
+    with told_as("an option is not valid"):
+        call = check()
+    limits = {
+        "max_iter": int(call.settings.max_iter),
+        "checkpoint or checkpoint_every": call.settings.checkpoint and int(call.settings.checkpoint_every),
+    }
+    return call, {"same": call.options | call.adjustable | limits, "own": call.own}
+
+
+def compared(answers: list[dict[str, Any]], comm: Communicator) -> list[Any]:
+    """What each rank told of its own, if all stated the same call."""
     require_same([answer["same"] for answer in answers], comm)
-    return call, [answer["own"] for answer in answers]
+    return [answer["own"] for answer in answers]
 
 
 def require_same(answers: list[dict[str, Any]], comm: Communicator) -> None:

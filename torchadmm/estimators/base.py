@@ -1,10 +1,10 @@
 """What all estimators share: their options, and the collective fit."""
 
-import hashlib
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -18,15 +18,17 @@ from sklearn.utils.validation import check_is_fitted
 from torchadmm import errors
 from torchadmm.descriptions import documented
 from torchadmm.devices import HOST, moved
-from torchadmm.driver.agreement import Call, agree
+from torchadmm.driver.agreement import Call
 from torchadmm.driver.checkpoint import kept_plan, run_resumably
 from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_count, require_number, told_as
-from torchadmm.estimators import inference, inputs
+from torchadmm.estimators import columns, frames, inference, inputs
 from torchadmm.estimators.copies import SharesGroup
 from torchadmm.estimators.summary import Inference, Summary
 from torchadmm.forcing import Forcing, as_forcing
+from torchadmm.io.model_file import attach_schema, has_text_labels, schema_of
+from torchadmm.io.schema import Schema
 from torchadmm.linalg.operators import as_matrix, as_tensor, to_host
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
@@ -62,6 +64,8 @@ class Task(NamedTuple):
     call: Call[Options]
     comm: Communicator
     planner: Planner
+    references: Sequence[int] = ()  # the features of a frame that were zeroed, for standard errors
+    notes: Sequence[str] = ()  # the warnings on how a frame was read
 
     @property
     def options(self) -> Options:
@@ -118,6 +122,7 @@ class LinearEstimator(SharesGroup):
         coef_se_: np.ndarray = field(init=False)
         intercept_se_: Any = field(init=False)
         inference_: Inference = field(init=False)
+        schema_: Schema = field(init=False)
 
         @property
         def alpha(self) -> float: ...
@@ -229,10 +234,11 @@ class LinearEstimator(SharesGroup):
             device = X.device if self.device is None and isinstance(X, torch.Tensor) else self.device
             comm = connect(distributed=self.distributed, device=device, timeout=self.timeout)
             with comm.held(), fitting(comm.device):
-                yield self._agree(X, y, sample_weight, offset, request, comm)
+                yield (task := self._agree(X, y, sample_weight, offset, request, comm))
         except BaseException:
             self.__dict__ = before
             raise
+        frames.warn(task.notes)  # only now, as a filter may turn one rank's warning into an error
 
     def _prepare(self, rows: Rows, task: Task) -> Data:
         return Data.prepare(
@@ -255,13 +261,23 @@ class LinearEstimator(SharesGroup):
             self.__dict__.pop(name, None)
 
     def _agree(self, X: Any, y: Any, weights: Any, offset: Any, request: Request, comm: Communicator) -> Task:
-        """Check this rank's input, and learn the others' verdicts, options and labels, in one round."""
+        """Check this rank's input, and learn the others' verdicts, options and labels: in one round, unless frames
+        have to be encoded or put in one order.
+        """
+        given_rows, previous = (y, weights, offset), copy(self)
+        references: list[int] = []
 
-        def check() -> Call[Options]:
+        def check(features: Any, schema: Schema | None) -> Call[Options]:
             nonlocal X, y, weights, offset
+            y, weights, offset = given_rows
             options = self._options()
             with told_as("X cannot be used"):
-                X = as_matrix(inputs.features(self, X, fitting=True, may_be_empty=bool(self.distributed)), comm.device)
+                if schema is not None and self.standard_errors:
+                    references.extend(columns.references(schema, self.fit_intercept or "event" in self._takes))
+                    columns.zero(features, references)
+                X = inputs.features(self, features, fitting=True, may_be_empty=bool(self.distributed))
+                X = as_matrix(X, comm.device)
+            self._describe_features(schema, previous)
             self._check_options()
             count = X.shape[0]
             with told_as("its weights or offsets cannot be used"):
@@ -284,14 +300,26 @@ class LinearEstimator(SharesGroup):
             adjustable["the number of targets"] = math.prod(y.shape[1:])
             return Call(options, options.settings, lasting, adjustable, summary)
 
-        call, answers = agree(comm, check)
+        call, answers, schema, notes = frames.agree_on(X, weights, check, comm)
         summaries, limits, kept = map(list, zip(*answers, strict=True))
         call = replace(call, checked=replace(call.checked, timed=any(limits)))
         loss, targets, weights = self._encode(y, weights, self._pool(y, weights, summaries, comm))
+        if schema is not None:
+            self.schema_ = replace(schema, text_target=has_text_labels(self))
         weights, offset = (None if a is None else as_tensor(a, comm.device) for a in (weights, offset))
         given = next((Plan.parse(rates) for rates in (self.plan, *kept) if rates is not None), None)
         planner = Planner(given, timed=any(limits))
-        return Task(Rows(X, as_tensor(targets, comm.device, None), weights, offset), loss, call, comm, planner)
+        rows = Rows(X, as_tensor(targets, comm.device, None), weights, offset)
+        return Task(rows, loss, call, comm, planner, references, notes)
+
+    def _describe_features(self, schema: Schema | None, previous: "LinearEstimator") -> None:
+        """Keep the schema of an encoded frame, or else an earlier one if it describes these features too."""
+        if schema is not None:
+            attach_schema(self, schema)
+            if self.warm_start and hasattr(previous, "coef_") and (start := columns.carried(previous, schema)).any():
+                self.coef_ = start
+        elif hasattr(self, "schema_") and schema_of(self) is not self.schema_:
+            del self.schema_
 
     def _require_rows(self, weights: np.ndarray | None, count: int, outputs: int, rules: Disclosure) -> None:
         rows = count if weights is None else int(np.count_nonzero(weights))
@@ -330,7 +358,7 @@ class LinearEstimator(SharesGroup):
         names = getattr(self, "feature_names_in_", None)
         text = None if names is None else _text(names.tolist())
         if names is not None and comm.rules is not None and may_be_a_row(names):
-            text = f"names that may be a row of data ({_digest(repr(names.tolist()))})"
+            text = f"names that may be a row of data ({frames.digest(repr(names.tolist()))})"
         identity["the column names or their order"] = text
         identity["distributed"] = bool(self.distributed)
         if self.forcing == "auto":  # as checkpoints of format 1 spell the default
@@ -339,14 +367,19 @@ class LinearEstimator(SharesGroup):
 
     def _factors_and_bounds(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         count, factors = self.n_features_in_, self.penalty_factors
+        if isinstance(factors, dict):
+            factors = columns.by_name("penalty_factors", factors, 1.0, schema_of(self))
+        factors = columns.spread(factors, self)
         factors = None if factors is None else inputs.numbers("penalty_factors", factors, count, negative=False)
         if self.bounds is None and not self.positive:
             return factors, None
         sides = (None, None) if self.bounds is None else self.bounds
+        if isinstance(sides, dict):
+            sides = columns.bounds_by_name("bounds", sides, schema_of(self))
         if not hasattr(sides, "__len__") or len(sides) != 2:
             raise InputError(f"bounds must be a pair (lower, upper); got {self.bounds!r}.")
         lower, upper = (
-            inputs.numbers("bounds", end if side is None else side, count, infinite=True)
+            inputs.numbers("bounds", end if side is None else columns.spread(side, self), count, infinite=True)
             for side, end in zip(sides, (-math.inf, math.inf), strict=True)
         )
         lower = np.maximum(lower, 0.0) if self.positive else lower
@@ -369,7 +402,7 @@ class LinearEstimator(SharesGroup):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = inputs.features(self, X, fitting=False, may_be_empty=bool(self.distributed))
+        X = frames.features(self, X)
         if isinstance(X, torch.Tensor):
             return inputs.products(self, X, self.coef_) + self.intercept_
         if X.dtype == np.float64:
@@ -406,8 +439,4 @@ def _text(value: Any) -> str:
     if isinstance(value, int) and not isinstance(value, bool):
         value = float(value)
     text = f"[{', '.join(map(_text, value))}]" if isinstance(value, list | tuple) else repr(value).removesuffix(".0")
-    return text if len(text) <= 60 else f"{text[:40]}… ({_digest(text)})"
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
+    return text if len(text) <= 60 else f"{text[:40]}… ({frames.digest(text)})"

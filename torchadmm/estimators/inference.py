@@ -10,7 +10,7 @@ import numpy as np
 
 from torchadmm.driver.checkpoint import run_resumably
 from torchadmm.errors import InputError
-from torchadmm.estimators.summary import COLLINEAR, CONSTANT, INTERCEPT, Inference, Summary, Term
+from torchadmm.estimators.summary import COLLINEAR, CONSTANT, INTERCEPT, REFERENCE, Inference, Summary, Term
 from torchadmm.io.model_file import schema_of
 from torchadmm.problems.linear.covariance import standard_errors
 from torchadmm.problems.linear.expansion import LARGEST_EXPANSION
@@ -60,6 +60,7 @@ def fit_with_errors(estimator: LinearEstimator, task: Task) -> None:
             facts = replace(facts, degrees_of_freedom=freedom if task.loss.quadratic and not sandwich else None)
     else:
         facts = replace(facts, failure=f"the fit did not converge ({run.status})")
+    facts = replace(facts, reasons=facts.reasons | dict.fromkeys(task.references, REFERENCE))
     estimator._adopt(problem.outcome(run))
     intercept = float(values[-1]) if facts.intercept else 0.0
     estimator.coef_se_, estimator.inference_ = values[:-1].reshape(estimator.coef_.shape).copy(), facts

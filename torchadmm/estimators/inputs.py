@@ -43,11 +43,23 @@ def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: b
         ensure_all_finite=False,
         ensure_min_samples=0 if may_be_empty else 1,
     )
-    if X.dtype == np.float16:
-        return as_tensor(X, HOST, None)
-    if not fitting:
+    if not fitting and X.dtype != np.float16:
         assert_all_finite(X, estimator_name=type(estimator).__name__, input_name="X")
-    return X
+    return multipliable(X)
+
+
+def multipliable(X: Any) -> Any:
+    """NumPy has no fast products in half precision."""
+    return as_tensor(X, HOST, None) if X.dtype == np.float16 else X
+
+
+def converts(frame: Any) -> bool:
+    """Whether `features` can make numbers of it."""
+    try:
+        check_array(frame, accept_sparse="csr", dtype=_FLOATS, ensure_all_finite=False, ensure_min_samples=0)
+    except Exception:  # each library has errors of its own
+        return False
+    return True
 
 
 def products(estimator: BaseEstimator, X: torch.Tensor, coefficients: np.ndarray) -> np.ndarray:

@@ -39,6 +39,7 @@ class RegularizationPath:
     coefs: np.ndarray = field(repr=False)
     intercepts: np.ndarray = field(repr=False)
     results: list[Result] = field(repr=False)
+    feature_names: np.ndarray | None = field(default=None, repr=False)  # as a fit's `feature_names_in_`
 
 
 @documented
@@ -131,7 +132,10 @@ def as_path(estimator: LinearEstimator, alphas: np.ndarray, fits: list[Result]) 
         results.append(estimator.result_)
         coefs.append(estimator.coef_)
         intercepts.append(estimator.intercept_)
-    return RegularizationPath(alphas=alphas, coefs=np.array(coefs), intercepts=np.array(intercepts), results=results)
+    names = getattr(estimator, "feature_names_in_", None)
+    return RegularizationPath(
+        alphas=alphas, coefs=np.array(coefs), intercepts=np.array(intercepts), results=results, feature_names=names
+    )
 
 
 def warn_of_failures(fits: Sequence[tuple[str, Result]], stacklevel: int = 3) -> None:

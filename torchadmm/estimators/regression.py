@@ -10,9 +10,10 @@ from sklearn.utils import Tags
 
 from torchadmm.descriptions import documented
 from torchadmm.errors import InputError, require_number
-from torchadmm.estimators import inputs
+from torchadmm.estimators import columns, frames, inputs
 from torchadmm.estimators.base import Encoded, LinearEstimator, Task
 from torchadmm.estimators.least_squares import ManyTargets
+from torchadmm.io.model_file import schema_of
 from torchadmm.linalg.operators import as_tensor, to_host
 from torchadmm.penalties.grouped import Grouped
 from torchadmm.problems.linear.data import Data, Rows
@@ -80,7 +81,9 @@ class GroupLasso(Regressor):
         self._labels_and_weights()
 
     def _labels_and_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        labels = inputs.group_labels(self.groups, self.n_features_in_)
+        by_column = isinstance(self.groups, str) and self.groups == "columns"
+        groups = schema_of(self).groups if by_column else columns.spread(self.groups, self)
+        labels = inputs.group_labels(groups, self.n_features_in_)
         sizes = np.bincount(labels)
         if self.group_weights is None:
             return labels, np.sqrt(sizes)
@@ -136,8 +139,12 @@ class PoissonRegressor(Regressor):
         return self._fit(X, y, sample_weight, offset)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The expected counts. Without an offset they are rates, for an exposure of one."""
+        """The expected counts. Without an offset they are rates, for an exposure of one.
+
+        A model from the command line finds its offset in a frame that has that column.
+        """
         scores = self._scores(X)
+        offset = frames.offset(self, X) if offset is None else offset
         return np.exp(scores if offset is None else scores + inputs.numbers("offset", offset, len(scores)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
@@ -145,6 +152,7 @@ class PoissonRegressor(Regressor):
 
         It is NaN if the null model is exact, as on rows without events.
         """
+        offset = frames.offset(self, X) if offset is None else offset
         expected = self.predict(X, offset)
         y = inputs.numbers("y", inputs.targets(self, y, len(expected)), len(expected), negative=False)
         weights = inputs.numbers("sample_weight", 1.0 if sample_weight is None else sample_weight, len(y))

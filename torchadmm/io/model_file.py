@@ -70,7 +70,7 @@ def load(path: storage.FilePath) -> LinearEstimator:
 
 
 def attach_schema(model: Any, schema: Schema) -> None:
-    """Record how files became the features that a model was fitted to."""
+    """Record how files or a frame became the features that a model was fitted to."""
     model.schema_ = schema
     if names := _given_names(schema):
         model.feature_names_in_ = np.array(names, dtype=object)
@@ -82,8 +82,12 @@ def schema_of(model: Any) -> Schema:
     schema: Schema | None = getattr(model, "schema_", None)
     if schema and (schema.n_features, _given_names(schema)) == (model.n_features_in_, names):
         return schema
-    text_target = hasattr(model, "classes_") and model.classes_.dtype.kind not in "biuf"
-    return Schema(n_features=model.n_features_in_, columns=tuple(map(Column, names)), text_target=text_target)
+    columns = tuple(map(Column, names))
+    return Schema(n_features=model.n_features_in_, columns=columns, text_target=has_text_labels(model))
+
+
+def has_text_labels(model: Any) -> bool:
+    return hasattr(model, "classes_") and model.classes_.dtype.kind not in "biuf"
 
 
 def _upgrade_format_1(model: Any) -> None:
