@@ -12,7 +12,8 @@ Public = TypeVar("Public")
 # hold wherever no heading says otherwise.
 _SOURCE = """
 [all]
-X: The rows: a NumPy array, a SciPy sparse matrix, a data frame or a tensor. Each rank passes its own.
+X: The rows: a NumPy array, a SciPy sparse matrix, a tensor, or a pandas, Polars or Arrow frame, whose text, categories,
+    dates and lists are encoded as on the command line. Each rank passes its own.
 y: The target of each row. Ridge, Lasso and ElasticNet also take a column for each of several targets.
 sample_weight: The weight of each row. An integer equals that many copies of the row.
 offset: What is added to each row's score, such as the log of its exposure. For the Poisson loss only.
@@ -48,7 +49,8 @@ forcing: The accuracy asked of the local solves: a sequence from `torchadmm.forc
 [LinearEstimator]
 alpha: The strength of the penalty, beside the mean loss.
 l1_ratio: The penalty's L1 share: 1 is the lasso, and 0 is ridge.
-groups: One label for each feature, a list of lists of feature indices, or the size of consecutive groups.
+groups: One label for each feature or column, a list of lists of feature indices, or the size of consecutive groups.
+    "columns" makes a group of each of a frame's columns.
 group_weights: The weight of each group; by default the root of its size.
 delta: The residual, in y's units, at which the loss turns linear.
 quantile: The quantile to predict, between 0 and 1.
@@ -57,10 +59,12 @@ cv: The number of folds, a scikit-learn splitter, or (train, test) pairs of indi
 random_state: The seed that draws the folds.
 fit_intercept: Fit an unpenalised intercept.
 standardize: Penalise as if each feature had unit variance. `coef_` and `bounds` stay in the data's units.
-penalty_factors: A factor of the penalty for each feature. Zero leaves the feature unpenalised.
+penalty_factors: A factor of the penalty for each feature or column, or a dictionary by name. Zero leaves a feature
+    unpenalised.
 positive: Allow no negative coefficient.
-bounds: (lower, upper) for `coef_`. Each is None, a number, or one for each feature.
-warm_start: Start from the last `coef_`, if its shape still fits.
+bounds: (lower, upper) for `coef_`. Each is None, a number, or one for each feature or column. Or a dictionary of such
+    pairs of numbers, by name.
+warm_start: Start from the last `coef_`, if its shape still fits. An encoded frame's features are matched by name.
 tol: The relative duality gap to reach.
 method: "admm" or "proximal_newton". "auto" is proximal Newton for one worker. For several it is inexact ADMM, unless
     the cost model expects proximal Newton to be 1.5 times as fast. metric="hessian" alone means proximal Newton too.
@@ -76,8 +80,8 @@ coef_se_: With `standard_errors`, that of each coefficient, or NaN where there i
 intercept_se_: That of the intercept.
 inference_: What `summary()` says about them: their kind, the rows that they rest on, and why some are missing.
 n_iter_: The iterations that the fit took.
-n_features_in_: The number of features.
-feature_names_in_: Their names, if X had any.
+n_features_in_: The number of features, after a frame is encoded.
+feature_names_in_: Their names, if X had any. A level's is like "town=west".
 result_: The `Result`, with the status, the duality gap and the history.
 [fit]
 groups: A label for each row. Rows with the same label, on whichever ranks, are held out together.

@@ -4,14 +4,13 @@ import hashlib
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchadmm.driver.agreement import Call, agree, compared, stated
-from torchadmm.errors import InputError, listed, refusal, told_as
+from torchadmm.errors import InputError, PeerError, listed, refusal, told_as
 from torchadmm.estimators import inputs
 from torchadmm.io import frame
 from torchadmm.io.model_file import schema_of
@@ -37,32 +36,35 @@ class Agreed(NamedTuple):
 
 def agree_on(X: Any, weights: Any, check: Check, comm: Communicator) -> Agreed:
     """Collective. As `agree`, whose one round also tells whether the frames must be encoded, or put in one order."""
+    failure: Exception | None = None
 
     def attempt() -> tuple[Any, dict[str, Any]]:
-        if not frame.is_frame(X):
+        nonlocal failure
+        if frame.is_frame(X) and not _holds_numbers(X):
+            return None, {_ENCODE: True}
+        if comm.size == 1 or not frame.is_frame(X):
             return stated(partial(check, X, None))
         names = frame.names(X) or []
-        told = {"names": [digest(repr(order)) for order in (names, sorted(names))]} if comm.size > 1 else {}
-        if not _holds_numbers(X):
-            return None, told | {_ENCODE: True}
+        told = {"names": [digest(repr(order)) for order in (names, sorted(names))]}
         try:
             call, statement = stated(partial(check, X, None))
-        except (ValueError, TypeError) as error:  # it may suit the features that another rank's text gives
-            if comm.size == 1:
-                raise
-            return error, told | {_FAILED: True}
+        except (ValueError, TypeError) as error:  # the options may suit the features that another rank's text gives
+            failure, call, statement = error, None, {_FAILED: True}
         return call, told | statement
 
-    outcome, answers = comm.together(attempt)
-    orders, sets = zip(*(answer.get("names", (None, None)) for answer in answers), strict=True)
+    try:
+        call, answers = comm.together(attempt)
+    except PeerError as error:  # a site must see its own cause, whoever else is left
+        raise failure or error from error.__cause__
     if any(_ENCODE in answer for answer in answers):
-        return _encoded(X, weights, check, comm, same_names=len(set(sets)) == 1)
+        return _encoded(X, weights, check, comm)
+    orders, sets = zip(*(answer.get("names", (None, None)) for answer in answers), strict=True)
     if len(set(sets)) == 1 < len(set(orders)):
         X = _in_common_order(X, comm)
         return Agreed(*agree(comm, partial(check, X, None)), notes=_taken_as_numbers(X))
     if any(_FAILED in answer for answer in answers):
-        comm.raise_together(outcome if isinstance(outcome, Exception) else None)
-    return Agreed(outcome, compared(answers, comm), notes=_taken_as_numbers(X))
+        comm.raise_together(failure)
+    return Agreed(call, compared(answers, comm), notes=_taken_as_numbers(X))
 
 
 def features(model: Any, X: Any) -> Any:
@@ -113,11 +115,11 @@ def _taken_as_numbers(X: Any) -> list[str]:
     names = frame.names(X) or list(map(str, X.columns))
     ways = {
         "category": ("levels", "give the categories names that are not numbers"),
-        "date": ("dates", "pass a pandas or Arrow frame that also has a column of floats"),
+        "date": ("dates", "pass them beside other columns in a pandas or Arrow frame"),
     }
     return [
-        f"{listed(found)} of X {'was' if len(found) == 1 else 'were'} read as numbers, as all of X converts to numbers. "
-        f"The command line would read {what}. For that, {how}; to keep the numbers, convert to a numeric type."
+        f"all of X converts to numbers, so {listed(found)} did too, where the command line would read {what}. "
+        f"To get {what}, {how}. To keep the numbers without this warning, convert to a numeric type."
         for kind, (what, how) in ways.items()
         if (found := [name for name, own in zip(names, kinds, strict=True) if own == kind])
     ]
@@ -130,7 +132,7 @@ def _in_common_order(X: Any, comm: Communicator) -> Any:
     return frame.select(X, by_name[places].tolist())
 
 
-def _encoded(X: Any, weights: Any, check: Check, comm: Communicator, *, same_names: bool) -> Agreed:
+def _encoded(X: Any, weights: Any, check: Check, comm: Communicator) -> Agreed:
     from torchadmm.io.formats.frames import encode
 
     def prepare() -> tuple[np.ndarray | None, None]:
@@ -140,7 +142,7 @@ def _encoded(X: Any, weights: Any, check: Check, comm: Communicator, *, same_nam
         with told_as("its weights or offsets cannot be used"):
             return None if weights is None else inputs.numbers("sample_weight", weights, len(X), negative=False), None
 
-    dataset = encode(X, comm.together(prepare)[0], comm, same_names=same_names)
+    dataset = encode(X, comm.together(prepare)[0], comm)
     return Agreed(*agree(comm, partial(check, dataset.X, dataset.schema)), dataset.schema, dataset.notes)
 
 
@@ -150,17 +152,18 @@ def _own_features(model: Any, X: Any) -> Any:
     schema = schema_of(model) if hasattr(model, "schema_") else Schema(n_features=model.n_features_in_)
     if not (known or schema.columns):
         return X
-    encodes = any(replace(column, mean=None) != Column(column.name) for column in schema.columns)
-    if names and not encodes and (schema.units or schema.missing_values or schema.missing == "mean") and known:
+    encodes = any(column.levels is not None or column.width for column in schema.columns)
+    interprets = encodes or schema.units or schema.missing_values or schema.missing == "mean"
+    if names and interprets and {column.name for column in schema.columns} <= set(names):
         return None
     if names and known and names != known:
         places = {name: position for position, name in enumerate(names)}
         if len(places) < len(names) or not places.keys() >= set(known):
             return None
         X = frame.select(X, [places[name] for name in known])
-    if not encodes:
-        return X if not (names and known) or _holds_numbers(X) else None
-    return X if X.shape[1] == schema.n_features and "date" not in frame.kinds(X) and _holds_numbers(X) else None
+    if encodes and X.shape[1] != schema.n_features:
+        return None
+    return X if _holds_numbers(X) else None
 
 
 def _encoded_for(model: Any, X: Any, schema: Schema) -> Any:

@@ -17,7 +17,13 @@ _INSTEAD = {
     "--ignore": "To leave a column out, drop it from X.",
     "--categorical": "To make each of a column's values a level, give it a categorical type.",
 }
-_WORDS = {"the data files are empty": "X has no rows", "a file cannot": "X cannot", "a file of ": "X of "}
+_WORDS = {
+    "the data files are empty": "X has no rows",
+    "a file cannot": "X cannot",
+    "a file of ": "X of ",
+    "Give the file a header, with just": "Give X just",
+    "Otherwise correct it, or delete the line if it is not a row": "Correct it",
+}
 
 _QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*")""")
 _FLAG = re.compile(rf"--(?:{'|'.join(each.name.replace('_', '-') for each in fields(ReadOptions))})(?![\w-])")

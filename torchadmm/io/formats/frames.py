@@ -21,10 +21,11 @@ from torchadmm.io.reading import Reading
 from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.columns import align, name_key
+from torchadmm.io.table.headers import checksum, require_names
 from torchadmm.transport.communicator import Communicator
-from torchadmm.transport.disclosure import may_be_a_row
 
 _BLOCK = 1 << 22  # bytes of a table that the reader takes at once
+_SAMPLE = 1000  # rows, as many as a text file's header is judged by
 _NO_ROLES: dict[str, Any] = dict.fromkeys(ROLES)
 # The reader counts a level's rows by their weights, and takes weights only beside a target.
 _SITE_ROLES: dict[str, Any] = {"target": "(target)", "weight": "(sample_weight)"}
@@ -58,6 +59,11 @@ class FrameSource(ArrowSource):
         kinds = zip(self.names, self.fields.types, strict=True)
         return [name for name, kind in kinds if pa.types.is_date(kind) or pa.types.is_timestamp(kind)]
 
+    def holds_a_name(self) -> bool:
+        """Among the first values of that column, as it does if a file's first row was taken for its header."""
+        first = self.table.slice(0, _SAMPLE)
+        return any(name in first.column(self.positions[name]).to_pylist() for name in self.as_text)
+
     def may_have_gaps(self, name: str) -> bool:
         column = self.table.column(self.positions[name])
         if pa.types.is_floating(column.type):
@@ -65,19 +71,25 @@ class FrameSource(ArrowSource):
         return bool(column.null_count) or name in self.as_text
 
 
-def encode(X: Any, weights: np.ndarray | None, comm: Communicator, *, same_names: bool) -> Dataset:
+def encode(X: Any, weights: np.ndarray | None, comm: Communicator) -> Dataset:
     """Collective. The features of this rank's frame, under a new schema. Its notes are those worth a warning."""
     roles, rows = {} if comm.rules is None else _SITE_ROLES, X.shape[0]
 
     @told_as("X cannot be used")
-    def convert() -> tuple[list[FrameSource], list[str]]:
+    def convert() -> tuple[list[FrameSource], int]:
         if not rows:  # its types may be anything
-            return [], []
+            return [], checksum([])
         values = np.zeros(rows), np.ones(rows) if weights is None else weights
         label = "X" if comm.size == 1 else f"X of {comm.names[comm.rank]}"
         source = FrameSource(X, label, dict(zip(roles.values(), values, strict=False)))
-        withheld = comm.rules is not None and not same_names and may_be_a_row(source.names)
-        return [source], [] if withheld else source.dates()
+        return [source], checksum([source])
+
+    def name_dates() -> list[str]:
+        if comm.rules is not None:
+            for source in sources:
+                source.names_recur = source.holds_a_name()
+            require_names(sources, everywhere=len(set(checksums)) == 1)
+        return [name for source in sources for name in source.dates()]
 
     def require_values() -> None:
         for source in sources:
@@ -88,7 +100,8 @@ def encode(X: Any, weights: np.ndarray | None, comm: Communicator, *, same_names
             _refuse_gaps(source, schema, numbers)
 
     with spoken_in_python():
-        sources, dates = comm.together(convert)
+        sources, checksums = comm.together(convert)
+        dates = comm.agree(name_dates)
         options = ReadOptions(missing="mean", dates=tuple(sorted(set().union(*dates))), **roles)
         dataset = read_sources(lambda: sources, Reading(comm, options, labelled=bool(roles)))
         # Without its mean a number is never filled in, here or on the command line.
