@@ -236,13 +236,14 @@ def test_a_model_that_drops_rows_of_files_drops_none_of_a_frame(folder):
         (with_gap("town", {"a": 1}), "'town' of X holds objects"),
         (TABLE.assign(tags=[["a"]] * ROWS), "'tags' holds list.*not numbers or text"),
         (TABLE[["town", "area", "town"]], "more than one column named 'town'"),
+        (with_gap("area", np.inf).assign(key=[f"k{row}" for row in range(ROWS)]), "2 problems.*infinite.*identifier"),
         (TABLE[:0], "no rows|0 sample"),
     ],
 )
 def test_errors_name_the_cause_and_no_flag(X, words):
     with pytest.raises(ValueError, match=f"(?s){words}") as caught:
         fitted(X, Y[: len(X)])
-    assert "--" not in str(caught.value)
+    assert "--" not in str(caught.value) and "flag" not in str(caught.value)
 
 
 def test_rewording_spares_names_cells_and_a_sites_own_flags():
@@ -291,7 +292,7 @@ def test_what_converts_to_numbers_stays_numbers(convert):
 DAYS = [datetime.date(2024, 1, 1) + datetime.timedelta(3 * row) for row in range(ROWS)]
 
 
-@pytest.mark.parametrize("days", [DAYS, pd.to_datetime(DAYS), pd.to_datetime(DAYS, utc=True)], ids=range(3))
+@pytest.mark.parametrize("days", [DAYS, pd.to_datetime(DAYS, utc=True)], ids=["dates", "timestamps"])
 def test_dates_are_time_as_on_the_command_line(folder, convert, days):
     X, y = FLAT.assign(day=days), Y + np.arange(ROWS) / 10
     model, later = fitted(convert(X[:100]), y[:100]), X[100:]
@@ -301,6 +302,14 @@ def test_dates_are_time_as_on_the_command_line(folder, convert, days):
     assert torchadmm("fit all.parquet --target y --dates day --alpha 0.1 --l1-ratio 0 --tol 1e-10").code == 0
     for each in (model, ta.load("model.safetensors")):
         np.testing.assert_allclose(each.predict(convert(later)), predicted("later.csv"), atol=1e-3)
+
+
+def test_a_refit_that_takes_dates_as_numbers_forgets_that_they_were_time():
+    X = pd.DataFrame({"day": pd.to_datetime(DAYS)})
+    model = fitted(pd.DataFrame({"day": DAYS}), standardize=True)
+    expected = model.predict(X)
+    with pytest.warns(UserWarning, match="would read dates"):
+        np.testing.assert_allclose(model.fit(X, Y).predict(X), expected, atol=1e-4)
 
 
 # Several ranks.

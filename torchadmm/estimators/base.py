@@ -277,7 +277,7 @@ class LinearEstimator(SharesGroup):
                     columns.zero(features, references)
                 X = inputs.features(self, features, fitting=True, may_be_empty=bool(self.distributed))
                 X = as_matrix(X, comm.device)
-            self._describe_features(schema, previous)
+            self._describe_features(features, schema, previous)
             self._check_options()
             count = X.shape[0]
             with told_as("its weights or offsets cannot be used"):
@@ -312,13 +312,13 @@ class LinearEstimator(SharesGroup):
         rows = Rows(X, as_tensor(targets, comm.device, None), weights, offset)
         return Task(rows, loss, call, comm, planner, references, notes)
 
-    def _describe_features(self, schema: Schema | None, previous: "LinearEstimator") -> None:
+    def _describe_features(self, X: Any, schema: Schema | None, previous: "LinearEstimator") -> None:
         """Keep the schema of an encoded frame, or else an earlier one if it describes these features too."""
         if schema is not None:
             attach_schema(self, schema)
             if self.warm_start and hasattr(previous, "coef_") and (start := columns.carried(previous, schema)).any():
                 self.coef_ = start
-        elif hasattr(self, "schema_") and schema_of(self) is not self.schema_:
+        elif hasattr(self, "schema_") and (schema_of(self) is not self.schema_ or not frames.is_numeric(X)):
             del self.schema_
 
     def _require_rows(self, weights: np.ndarray | None, count: int, outputs: int, rules: Disclosure) -> None:

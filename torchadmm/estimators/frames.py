@@ -104,9 +104,14 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
+def is_numeric(X: Any) -> bool:
+    """By its types, so that its numbers do not depend on how it is read."""
+    return not frame.is_frame(X) or set(frame.kinds(X)) <= {"number"}
+
+
 def _holds_numbers(X: Any) -> bool:
     """Whether scikit-learn would turn it into a matrix, as it does with digits in text, and with some dates."""
-    return set(frame.kinds(X)) <= {"number"} or all(map(inputs.converts, (frame.head(X, _PROBE), X)))
+    return is_numeric(X) or all(map(inputs.converts, (frame.head(X, _PROBE), X)))
 
 
 def _taken_as_numbers(X: Any) -> list[str]:
@@ -152,7 +157,7 @@ def _own_features(model: Any, X: Any) -> Any:
     schema = schema_of(model) if hasattr(model, "schema_") else Schema(n_features=model.n_features_in_)
     if not (known or schema.columns):
         return X
-    encodes = any(column.levels is not None or column.width for column in schema.columns)
+    encodes = any(column.levels is not None or column.width or column.dates for column in schema.columns)
     interprets = encodes or schema.units or schema.missing_values or schema.missing == "mean"
     if names and interprets and {column.name for column in schema.columns} <= set(names):
         return None
@@ -161,7 +166,7 @@ def _own_features(model: Any, X: Any) -> Any:
         if len(places) < len(names) or not places.keys() >= set(known):
             return None
         X = frame.select(X, [places[name] for name in known])
-    if encodes and X.shape[1] != schema.n_features:
+    if encodes and (X.shape[1] != schema.n_features or "date" in frame.kinds(X)):
         return None
     return X if _holds_numbers(X) else None
 

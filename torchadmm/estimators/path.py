@@ -33,13 +33,16 @@ _LEAST_L1_RATIO = 1e-3  # no alpha makes a ridge's coefficients zero, so its gri
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RegularizationPath:
-    """Fits at falling `alphas`. For each, `coefs`, `intercepts` and `results` hold what a fit at that alpha stores."""
+    """Fits at falling `alphas`. For each, `coefs`, `intercepts` and `results` hold what a fit at that alpha stores.
+
+    `feature_names` is such a fit's `feature_names_in_`, or None.
+    """
 
     alphas: np.ndarray
     coefs: np.ndarray = field(repr=False)
     intercepts: np.ndarray = field(repr=False)
     results: list[Result] = field(repr=False)
-    feature_names: np.ndarray | None = field(default=None, repr=False)  # as a fit's `feature_names_in_`
+    feature_names: np.ndarray | None = field(default=None, repr=False)
 
 
 @documented

@@ -14,6 +14,8 @@ _INSTEAD = {
     "--decimal": _CONVERT,
     "--dates": _CONVERT,
     "--date-order": _CONVERT,
+}
+_BEFORE_A_FIT = _INSTEAD | {  # a fitted model needs its columns as they were
     "--ignore": "To leave a column out, drop it from X.",
     "--categorical": "To make each of a column's values a level, give it a categorical type.",
 }
@@ -31,7 +33,7 @@ _FLAG = re.compile(rf"--(?:{'|'.join(each.name.replace('_', '-') for each in fie
 _CLAUSE = re.compile(rf"(?:^|[.;] |, and (?=--))(?:(?![.;] |, and --).)*?{_FLAG.pattern}.*?(?=\. |\.?$)", re.M)
 
 
-def without_flags(message: str) -> str:
+def without_flags(message: str, *, fitted: bool = False) -> str:
     """Each clause that names a flag gives way to what does the same in Python. Quoted names and cells stay whole."""
     quoted = _QUOTED.findall(message)
     text = _QUOTED.sub(lambda found: f"\0{quoted.index(found[0])}\0", message)
@@ -41,17 +43,17 @@ def without_flags(message: str) -> str:
     for words, ours in _WORDS.items():
         text = text.replace(words, ours)
     text = re.sub(r"\0(\d+)\0", lambda found: quoted[int(found[1])], text)
-    advice = dict.fromkeys(_INSTEAD[flag] for flag in flags if flag in _INSTEAD)
+    advice = dict.fromkeys(filter(None, map((_INSTEAD if fitted else _BEFORE_A_FIT).get, flags)))
     return ("\n" if "\n" in text and advice else " ").join(filter(None, [text, " ".join(advice)]))
 
 
 @contextmanager
-def spoken_in_python() -> Iterator[None]:
+def spoken_in_python(*, fitted: bool = False) -> Iterator[None]:
     """Reword the block's `InputError` in place, which keeps its public cause, and those that it came from."""
     try:
         yield
     except InputError as error:
         link: BaseException | None = error
         while isinstance(link, InputError):
-            link.args, link = (without_flags(str(link)),), link.__cause__
+            link.args, link = (without_flags(str(link), fitted=fitted),), link.__cause__
         raise

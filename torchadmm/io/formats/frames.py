@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -22,15 +22,17 @@ from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.columns import align, name_key
 from torchadmm.io.table.headers import checksum, require_names
+from torchadmm.io.table.source import BATCH_BYTES
 from torchadmm.transport.communicator import Communicator
 
-_BLOCK = 1 << 22  # bytes of a table that the reader takes at once
 _SAMPLE = 1000  # rows, as many as a text file's header is judged by
 _NO_ROLES: dict[str, Any] = dict.fromkeys(ROLES)
 # The reader counts a level's rows by their weights, and takes weights only beside a target.
 _SITE_ROLES: dict[str, Any] = {"target": "(target)", "weight": "(sample_weight)"}
 # The notes that point to a likely slip. The others say what was asked for.
-_WORTH_A_WARNING = re.compile("never saw|, despite |differ only in|each is a level|were left out|has no unit")
+_WORTH_A_WARNING = re.compile(
+    "never saw|, despite |differ only in|each is a level|were left out|has no unit|must have been"
+)
 
 
 class FrameSource(ArrowSource):
@@ -47,7 +49,7 @@ class FrameSource(ArrowSource):
 
     def tables(self, positions: Sequence[int]) -> Iterator[pa.Table]:
         table = self.table.select(positions)
-        step = max(1, _BLOCK * len(table) // max(table.nbytes, 1))
+        step = max(1, BATCH_BYTES * len(table) // max(table.nbytes, 1))
         for first in range(0, len(table), step):
             self.done = min(1.0, (first + step) / len(table))
             yield table.slice(first, step)
@@ -119,7 +121,7 @@ def encode_for(X: Any, schema: Schema) -> Dataset:
         X = frame.select(X, [position for position, key in enumerate(keys) if key in wanted])
     if schema.positions is None or keys:  # or else the roles' places tell those of the features
         schema = replace(schema, **_NO_ROLES)
-    with spoken_in_python():
+    with spoken_in_python(fitted=True):
         source = FrameSource(X)
         dataset = _read_alone(source, schema, "mean" if schema.missing == "mean" else "error")
         if not dataset.kept.all():
@@ -165,7 +167,7 @@ def _from_pandas(name: str, column: Any) -> pa.Array:
         with suppress(pa.ArrowException, OverflowError):
             return pa.array(column, from_pandas=True)
     cells = column.to_numpy(object)
-    if any(hasattr(cell, "__len__") and not isinstance(cell, str) for cell in cells):
+    if any(isinstance(cell, Sized | complex) and not isinstance(cell, str) for cell in cells):
         raise _unusable(name)
     text = pa.array(list(map(str, cells)), pa.large_string(), mask=column.isna().to_numpy())
     return text.dictionary_encode() if is_category else text
