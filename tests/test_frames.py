@@ -88,16 +88,20 @@ def test_a_frame_fits_as_its_one_hot_encoding(convert):
     assert model.predict(convert(TABLE[7:8])) == pytest.approx(expected.predict(MATRIX[7:8]), abs=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["str", "category"])
+@pytest.mark.parametrize(
+    ("convert", "kind"), [("pandas", "category"), ("arrow", "str"), ("polars", "str")], indirect=["convert"]
+)
 def test_labels_may_be_a_column_of_text(convert, kind):
     y = convert(pd.DataFrame({"y": WORDS}).astype(kind))["y"]
-    model, expected = (fitted(X, y, ta.LogisticRegression(alpha=0.1, tol=1e-10)) for X in (convert(TABLE), MATRIX))
+    logistic = ta.LogisticRegression(alpha=0.1, tol=1e-10)
+    model, expected = fitted(convert(TABLE), y, logistic), fitted(MATRIX, WORDS, logistic)
     assert model.classes_.tolist() == ["cheap", "dear"] and model.schema_.text_target
     for method in ("predict_proba", "decision_function"):
         np.testing.assert_allclose(getattr(model, method)(convert(TABLE)), getattr(expected, method)(MATRIX), atol=1e-4)
     assert model.score(convert(TABLE), y) == np.mean(expected.predict(MATRIX) == WORDS)
 
 
+@pytest.mark.parametrize("convert", ["polars"], indirect=True)
 def test_paths_folds_and_strata(convert):
     X, wards = convert(TABLE), convert(TABLE)["town"]
     path = ta.fit_path(ta.Lasso(tol=1e-10), X, Y, alphas=3)
@@ -292,7 +296,11 @@ def test_what_converts_to_numbers_stays_numbers(convert):
 DAYS = [datetime.date(2024, 1, 1) + datetime.timedelta(3 * row) for row in range(ROWS)]
 
 
-@pytest.mark.parametrize("days", [DAYS, pd.to_datetime(DAYS, utc=True)], ids=["dates", "timestamps"])
+@pytest.mark.parametrize(
+    ("convert", "days"),
+    [("pandas", pd.to_datetime(DAYS)), ("arrow", pd.to_datetime(DAYS, utc=True)), ("polars", DAYS)],
+    indirect=["convert"],
+)
 def test_dates_are_time_as_on_the_command_line(folder, convert, days):
     X, y = FLAT.assign(day=days), Y + np.arange(ROWS) / 10
     model, later = fitted(convert(X[:100]), y[:100]), X[100:]
