@@ -1,7 +1,7 @@
 """Which way a frame takes: as numbers, like any matrix, or through the command line's reader, which loads on demand."""
 
 import hashlib
-import inspect
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,6 +18,7 @@ from torchadmm.io.schema import Column, Schema
 from torchadmm.transport.communicator import Communicator
 
 _PROBE = 100  # rows that show most text for what it is, before a whole frame is turned into objects
+_INSIDE = ("torchadmm.estimators.", "contextlib")  # the modules between a caller and a warning
 _ENCODE, _FAILED = "encode", "failed"
 
 Check = Callable[[Any, Schema | None], Call[Any]]  # of a rank's input, given its features and any schema that made them
@@ -93,9 +94,9 @@ def offset(model: Any, X: Any) -> np.ndarray | None:
 
 def warn(notes: Sequence[str]) -> None:
     """At the line that called this package."""
-    caller, level = inspect.currentframe(), 1
-    while notes and caller and caller.f_globals.get("__name__", "").startswith(("torchadmm.", "contextlib")):
-        caller, level = caller.f_back, level + 1
+    level = 1  # no stack frame is kept in a variable, as that cycle would keep the callers' matrices
+    while notes and sys._getframe(level - 1).f_globals.get("__name__", "").startswith(_INSIDE):
+        level += 1
     for note in notes:
         warnings.warn(note, FrameWarning, stacklevel=level)
 
