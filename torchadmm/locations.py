@@ -30,7 +30,8 @@ _URL = re.compile(
     r"(?P<query>\?[\w-]+=.*)?",  # any other ? is a wildcard
     re.DOTALL,
 )
-_SECRETS = re.compile(r"(?<=://)(?:[^\s/:@]*:\S*|[^\s/@]*)@|\?[\w-]+=\S*[^\s.,:;'\")]")
+# What precedes an @, but for an Azure container's name, and any options.
+_SECRETS = re.compile(r"(?<=://)(?:[^\s/:@]*:\S*@|[^\s/@]*@(?![^/\s]*\.core\.))|\?[\w-]+=\S*[^\s.,:;'\")]")
 
 _stores: dict[str, Store] = {}  # by scheme://host
 
@@ -38,7 +39,7 @@ _stores: dict[str, Store] = {}  # by scheme://host
 def locate(given: Sequence[str]) -> list[str]:
     """The paths for these files, folders, globs and URLs. What was known of their servers' files is forgotten."""
     paths, accesses = [], dict[str, Any]()
-    for text in map(os.path.expanduser, given):
+    for text in given:
         path, url = _parse(text)
         paths.append(path)
         if not (root := _ROOT.match(path)):
@@ -57,9 +58,20 @@ def locate(given: Sequence[str]) -> list[str]:
     return paths
 
 
+def name(text: str) -> str:
+    """The path that `locate` gives."""
+    return _parse(text)[0]
+
+
 def redacted(text: str) -> str:
     """Text without the credentials and options of the URLs in it."""
     return re.sub(r"://\S+", lambda url: _SECRETS.sub("", url[0]), text)
+
+
+def require_local(what: str, text: str) -> None:
+    """Refuse a URL where only data may have one, unless it starts with the name of a local folder."""
+    if (root := _ROOT.match(text)) and not os.path.isdir(root[0].partition("/")[0]):
+        raise InputError(f"{what} must be a path on this machine; only data is read from a URL.")
 
 
 def is_remote(path: str) -> bool:
@@ -105,7 +117,7 @@ def kind(path: str) -> str | None:
     if store := _store(path):
         return store.kind(path)
     tests = {"file": os.path.isfile, "folder": os.path.isdir, "other": os.path.exists}
-    return next((name for name, test in tests.items() if test(path)), None)
+    return next((word for word, test in tests.items() if test(path)), None)
 
 
 def is_file(path: str) -> bool:
@@ -143,7 +155,9 @@ def _store(path: str) -> Store | None:
 
 def _parse(text: str) -> tuple[str, re.Match[str] | None]:
     """The path, and the pieces of its URL unless it is local."""
-    if not (url := _URL.fullmatch(text)) or os.path.lexists(text) or local_glob.glob(text, recursive=True):
+    text = os.path.expanduser(text)
+    url = _URL.fullmatch(text)
+    if not url or any(map(os.path.lexists, [text, *local_glob.glob(text, recursive=True)])):
         return text, None
     scheme = url["scheme"].lower()
     if scheme == "file" and not url["user"] and url["host"] in ("", "localhost"):
