@@ -153,9 +153,9 @@ def test_flags_win_over_the_configuration():
         ("x_solver = 'lbgfs'", "Did you mean 'lbfgs'?"),
         ("l1_ratio = 1\nl1-ratio = 0", "set twice"),
         ("[solver]\ntol = 1", "top level"),
-        ("tol = 1\nalpha = 0,1\n", "line 2"),
-        ("loss = logistic", "in quotes"),
-        ("loss = “logistic”", "straight quotes"),
+        ("tol = 1\nalphas = 0,1\n", "line 2"),
+        ("loss = logistic'", "in quotes"),
+        ("loss = “logistic", "straight quotes"),
         ('out = "C:\\temp\\new"', "single quotes"),
     ],
 )

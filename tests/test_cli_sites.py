@@ -84,12 +84,12 @@ def test_libsvm_widths_are_found_by_sums(run, tmp_path):
 
 def test_a_site_reads_all_its_files_and_keeps_its_notes(run, tmp_path):
     for number, part in enumerate([TABLE[50:60], TABLE[60:100]]):
-        write(tmp_path / f"cleveland-data/ward=canary/{number}.csv", f"A canary\n{part.to_csv(index=False)}\n\n,,,\n")
+        write(tmp_path / f"cleveland-data/ward=canary/{number}.csv", f"A canary\n{part.to_csv(index=False)}\n,,,\n© me")
     write(tmp_path / "cleveland-data/canary.md", "skipped")
     first, own, _ = run([TABLE[:50], None, TABLE[100:]], f"{FIT} --ignore ward")
     assert own.outcome.code == 0, own.outcome.err
     assert first.outcome.json["rows"] == 150 and "canary" not in first.text + first.outcome.err
-    assert all(note in own.outcome.err for note in ("canary.md", "text above it was skipped", "empty rows"))
+    assert all(note in own.outcome.err for note in ("canary.md", "text above it was skipped", "remarks below"))
 
 
 @pytest.mark.parametrize(

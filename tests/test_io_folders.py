@@ -80,9 +80,9 @@ def test_arrays_and_row_labels_are_accounted_for():
 
 def test_many_notes_of_one_sort_hide_no_other():
     for number in range(30):
-        write(Path(f"t/{number}.csv"), "1,2\n\n")
+        write(Path(f"t/{number}.csv"), "1,2\n,\n3,4\n")
     notes = read("t", target="2").notes
-    assert len(notes) < 15 and "20 more notes" in str(notes) and "blank lines were skipped" in str(notes)
+    assert len(notes) < 15 and "20 more notes" in str(notes) and "empty rows were skipped" in str(notes)
 
 
 def test_a_delta_table_gives_its_current_files(ranks, tmp_path):

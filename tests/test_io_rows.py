@@ -94,7 +94,7 @@ def test_a_doubtful_layout_is_refused_with_its_remedy(save, text, target, cause)
 def test_skipped_lines_are_counted_alike_on_any_ranks(save, ranks):
     path = save('x,t,y\n1,"a\n\nb",2\n\n' + "3,c,4\n" * 5 + ",,\nx,t,y\n\n5,c,6\n" + "7,c,8\n" * 5 + "\n")
     data = read(path, target="y")
-    for what, count in ("blank lines", 3), ("empty rows", 1), ("copies of the header", 1):
+    for what, count in ("empty rows", 1), ("copies of the header", 1):
         assert f"{what} were skipped: {count} in {path}." in data.notes
     assert ranks(4).run(read_on_rank, [path], {"target": "y"})[0].notes == data.notes
 

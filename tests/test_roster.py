@@ -97,7 +97,7 @@ def test_the_digest_is_of_the_certificates_and_their_order_alone(roster, encodin
         ("address", "[federation]\naddress", "under no heading"),
         ("hub =", "HUB = 'a.pem'\nhub =", "hub is set twice"),
         ('hub = "hub.pem"', "", "hub is missing"),
-        ('"hub.pem"', "hub.pem", 'Put text in quotes, as in hub = "hub.pem"'),
+        ('"hub.pem"', 'hub.pem"', 'Put text in quotes, as in hub = "hub.pem"'),
         ('["a.pem", "b.pem"]', '"a.pem, b.pem"', "sites must be written as"),
         ('"b.pem"', "2", "sites must be written as"),
         (":8443", "", "a host and a port"),

@@ -104,7 +104,7 @@ def days(times: pa.Array) -> np.ndarray:
 
 def panel(block: pa.RecordBatch, positions: Sequence[int], names: Sequence[str]) -> Panel:
     """Of columns of one type."""
-    chosen = block if len(positions) == len(names) else block.select(positions)
+    chosen = block if len(positions) == block.num_columns else block.select(positions)
     values = chosen.to_tensor(null_to_nan=pa.types.is_floating(chosen.field(0).type))
     return Panel(tuple(map(names.__getitem__, positions)), values.to_numpy())
 

@@ -74,27 +74,24 @@ class BlockParser:
 
     def parse(self, block: Block) -> Batch:
         text = self._file.to_utf8(*block)
-        if (blank := self._blank_lines(text)) is not None and (batch := self._typed(text) or self._as_written(text)):
-            batch.skipped["blank lines"], self._is_first = blank, False
+        if self._suits_arrow(text) and (batch := self._typed(text) or self._as_written(text)):
+            self._is_first = False
             return batch
         table, skipped, empty_rows = self._forgiving.parse(block[0], text)
         columns = {name: table.column(place).combine_chunks() for place, name in self._wanted.items()}
         return Batch(0, len(table), columns=columns, skipped=Counter(skipped), empty_rows=empty_rows)
 
-    def _blank_lines(self, text: bytes) -> int | None:
-        """How many Arrow will pass over, or None if the block is not for Arrow."""
+    def _suits_arrow(self, text: bytes) -> bool:
         separator, quotes = self._dialect.separator, b'"' in text
         if separator == " " or (quotes and b" " in text and separator.encode() + b' "' in text):
-            return None
+            return False
         codes = np.frombuffer(text, np.uint8)
         firsts = np.r_[codes[:1], codes[1:][codes[:-1] == _LF]]
         if np.isin(firsts, [*b' \t"\xc2\xa0', ord(separator)]).any() and self._odd_line.search(b"\n" + text + b"\n"):
-            return None
-        if not (firsts == _LF).any():
-            return 0
-        ends = record_ends(text, separator, False)
-        blank = int(np.count_nonzero((np.diff(ends, prepend=0) == 1) & (codes[ends - 1] == _LF)))
-        return None if len(self._dialect.names) == 1 else blank
+            return False
+        if len(self._dialect.names) == 1 and (firsts == _LF).any():  # Arrow passes over blank lines
+            return False
+        return not self._forgiving.may_end_in_foot(text)
 
     def _typed(self, text: bytes) -> Batch | None:
         """None unless the columns that had only plain numbers so far have them here too."""

@@ -13,7 +13,7 @@ from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.schema import Schema
 from torchadmm.io.table.problems import Problem, refusal_of
 from torchadmm.io.table.source import Header
-from torchadmm.io.table.spelling import tidy
+from torchadmm.io.table.spelling import plain_name, tidy
 from torchadmm.io.table.units import common_units
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # how a data frame's row labels get saved
@@ -57,6 +57,10 @@ def align(wanted: Iterable[str], names: Iterable[str]) -> dict[str, str]:
     if len(found) < len(wanted):
         loose = {name_key(name): name for name in present if name not in found}
         found |= {name: loose.pop(key) for name in wanted if name not in found and (key := name_key(name)) in loose}
+        if absent := [name for name in wanted if name not in found]:  # Sold On is sold_on, if nothing else could be
+            keys = {name: plain_name(name) for name in [*absent, *loose.values()]}
+            uses, spelt = Counter(keys.values()), {keys[name]: name for name in loose.values()}
+            found |= {name: spelt[keys[name]] for name in absent if keys[name] in spelt and uses[keys[name]] == 2}
     return found
 
 

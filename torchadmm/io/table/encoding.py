@@ -23,7 +23,7 @@ from torchadmm.io.table.problems import Problem, refusal_of
 from torchadmm.io.table.review import code_notes, remarks, text_problems, too_many_levels
 from torchadmm.io.table.rows import Census, TableRows
 from torchadmm.io.table.source import Header
-from torchadmm.io.table.spelling import meaning, respellings
+from torchadmm.io.table.spelling import is_number, meaning, proven_order, respellings
 from torchadmm.transport.disclosure import Disclosure
 
 
@@ -192,9 +192,15 @@ class Encoding:
     def _pooled_levels(self, name: str, told: Sequence[Facts], typed: bool) -> list[str]:
         """A value gets one spelling, the model's if any."""
         found = sorted(set().union(*(each["levels"][name] for each in told)))
-        if spellings := respellings(found, self._plan.levels.get(name, ()), typed):
+        known, orders = self._plan.levels.get(name, ()), self._findings.orders
+        order = self._reading.options.date_order or orders.get(name)
+        if order is None and known and (order := proven_order(found)):
+            orders[name] = order
+        if spellings := respellings(found, known, typed, order):
             self._rows.respell(name, spellings)
-            found, (spelt, level) = sorted({spellings.get(level, level) for level in found}), min(spellings.items())
+            found = sorted({spellings.get(level, level) for level in found})
+        if doubtful := [pair for pair in spellings.items() if not known or is_number(pair[0])]:  # a date leaves none
+            spelt, level = min(doubtful)
             note = f"column {name!r} has values that were matched by meaning, as {spelt!r} is {level!r}."
             self._findings.spellings.setdefault(name, note)
         return found

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torchadmm.errors import listed
 from torchadmm.io.notes import abridged, skip_notes
+from torchadmm.io.table.spelling import reads_both_ways
 
 
 @dataclass
@@ -36,6 +37,8 @@ class Findings:
         unseen = (
             f"column {name!r} has values that the model never saw, which add nothing to a prediction: "
             f"{listed(sorted(new))}."
+            + " --date-order says if the day comes first."
+            * (name not in self.orders and reads_both_ways(list(new)))
             for name, new in self.unseen.items()
             if new
         )

@@ -77,7 +77,10 @@ def settle(
     if reading.schema is None:
         if kinds.dates:
             kinds.notes.append(f"the dates in {listed(list(kinds.dates))} were read as time, in days since 1970.")
-        kinds.notes += [f"column {name!r} was read as numbers, in {mark!r}." for name, mark in kinds.marks.items()]
+        kinds.notes += [
+            f"column {name!r} was read as numbers, in {mark!r}." if mark else _signs_note(name)
+            for name, mark in kinds.marks.items()
+        ]
     return kinds
 
 
@@ -99,7 +102,7 @@ def _choose(kinds: Kinds, rows: TableRows, plan: Plan, census: Mapping[str, Cens
     free = [name for name in plan.names if name not in settled]
     features = set(plan.features).intersection(free)
     dated = {name for name in features if 2 * max(census[name].dmy, census[name].mdy) > census[name].filled}
-    marked = {name for name in free if 0 < census[name].marked == census[name].filled}
+    marked = {name for name in free if 0 < census[name].marked == census[name].words}
     auto = features if reading.options.auto else set()
     named = {name for name in auto if ID_NAME.fullmatch(name) or _CODE_NAME.fullmatch(name)}
     codes = named | {name for name in auto if census[name].padded}
@@ -114,8 +117,8 @@ def _choose(kinds: Kinds, rows: TableRows, plan: Plan, census: Mapping[str, Cens
             kinds.ignored.append(name)  # a folder above the table, which new data need not be in
         elif name in dated and (refused or (name in auto and _all_dates(counts))):
             kinds.dates[name] = NO_ORDER
-        elif name in marked and refused and len(look.marks) == 1:
-            kinds.marks[name] = look.marks[0]
+        elif name in marked and refused and (mark := _one_mark(look, counts)) is not None:
+            kinds.marks[name] = mark
         elif name not in auto:
             continue
         elif is_text or (look.whole and name in codes) or _are_labels(look, counts):
@@ -129,6 +132,15 @@ def _choose(kinds: Kinds, rows: TableRows, plan: Plan, census: Mapping[str, Cens
 
 def _all_dates(counts: Census) -> bool:
     return max(counts.dmy, counts.mdy) == counts.filled
+
+
+def _one_mark(look: _Look, counts: Census) -> str | None:
+    """A bare number goes with (5), whose mark is "" too. It need not be in the unit of 5 kg."""
+    return "" if not look.marks else look.marks[0] if len(look.marks) == 1 and not counts.numbers else None
+
+
+def _signs_note(name: str) -> str:
+    return f"column {name!r} was read as numbers, with (5) or 5- for -5, and '5 for 5."
 
 
 def _are_labels(look: _Look, counts: Census) -> bool:
@@ -146,11 +158,12 @@ def _follow(
     """New data may carry the model's mark, or any one if the model knows none. But 7% could be 7 or 0.07."""
     kinds.marks = {name: mark for name, mark in schema.marks.items() if name in census and census[name].words}
     free = set(plan.names) - {*plan.verbatim, *plan.vectors, *schema.marks}
-    marked = [name for name in plan.names if name in free and 0 < census[name].marked == census[name].filled]
+    marked = [name for name in plan.names if name in free and 0 < census[name].marked == census[name].words]
     for name, look in _look(rows, plan, census, marked, kinds.text, marked, reading).items():
-        if len(look.marks) == 1 and look.marks[0] not in ("%", "‰"):
-            kinds.marks[name] = look.marks[0]
-            kinds.notes.append(f"column {name!r} is in {look.marks[0]!r}, so the fit's numbers must have been too.")
+        if (mark := _one_mark(look, census[name])) is not None and mark not in ("%", "‰"):
+            kinds.marks[name] = mark
+            alike = f"column {name!r} is in {mark!r}, so the fit's numbers must have been too."
+            kinds.notes.append(alike if mark else _signs_note(name))
 
 
 def _look(
