@@ -7,7 +7,17 @@ from torchadmm.errors import InputError, told_as
 from torchadmm.transport.disclosure import require_everyone
 from torchadmm.transport.federation.site import Federation
 
-_DEFAULTS = {"loss": "squared", "out": "model.safetensors"}
+_DEFAULTS = {"out": "model.safetensors"}
+FOLDS = 5  # of --auto
+_IMPLIED_LOSSES = {
+    "event": "cox",
+    "strata": "cox",
+    "offset": "poisson",
+    "quantile": "quantile",
+    "delta": "huber",
+    "class_weight": "logistic",
+    "groups": "squared",
+}
 
 
 def run(given: Given) -> int:
@@ -16,6 +26,8 @@ def run(given: Given) -> int:
         if not given.get("standard_errors", True):
             raise InputError("--sandwich cannot be used with --no-standard-errors.")
         given["standard_errors"] = "sandwich"
+    if given.get("auto"):
+        given = _implied(given)
     if (federation := site.federation(given)) is not None:
         return _as_site(given, federation)
     _check_flags(given)
@@ -27,6 +39,18 @@ def run(given: Given) -> int:
     from torchadmm.cli import rank
 
     return rank.fit(given, distributed)
+
+
+def _implied(given: Given) -> Given:
+    """With the choices of --auto that follow from the other flags. They are also kept apart, to be reported."""
+    losses = [loss for option, loss in _IMPLIED_LOSSES.items() if option in given]
+    implied: Given = {"loss": losses[0]} if losses else {}
+    if {"alphas", "random_state"} & given.keys():
+        implied["cv"] = FOLDS
+    elif given.get("standard_errors") and "cv" not in given:
+        implied["alpha"] = 0.0
+    implied = {name: value for name, value in implied.items() if name not in given}
+    return given | implied | {"implied": implied}
 
 
 def _as_site(given: Given, federation: Federation) -> int:
@@ -53,6 +77,8 @@ def _check_flags(given: Given) -> None:
     if given.get("standard_errors") and "cv" not in given:
         _check_inference(given)
     needs = {"alphas": "cv", "random_state": "cv", "checkpoint_every": "checkpoint", "group_weights": "groups"}
+    if given.get("shrink_rare") and not given.get("standardize", given.get("auto")):
+        raise InputError("--shrink-rare needs --standardize.")
     for option, needed in needs.items():
         if option in given and needed not in given:
             raise InputError(f"{flag(option)} needs {flag(needed)}.")
@@ -60,7 +86,7 @@ def _check_flags(given: Given) -> None:
 
 def _check_inference(given: Given) -> None:
     """What the estimator would refuse only once the data is read."""
-    if given["loss"] in ("huber", "quantile", "hinge"):
+    if given.get("loss") in ("huber", "quantile", "hinge"):
         raise InputError(f"--standard-errors does not apply to --loss {given['loss']}.")
     if given.get("alpha") != 0 and "penalty_factors" not in given:
         penalty = f"--alpha is {given['alpha']:g}" if "alpha" in given else "the default --alpha is not 0"

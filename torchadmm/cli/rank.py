@@ -5,20 +5,23 @@ import os
 import signal
 import time
 import warnings
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 
 import torchadmm
-from torchadmm.cli import console, files, inference, survival, values
+from torchadmm.cli import advice, auto, console, files, inference, rarity, survival, values
 from torchadmm.cli.console import Exit
 from torchadmm.cli.options import CLUSTER, ESTIMATORS, MODEL, SOLVER, VALIDATION, Given, flag
 from torchadmm.cli.progress import progress
 from torchadmm.cli.show import summary
+from torchadmm.cli.tally import training_score
 from torchadmm.driver import interrupts
 from torchadmm.driver.agreement import require_same
-from torchadmm.errors import ConvergenceWarning, InputError, suggestion, told_as
+from torchadmm.errors import ConvergenceWarning, InputError, PeerError, suggestion, told_as
 from torchadmm.estimators.inference import MissingErrorsWarning
 from torchadmm.estimators.path import check_request
 from torchadmm.estimators.validation import cross_validate
@@ -31,7 +34,9 @@ from torchadmm.transport.rendezvous import Distributed, connect
 
 _NEED_DATA = ("groups", "group_weights", "penalty_factors", "bounds", "class_weight")
 # The estimator compares its own options between ranks. These are the others on which they must agree.
-_SHARED = (*ROLES, "ignore", "categorical", "missing", "missing_values", "index_base", "cv")
+_SHARED = (*ROLES, "ignore", "categorical", "missing", "missing_values", "index_base", "cv", "auto", "shrink_rare")
+_STEER_AUTO = ("loss", "alpha", "alphas", "l1_ratio", "standardize", "standard_errors")
+_OF_THE_COMMAND = ("auto", "loss", "shrink_rare", "workers")  # no estimator has these
 
 
 def fit(given: Given, distributed: Distributed) -> int:
@@ -41,30 +46,60 @@ def fit(given: Given, distributed: Distributed) -> int:
         return _take_part(given, distributed, comm)
 
 
-def _take_part(given: Given, distributed: Distributed, comm: Communicator) -> int:
+def _take_part(asked: Given, distributed: Distributed, comm: Communicator) -> int:
     @told_as("a flag is not valid")
-    def prepare() -> tuple[tuple[Any, Any], dict[str, Any]]:
+    def prepare() -> tuple[Any, dict[str, Any]]:
         if distributed is True and comm.rank == 0:  # any other process has checked before it loaded torch
-            files.check(given)
-        previous = load(given["warm_start"]) if "warm_start" in given and comm.rank == 0 else None
-        return (build(given, distributed), previous), {flag(name): given.get(name) for name in _SHARED}
+            files.check(asked)
+        previous = load(asked["warm_start"]) if "warm_start" in asked and comm.rank == 0 else None
+        build(asked, distributed)
+        names = (*_SHARED, *(_STEER_AUTO if asked.get("auto") else ()))
+        return previous, {flag(name): asked.get(name) for name in names}
 
-    (model, previous), shared = comm.together(prepare)
+    previous, shared = comm.together(prepare)
     require_same(shared, comm)
-    dataset = (survival.read if given["loss"] == "cox" else files.read)(given, comm)
-    y, _ = comm.together(lambda: (_complete(model, given, dataset, previous), None))
+    settled = auto.reading(asked, comm) if asked.get("auto") else {}
+    dataset = (survival.read if asked.get("loss") == "cox" else files.read)(asked | settled, comm)
+    shares = cache(partial(rarity.shares, dataset, comm))
+
+    def make(given: Given) -> tuple[Any, np.ndarray]:
+        """Collective. The round that settles the options also carries what the ranks see in their rows."""
+        given, rare = {"loss": "squared"} | given, shares() if given.get("shrink_rare") else None
+
+        def complete() -> tuple[tuple[Any, np.ndarray, advice.Findings], advice.Findings | None]:
+            model = build(given, distributed)
+            y = _complete(model, given, dataset, previous if "warm_start" in given else None, rare)
+            own = advice.findings(asked, dataset)
+            return (model, y, own), own if comm.rules is None else None
+
+        (model, y, own), told = comm.together(complete)
+        for note in advice.on_data(told if comm.rules is None else [own], dataset):
+            console.tell("note", note)
+        return model, y
+
     with interrupts.catching() as caught:
         start = time.perf_counter()
         try:
+            choice = auto.choose(asked, dataset, make, comm) if asked.get("auto") else None
+            given = {"loss": "squared"} | (asked if choice is None else choice.applied(asked))
+            model, y = make(given)
             _fit(model, dataset, y, given, shown=comm.reports)
         except KeyboardInterrupt:  # cross-validation has no model until it ends
             return console.interrupted(caught.number)
+        facts: dict[str, Any] = {"rows": dataset.pooled_rows, "ranks": comm.size}
+        facts["seconds"] = round(time.perf_counter() - start, 3)
         if previous is not None and previous.coef_.shape[:-1] != model.coef_.shape[:-1]:
             console.tell("note", "the model of --warm-start has other classes, so the fit may have started from zero.")
         attach_schema(model, dataset.schema)
         if model.standard_errors:
             inference.mark_references(model, given)
-        facts = {"rows": dataset.pooled_rows, "ranks": comm.size, "seconds": round(time.perf_counter() - start, 3)}
+        facts["training_score"] = None
+        with suppress(PeerError):  # a peer that is lost now must not cost the model
+            facts["training_score"] = training_score(model, dataset, y, comm)
+        if choice is not None:
+            facts |= auto.report(asked, {**dataset.choices, **settled, **asked["implied"]}, choice, model)
+        for note in advice.on_model(model, given):
+            console.tell("note", note)
         if comm.rules is not None:
             _deliver(model, given, facts)
         else:  # no rank leaves before the files are written, as a launcher would then end rank 0
@@ -108,13 +143,11 @@ def _deliver(model: Any, given: Given, facts: dict[str, Any]) -> None:
 
 def build(given: Given, distributed: Distributed) -> Any:
     """The estimator, with every option checked that can be before the data is read."""
-    loss = given["loss"]
+    loss = given.get("loss", "squared")
     if "groups" in given and loss != "squared":
         raise InputError(f"--groups fits the group lasso, whose loss is squared; got --loss {loss}.")
     model = getattr(torchadmm, "GroupLasso" if "groups" in given else ESTIMATORS[loss])(distributed=distributed)
-    asked = {
-        name: given[name] for name in MODEL | SOLVER | CLUSTER if name in given.keys() - {"auto", "loss", "workers"}
-    }
+    asked = {name: given[name] for name in MODEL | SOLVER | CLUSTER if name in given and name not in _OF_THE_COMMAND}
     unused = [name for name in asked if name not in model.get_params()]
     if unused := unused + files.unused_roles(given, model):
         raise InputError(
@@ -131,7 +164,7 @@ def build(given: Given, distributed: Distributed) -> Any:
 
 
 @told_as("a flag does not suit the data")
-def _complete(model: Any, given: Given, dataset: Dataset, previous: Any) -> np.ndarray:
+def _complete(model: Any, given: Given, dataset: Dataset, previous: Any, shares: np.ndarray | None) -> np.ndarray:
     """Set the options that depend on the data, and return y as the estimator should see it."""
     schema, y = dataset.schema, dataset.y
     if y is None:
@@ -151,6 +184,8 @@ def _complete(model: Any, given: Given, dataset: Dataset, previous: Any) -> np.n
     if isinstance(weights := options.get("class_weight"), dict) and not schema.text_target:
         options["class_weight"] = {values.number("a label in --class-weight", key): weights[key] for key in weights}
     model.set_params(**options)
+    if shares is not None:
+        rarity.shrink(model, shares)
     if model.standard_errors:
         inference.drop_references(dataset, given)
     if previous is not None:

@@ -1,0 +1,26 @@
+"""What `--shrink-rare` adds. Standardising magnifies a feature that is seldom set, and this takes that back."""
+
+from typing import Any
+
+import numpy as np
+
+from torchadmm.cli.tally import blocks, weights_of
+from torchadmm.estimators import inputs
+from torchadmm.io.schema import Dataset
+from torchadmm.transport.communicator import Communicator
+
+
+def shares(dataset: Dataset, comm: Communicator) -> np.ndarray:
+    """Collective. For each feature, the weighted share of all rows in which it is not zero; or 1, if there is none."""
+    X, weights = dataset.X, weights_of(dataset)
+    own = sum(weights[at] @ (X[at] != 0) for at in blocks(X)) if isinstance(X, np.ndarray) else weights @ (X != 0)
+    sums = comm.total(np.append(own, weights.sum()))
+    return np.divide(sums[:-1], sums[-1], out=np.ones(X.shape[1]), where=sums[:-1] > 0)
+
+
+def shrink(model: Any, shares: np.ndarray) -> None:
+    """Make each feature's scale deviation ÷ √share. An L1 penalty has it to the power 1, and an L2 penalty to 2."""
+    given = inputs.numbers(
+        "penalty_factors", 1 if model.penalty_factors is None else model.penalty_factors, len(shares)
+    )
+    model.set_params(penalty_factors=given * shares ** (model.l1_ratio / 2 - 1))
