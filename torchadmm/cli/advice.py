@@ -1,4 +1,4 @@
-"""Notes on a fit without `--auto`, where a default may give a useless model. A site judges its own rows, in silence."""
+"""Notes on a fit without `--auto`, where a default may give a useless model. A site judges its own rows alone."""
 
 from collections import Counter
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torchadmm.cli import target
+from torchadmm.cli import console, target
 from torchadmm.cli.options import Given
 from torchadmm.cli.tally import weights_of
 from torchadmm.io.schema import Dataset
@@ -20,12 +20,12 @@ _AUTO = "or let --auto choose"
 
 
 def findings(given: Given, dataset: Dataset) -> Findings:
-    """What this rank sees in its rows, as JSON. `given` has only what the user set."""
+    """What this rank sees in its rows, as JSON."""
     found: Findings = {}
     if given.get("auto") or dataset.y is None:
         return found
     counted = np.flatnonzero(weights_of(dataset))
-    if not {"loss", "groups"} & given.keys():
+    if "loss" in given["implied"] and "groups" not in given and not dataset.schema.text_target:
         values, counts = np.unique(dataset.y[counted], return_counts=True)
         few = len(values) <= target.MOST_CLASSES and target.is_whole(values)
         found["values"] = np.transpose([values, counts]).tolist() if few else None
@@ -34,38 +34,38 @@ def findings(given: Given, dataset: Dataset) -> Findings:
     return found
 
 
-def on_data(told: list[Findings], dataset: Dataset) -> list[str]:
+def on_data(told: list[Findings], dataset: Dataset) -> None:
     """From the findings of all ranks, or of this site."""
-    notes = []
     if all(each.get("values") is not None for each in told):
         census = sorted(sum((Counter(dict(each["values"])) for each in told), Counter()).items())
         values, counts = np.reshape(census, (-1, 2)).T
         if target.are_classes(values, counts, counts.sum()):
-            notes.append(
+            console.tell(
+                "note",
                 f"the target has only {len(values)} different whole numbers, and the loss is squared. If they are "
-                f"classes, pass --loss logistic, {_AUTO}."
+                f"classes, pass --loss logistic, {_AUTO}.",
             )
     _, extremes = max((each.get("scales", [0, []]) for each in told), key=lambda found: found[0])
     if extremes and extremes[1][1] > _WIDELY * extremes[0][1]:
         small, large = (f"{scale:.2g} in {_name(dataset, feature)!r}" for feature, scale in extremes)
-        notes.append(
+        console.tell(
+            "note",
             f"the columns' scales differ widely, from about {small} to {large}, so the penalty falls mostly on the "
-            f"small ones. Pass --standardize, {_AUTO}."
+            f"small ones. Pass --standardize, {_AUTO}.",
         )
-    return notes
 
 
-def on_model(model: Any, given: Given) -> list[str]:
-    factors = model._factors_and_bounds()[0]
+def on_model(model: Any, given: Given) -> None:
+    factors, validated = model._factors_and_bounds()[0], len(getattr(model, "alphas_", ())) > 1
     penalised = model.coef_ if factors is None else model.coef_[..., factors > 0]
-    if penalised.any() or not (penalised.size and model.alpha and model.result_.converged and model.result_.objective):
-        return []
-    if hasattr(model, "cv_losses_") and len(model.alphas_) > 1:
-        more = "" if given.get("standardize") else f" Try --standardize, {_AUTO}."
-        return [f"the best alpha left no coefficient, as no model did better on held-out rows.{more}"]
-    limits = " or the bounds" if model.positive or model.bounds is not None else ""
-    mend = "Pass a smaller --alpha" + ("" if given.get("auto") else f", {_AUTO}")
-    return [f"alpha {model.alpha:g}{limits} left no coefficient. {mend}."] if model.l1_ratio else []
+    if penalised.any() or not (penalised.size and model.alpha * model.l1_ratio and model.result_.converged):
+        return
+    cause = f"alpha {model.alpha:g}" + (" or the bounds" if model.positive or model.bounds is not None else "")
+    mend = "No smaller one did better on held-out rows" if validated else "Pass a smaller --alpha"
+    if not given.get("auto"):
+        unscaled = "" if model.standardize else f". Try --standardize, {_AUTO}"
+        mend += unscaled if validated else f", {_AUTO}"
+    console.tell("note", f"{cause} left no coefficient. {mend}.")
 
 
 @np.errstate(all="ignore")

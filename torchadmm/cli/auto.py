@@ -2,8 +2,7 @@
 
 import shlex
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,14 @@ from torchadmm.io.schema import Dataset
 from torchadmm.io.sources import find_parts
 from torchadmm.transport.communicator import Communicator
 
-Make = Callable[[Given], tuple[Any, np.ndarray]]  # collective: from options to an estimator, and y as it takes it
-
-_L1_RATIOS = (0.0, 1.0)  # unlike any mixture, these two do not depend on the target's unit
+_RARE = 0.1  # of the rows. Standardising magnifies a level this rare three times, which may or may not be right
+_AMPLE = 100  # rows for each feature. Then no penalty can gain 1% of the error, and the quickest will do
 _UNTRIED_ALPHA = 0.01  # for rows too few to tell: it only keeps the optimum finite and unique
-_TRIED = 20  # alphas, about, which sets the length of the progress bar
+_TRIED = 10  # alphas of a penalty, about, which sets the length of the progress bar
 _CLEARLY = 1.15  # Poisson's held-out RMSE ÷ that of least squares. A few large counts explain a smaller ratio
 _OF_ONE_FIT = ("checkpoint", "checkpoint_every", "standard_errors", "warm_start")  # the search does without them
 _TITLES = {"r2": "R²", "d2": "D²", "rmse": "RMSE", "log_loss": "log-loss", "pinball_loss": "pinball loss"}
+_NOT_POISSON = "the target looks like counts, but least squares predicts them better than --loss poisson."
 _REMARKS = {
     Kind.CLASSES: "the target has a few whole numbers, taken for classes; for a quantity, pass --loss squared.",
     Kind.COUNTS: "the target was taken for counts; otherwise pass --loss squared, or for classes --loss logistic.",
@@ -52,44 +51,58 @@ def reading(given: Given, comm: Communicator) -> Given:
     return {"missing": "mean"}
 
 
-def choose(given: Given, dataset: Dataset, make: Make, comm: Communicator) -> Choice:
-    """Collective. The loss and the penalty."""
-    penalty = partial(_penalty, given, dataset, make, comm)
-    if "loss" in given or dataset.y is None:
-        return penalty({})
-    if dataset.schema.text_target:
-        return penalty({"loss": "logistic"})
-    kind = kind_of(dataset.y[tally.weights_of(dataset) > 0], comm)
-    loss = {Kind.CLASSES: "logistic", Kind.COUNTS: "poisson"}.get(kind, "squared")
-    found = penalty({"loss": loss})
-    if kind == Kind.COUNTS and found.outcome:  # effects may add up rather than multiply, and exp() may overshoot
-        linear = penalty({"loss": "squared"})
-        if comm.agreed(_error(found) > _CLEARLY * _error(linear)):
-            remark = "the target looks like counts, but least squares predicts them better than --loss poisson."
-            return Choice(linear.options, linear.outcome, remark)
-    return Choice(found.options, found.outcome, _REMARKS.get(kind))
+@dataclass(frozen=True)
+class Chooser:
+    """Its methods are collective, and so are the two functions that it holds."""
+
+    given: Given
+    dataset: Dataset
+    make: Callable[[Given], tuple[Any, np.ndarray]]  # from options to an estimator, and y as it takes it
+    shares: Callable[[], np.ndarray]  # of the rows in which each feature is not zero
+    comm: Communicator
+
+    def choose(self) -> Choice:
+        """The loss and the penalty."""
+        if "loss" in self.given or (y := self.dataset.y) is None:
+            return self._penalty({})
+        if self.dataset.schema.text_target:
+            return self._penalty({"loss": "logistic"})
+        kind = kind_of(y[tally.weights_of(self.dataset) > 0], self.comm)
+        found = self._penalty({"loss": {Kind.CLASSES: "logistic", Kind.COUNTS: "poisson"}.get(kind, "squared")})
+        if kind == Kind.COUNTS and found.outcome:  # effects may add up rather than multiply, and exp() may overshoot
+            linear = self._penalty({"loss": "squared"})
+            if self.comm.agreed(_error(found) > _CLEARLY * _error(linear)):
+                return replace(linear, remark=_NOT_POISSON)
+        return replace(found, remark=_REMARKS.get(kind))
+
+    def _penalty(self, chosen: Given) -> Choice:
+        given, variants = self.given, self._variants()
+        options = {name: value for name, value in (given | chosen).items() if name not in _OF_ONE_FIT}
+        models, ys = zip(*(self.make(options | variant) for variant in variants), strict=True)
+        length = {"cv": given.get("cv", FOLDS), "alphas": _TRIED * len(models)}
+        with progress(given | length, models[0].tol, self.comm.reports) as callback:
+            outcome = search([model.set_params(callback=callback) for model in models], self.dataset, ys[0], options)
+        winner, alpha = (0, _UNTRIED_ALPHA) if outcome is None else (outcome.winner, outcome.validation.alpha)
+        return Choice(chosen | variants[winner] | ({} if "alpha" in given else {"alpha": alpha}), outcome)
+
+    def _variants(self) -> list[Given]:
+        """The penalties to compare. Ridge and the lasso, unlike any mixture, do not depend on the target's unit."""
+        given, dataset = self.given, self.dataset
+        if given.get("alpha") == 0 or given.get("standard_errors"):
+            return [{}]
+        variants = [{"standardize": True, "l1_ratio": ratio} for ratio in (0.0, 1.0)]
+        if given.get("standardize", True) and "shrink_rare" not in given and self.shares().min() < _RARE:
+            variants.insert(0, variants[0] | {"shrink_rare": True})
+        if dataset.pooled_rows > _AMPLE * dataset.schema.n_features:
+            del variants[1:]
+        fixed = {*given, *(["l1_ratio"] if "groups" in given else [])}
+        own = [{name: value for name, value in variant.items() if name not in fixed} for variant in variants]
+        return [variant for position, variant in enumerate(own) if variant not in own[:position]]
 
 
 def _error(choice: Choice) -> float:
-    found = choice.outcome and choice.outcome.held_out["rmse"]
+    found = choice.outcome.held_out["rmse"] if choice.outcome else None
     return np.inf if found is None else found
-
-
-def _penalty(given: Given, dataset: Dataset, make: Make, comm: Communicator, chosen: Given) -> Choice:
-    variants: list[Given] = [{}]
-    if given.get("alpha") != 0 and not given.get("standard_errors"):
-        chosen = chosen | ({} if "standardize" in given else {"standardize": True})
-        if (given | chosen)["standardize"] and "shrink_rare" not in given:
-            chosen["shrink_rare"] = True
-        variants = [{}] if {"l1_ratio", "groups"} & given.keys() else [{"l1_ratio": ratio} for ratio in _L1_RATIOS]
-    options = {name: value for name, value in (given | chosen).items() if name not in _OF_ONE_FIT}
-    models, ys = zip(*(make(options | variant) for variant in variants), strict=True)
-    with progress(given | {"cv": given.get("cv", FOLDS), "alphas": _TRIED}, models[0].tol, comm.reports) as callback:
-        outcome = search([model.set_params(callback=callback) for model in models], dataset, ys[0], options)
-    if outcome is None:
-        return Choice(chosen | variants[0] | ({} if "alpha" in given else {"alpha": _UNTRIED_ALPHA}))
-    alpha = {} if "alpha" in given else {"alpha": outcome.validation.alpha}
-    return Choice(chosen | variants[outcome.winner] | alpha, outcome)
 
 
 def report(given: Given, settled: Given, choice: Choice, model: Any) -> dict[str, Any]:

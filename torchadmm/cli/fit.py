@@ -26,8 +26,8 @@ def run(given: Given) -> int:
         if not given.get("standard_errors", True):
             raise InputError("--sandwich cannot be used with --no-standard-errors.")
         given["standard_errors"] = "sandwich"
-    if given.get("auto"):
-        given = _implied(given)
+    implied = {name: value for name, value in _implied(given).items() if name not in given}
+    given |= implied | {"implied": implied}  # the notes tell these from the user's own
     if (federation := site.federation(given)) is not None:
         return _as_site(given, federation)
     _check_flags(given)
@@ -42,15 +42,14 @@ def run(given: Given) -> int:
 
 
 def _implied(given: Given) -> Given:
-    """With the choices of --auto that follow from the other flags. They are also kept apart, to be reported."""
+    """The default loss; or under --auto, the choices that follow from the other flags."""
+    if not given.get("auto"):
+        return {"loss": "squared"}
     losses = [loss for option, loss in _IMPLIED_LOSSES.items() if option in given]
     implied: Given = {"loss": losses[0]} if losses else {}
-    if {"alphas", "random_state"} & given.keys():
-        implied["cv"] = FOLDS
-    elif given.get("standard_errors") and "cv" not in given:
-        implied["alpha"] = 0.0
-    implied = {name: value for name, value in implied.items() if name not in given}
-    return given | implied | {"implied": implied}
+    if {"cv", "alphas", "random_state"} & given.keys():
+        return implied | {"cv": FOLDS}
+    return implied | ({"alpha": 0.0} if given.get("standard_errors") else {})
 
 
 def _as_site(given: Given, federation: Federation) -> int:

@@ -46,60 +46,55 @@ def fit(given: Given, distributed: Distributed) -> int:
         return _take_part(given, distributed, comm)
 
 
-def _take_part(asked: Given, distributed: Distributed, comm: Communicator) -> int:
+def _take_part(given: Given, distributed: Distributed, comm: Communicator) -> int:
     @told_as("a flag is not valid")
     def prepare() -> tuple[Any, dict[str, Any]]:
         if distributed is True and comm.rank == 0:  # any other process has checked before it loaded torch
-            files.check(asked)
-        previous = load(asked["warm_start"]) if "warm_start" in asked and comm.rank == 0 else None
-        build(asked, distributed)
-        names = (*_SHARED, *(_STEER_AUTO if asked.get("auto") else ()))
-        return previous, {flag(name): asked.get(name) for name in names}
+            files.check(given)
+        previous = load(given["warm_start"]) if "warm_start" in given and comm.rank == 0 else None
+        build(given, distributed)
+        names = (*_SHARED, *(_STEER_AUTO if given.get("auto") else ()))
+        return previous, {flag(name): given.get(name) for name in names} | {"the use of --cache": "cache" in given}
 
-    previous, shared = comm.together(prepare)
-    require_same(shared, comm)
-    settled = auto.reading(asked, comm) if asked.get("auto") else {}
-    dataset = (survival.read if asked.get("loss") == "cox" else files.read)(asked | settled, comm)
-    shares = cache(partial(rarity.shares, dataset, comm))
-
-    def make(given: Given) -> tuple[Any, np.ndarray]:
-        """Collective. The round that settles the options also carries what the ranks see in their rows."""
-        given, rare = {"loss": "squared"} | given, shares() if given.get("shrink_rare") else None
+    def make(options: Given) -> tuple[Any, np.ndarray]:
+        """Collective. The round that checks the options also carries what the ranks find in their rows."""
+        rare = shares() if options.get("shrink_rare") else None
 
         def complete() -> tuple[tuple[Any, np.ndarray, advice.Findings], advice.Findings | None]:
-            model = build(given, distributed)
-            y = _complete(model, given, dataset, previous if "warm_start" in given else None, rare)
-            own = advice.findings(asked, dataset)
+            model, own = build(options, distributed), advice.findings(options, dataset)
+            y = _complete(model, options, dataset, previous if "warm_start" in options else None, rare)
             return (model, y, own), own if comm.rules is None else None
 
         (model, y, own), told = comm.together(complete)
-        for note in advice.on_data(told if comm.rules is None else [own], dataset):
-            console.tell("note", note)
+        advice.on_data(told if comm.rules is None else [own], dataset)
         return model, y
 
+    previous, shared = comm.together(prepare)
+    require_same(shared, comm)
+    reading = auto.reading(given, comm) if given.get("auto") else {}
+    dataset = (survival.read if given.get("loss") == "cox" else files.read)(given | reading, comm)
+    shares = cache(partial(rarity.shares, dataset, comm))
     with interrupts.catching() as caught:
         start = time.perf_counter()
         try:
-            choice = auto.choose(asked, dataset, make, comm) if asked.get("auto") else None
-            given = {"loss": "squared"} | (asked if choice is None else choice.applied(asked))
-            model, y = make(given)
-            _fit(model, dataset, y, given, shown=comm.reports)
+            choice = auto.Chooser(given, dataset, make, shares, comm).choose() if given.get("auto") else None
+            final = given if choice is None else choice.applied(given)
+            model, y = make(final)
+            _fit(model, dataset, y, final, shown=comm.reports)
         except KeyboardInterrupt:  # cross-validation has no model until it ends
             return console.interrupted(caught.number)
         facts: dict[str, Any] = {"rows": dataset.pooled_rows, "ranks": comm.size}
-        facts["seconds"] = round(time.perf_counter() - start, 3)
+        facts |= {"seconds": round(time.perf_counter() - start, 3), "training_score": None}
         if previous is not None and previous.coef_.shape[:-1] != model.coef_.shape[:-1]:
             console.tell("note", "the model of --warm-start has other classes, so the fit may have started from zero.")
         attach_schema(model, dataset.schema)
         if model.standard_errors:
-            inference.mark_references(model, given)
-        facts["training_score"] = None
+            inference.mark_references(model, final)
         with suppress(PeerError):  # a peer that is lost now must not cost the model
             facts["training_score"] = training_score(model, dataset, y, comm)
         if choice is not None:
-            facts |= auto.report(asked, {**dataset.choices, **settled, **asked["implied"]}, choice, model)
-        for note in advice.on_model(model, given):
-            console.tell("note", note)
+            facts |= auto.report(given, {**dataset.choices, **reading, **given["implied"]}, choice, model)
+        advice.on_model(model, final)
         if comm.rules is not None:
             _deliver(model, given, facts)
         else:  # no rank leaves before the files are written, as a launcher would then end rank 0
@@ -143,7 +138,7 @@ def _deliver(model: Any, given: Given, facts: dict[str, Any]) -> None:
 
 def build(given: Given, distributed: Distributed) -> Any:
     """The estimator, with every option checked that can be before the data is read."""
-    loss = given.get("loss", "squared")
+    loss = given.get("loss", "squared")  # until --auto has seen the data
     if "groups" in given and loss != "squared":
         raise InputError(f"--groups fits the group lasso, whose loss is squared; got --loss {loss}.")
     model = getattr(torchadmm, "GroupLasso" if "groups" in given else ESTIMATORS[loss])(distributed=distributed)

@@ -19,8 +19,7 @@ def shares(dataset: Dataset, comm: Communicator) -> np.ndarray:
 
 
 def shrink(model: Any, shares: np.ndarray) -> None:
-    """Make each feature's scale deviation ÷ √share. An L1 penalty has it to the power 1, and an L2 penalty to 2."""
-    given = inputs.numbers(
-        "penalty_factors", 1 if model.penalty_factors is None else model.penalty_factors, len(shares)
-    )
-    model.set_params(penalty_factors=given * shares ** (model.l1_ratio / 2 - 1))
+    """Make each feature's scale deviation ÷ √share. An L1 penalty has the scale, and an L2 penalty its square."""
+    given, ratio = 1 if model.penalty_factors is None else model.penalty_factors, model.l1_ratio
+    factors = ratio / np.sqrt(shares) + (1 - ratio) / shares  # unlike a power, these round alike on every machine
+    model.set_params(penalty_factors=inputs.numbers("penalty_factors", given, len(shares)) * factors)
