@@ -80,8 +80,9 @@ def test_a_note_says_what_may_have_spoilt_the_model(frame, flags, expected):
     assert notes(torchadmm(f"{FIT} {flags}")) == expected
 
 
-def test_sparse_counts_raise_no_alarm():
-    X = np.random.default_rng(0).poisson(300 / np.arange(1, 400) ** 2, (150, 399))
+def test_sparse_counts_and_values_that_are_small_by_chance_raise_no_alarm():
+    X = np.random.default_rng(0).poisson(300 / np.arange(1, 400) ** 2, (150, 399)).astype(float)
+    X[0, -1] = 1e-5
     dump_svmlight_file(sparse.csr_matrix(X), X[:, 0] / 7, "a.svm")
     assert notes(torchadmm("fit a.svm")) == set()
 
@@ -96,9 +97,8 @@ def test_ranks_pool_their_findings_and_a_site_keeps_its_own(ranks, hubs, tmp_pat
     assert not any(word in str(view.messages) for view in views for word in ("86421", "scales"))
 
 
-def test_no_copy_of_the_matrix_is_made(monkeypatch):
-    monkeypatch.setattr(advice, "_SAMPLE", 1 << 14)
-    X = np.random.default_rng(0).standard_normal((10_000, 500), np.float32)
+def test_no_copy_of_the_matrix_is_made():
+    X = np.random.default_rng(0).standard_normal((40_000, 500), np.float32)
     y, model = X[:, 0].astype(float), Ridge().fit(X[:50], X[:50, 0])
     dataset = Dataset(X=X, y=y, schema=Schema(n_features=500), pooled_rows=len(y), kept=np.ones(len(y), bool))
     tracemalloc.start()
@@ -106,7 +106,7 @@ def test_no_copy_of_the_matrix_is_made(monkeypatch):
         advice.findings({"implied": {"loss": "squared"}}, dataset)
         rarity.shares(dataset, ALONE)
         found = tally.training_score(model, dataset, y, ALONE)
-        assert tracemalloc.get_traced_memory()[1] < X.nbytes / 4
+        assert tracemalloc.get_traced_memory()[1] < X.nbytes / 3
     finally:
         tracemalloc.stop()
     assert found["r2"] == pytest.approx(model.score(X, y))

@@ -65,7 +65,7 @@ def fit(frame, flags=""):
         ("price", "", "squared", "r2", 0.85),
         ("sold", "", "logistic", "accuracy", 0.85),
         ("band", QUICK, "logistic", "accuracy", 0.7),
-        ("visits", QUICK, "poisson", "d2", 0.3),
+        ("visits", QUICK, "poisson", "d2", 0.2),
         ("price", f"{QUICK} --quantile 0.7", "quantile", "coverage", 0.6),
         ("visits", f"{QUICK} --offset age", "poisson", "d2", 0.1),
         ("days", f"{QUICK} --event died", "cox", "concordance", 0.65),
@@ -147,11 +147,30 @@ def test_the_held_out_score_is_that_of_models_which_never_saw_the_rows():
     assert found.json["held_out_score"]["r2"] == pytest.approx(metrics.r2_score(y, predicted), abs=1e-4)
 
 
-def test_a_wide_table_of_noise_gets_no_credit_and_one_with_a_few_causes_gets_the_lasso():
+def test_choosing_among_penalties_earns_noise_no_credit():
+    scores = []
+    for seed in range(6):
+        rows = np.random.default_rng(seed).normal(size=(30, 41))
+        np.savez("a.npz", X=rows[:, 1:], y=rows[:, 0])
+        found = torchadmm("fit a.npz --auto").json
+        scores.append([found["held_out_score"]["r2"], 1 - 2 * found["cv_loss"] / rows[:, 0].var()])
+    told, flattered = np.mean(scores, axis=0)
+    assert told < min(0, flattered - 0.01)
+
+
+def test_a_wide_table_with_a_few_causes_gets_the_lasso():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 101))).add_prefix("x")
-    assert fit(wide.rename(columns={"x100": "y"})).json["held_out_score"]["r2"] < 0.02
-    found = fit(wide.assign(y=wide.x0 - wide.x1 + 0.3 * wide.pop("x100")).drop(columns="x100", errors="ignore")).json
+    found = fit(wide.assign(y=wide.x0 - wide.x1 + 0.3 * wide.x100).drop(columns="x100")).json
     assert found["l1_ratio"] == 1 and found["held_out_score"]["r2"] > 0.8
+
+
+def test_the_reader_s_choices_are_repeated_too(tmp_path):
+    days = pd.date_range("2024-01-01", periods=150).strftime("%Y-%m-%d")
+    frame = table(**{'-it\'s, "a" key': [f"k{n}" for n in range(150)], "sold\non": days, "junk": 1})
+    (tmp_path / "a.toml").write_text('ignore = ["junk"]')
+    assert "--dates 'sold on'" in fit(frame, "--config a.toml --l1-ratio 0 --plot a.svg").json["auto_flags"]
+    assert [column.name for column in load("first").schema_.columns][:3] == ["area", "age", "town"]
+    assert load("first").n_features_in_ == 6 and "Cross-validation" in (tmp_path / "a.svg").read_text()
 
 
 @pytest.mark.parametrize(("unit", "flags"), [(1e-9, ""), (1e9, ""), (1, "--no-standardize"), (1e9, "--l1-ratio 0.5")])

@@ -13,8 +13,9 @@ from torchadmm.io.schema import Dataset
 
 Findings = dict[str, Any]
 
-_SAMPLE = 1 << 20  # entries of X, which tell a column's scale well enough
+_SAMPLE = 1 << 18  # entries of X, which tell a column's scale well enough
 _FEWEST = 64  # rows of the sample, however wide they are
+_SEEN = 5  # values of a column in the sample. Fewer may be small by chance
 _WIDELY = 1e3  # a ratio of scales; pixels, word counts and everyday units stay below it
 _AUTO = "or let --auto choose"
 
@@ -26,9 +27,7 @@ def findings(given: Given, dataset: Dataset) -> Findings:
         return found
     counted = np.flatnonzero(weights_of(dataset))
     if "loss" in given["implied"] and "groups" not in given and not dataset.schema.text_target:
-        values, counts = np.unique(dataset.y[counted], return_counts=True)
-        few = len(values) <= target.MOST_CLASSES and target.is_whole(values)
-        found["values"] = np.transpose([values, counts]).tolist() if few else None
+        found["values"] = _census(dataset.y[counted])
     if given.get("alpha") != 0 and not {"standardize", "penalty_factors"} & given.keys():
         found["scales"] = [len(counted), _extremes(dataset.X, counted)]
     return found
@@ -68,6 +67,15 @@ def on_model(model: Any, given: Given) -> None:
     console.tell("note", f"{cause} left no coefficient. {mend}.")
 
 
+def _census(y: np.ndarray) -> list[list[float]] | None:
+    """Each value with its rows, if the values are few and whole."""
+    for part in (y[:_FEWEST], y):  # the first rows usually spare the sort
+        values, counts = np.unique(part, return_counts=True)
+        if len(values) > target.MOST_CLASSES or not target.is_whole(values):
+            return None
+    return np.transpose([values, counts]).tolist()
+
+
 @np.errstate(all="ignore")
 def _extremes(X: Any, rows: np.ndarray) -> list[tuple[int, float]]:
     """The features of the least and of the greatest scale, with those scales.
@@ -78,7 +86,8 @@ def _extremes(X: Any, rows: np.ndarray) -> list[tuple[int, float]]:
     count = max(_FEWEST, _SAMPLE * X.shape[0] // max(X.size, 1))
     if len(rows) > count:  # at random, as even steps may meet a period in the rows
         rows = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
-    sample = sparse.coo_matrix(X[rows].astype(float))
+    sample = X[rows] if sparse.issparse(X) else X[rows, : _SAMPLE // _FEWEST]
+    sample = sparse.coo_matrix(sample.astype(float))
     sample.eliminate_zeros()
     features, first, owner, sizes = np.unique(sample.col, return_index=True, return_inverse=True, return_counts=True)
     share, shifted = sizes / max(len(rows), 1), sample.data - sample.data[first][owner]
@@ -86,8 +95,9 @@ def _extremes(X: Any, rows: np.ndarray) -> list[tuple[int, float]]:
     mean = sample.data[first] + drift
     scales = np.sqrt(square - drift**2 + (1 - share) * mean**2)
     scales[(square == 0) & (mean == 1) & (share < 1)] = 1.0
-    varies = np.flatnonzero(np.isfinite(scales) & (scales > 1e-12 * np.abs(mean)))  # and not just by rounding
-    ends = varies[[scales[varies].argmin(), scales[varies].argmax()]] if len(varies) else []
+    varies = np.isfinite(scales) & (scales > 1e-12 * np.abs(mean))  # and not just by rounding
+    varies = np.flatnonzero(varies & (sizes >= min(_SEEN, len(rows) // 2)))
+    ends = varies[[scales[varies].argmin(), scales[varies].argmax()]] if len(varies) else varies
     return [(int(features[end]), float(scales[end])) for end in ends]
 
 

@@ -12,8 +12,12 @@ from torchadmm.transport.communicator import Communicator
 
 def shares(dataset: Dataset, comm: Communicator) -> np.ndarray:
     """Collective. For each feature, the weighted share of all rows in which it is not zero; or 1, if there is none."""
-    X, weights = dataset.X, weights_of(dataset)
-    own = sum(weights[at] @ (X[at] != 0) for at in blocks(X)) if isinstance(X, np.ndarray) else weights @ (X != 0)
+    X, weights, own = dataset.X, weights_of(dataset), np.zeros(dataset.X.shape[1])
+    for at in blocks(X):
+        if isinstance(marks := X[at] != 0, np.ndarray):
+            own += weights[at] @ marks
+        else:
+            np.add.at(own, marks.indices, weights[at].repeat(np.diff(marks.indptr)))
     sums = comm.total(np.append(own, weights.sum()))
     return np.divide(sums[:-1], sums[-1], out=np.ones(X.shape[1]), where=sums[:-1] > 0)
 

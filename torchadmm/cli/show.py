@@ -50,7 +50,8 @@ def _description(model: Any) -> dict[str, str]:
     facts, result, local = summary(model), model.result_, model.result_.method == "admm"
     lines = {"model": "{estimator}, alpha {alpha:.6g}, l1_ratio {l1_ratio:g}".format_map(facts)}
     if "cv" in facts:
-        lines["validation"] = "alpha was chosen on {cv} folds, at a mean held-out loss of {cv_loss:.6g}".format(**facts)
+        how = f"{'chosen' if len(model.alphas_) > 1 else 'tried'} on {facts['cv']} folds"
+        lines["validation"] = f"alpha was {how}, at a mean held-out loss of {facts['cv_loss']:.6g}"
     if (target := schema_of(model).target) is not None:
         lines["target"] = target
     if hasattr(model, "classes_"):
