@@ -49,6 +49,7 @@ DEVELOPED_ON = {
     "credit": Table("modeldata/credit_data", "Status", "classes"),
     "breast-cancer": Table("breast_cancer", "target", "classes"),  # Wolberg, Street and Mangasarian
     "titanic": Table("Stat2Data/Titanic", "Survived", "classes", identifiers=("Name",)),
+    "penguins": Table("palmerpenguins/penguins", "species", "classes"),
     "digits": Table("digits", "target", "classes"),  # Alpaydin and Kaynak
     "doctor-visits": Table("AER/DoctorVisits", "visits", "counts"),
 }
@@ -60,7 +61,7 @@ UNSEEN = {
     "unemployment": Table("ggplot2/economics", "unemploy", "quantity", dates=("date",)),
     "lending-club": Table("modeldata/lending_club", "Class", "classes"),
     "alzheimer": Table("modeldata/ad_data", "Class", "classes"),
-    "penguins": Table("palmerpenguins/penguins", "species", "classes"),
+    "glass": Table("MASS/fgl", "type", "classes"),
     "hpc-jobs": Table("modeldata/hpc_data", "class", "classes"),
     "articles": Table("pscl/bioChemists", "art", "counts"),
 }

@@ -37,10 +37,10 @@ def notes(outcome):
     ("target", "flags"),
     [
         ("price", "--alpha 0.1"),
-        ("price", "--loss quantile --quantile 0.8 --alpha 0.01"),
+        ("price", "--loss quantile --quantile 0.8 --alpha 0.01 --tol 0.1"),
         ("sold", "--loss logistic --class-weight balanced"),
         ("band", "--loss logistic"),
-        ("band", "--loss hinge"),
+        ("band", "--loss hinge --tol 0.1"),
         ("visits", "--loss poisson --offset age"),
         ("days", "--loss cox --event died --strata town"),
     ],

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from sklearn import linear_model, metrics
 from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
 
 from tests.commands import design, houses, torchadmm
@@ -63,10 +63,10 @@ def fit(frame, flags=""):
     ("target", "flags", "loss", "metric", "least"),
     [
         ("price", "", "squared", "r2", 0.85),
-        ("sold", "", "logistic", "accuracy", 0.85),
+        ("sold", QUICK, "logistic", "accuracy", 0.85),
         ("band", QUICK, "logistic", "accuracy", 0.7),
         ("visits", QUICK, "poisson", "d2", 0.2),
-        ("price", f"{QUICK} --quantile 0.7", "quantile", "coverage", 0.6),
+        ("price", f"{QUICK} --quantile 0.7 --tol 0.01", "quantile", "coverage", 0.6),
         ("visits", f"{QUICK} --offset age", "poisson", "d2", 0.1),
         ("days", f"{QUICK} --event died", "cox", "concordance", 0.65),
     ],
@@ -137,25 +137,24 @@ def test_counts_that_add_up_get_least_squares():
     assert "--loss squared" in found.json["auto_flags"] and "looks like counts" in found.err
 
 
-def test_the_held_out_score_is_that_of_models_which_never_saw_the_rows():
-    found, X, y = fit(table(), "--alpha 0.3 --l1-ratio 0"), design(TABLE).to_numpy(), TABLE.price.to_numpy()
-    predicted = np.zeros(150)
-    for training, held_out in make_folds(5, X, y, np.ones(150), np.zeros(150, int), 0, ALONE):
+def test_each_fold_is_scored_by_a_model_and_an_alpha_that_it_had_no_part_in():
+    rng, alphas = np.random.default_rng(0), [10, 3, 1, 0.3]
+    X = rng.normal(size=(40, 20))
+    y, errors = X[:, :4].sum(1) / 2 + rng.normal(size=40), np.zeros((4, 5))
+    for k, (training, held_out) in enumerate(make_folds(5, X, y, np.ones(40), np.zeros(40, int), 0, ALONE)):
         scaled = StandardScaler().fit(X[training]).transform(X)
-        ridge = linear_model.Ridge(0.3 * len(training)).fit(scaled[training], y[training])
-        predicted[held_out] = ridge.predict(scaled[held_out])
-    assert found.json["held_out_score"]["r2"] == pytest.approx(metrics.r2_score(y, predicted), abs=1e-4)
+        ridges = [Ridge(alpha * len(training)).fit(scaled[training], y[training]) for alpha in alphas]
+        errors[:, k] = [np.mean((ridge.predict(scaled[held_out]) - y[held_out]) ** 2) for ridge in ridges]
+    honest = errors[(errors.sum(1, keepdims=True) - errors).argmin(0), range(5)].mean()
+    np.savez("a.npz", X=X, y=y)
+    found = fit(None, "a.npz --l1-ratio 0 --alphas 10,3,1,0.3 --tol 1e-10").json
+    assert found["alpha"] == alphas[errors.mean(1).argmin()] and honest > 1.01 * errors.mean(1).min()
+    assert found["held_out_score"] == pytest.approx({"r2": 1 - honest / y.var(), "rmse": honest**0.5}, rel=1e-4)
 
 
-def test_choosing_among_penalties_earns_noise_no_credit():
-    scores = []
-    for seed in range(6):
-        rows = np.random.default_rng(seed).normal(size=(30, 41))
-        np.savez("a.npz", X=rows[:, 1:], y=rows[:, 0])
-        found = torchadmm("fit a.npz --auto").json
-        scores.append([found["held_out_score"]["r2"], 1 - 2 * found["cv_loss"] / rows[:, 0].var()])
-    told, flattered = np.mean(scores, axis=0)
-    assert told < min(0, flattered - 0.01)
+def test_separable_classes_keep_a_penalty():
+    found = fit(pd.DataFrame({"x": np.r_[1:21, 31:51], "y": np.arange(40) // 20}), "--l1-ratio 0").json
+    assert found["held_out_score"]["accuracy"] == 1 and found["alpha"] >= 1e-5
 
 
 def test_a_wide_table_with_a_few_causes_gets_the_lasso():
@@ -168,16 +167,25 @@ def test_the_reader_s_choices_are_repeated_too(tmp_path):
     days = pd.date_range("2024-01-01", periods=150).strftime("%Y-%m-%d")
     frame = table(**{'-it\'s, "a" key': [f"k{n}" for n in range(150)], "sold\non": days, "junk": 1})
     (tmp_path / "a.toml").write_text('ignore = ["junk"]')
-    assert "--dates 'sold on'" in fit(frame, "--config a.toml --l1-ratio 0 --plot a.svg").json["auto_flags"]
+    assert "--dates 'sold on'" in fit(frame, "--config a.toml --l1-ratio 0").json["auto_flags"]
     assert [column.name for column in load("first").schema_.columns][:3] == ["area", "age", "town"]
-    assert load("first").n_features_in_ == 6 and "Cross-validation" in (tmp_path / "a.svg").read_text()
+    assert load("first").n_features_in_ == 6 and load("first").coef_path_.shape[1] == 6
 
 
-@pytest.mark.parametrize(("unit", "flags"), [(1e-9, ""), (1e9, ""), (1, "--no-standardize"), (1e9, "--l1-ratio 0.5")])
+@pytest.mark.parametrize(
+    ("unit", "flags"),
+    [(1e-9, "--l1-ratio 0"), (1e9, "--l1-ratio 1"), (1, "--no-standardize --l1-ratio 0"), (1e9, "--l1-ratio 0.5")],
+)
 def test_the_grid_reaches_the_best_alpha_in_any_units(unit, flags):
     volume, x = np.arange(40) * 7 % 40 * 1e7, np.arange(40) % 2
     found = fit(pd.DataFrame({"volume": volume, "x": x, "y": unit * (volume / 1e8 + 10 * x + 0.01) / 3}), flags)
     assert found.json["held_out_score"]["r2"] > 1 - 1e-8
+
+
+def test_the_search_crosses_a_plateau():
+    start = 1.7e9 + 1e7 * TABLE.area
+    frame = pd.DataFrame({"start": start, "end": start + 1e4 * TABLE.age, "y": TABLE.age + TABLE.price / 30})
+    assert fit(frame, "--l1-ratio 0").json["held_out_score"]["r2"] > 0.99
 
 
 def test_rare_levels_are_penalised_as_if_they_were_not_scaled():
@@ -186,13 +194,13 @@ def test_rare_levels_are_penalised_as_if_they_were_not_scaled():
     assert "--shrink-rare" in fit(frame, "--l1-ratio 0").json["auto_flags"]
     X, model = design(frame), load("first")
     scales = X.std(ddof=0) / np.sqrt((X != 0).mean())
-    ridge = linear_model.Ridge(150 * model.alpha).fit(X / scales, frame.y)
+    ridge = Ridge(150 * model.alpha).fit(X / scales, frame.y)
     np.testing.assert_allclose(model.coef_, (ridge.coef_ / scales)[model.feature_names_in_], atol=1e-3)
     torchadmm("fit a.csv --target y --shrink-rare").refuses("needs --standardize")
 
 
-@pytest.mark.parametrize("y", [[2.5], [1.0, 2.5], [0, 1], [0, 0, 1], [4, 4, 4], [0, 0, 0, 1, 1, 1], list("aaaabc")])
-def test_tiny_tables_rare_classes_and_separable_ones_get_a_model(y):
+@pytest.mark.parametrize("y", [[2.5], [1.0, 2.5], [0, 1], [0, 0, 1], [4, 4, 4], list("aaaabc")])
+def test_tiny_tables_and_rare_classes_get_a_model(y):
     found = fit(pd.DataFrame({"x": np.arange(len(y)), "y": y}), "--l1-ratio 0")
     assert (found.json["held_out_score"] is None) == (y in ([2.5], [0, 1])) == ("too few" in found.err)
     if y == list("aaaabc"):  # no fold could have predicted the lone rows

@@ -19,6 +19,7 @@ from torchadmm.transport.communicator import Communicator
 
 _RARE = 0.1  # of the rows. Standardising magnifies a level this rare three times, which may or may not be right
 _AMPLE = 100  # rows for each feature. Then no penalty can gain 1% of the error, and the quickest will do
+_TOL = 1e-4  # of the fits that are only compared, whose held-out losses are then right to three digits
 _UNTRIED_ALPHA = 0.01  # for rows too few to tell: it only keeps the optimum finite and unique
 _TRIED = 10  # alphas of a penalty, about, which sets the length of the progress bar
 _CLEARLY = 1.15  # Poisson's held-out RMSE ÷ that of least squares. A few large counts explain a smaller ratio
@@ -77,7 +78,7 @@ class Chooser:
 
     def _penalty(self, chosen: Given) -> Choice:
         given, variants = self.given, self._variants()
-        options = {name: value for name, value in (given | chosen).items() if name not in _OF_ONE_FIT}
+        options = {"tol": _TOL} | {name: value for name, value in (given | chosen).items() if name not in _OF_ONE_FIT}
         models, ys = zip(*(self.make(options | variant) for variant in variants), strict=True)
         length = {"cv": given.get("cv", FOLDS), "alphas": _TRIED * len(models)}
         with progress(given | length, models[0].tol, self.comm.reports) as callback:

@@ -29,6 +29,9 @@ _MANTISSAS = (1, 3)  # the loss is flat around its least value, so two alphas in
 _L1, _L2 = (1.0, 1e-2), (1e2, 1e-3)
 _FURTHER = 1e-6  # times the latter: the end of the search
 _GAIN = 1e-3  # of the held-out loss. A step that gains less ends the search
+_LEVEL = 0.02  # likewise. Losses that differ by less are level
+_SEPARABLE = 0.1  # of the loss without a model. Below it, a fit with next to no penalty is slow and overconfident
+_SMALL = 500  # coefficients, which a ridge fits quickly at any alpha
 
 
 class Trial(NamedTuple):
@@ -40,6 +43,10 @@ class Trial(NamedTuple):
     losses: np.ndarray  # the mean held-out loss of each fold
     converged: np.ndarray  # of each fold
     sums: list[Sums]  # over this rank's held-out rows of each fold
+
+    @property
+    def loss(self) -> float:
+        return float(self.losses.mean())
 
 
 @dataclass(frozen=True)
@@ -56,22 +63,29 @@ class Search:
         if alphas is not None:
             return self._try(alphas)
         first, least = self._range()
-        trials = self._try(_grid(first, least))
-        while trials[-1].alpha > least * _FURTHER and self._gains(trials):
-            trials += self._try(_grid(trials[-1].alpha / 2, trials[-1].alpha / 20))
+        trials, end = self._try(_grid(first, least)), least * _FURTHER
+        while (rest := _grid(trials[-1].alpha / 2, end)) and self._gains(trials[-2].loss, trials[-1].loss, _GAIN):
+            trials += self._try(rest[: len(_MANTISSAS)])
+        # Nearly collinear columns, such as a start and an end time, show their difference only beyond a plateau.
+        best, quick = min(trial.loss for trial in trials), self.model.l1_ratio == 0 and trials[0].coef.size <= _SMALL
+        separable = isinstance(self.model, Classifier) and best < _SEPARABLE * trials[0].loss
+        if rest and quick and not separable and trials[-1].loss < (1 + _LEVEL) * best:
+            trials += self._try(rest) if self._gains(best, self._try(rest[-1:])[0].loss, _LEVEL) else []
         return trials
 
-    def _gains(self, trials: list[Trial]) -> bool:
-        null, before, last = (trials[at].losses.mean() for at in (0, -2, -1))
-        separated = not self.task.loss.attained and last < _GAIN * null  # such a loss falls for ever
-        return last < (1 - _GAIN) * before and not separated
+    def _gains(self, before: float, after: float, share: float) -> bool:
+        """On separable classes the loss falls for ever, towards overconfidence. So a gain must be worth one row."""
+        least = 1 / self.tally.dataset.pooled_rows if isinstance(self.model, Classifier) else 0.0
+        return before - after > max(share * before, least)
 
     def _range(self) -> tuple[float, float]:
         """The alphas that put the strengths above on the features which feel them least, and most."""
         model = self.model
         data, factors = model._datasets(self.task.rows, self.task)(0), model._factors_and_bounds()[0]
         penalty, ends = model._elastic_net(data, 1.0, model.l1_ratio, factors, None), []
-        for strengths, (high, low) in ((penalty.l1, _L1), (penalty.l2, _L2)):
+        # A ridge is best near features ÷ rows ÷ the ratio of signal to noise, so long tables need no strong one.
+        narrow = np.clip(3 * data.costs.features / data.costs.rows, 1 / _L2[0], 1.0)
+        for strengths, (high, low) in ((penalty.l1, _L1), (penalty.l2, (_L2[0] * narrow, _L2[1]))):
             felt = strengths[(strengths > 0) & (data.spread(data.deviation) > 0)].numpy(force=True)
             if len(felt):
                 ends.append((high * data.curvature / felt.min(), low * data.curvature / np.median(felt)))
@@ -122,7 +136,7 @@ def search(models: Sequence[Any], dataset: Dataset, y: np.ndarray, given: Given)
             own = copy(first).set_params(penalty_factors=model.penalty_factors)
             own = own if model is first else own.set_params(l1_ratio=model.l1_ratio)
             lines.append(Search(own, task, judge, folds, held_weights).descend(alphas))
-        winner = int(np.argmin([min(trial.losses.mean() for trial in line) for line in lines]))
+        winner = int(np.argmin([min(trial.loss for trial in line) for line in lines]))
         held_out, commonest = _held_out([trial for line in lines for trial in line], task), None
         if isinstance(first, Classifier):
             shares, lone = _class_shares(first, dataset, task)
