@@ -138,7 +138,7 @@ def judge(kind: str, y: pd.Series, predicted: np.ndarray, probabilities: pd.Data
 
 
 def compare(name: str, options: argparse.Namespace, folder: Path) -> str:
-    table, runs, choices = TABLES[name], [], []
+    table, runs = TABLES[name], []
     frame = load(table)
     for seed in range(options.splits):
         classes = frame[table.target] if table.kind == "classes" else None
@@ -150,11 +150,10 @@ def compare(name: str, options: argparse.Namespace, folder: Path) -> str:
         *rival, its_seconds = peer(table, folder) if options.peer else (*found, np.nan)
         told = [report["held_out_score"].get(metric, np.nan) for metric in METRICS[table.kind]]
         runs.append([score(*found), score(*rival), told, [seconds] * len(told), [its_seconds] * len(told)])
-        choices.append("lasso" if report["l1_ratio"] else "ridge")
     *scores, seconds, its_seconds = np.mean(runs, axis=0)
     cells = [name, f"{len(frame):,} × {report['features']:,}", ", ".join(METRICS[table.kind])]
     cells += [", ".join(f"{value:.3f}" for value in each) for each in scores]
-    cells += [f"{seconds[0]:.1f}", f"{its_seconds[0]:.1f}", f"{report['estimator']}: {' '.join(choices)}"]
+    cells += [f"{seconds[0]:.1f}", f"{its_seconds[0]:.1f}", report["estimator"]]
     return f"| {' | '.join(cells)} |"
 
 
@@ -166,7 +165,7 @@ def main() -> None:
     parser.add_argument("--peer", action=argparse.BooleanOptionalAction, default=True)
     options = parser.parse_args()
     print(
-        "| table | rows × features | metric | `--auto` | scikit-learn | its own estimate | s | scikit-learn s | chose |"
+        "| table | rows × features | metric | `--auto` | scikit-learn | its own estimate | s | scikit-learn s | model |"
     )
     print("|---" * 9 + "|")
     with tempfile.TemporaryDirectory() as folder:

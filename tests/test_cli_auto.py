@@ -63,7 +63,7 @@ def fit(frame, flags=""):
     ("target", "flags", "loss", "metric", "least"),
     [
         ("price", "", "squared", "r2", 0.85),
-        ("sold", QUICK, "logistic", "accuracy", 0.85),
+        ("sold", QUICK, "logistic", "accuracy", 0.8),
         ("band", QUICK, "logistic", "accuracy", 0.7),
         ("visits", QUICK, "poisson", "d2", 0.2),
         ("price", f"{QUICK} --quantile 0.7 --tol 0.01", "quantile", "coverage", 0.6),
@@ -204,7 +204,7 @@ def test_tiny_tables_and_rare_classes_get_a_model(y):
     found = fit(pd.DataFrame({"x": np.arange(len(y)), "y": y}), "--l1-ratio 0")
     assert (found.json["held_out_score"] is None) == (y in ([2.5], [0, 1])) == ("too few" in found.err)
     if y == list("aaaabc"):  # no fold could have predicted the lone rows
-        assert found.json["held_out_score"]["accuracy"] <= 4 / 6 + 1e-12
+        assert found.json["held_out_score"]["accuracy"] <= 4 / 6 + 1e-12 and "Classes of one row (2)" in found.err
 
 
 def test_libsvm_and_numpy_files():

@@ -127,9 +127,11 @@ def _verdict(outcome: Outcome | None) -> str:
     if outcome is None:
         return "the rows are too few to hold any out, so no alpha was compared, and there is no held-out score."
     known = {_TITLES.get(name, name): value for name, value in outcome.held_out.items() if value is not None}
-    text = ", ".join(f"{name} {value:.4g}" for name, value in known.items()) or "none, as the folds are too small"
+    text = ", ".join(f"{name} {value:.4g}" for name, value in known.items()) or "no metric has a finite value"
     if outcome.commonest is not None:
         text += f"; the commonest class alone has accuracy {outcome.commonest:.4g}"
+    if outcome.lone_classes:
+        text += f". Classes of one row ({outcome.lone_classes}) count as mistakes, and are in no other metric"
     return f"held-out score on {outcome.validation.losses.shape[1]} folds: {text}."
 
 

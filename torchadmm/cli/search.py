@@ -120,7 +120,8 @@ class Outcome:
     winner: int  # among the models
     validation: Validation  # of the winner
     held_out: tally.Score
-    commonest: float | None  # a classifier's accuracy, if it always named the commonest class
+    commonest: float | None = None  # a classifier's accuracy, if it always named the commonest class
+    lone_classes: int = 0  # of one row, which is never held out
 
 
 def search(models: Sequence[Any], dataset: Dataset, y: np.ndarray, given: Given) -> Outcome | None:
@@ -137,12 +138,12 @@ def search(models: Sequence[Any], dataset: Dataset, y: np.ndarray, given: Given)
             own = own if model is first else own.set_params(l1_ratio=model.l1_ratio)
             lines.append(Search(own, task, judge, folds, held_weights).descend(alphas))
         winner = int(np.argmin([min(trial.loss for trial in line) for line in lines]))
-        held_out, commonest = _held_out([trial for line in lines for trial in line], task), None
-        if isinstance(first, Classifier):
-            shares, lone = _class_shares(first, dataset, task)
-            commonest = float(shares.max())
-            held_out["accuracy"] = held_out["accuracy"] and held_out["accuracy"] * float(1 - shares[lone].sum())
-    return Outcome(winner, _validation(lines[winner]), held_out, commonest)
+        held_out = _held_out([trial for line in lines for trial in line], task)
+        if not isinstance(first, Classifier):
+            return Outcome(winner, _validation(lines[winner]), held_out)
+        shares, lone = _class_shares(first, dataset, task)
+    held_out["accuracy"] = held_out["accuracy"] and held_out["accuracy"] * float(1 - shares[lone].sum())
+    return Outcome(winner, _validation(lines[winner]), held_out, float(shares.max()), int(lone.sum()))
 
 
 def _held_out(trials: list[Trial], task: Task) -> tally.Score:
