@@ -111,8 +111,8 @@ def report(given: Given, settled: Given, choice: Choice, model: Any) -> dict[str
     options = settled | choice.options
     if choice.outcome is not None:
         choice.outcome.validation.record(model)
-    for name in (name for name, value in settled.items() if isinstance(value, tuple)):
-        options[name] = tuple(dict.fromkeys(given.get(name, ()) + settled[name]))  # a flag replaces a key's list
+    for name in (name for name, value in settled.items() if isinstance(value, tuple | list)):
+        options[name] = tuple(dict.fromkeys([*given.get(name, ()), *settled[name]]))  # a flag replaces a key's list
     if "cv" in given:  # which excludes --alpha
         options["alphas"] = (repr(float(options.pop("alpha"))),)
     if choice.remark and len(getattr(model, "classes_", ())) != 2:

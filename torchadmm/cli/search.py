@@ -79,18 +79,18 @@ class Search:
         return before - after > max(share * before, least)
 
     def _range(self) -> tuple[float, float]:
-        """The alphas that put the strengths above on the features which feel them least, and most."""
+        """The first alpha, and the least that is always tried."""
         model = self.model
         data, factors = model._datasets(self.task.rows, self.task)(0), model._factors_and_bounds()[0]
         penalty, ends = model._elastic_net(data, 1.0, model.l1_ratio, factors, None), []
-        # A ridge is best near features ÷ rows ÷ the ratio of signal to noise, so long tables need no strong one.
-        narrow = np.clip(3 * data.costs.features / data.costs.rows, 1 / _L2[0], 1.0)
-        for strengths, (high, low) in ((penalty.l1, _L1), (penalty.l2, (_L2[0] * narrow, _L2[1]))):
-            felt = strengths[(strengths > 0) & (data.spread(data.deviation) > 0)].numpy(force=True)
-            if len(felt):
-                ends.append((high * data.curvature / felt.min(), low * data.curvature / np.median(felt)))
-                if not model.standardize:  # the loss may rest between the scales of two columns
-                    ends.append((math.inf, low * data.curvature / felt.max()))
+        # Chance gives slopes of 1 ÷ √rows, which an L1 penalty must come down to. A ridge is best near features ÷ rows
+        # ÷ the ratio of signal to noise, so long tables need no strong one.
+        chance, narrow = data.costs.rows**-0.5, 3 * data.costs.features / data.costs.rows
+        spans = (_L1[0], min(_L1[1], chance)), (np.clip(narrow * _L2[0], 1.0, _L2[0]), _L2[1])
+        for strengths, (high, low) in zip((penalty.l1, penalty.l2), spans, strict=True):
+            felt = strengths[(strengths > 0) & (data.spread(data.deviation) > 0)].numpy(force=True) / data.curvature
+            if len(felt):  # unless the columns are standardised, the loss may rest between the scales of two
+                ends.append((high / felt.min(), low / (felt.min() if model.standardize else felt.max())))
         first, least = self.task.comm.first(as_tensor(np.min(ends or [(1.0, 0.1)], axis=0), HOST)).tolist()
         return first, least
 
