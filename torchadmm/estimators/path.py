@@ -33,12 +33,16 @@ _LEAST_L1_RATIO = 1e-3  # no alpha makes a ridge's coefficients zero, so its gri
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RegularizationPath:
-    """Fits at falling `alphas`. For each, `coefs`, `intercepts` and `results` hold what a fit at that alpha stores."""
+    """Fits at falling `alphas`. For each, `coefs`, `intercepts` and `results` hold what a fit at that alpha stores.
+
+    `feature_names` is such a fit's `feature_names_in_`, or None.
+    """
 
     alphas: np.ndarray
     coefs: np.ndarray = field(repr=False)
     intercepts: np.ndarray = field(repr=False)
     results: list[Result] = field(repr=False)
+    feature_names: np.ndarray | None = field(default=None, repr=False)
 
 
 @documented
@@ -131,7 +135,10 @@ def as_path(estimator: LinearEstimator, alphas: np.ndarray, fits: list[Result]) 
         results.append(estimator.result_)
         coefs.append(estimator.coef_)
         intercepts.append(estimator.intercept_)
-    return RegularizationPath(alphas=alphas, coefs=np.array(coefs), intercepts=np.array(intercepts), results=results)
+    names = getattr(estimator, "feature_names_in_", None)
+    return RegularizationPath(
+        alphas=alphas, coefs=np.array(coefs), intercepts=np.array(intercepts), results=results, feature_names=names
+    )
 
 
 def warn_of_failures(fits: Sequence[tuple[str, Result]], stacklevel: int = 3) -> None:
