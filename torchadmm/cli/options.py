@@ -55,6 +55,7 @@ MODEL = {
     "class_weight": Option(by_name(number, choice("balanced")), "WEIGHTS", "'balanced', or LABEL=W,..."),
     "fit_intercept": Option(switch, "", "fit an unpenalised intercept (default: yes)"),
     "standardize": Option(switch, "", "penalise as if every feature had unit variance"),
+    "shrink_rare": Option(switch, "", "with --standardize, do not magnify features that are mostly zero"),
     "penalty_factors": Option(by_name(number, numbers), "FACTORS", "NAME=F,..., or one factor for each feature"),
     "positive": Option(switch, "", "allow no negative coefficient"),
     "bounds": Option(by_name(values.interval, values.interval), "BOUNDS", "LOW:HIGH for all, or NAME=LOW:HIGH,..."),

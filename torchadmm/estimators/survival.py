@@ -53,7 +53,7 @@ class CoxRegressor(LinearEstimator):
     def score(self, X: Any, time: Any, sample_weight: Any = None, *, event: Any = None, strata: Any = None) -> float:
         """Harrell's concordance within strata, on the rows given to this rank. It is NaN if no pair is comparable."""
         risks = self.predict(X)
-        seen = _follow_up(self._targets(Survival(time, event, strata), len(risks)))
+        seen = follow_up_of(self._targets(Survival(time, event, strata), len(risks)))
         weights = 1.0 if sample_weight is None else sample_weight
         return concordance(seen, risks, inputs.numbers("sample_weight", weights, len(risks), negative=False))
 
@@ -80,7 +80,7 @@ class CoxRegressor(LinearEstimator):
         return y, None
 
     def _encode(self, y: np.ndarray, weights: np.ndarray | None, summaries: list[Any]) -> Encoded:
-        return Cox(_follow_up(y)), y["event"][None].astype(float), weights
+        return Cox(follow_up_of(y)), y["event"][None].astype(float), weights
 
     def _prepare(self, rows: Rows, task: Task) -> Data:
         data = super()._prepare(rows, task)
@@ -92,7 +92,7 @@ class CoxRegressor(LinearEstimator):
         return rows.targets[0].long().cpu().numpy()
 
 
-def _follow_up(records: np.ndarray) -> FollowUp:
+def follow_up_of(records: np.ndarray) -> FollowUp:
     return FollowUp(*(records[name].copy() for name in FollowUp._fields))
 
 

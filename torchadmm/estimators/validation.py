@@ -67,16 +67,16 @@ def cross_validate(
         rows, classes = replace(rows, weights=weights), estimator._strata(rows)
         grouping = {"groups": groups, "private": estimator.private}
         folds = make_folds(cv, X, to_host(y), weights.cpu().numpy(), classes, random_state, comm, **grouping)
-        held_weights = _check_folds(estimator, task, folds, weights)
+        held_weights = check_folds(estimator, task, folds, weights)
         grid, lines = paths(estimator, task, alphas, [fold.training for fold in folds])
         path = as_path(estimator, grid, next(lines))
         fits = [(f"alpha={alpha:.4g}", result) for alpha, result in zip(path.alphas, path.results, strict=True)]
         sums, converged = [], []
         for number, (fold, results) in enumerate(zip(folds, lines, strict=True)):
             if isinstance(task.loss, Cox):
-                sums.append(_added_losses(task.loss, rows, fold, results))
+                sums.append(added_losses(task.loss, rows, fold, results))
             else:
-                sums.append(_held_out_losses(estimator, task, _take(rows, fold.held_out), results))
+                sums.append(held_out_losses(estimator, task, take(rows, fold.held_out), results))
             converged.append([result.converged for result in results])
             bare = results[0].x[:0].clone()  # so that the fold's models can be freed
             for alpha, result in zip(grid, results, strict=True):
@@ -148,7 +148,7 @@ class LogisticRegressionCV(CrossValidated, LogisticModel):
     l1_ratio: float = 0.0
 
 
-def _check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weights: Tensor) -> np.ndarray:
+def check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weights: Tensor) -> np.ndarray:
     """Refuse a fold that cannot be fitted or judged, before any long work. Return each fold's held-out weight."""
     classes = estimator._strata(task.rows)
     host, width = weights.cpu().numpy(), max(len(task.rows.targets), 2)
@@ -163,7 +163,7 @@ def _check_folds(estimator: LinearEstimator, task: Task, folds: list[Fold], weig
     return pooled[:, 1].numpy().sum(1)
 
 
-def _take(rows: Rows, indices: np.ndarray) -> Rows:
+def take(rows: Rows, indices: np.ndarray) -> Rows:
     assert rows.weights is not None
     picks = as_tensor(indices, rows.weights.device, torch.int64)
     picks = picks[rows.weights[picks] > 0]
@@ -171,7 +171,7 @@ def _take(rows: Rows, indices: np.ndarray) -> Rows:
     return Rows(rows.matrix.rows(picks), rows.targets[:, picks], rows.weights[picks], offset)
 
 
-def _held_out_losses(estimator: LinearEstimator, task: Task, rows: Rows, results: list[Result]) -> Tensor:
+def held_out_losses(estimator: LinearEstimator, task: Task, rows: Rows, results: list[Result]) -> Tensor:
     """For each model, the weighted sum of its losses on this rank's rows."""
     assert rows.weights is not None
     problems, sums = estimator._problems(rows), []
@@ -185,7 +185,7 @@ def _held_out_losses(estimator: LinearEstimator, task: Task, rows: Rows, results
     return torch.stack(sums)
 
 
-def _added_losses(loss: Cox, rows: Rows, fold: Fold, results: list[Result]) -> Tensor:
+def added_losses(loss: Cox, rows: Rows, fold: Fold, results: list[Result]) -> Tensor:
     """For each model, what the held-out rows add to the training rows' loss (Verweij and van Houwelingen, 1993).
 
     Alone they would have risk sets too small to judge by, and none at all in matched pairs.
