@@ -1,10 +1,13 @@
 """Where a reader puts its large arrays."""
 
 import mmap
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.sparse import csr_matrix
 
+_BLOCK = 1 << 20  # entries that are copied at once
 _PAGES_WORTH = 1 << 16  # bytes; for less, whole pages would be a waste
 
 
@@ -26,3 +29,30 @@ class Space:
         kept = self.scratch(array.shape, array.dtype)
         kept[...] = array
         return kept
+
+    def joined(
+        self, blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], shape: tuple[int, int], entries: int
+    ) -> csr_matrix:
+        """A sparse matrix of so many entries, from each block's values, indices and lengths of rows."""
+        index = np.int32 if max(entries, *shape) < 2**31 else np.int64  # as SciPy would convert them to
+        values, indices, starts = None, self.empty(entries, index), self.empty(shape[0] + 1, index)
+        row = starts[0] = 0
+        for own_values, own_indices, lengths in blocks:
+            values = self.empty(entries, own_values.dtype) if values is None else values
+            span = slice(first := int(starts[row]), first + len(own_values))
+            values[span], indices[span] = own_values, own_indices
+            starts[row + 1 : row + 1 + len(lengths)] = first + lengths.cumsum(dtype=np.int64)
+            row += len(lengths)
+        return csr_matrix((np.empty(0) if values is None else values, indices, starts), shape=shape)
+
+    def take(self, X: np.ndarray | csr_matrix, rows: np.ndarray) -> np.ndarray | csr_matrix:
+        """X[rows], copied a block at a time."""
+        shape, height = (len(rows), X.shape[1]), max(1, _BLOCK * X.shape[0] // max(X.size, 1))
+        spans = [slice(first, first + height) for first in range(0, max(len(rows), 1), height)]
+        if isinstance(X, np.ndarray):
+            taken = self.empty(shape, X.dtype)
+            for span in spans:
+                taken[span] = X[rows[span]]
+            return taken
+        blocks = ((part.data, part.indices, np.diff(part.indptr)) for part in (X[rows[span]] for span in spans))
+        return self.joined(blocks, shape, int(np.diff(X.indptr)[rows].sum()))

@@ -12,7 +12,7 @@ from torchadmm.linalg.threads import even_cuts, shares
 
 _CACHE_ENTRIES = 1 << 20  # a block that is converted, or read twice, should stay in the CPU's cache
 _ROWS_PER_OUTPUT = 8  # so that reading a block outweighs summing its product
-_COLUMN_RUN = 1024  # rows of a block of a matrix that is stored by column; shorter runs defeat the prefetcher
+COLUMN_RUN = 1024  # rows of a block of a matrix that is stored by column; shorter runs defeat the prefetcher
 
 
 class _Block(NamedTuple):
@@ -51,7 +51,7 @@ class DenseMatrix(Matrix):
         if dtype == self.dtype and not reread:
             return threads
         entries = _CACHE_ENTRIES // (1 if dtype == self.dtype else 2)  # the cache then holds the block and its copy
-        fewest = _COLUMN_RUN if dtype == self.dtype and self.values.stride(0) == 1 else 1
+        fewest = COLUMN_RUN if dtype == self.dtype and self.values.stride(0) == 1 else 1
         rows = min(max(entries // max(width, 1), fewest), BLOCK_SCORES // outputs)
         rows = max(rows, min(_ROWS_PER_OUTPUT * outputs, 512))
         return even_cuts(height, len(threads) * -(-height // (rows * len(threads))))

@@ -57,15 +57,15 @@ class Matrix(ABC):
         """The largest absolute value in each of the given columns. It is not finite if one of them is not."""
 
     @abstractmethod
-    def columns(self, indices: Tensor, again: bool = True) -> Self:
+    def columns(self, indices: Tensor, again: bool = True) -> "Matrix":
         """`again` says that more selections will follow, which may repay a copy by column."""
 
     @abstractmethod
-    def rows(self, rows: slice | Tensor) -> Self:
+    def rows(self, rows: slice | Tensor) -> "Matrix":
         """Indices are in ascending order, and may repeat."""
 
     @abstractmethod
-    def scaled(self, factors: Tensor) -> Self: ...
+    def scaled(self, factors: Tensor) -> "Matrix": ...
 
     @abstractmethod
     def dense_rows(self, indices: Tensor, count: int) -> Iterator[Tensor]:
@@ -74,6 +74,10 @@ class Matrix(ABC):
     @abstractmethod
     def arrays(self) -> Iterator[Tensor]:
         """All that is stored, for a checksum."""
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """XᵀWX of a sparse matrix. On the CPU it takes the square of each row's entries, so it suits rows with few."""
+        raise NotImplementedError
 
     def dense_columns(self, indices: Tensor) -> Tensor:
         """The given columns in float64, one in each row."""

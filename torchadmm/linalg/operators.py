@@ -11,7 +11,8 @@ from torchadmm.devices import HOST
 from torchadmm.errors import InputError
 from torchadmm.linalg.csr import CSR
 from torchadmm.linalg.dense import DenseMatrix
-from torchadmm.linalg.kernels import shared
+from torchadmm.linalg.kernels import is_host, shared
+from torchadmm.linalg.mapped import MappedMatrix, is_large_and_mapped
 from torchadmm.linalg.matrix import Matrix
 from torchadmm.linalg.sparse import SparseMatrix
 
@@ -52,6 +53,15 @@ def to_host(values: Any, *, half: bool = False) -> Any:
 
 def as_matrix(values: Any, device: torch.device) -> Matrix:
     """Wrap a NumPy, SciPy or torch matrix. One that is on the device already is used where it is."""
+    if not (is_host(device) and is_large_and_mapped(values)):
+        return as_plain_matrix(values, device)
+    if sp.issparse(values):
+        return MappedMatrix.of_sparse(values)
+    return MappedMatrix.of_dense(values, lambda rows: as_plain_matrix(rows, device))
+
+
+def as_plain_matrix(values: Any, device: torch.device) -> Matrix:
+    """A DenseMatrix or a SparseMatrix, which copies what it selects, even from a mapped file."""
     if sp.issparse(values):
         return SparseMatrix.of_scipy(values, device)
     tensor = values.detach() if isinstance(values, Tensor) else as_tensor(values, HOST, None)

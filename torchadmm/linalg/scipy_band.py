@@ -72,15 +72,8 @@ class ScipyBand(Band):
         return ScipyBand((self.values if whole else self.values[picks]).tocsr())
 
     def split(self, edges: Sequence[int]) -> list["ScipyBand"]:
-        rows, bands = self.values.tocsr(), []
-        for start, stop in pairwise(edges):
-            first, last = rows.indptr[start], rows.indptr[stop]
-            index = np.int32 if max(last - first, *rows.shape) < 2**31 else np.int64  # int32 doubles the speed
-            indices = rows.indices[first:last].astype(index, copy=False)
-            pointers = (rows.indptr[start : stop + 1] - first).astype(index, copy=False)
-            shape = stop - start, rows.shape[1]
-            bands.append(ScipyBand(_view(sp.csr_array, rows.data[first:last], indices, pointers, shape)))
-        return bands
+        rows = self.values.tocsr()
+        return [ScipyBand(consecutive(rows, start, stop)) for start, stop in pairwise(edges)]
 
     def scaled(self, factors: Tensor) -> "ScipyBand":
         return ScipyBand(self.values.astype(np.float64) @ sp.diags_array(factors.numpy()))
@@ -125,6 +118,15 @@ class ScipyBand(Band):
     @unlocked_cache
     def _in_torch(self) -> CSR:
         return CSR.of_scipy(self.values.tocsr())
+
+
+def consecutive(rows: sp.csr_array, start: int, stop: int) -> sp.csr_array:
+    """rows[start:stop], in the memory of their values."""
+    first, last = rows.indptr[start], rows.indptr[stop]
+    index = np.int32 if max(last - first, *rows.shape) < 2**31 else np.int64  # int32 doubles the speed
+    indices = rows.indices[first:last].astype(index, copy=False)
+    pointers = (rows.indptr[start : stop + 1] - first).astype(index, copy=False)
+    return _view(sp.csr_array, rows.data[first:last], indices, pointers, (stop - start, rows.shape[1]))
 
 
 def _view(

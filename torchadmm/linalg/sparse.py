@@ -18,7 +18,7 @@ from torchadmm.linalg.threads import even_cuts, parallel, parallel_sums, shares
 from torchadmm.linalg.torch_band import TorchBand
 
 _BAND_ENTRIES = 1 << 20  # on the CPU; bounds the temporaries of a product, and keeps a transposition in cache
-_ENTRIES_PER_COLUMN = 4  # at least, or summing the bands' products would outweigh making them
+ENTRIES_PER_COLUMN = 4  # at least, or summing the bands' products would outweigh making them
 
 
 class SparseMatrix(Matrix):
@@ -67,7 +67,6 @@ class SparseMatrix(Matrix):
         return self._spans[rows.start, rows.stop].block(dtype)
 
     def gram(self, weights: Tensor) -> Tensor:
-        """XᵀWX. On the CPU it takes the square of each row's entries, so it suits rows that have few."""
         return parallel_sums(lambda span: [self._spans[span].gram(weights[slice(*span)])], list(self._spans))[0]
 
     def magnitudes(self, columns: Tensor) -> Tensor:
@@ -106,7 +105,7 @@ def _band_edges(rows: CSR, device: torch.device) -> list[int]:
     threads, size = (
         (len(shares(height, 2 * entries)), _BAND_ENTRIES) if device.type == "cpu" else (1, DEVICE_BYTES // 8)
     )
-    count = threads * max(1, entries // (threads * max(size, _ENTRIES_PER_COLUMN * width)))
+    count = threads * max(1, entries // (threads * max(size, ENTRIES_PER_COLUMN * width)))
     return [0, *_places(rows.pointers, [-(-entries * k // count) for k in range(1, count)]), height]
 
 

@@ -17,7 +17,7 @@ from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import Map, gaussian, largest_eigenvalue
 from torchadmm.linalg.kernels import dot, gram, total
 from torchadmm.linalg.matrix import Matrix
-from torchadmm.linalg.operators import as_matrix, as_tensor
+from torchadmm.linalg.operators import as_plain_matrix, as_tensor
 from torchadmm.linalg.sparse import SparseMatrix
 
 _ROWS_AT_ONCE = 4096  # enough for an efficient matrix product, without a dense copy of a whole tall matrix
@@ -177,7 +177,7 @@ def as_linear(name: str, given: Any, variable: Tensor) -> Linear:
         except (RuntimeError, IndexError, ValueError) as error:
             raise InputError(f"{name} does not fit a variable of shape {tuple(variable.shape)}: {error}") from error
     try:
-        stored = as_matrix(given, variable.device)
+        stored = as_plain_matrix(given, variable.device)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     if stored.shape[1] != len(source):

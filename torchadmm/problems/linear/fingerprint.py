@@ -60,4 +60,4 @@ def _targets(shard: Shard) -> Tensor:
 def _checksum(shard: Shard) -> int:
     """Of a shard's rows, in order. The vectors have been scaled by pooled sums, so their last digits are left out."""
     vectors = (vector.float() for vector in (_targets(shard), shard.weights, shard.offset) if vector is not None)
-    return checksum([*shard.design.matrix.arrays(), *vectors])
+    return checksum(chain(shard.design.matrix.arrays(), vectors))

@@ -8,8 +8,7 @@ from torch.nn.functional import pad
 
 from torchadmm.linalg.design import Design
 from torchadmm.linalg.kernels import gram, take, total
-from torchadmm.linalg.matrix import block_scores
-from torchadmm.linalg.sparse import SparseMatrix
+from torchadmm.linalg.matrix import Matrix, block_scores
 from torchadmm.linalg.threads import parallel, shares
 from torchadmm.problems.linear.layout import Layout
 from torchadmm.terms.losses import Curvature
@@ -49,7 +48,7 @@ def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curva
     )
     if (
         thin
-        and isinstance(stored, SparseMatrix)
+        and stored.sparse
         and SPARSE_PAIR * (stored.entries / max(stored.shape[0], 1)) ** 2 < size**2
     ):
         return _sparse_gram(design, stored.rows(rows), curvature.diagonal[0].double(), layout).to(dtype)
@@ -83,7 +82,7 @@ def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curva
     return total(parallel(share_gram, shares(len(rows), len(rows) * size * (4 + size / 40)))).mul_(largest)
 
 
-def _sparse_gram(design: Design, rows: SparseMatrix, weights: Tensor, layout: Layout) -> Tensor:
+def _sparse_gram(design: Design, rows: Matrix, weights: Tensor, layout: Layout) -> Tensor:
     """It is centred afterwards, in float64, which cancels less than float32 rounds."""
     mean, mass = pad(design.mean, (0, 1), value=0.0), weights.sum()
     sums = torch.cat([rows.adjoint(weights), mass[None]])
