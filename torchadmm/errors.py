@@ -5,6 +5,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
+
+RANGES: dict[str, dict[str, Any]] = {  # of the options that the command line checks before it imports their owners
+    "alpha": {"at_least": 0},
+    "l1_ratio": {"at_least": 0, "at_most": 1},
+    "delta": {"above": 0},
+    "quantile": {"above": 0, "below": 1},
+    "timeout": {"above": 0, "at_most": 2_000_000},  # in milliseconds, it fits the 32 bits of a socket's wait
+}
 
 
 class InputError(ValueError):
@@ -61,6 +70,10 @@ def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
 def require_count(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise InputError(f"{name} must be a positive integer; got {value!r}.")
+
+
+def require_range(name: str, value: object) -> None:
+    require_number(name, value, **RANGES[name])
 
 
 def require_number(

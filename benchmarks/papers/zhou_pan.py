@@ -13,11 +13,10 @@ from torchadmm.driver.loop import Run
 from torchadmm.driver.settings import Settings as RunSettings
 from torchadmm.forcing import FixedSteps, Forcing, Power
 from torchadmm.penalties import L1
-from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
-from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.solvers.admm.smooth_consensus import ResidualConsensus
+from torchadmm.solvers.admm.tuning import Pacing, Tuning
 from torchadmm.terms.functions import as_term
 from torchadmm.transport.rendezvous import connect
 

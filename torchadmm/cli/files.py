@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from torchadmm.io.listing import companion, list_files
 from torchadmm.io.options import ReadOptions
 
 if TYPE_CHECKING:
+    from torchadmm.io.cache import Cache
     from torchadmm.io.schema import Dataset, Schema
     from torchadmm.transport.communicator import Communicator
 
@@ -32,18 +34,43 @@ def unused_roles(given: Given, model: Any) -> list[str]:
     return [role for role in ("offset", "event", "strata") if role in given and role not in model._takes]
 
 
-def read(given: Given, comm: Communicator, schema: Schema | None = None, labelled: bool = True) -> Dataset:
+def cache(given: Given) -> Cache | None:
+    if "cache" not in given:
+        return None
+    from torchadmm.io.cache import Cache
+
+    return Cache(given["cache"], "c" if given.get("standard_errors") else "r")  # which zeroes the reference levels
+
+
+def read(given: Given, comm: Communicator) -> Dataset:
     """Collective. This rank's rows, once it is sure that no output would overwrite a file that holds them."""
+    from torchadmm.cli.progress import reading
     from torchadmm.io.dataset import read_dataset
 
-    @told_as("an output would overwrite its data")
-    def guard(paths: list[str]) -> None:
-        _protect([*paths, *filter(None, map(companion, paths))], given)
-
-    dataset = read_dataset(given["data"], comm, read_options(given), schema=schema, labelled=labelled, guard=guard)
+    reader: Any = read_dataset if (kept := cache(given)) is None else kept.read
+    with reading(comm.reports and os.environ.get("LOCAL_RANK", "0") == "0") as progress:
+        dataset = reader(given["data"], comm, read_options(given), guard=partial(_guard, given), progress=progress)
     for note in dataset.notes:
         console.tell("note", note)
     return dataset
+
+
+def stream(given: Given, schema: Schema, *, labelled: bool, shown: bool = True) -> Generator[Dataset, None, None]:
+    """All rows, in one piece or more. The notes come just before the last, as later rows may change them."""
+    from torchadmm.cli.progress import reading
+    from torchadmm.io.dataset import stream_dataset
+    from torchadmm.transport.rendezvous import connect
+
+    with reading(shown) as progress:
+        hooks: dict[str, Any] = {"guard": partial(_guard, given), "progress": progress}
+        pieces = stream_dataset(given["data"], connect(), read_options(given), schema, labelled=labelled, **hooks)
+        piece = next(pieces)
+        for following in pieces:
+            yield piece
+            piece = following
+    for note in piece.notes:
+        console.tell("note", note)
+    yield piece
 
 
 def check(given: Given) -> None:
@@ -73,6 +100,11 @@ def protect_site(given: Given) -> None:
     for output in _OUTPUTS:
         if output in given and "log" in given and _same_file(given[output], given["log"]):
             raise InputError(f"{flag(output)} and --log name the same file.")
+
+
+@told_as("an output would overwrite its data")
+def _guard(given: Given, paths: list[str]) -> None:
+    _protect([*paths, *filter(None, map(companion, paths))], given)
 
 
 def _protect(inputs: Iterable[str], given: Given, outputs: Iterable[str] = _OUTPUTS) -> None:

@@ -31,7 +31,10 @@ def read(given: Given, comm: Communicator) -> Dataset:
         console.tell(
             "note", f"a stratum stays on one rank, so at most {len(names)} of the {comm.size} ranks have rows."
         )
-    return dataset.take(dealt(strata, comm.size)[comm.rank])
+    rows = dealt(strata, comm.size)[comm.rank]
+    if (cache := files.cache(given)) is None:
+        return dataset.take(rows)
+    return comm.together(lambda: (cache.take(dataset, rows), None))[0]
 
 
 def follow_up(dataset: Dataset) -> dict[str, np.ndarray]:

@@ -1,15 +1,19 @@
 """The settings of a run, whatever its problem and its solver."""
 
+from __future__ import annotations
+
 import math
 import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-
-import torch
+from typing import TYPE_CHECKING
 
 from torchadmm.errors import InputError, require_count, require_number
 from torchadmm.result import Iteration
+
+if TYPE_CHECKING:
+    import torch
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,6 @@ class Settings:
 def checked_tol(tol: float | None, dtype: torch.dtype, defaults: tuple[float, float] = (1e-6, 1e-4)) -> float:
     """The given tolerance, or else the default for float64 or for float32, which is well above its rounding error."""
     if tol is None:
-        return defaults[0] if dtype == torch.float64 else defaults[1]
+        return defaults[0] if dtype.itemsize == 8 else defaults[1]
     require_number("tol", tol, at_least=0)
     return float(tol)

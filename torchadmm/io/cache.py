@@ -65,9 +65,11 @@ class Cache:
             if guard is not None:
                 guard(files)
 
+        comm.agree(self._make_folder)
         found = find_parts(paths, comm, options, None, watch)
+        named = [locations.redacted(each) if "://" in each else os.path.abspath(each) for each in paths]
         # A site's rules were applied during the conversion, so other rules or partners call for another.
-        request = _digest(list(map(locations.absolute, locations.locate(paths))), options, comm.names, comm.rules)
+        request = _digest(named, options, comm.names, comm.rules)
         path = os.path.join(self.folder, f"{request}.{comm.rank}.shard")
 
         def state() -> str:
@@ -76,7 +78,6 @@ class Cache:
 
         @told_as("its files cannot be found or read")
         def look() -> tuple[tuple[str, Dataset | None], dict[str, Any]]:
-            self._make_folder()
             conversion, dataset = self._reuse(path, before := state())
             # Ranks that convert the same files at once give their conversions one name. A site tells nothing of its own.
             mark = before if comm.rules is None else secrets.token_hex(16)
@@ -94,6 +95,7 @@ class Cache:
 
             def unchanged() -> bool:
                 with suppress(OSError, ValueError):
+                    locations.locate([each.replace("{rank}", str(comm.rank)) for each in paths])  # so it asks again
                     return state() == before
                 return False
 

@@ -89,7 +89,9 @@ class MappedMatrix(Matrix):
     def rows(self, rows: slice | Tensor) -> Matrix:
         if not isinstance(rows, slice):
             picks = rows
-            return replace(self, read=lambda own: self.read(picks[own]), shape=(len(picks), self.shape[1]))._copied_if_small()
+            return replace(
+                self, read=lambda own: self.read(picks[own]), shape=(len(picks), self.shape[1])
+            )._copied_if_small()
         first, stop, _ = rows.indices(self.shape[0])
         if stop - first <= self.height:
             return self.read(slice(first, stop))

@@ -1,1 +1,3 @@
 """Positive definite models of a Hessian."""
+
+METRICS = ("scalar", "diagonal", "nystrom", "full")

@@ -12,11 +12,11 @@ from torchadmm.linalg import reproducible
 from torchadmm.linalg.hessian import Hessian
 from torchadmm.linalg.iterative import gaussian, nystrom_root
 from torchadmm.linalg.kernels import fold, unfold
+from torchadmm.metrics import METRICS  # noqa: F401
 from torchadmm.metrics.assembled import Assembled
 from torchadmm.metrics.base import Diagonal, Metric
 from torchadmm.metrics.low_rank import Sketched
 
-METRICS = ("scalar", "diagonal", "nystrom", "full")
 _MISSED = 0.3  # a sample that lacks more than this share of a column's curvature has missed a rare feature
 _LEAST_SHARE = 0.01  # of an equal share, so that a worker without rows has a positive metric
 _UNSKETCHED = 0.01  # the least share of a column's curvature that a sketch leaves on the diagonal

@@ -18,16 +18,15 @@ from torchadmm.forcing import Forcing, as_forcing
 from torchadmm.linalg.kernels import total
 from torchadmm.linalg.operators import as_tensor
 from torchadmm.linalg.precision import full_precision
+from torchadmm.metrics import METRICS
 from torchadmm.metrics.assembled import LARGEST_MATRIX
-from torchadmm.metrics.measurement import METRICS
 from torchadmm.penalties.base import Penalty, Zero
 from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.standard import as_penalty
 from torchadmm.result import Iteration, Result
-from torchadmm.solvers.admm.consensus import Tuning, diagonal_reasons
 from torchadmm.solvers.admm.inner import SOLVERS
-from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.solvers.admm.smooth_consensus import RESIDUAL_TOLS, ResidualConsensus, ResidualState
+from torchadmm.solvers.admm.tuning import Pacing, Tuning, diagonal_reasons
 from torchadmm.terms.functions import Function, as_smooth
 from torchadmm.terms.smooth import REFUSALS, Smooth
 from torchadmm.terms.timed import Timed

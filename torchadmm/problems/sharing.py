@@ -33,10 +33,11 @@ from torchadmm.problems.two_block.solve import DEFAULT, as_side, as_start, first
 from torchadmm.problems.two_block.weights import compliances, equilibrate_sum, secant_rho
 from torchadmm.result import Iteration, Result, Status
 from torchadmm.solvers.admm.inner.subproblem import LocalState
-from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
+from torchadmm.solvers.admm.parts import Instruction, Proposal
 from torchadmm.solvers.admm.pooled import Pooled
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
+from torchadmm.solvers.admm.tuning import Variant
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
 from torchadmm.transport.rendezvous import Distributed, connect
 

@@ -18,12 +18,13 @@ from torchadmm.problems.linear.shard import fetch
 from torchadmm.problems.linear.strategy import Forecast, Restricted, Stage, Strategy, estimate_gap
 from torchadmm.problems.linear.working_set import Move
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.admm.consensus import ROUGH_RHO, Consensus, ConsensusState
+from torchadmm.solvers.admm.consensus import Consensus, ConsensusState
 from torchadmm.solvers.admm.inner import SOLVERS
 from torchadmm.solvers.admm.inner.preconditioners import LARGEST_FACTOR
 from torchadmm.solvers.admm.inner.subproblem import LocalState
 from torchadmm.solvers.admm.state import Message, Worker
 from torchadmm.solvers.admm.step import step, update
+from torchadmm.solvers.admm.tuning import ROUGH_RHO
 from torchadmm.solvers.newton.state import Point
 
 _PATIENCE = 20  # iterations without progress, at the level of rounding error

@@ -1,5 +1,7 @@
 """The identity of a linear model's fit, for its checkpoints."""
 
+from itertools import chain
+
 import torch
 from torch import Tensor
 

@@ -46,11 +46,7 @@ def weighted_gram(design: Design, layout: Layout, rows: Tensor, curvature: Curva
         and not len(design.patched)
         and stored.device.type == "cpu"
     )
-    if (
-        thin
-        and stored.sparse
-        and SPARSE_PAIR * (stored.entries / max(stored.shape[0], 1)) ** 2 < size**2
-    ):
+    if thin and stored.sparse and SPARSE_PAIR * (stored.entries / max(stored.shape[0], 1)) ** 2 < size**2:
         return _sparse_gram(design, stored.rows(rows), curvature.diagonal[0].double(), layout).to(dtype)
     # float32 would flush small curvatures to slow subnormal numbers, so work at a largest curvature of 1.
     largest = curvature.diagonal.max() if len(rows) else 1.0

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import InputError, require_choice, require_number
-from torchadmm.metrics.measurement import METRICS
-from torchadmm.solvers.admm.consensus import Tuning, diagonal_reasons
-from torchadmm.solvers.admm.parts import Pacing
+from torchadmm.metrics import METRICS
+from torchadmm.solvers.admm.tuning import Pacing, Tuning, diagonal_reasons
 
 METHODS = ("auto", "admm", "proximal_newton")
 DEFAULT_TOL = 1e-6

@@ -23,12 +23,11 @@ from torchadmm.problems.module.network import Network
 from torchadmm.problems.module.penalty import parameter_penalty
 from torchadmm.problems.module.problem import ClientSolver, FullBatch, Minibatch, ModuleProblem
 from torchadmm.result import Iteration, Result
-from torchadmm.solvers.admm.consensus import Tuning
 from torchadmm.solvers.admm.inner.lbfgs import LBFGS
 from torchadmm.solvers.admm.inner.optimizer import Factory, TorchOptimizer
-from torchadmm.solvers.admm.parts import Pacing
 from torchadmm.solvers.admm.pooled import Pooled
 from torchadmm.solvers.admm.smooth_consensus import RESIDUAL_TOLS
+from torchadmm.solvers.admm.tuning import Pacing, Tuning
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT
 from torchadmm.transport.disclosure import require_everyone
 from torchadmm.transport.rendezvous import Distributed, connect

@@ -24,8 +24,8 @@ from torchadmm.problems.module.network import Buffers, Network, joined, real
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.inner.optimizer import TorchOptimizer
 from torchadmm.solvers.admm.inner.subproblem import Effort, InnerSolver, Limits, LocalState, Subproblem
-from torchadmm.solvers.admm.parts import Variant
 from torchadmm.solvers.admm.smooth_consensus import ResidualConsensus, ResidualState
+from torchadmm.solvers.admm.tuning import Variant
 
 _RHO_TAU = 0.2  # well below 1, for the reason that `Minibatch` gives
 _NOISY_RELAXATION = 1.4  # more would amplify the minibatches' noise

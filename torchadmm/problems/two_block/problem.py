@@ -34,9 +34,10 @@ from torchadmm.problems.two_block.weights import (
     secants,
 )
 from torchadmm.result import Iteration, Status
-from torchadmm.solvers.admm.parts import Instruction, Proposal, Variant
+from torchadmm.solvers.admm.parts import Instruction, Proposal
 from torchadmm.solvers.admm.state import Message, State, Worker
 from torchadmm.solvers.admm.step import step
+from torchadmm.solvers.admm.tuning import Variant
 from torchadmm.terms import gradient_check
 
 _REWEIGH_EVERY = 4  # iterations: enough for the active set to settle, and to repay a factorisation

@@ -22,7 +22,7 @@ from torchadmm.problems.two_block.problem import TwoBlock, TwoBlockState
 from torchadmm.problems.two_block.side import Side
 from torchadmm.problems.two_block.weights import secant_rho
 from torchadmm.result import Iteration, Result
-from torchadmm.solvers.admm.parts import Pacing, Variant
+from torchadmm.solvers.admm.tuning import Pacing, Variant
 from torchadmm.terms.functions import as_term
 from torchadmm.terms.operators import as_linear, require_adjoint, source_shape
 from torchadmm.transport.rendezvous import connect

@@ -8,59 +8,16 @@ import torch
 from torch import Tensor
 
 from torchadmm.devices import floats
-from torchadmm.errors import InputError, require_choice, require_number
 from torchadmm.metrics.base import Diagonal, Metric
-from torchadmm.metrics.measurement import METRICS
 from torchadmm.penalties import Penalty
 from torchadmm.penalties.regulariser import Regulariser, split_quadratic
-from torchadmm.solvers.admm.inner import DIAGONAL_ONLY, SOLVERS
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState, Subproblem
-from torchadmm.solvers.admm.parts import Instruction, Pacing, Proposal, Variant
+from torchadmm.solvers.admm.parts import Instruction, Proposal
 from torchadmm.solvers.admm.state import Message, State
+from torchadmm.solvers.admm.tuning import Tuning  # noqa: F401
 from torchadmm.terms.smooth import Smooth
 
-# Where the metric is the Hessian, rho = 1 and a relaxation of 2 solve a quadratic in one step. A diagonal overstates
-# the curvature of correlated columns in most directions, and its errors need more damping.
-ROUGH_RHO, _ROUGH_RELAXATION, _CLOSE_RELAXATION = 0.6, 1.6, 1.9
 _Z_ACCURACY = 0.03  # of a z-step under a matrix, as a fraction of its first error: about what an iteration gains
-
-
-@dataclass(frozen=True, kw_only=True)
-class Tuning:
-    """Overrides for experiments. A given rho is held fixed, and multiplies the identity under the scalar metric."""
-
-    rho: float | None = None
-    relaxation: float | None = None
-    accelerate: bool = True
-
-    def __post_init__(self) -> None:
-        require_number("rho", self.rho, above=0, optional=True)
-        require_number("relaxation", self.relaxation, above=0, below=2, optional=True)
-
-    def variant(self, pacing: Pacing, *, close: bool) -> Variant:
-        """`close` says that the metric is near the workers' Hessians."""
-        # A sample of workers makes the map random, and extrapolating it would only amplify the noise.
-        accelerated = self.accelerate and pacing.participation == 1
-        relaxation = self.relaxation or (_CLOSE_RELAXATION if close and accelerated else _ROUGH_RELAXATION)
-        return Variant(pacing=pacing, relaxation=relaxation, accelerated=accelerated, adapt_rho=self.rho is None)
-
-
-def diagonal_reasons(x_solver: str, metric: str, pacing: Pacing, private: bool = False) -> list[str]:
-    """The options that rule out a sketch and the whole matrix. It refuses them beside a `metric` that is one."""
-    require_choice("x_solver", x_solver, ["auto", *SOLVERS])
-    given = {
-        "private=True": private,
-        "participation": pacing.participation < 1,
-        "deadline": pacing.deadline is not None,
-        f"x_solver={x_solver!r}": x_solver in DIAGONAL_ONLY and metric in METRICS,
-    }
-    reasons = [name for name, chosen in given.items() if chosen]
-    if reasons and metric not in ("auto", "scalar", "diagonal"):
-        raise InputError(
-            f"metric={metric!r} shares more curvature than a diagonal, so it cannot honour {reasons[0]}. "
-            "Use metric='diagonal' or 'auto'."
-        )
-    return reasons + [x_solver] * (x_solver in DIAGONAL_ONLY)
 
 
 @dataclass(kw_only=True)

@@ -13,8 +13,9 @@ from torchadmm.driver.loop import Turn
 from torchadmm.forcing import FixedSteps, Residual
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.admm.inner.subproblem import Limits
-from torchadmm.solvers.admm.parts import Instruction, Pacing, Variant
+from torchadmm.solvers.admm.parts import Instruction
 from torchadmm.solvers.admm.state import State
+from torchadmm.solvers.admm.tuning import Pacing, Variant
 
 _LARGEST_BUDGET = 3200  # inner steps; a solve that needs more has the wrong solver
 _RHO_PATIENCE = 8  # iterations; a change costs the accelerator its memory, so one ragged residual must not cause it

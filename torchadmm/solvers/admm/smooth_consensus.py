@@ -20,16 +20,16 @@ from torchadmm.penalties.regulariser import Regulariser
 from torchadmm.penalties.separable import Separable
 from torchadmm.result import Iteration, Status
 from torchadmm.solvers.accuracy import Scale, shared_norms
-from torchadmm.solvers.admm.consensus import ROUGH_RHO, ConsensusState, Tuning
+from torchadmm.solvers.admm.consensus import ConsensusState
 from torchadmm.solvers.admm.hosted import Hosted
 from torchadmm.solvers.admm.inner.preconditioners import LARGEST_SKETCH
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState
 from torchadmm.solvers.admm.newton_step import NewtonStep
-from torchadmm.solvers.admm.parts import Pacing, Variant
 from torchadmm.solvers.admm.pooled import Curvature, Point, Pooled
 from torchadmm.solvers.admm.state import Worker
 from torchadmm.solvers.admm.step import step
 from torchadmm.solvers.admm.stopping import ResidualTest
+from torchadmm.solvers.admm.tuning import ROUGH_RHO, Pacing, Tuning, Variant
 from torchadmm.terms.gradient_check import contradicts, verdict
 from torchadmm.terms.smooth import Smooth
 from torchadmm.transport.communicator import Communicator

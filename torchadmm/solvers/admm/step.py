@@ -15,8 +15,9 @@ from torchadmm.linalg.kernels import total
 from torchadmm.metrics.measurement import Measurement
 from torchadmm.result import Iteration
 from torchadmm.solvers.admm import anderson, coordinator
-from torchadmm.solvers.admm.parts import Instruction, Proposal, Splitting, Stepped, Variant
+from torchadmm.solvers.admm.parts import Instruction, Proposal, Splitting, Stepped
 from torchadmm.solvers.admm.state import Message, Report, State
+from torchadmm.solvers.admm.tuning import Variant
 
 
 def step(

@@ -15,4 +15,3 @@ SOLVERS: dict[str, Callable[[], InnerSolver]] = {
     "sketch": lambda: Descent(rank=50),
     "gradient": Descent,
 }
-DIAGONAL_ONLY = ("cholesky", "sketch", "gradient")  # they model the Hessian themselves, beside a diagonal metric
