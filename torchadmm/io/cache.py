@@ -79,7 +79,7 @@ class Cache:
         @told_as("its files cannot be found or read")
         def look() -> tuple[tuple[str, Dataset | None], dict[str, Any]]:
             conversion, dataset = self._reuse(path, before := state())
-            # Ranks that convert the same files at once give their conversions one name. A site tells nothing of its own.
+            # Ranks that convert the same files at once name their conversions alike. A site tells nothing of its own.
             mark = before if comm.rules is None else secrets.token_hex(16)
             return (before, dataset), {"conversion": conversion, "mark": mark}
 

@@ -117,7 +117,7 @@ class MappedMatrix(Matrix):
         return map(self.read, even_cuts(self.shape[0], -(-self.shape[0] // self.height)))
 
     def _copied_if_small(self) -> Matrix:
-        """Of a new selection. One that is too large gets its `entries` from the rows that were read to find that out."""
+        """Of a new selection. One that is too large estimates its `entries` from the rows that showed it to be."""
         parts: list[Any] = []
         rows = entries = 0
         for part in self._parts():
