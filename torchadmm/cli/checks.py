@@ -2,7 +2,6 @@
 
 import re
 import sys
-from contextlib import suppress
 from typing import Any
 
 from torchadmm import storage
@@ -11,6 +10,7 @@ from torchadmm.cli.options import ESTIMATORS, Given, flag
 from torchadmm.driver.settings import Settings
 from torchadmm.errors import RANGES, InputError, require_count, require_number, require_range, told_as
 from torchadmm.forcing import as_forcing
+from torchadmm.io.cache_folder import make_folder
 from torchadmm.io.listing import list_files
 from torchadmm.problems.linear.options import DEFAULT_TOL, Options
 from torchadmm.problems.planning.plan import Plan
@@ -45,19 +45,21 @@ def fit_flags(given: Given) -> None:
             raise InputError(f"{flag(option)} is for one fit, so it cannot be used with cross-validation.")
 
 
-def fit_files(given: Given, ranks: int | None) -> None:
+def more_files(given: Given, ranks: int | None) -> None:
     """Besides `files.check`. If the number of ranks is not known, the files of any one will do."""
     for rank in ["*"] if ranks is None else range(ranks):
         list_files([path.replace("{rank}", str(rank)) for path in given["data"] if "{rank}" in path])
     if "warm_start" in given and ranks is not None:  # of a federation's sites, only the first reads it
         _model_class(given["warm_start"])
+    if "cache" in given:
+        make_folder(given["cache"])
 
 
 def model_flags(given: Given) -> None:
     """For a command that applies a model to data."""
     files.read_options(given)
     files.check(given)
-    fit_files(given, 1)
+    more_files(given, 1)
     if (name := _model_class(given["model"])) and (unused := _unused(given, name)):
         raise InputError(f"{flag(unused[0])} does not apply to a {name}.")
 
@@ -114,7 +116,6 @@ def _each(values: Any) -> list[Any]:
 
 
 def _model_class(path: str) -> str | None:
-    """Refuses a file that cannot be read, or is of another kind. What is wrong within one, `load` will say."""
-    with suppress(storage.DamagedFileError, LookupError, TypeError):
-        return str(storage.read(path, kind="model", version=sys.maxsize)[1]["class"])
-    return None
+    """Refuses a file that is no whole model. What is wrong within one, `load` will say."""
+    content = storage.read(path, kind="model", version=sys.maxsize)[1]
+    return name if isinstance(content, dict) and isinstance(name := content.get("class"), str) else None

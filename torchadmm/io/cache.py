@@ -6,13 +6,10 @@ and the ranks reuse theirs only if all are of one conversion, and each rank's ow
 
 import hashlib
 import os
-import re
 import secrets
-import stat
 import tempfile
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any, Literal
@@ -21,10 +18,11 @@ import numpy as np
 
 import torchadmm
 from torchadmm import locations
-from torchadmm.errors import refusal, told_as
+from torchadmm.errors import told_as
 from torchadmm.io import entry
+from torchadmm.io.cache_folder import folder_in, make_folder, pending, prune, writing
 from torchadmm.io.dataset import read_dataset
-from torchadmm.io.disk import DiskSpace, writing
+from torchadmm.io.disk import DiskSpace
 from torchadmm.io.listing import companion
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.reading import Progress
@@ -32,21 +30,15 @@ from torchadmm.io.schema import Dataset
 from torchadmm.io.sources import Guard, find_parts
 from torchadmm.transport.communicator import Communicator
 
-KEPT = 8  # conversions: a few data sets under a few options
-_ABANDONED = 3600  # seconds since a partial file was last written to
-_OURS = re.compile(r"[\da-f]{32}\.(?:(?P<rank>\d+)\.shard|partial)")
-
 
 @dataclass(frozen=True)
 class Cache:
-    """It keeps to a hidden folder of the user's own inside `directory`, which no reader takes for data."""
-
     directory: str
     mode: Literal["r", "c"] = "r"  # as in np.memmap: neither lets a write reach the file
 
     @property
     def folder(self) -> str:
-        return os.path.join(self.directory, f".torchadmm-cache-{os.geteuid()}")
+        return folder_in(self.directory)
 
     def read(
         self,
@@ -65,7 +57,7 @@ class Cache:
             if guard is not None:
                 guard(files)
 
-        comm.agree(self._make_folder)
+        comm.agree(lambda: make_folder(self.directory))
         found = find_parts(paths, comm, options, None, watch)
         named = [locations.redacted(each) if "://" in each else os.path.abspath(each) for each in paths]
         # A site's rules were applied during the conversion, so other rules or partners call for another.
@@ -109,16 +101,6 @@ class Cache:
             X = DiskSpace(self.folder, file).take(dataset.X, np.arange(dataset.X.shape[0])[rows])
         return replace(replace(dataset, X=np.empty((dataset.X.shape[0], 0))).take(rows), X=X)
 
-    def _make_folder(self) -> None:
-        with writing(self.directory):
-            os.makedirs(self.folder, 0o700, exist_ok=True)
-            facts = os.lstat(self.folder)
-            if facts.st_uid != os.geteuid() or not stat.S_ISDIR(facts.st_mode):
-                message = f"{self.folder} is a link or another user's, so the data would not be private there."
-                raise refusal(message, "its cache cannot be written")
-            if facts.st_mode & 0o077:
-                os.chmod(self.folder, 0o700)
-
     def _reuse(self, path: str, state: str) -> tuple[str | None, Dataset | None]:
         """The name of the entry's conversion and its shard, if it is whole and made from files in this state."""
         with suppress(OSError, ValueError, LookupError, TypeError), open(path, "rb") as file:
@@ -143,8 +125,8 @@ class Cache:
             def begin() -> tuple[tuple[IO[bytes], Callable[[], None]], None]:
                 with writing(self.directory):
                     Path(path).unlink(missing_ok=True)
-                    _prune(self.folder, comm.rank)
-                    return stack.enter_context(_pending(path)), None
+                    prune(self.folder, comm.rank)
+                    return stack.enter_context(pending(path)), None
 
             (file, publish), _ = comm.together(begin)
             fresh = read(space := DiskSpace(self.folder, file))
@@ -159,47 +141,6 @@ class Cache:
                 return dataset, "the data changed while it was read, so it was not kept in the cache."
             comm.agree(writing(self.directory)(publish))
         return dataset, f"the data was converted into the cache in {self.directory}."
-
-
-@contextmanager
-def _pending(path: str) -> Iterator[tuple[IO[bytes], Callable[[], None]]]:
-    """A private file, and what puts it at `path`. Until then it has no name, where the file system allows that."""
-    folder = os.path.dirname(path)
-    partial, nameless = os.path.join(folder, f"{secrets.token_hex(16)}.partial"), os.path.isdir("/proc/self/fd")
-    try:
-        descriptor = os.open(folder, os.O_RDWR | os.O_TMPFILE, 0o600) if nameless else None
-    except OSError:
-        descriptor, nameless = None, False
-    if descriptor is None:
-        descriptor = os.open(partial, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
-
-    def publish() -> None:
-        if nameless:  # Python follows the link only if it is given a descriptor, which an absolute path leaves unused
-            os.link(f"/proc/self/fd/{descriptor}", partial, src_dir_fd=descriptor)
-        with suppress(FileNotFoundError):  # another fit took it for abandoned
-            os.replace(partial, path)
-
-    file = open(descriptor, "r+b")  # noqa: SIM115 (on a full disk, closing raises again)
-    try:
-        yield file, publish
-    finally:
-        with suppress(OSError):
-            file.close()
-        Path(partial).unlink(missing_ok=True)
-
-
-def _prune(folder: str, rank: int) -> None:
-    """Make room for one more of this rank's entries. Whatever is older than one that goes, goes too, of any rank."""
-    files = []
-    for name in filter(None, map(_OURS.fullmatch, os.listdir(folder))):
-        with suppress(FileNotFoundError):  # other fits prune too
-            files.append((os.lstat(path := os.path.join(folder, name[0])).st_mtime, name["rank"], path))
-    own = sorted((used for used, owner, _ in files if owner == str(rank)), reverse=True)
-    cutoff = own[KEPT - 1] if len(own) >= KEPT else 0.0
-    for used, owner, path in files:
-        if used <= (time.time() - _ABANDONED if owner is None else cutoff):
-            with suppress(OSError):
-                os.unlink(path)
 
 
 def _digest(*values: Any) -> str:

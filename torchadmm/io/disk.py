@@ -1,19 +1,17 @@
 """A `Space` in mapped files, which take no writable memory."""
 
-import errno
 import mmap
 import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import IO
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from torchadmm.errors import refusal
+from torchadmm.io.cache_folder import writing
 from torchadmm.io.space import Space
 
 _PAGE = mmap.ALLOCATIONGRANULARITY
@@ -77,16 +75,6 @@ class DiskSpace(Space):
         copy = self.empty(array.shape, array.dtype)
         copy[...] = array
         return self.offset(copy)
-
-
-@contextmanager
-def writing(folder: str) -> Iterator[None]:
-    """Turn the system's errors into an InputError about the cache."""
-    try:
-        yield
-    except OSError as error:
-        cause = "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else error.strerror or error
-        raise refusal(f"cannot write the cache in {folder}: {cause}.", "its cache cannot be written") from error
 
 
 def _whole_pages(size: int) -> int:
