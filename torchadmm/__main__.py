@@ -1,5 +1,5 @@
 import sys
 
-from torchadmm.cli import main
+from torchadmm.cli import program
 
-sys.exit(main())
+sys.exit(program())

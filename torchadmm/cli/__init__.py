@@ -7,10 +7,16 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from torchadmm.cli import console
+from torchadmm.cli import console, startup
 from torchadmm.cli.console import Exit
 from torchadmm.cli.parser import parse
 from torchadmm.errors import PeerError
+
+
+def program() -> int:
+    """`main`, in a process that is there for nothing else."""
+    with startup.own_process():
+        return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

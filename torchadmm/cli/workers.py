@@ -1,10 +1,16 @@
-"""`--workers`: local ranks under torchrun's process manager, which listen on the loopback interface alone."""
+"""`--workers`: local ranks, which listen on the loopback interface alone.
 
-import logging
+They are started and ended as torchrun would, but by a process that does not keep them waiting while it imports torch.
+"""
+
+import math
 import os
 import signal
 import socket
+import subprocess
 import sys
+import time
+from contextlib import ExitStack
 
 from torchadmm.cli import console
 from torchadmm.cli.console import Exit
@@ -14,8 +20,9 @@ from torchadmm.errors import InputError
 FINAL = (Exit.BAD_INPUT, Exit.NOT_CONVERGED)  # codes that the ranks have explained, and that a restart would repeat
 
 _LOOPBACK = "127.0.0.1"
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.02
 _GRACE_SECONDS = 600  # for signalled ranks to finish an iteration and save
+_SURVIVOR_SECONDS = 30  # for the other ranks to end, once one has failed. It is torchrun's figure
 _MOST_PER_CORE, _MOST_ANYWAY = 2, 16
 
 
@@ -33,32 +40,48 @@ def launch(count: int, words: list[str]) -> int:
     if count > (most := max(_MOST_ANYWAY, _MOST_PER_CORE * cores)):
         raise InputError(f"--workers {count} is above the limit of {most} on {cores} cores; --shards simulates more.")
 
-    from torch.distributed import TCPStore
-    from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException, start_processes
+    received: list[signal.Signals] = []
+    with ExitStack() as stack:
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT):
+            before = signal.signal(number, lambda number, _: received.append(signal.Signals(number)))
+            stack.callback(signal.signal, number, before)
+        ranks: list[subprocess.Popen] = []
+        stack.callback(_send, signal.SIGKILL, ranks)  # none outlives an error here
+        # Left to itself, the store listens on every interface, whatever address it is given. Rank 0 serves it on this.
+        with socket.create_server((_LOOPBACK, 0)) as listener:
+            shared = os.environ | _environment(count, listener.getsockname()[1], threads=max(1, cores // count))
+            ranks.append(_start(0, words, shared | {"TORCHADMM_STORE_FD": str(listener.fileno())}, listener.fileno()))
+        ranks.extend(_start(rank, words, shared) for rank in range(1, count))
+        _supervise(ranks, received)
+    codes = {rank: process.returncode for rank, process in enumerate(ranks) if process.returncode}
+    return verdict(codes, received[-1] if received else None)
 
-    logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
-    # Left to itself, the store listens on every interface, whatever address it is given.
-    listener = socket.create_server((_LOOPBACK, 0))
-    store = TCPStore(_LOOPBACK, listener.getsockname()[1], is_master=True, master_listen_fd=listener.detach())
-    shared = _environment(count, store.port, threads=max(1, cores // count))
-    ranks = start_processes(
-        name="torchadmm",
-        entrypoint=sys.executable,
-        args=dict.fromkeys(range(count), ("-P", "-m", "torchadmm", *words)),
-        envs={rank: shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)} for rank in range(count)},
-        logs_specs=DefaultLogsSpecs(os.devnull),
-    )
-    received = None
-    while True:
-        try:
-            if received is not None:
-                ranks.close(received, timeout=_GRACE_SECONDS)
-            outcome = ranks.wait(period=_POLL_SECONDS)
-            break
-        except SignalException as stop:
-            received = stop.sigval
-    assert outcome is not None
-    return verdict({rank: failure.exitcode for rank, failure in outcome.failures.items()}, received)
+
+def _start(rank: int, words: list[str], environment: dict[str, str], *files: int) -> subprocess.Popen:
+    """In a session of its own, so that Ctrl-C reaches it once, from us."""
+    command = [sys.executable, "-P", "-m", "torchadmm", *words]
+    environment = environment | {"RANK": str(rank), "LOCAL_RANK": str(rank)}
+    return subprocess.Popen(command, env=environment, pass_fds=files, start_new_session=True)
+
+
+def _supervise(ranks: list[subprocess.Popen], received: list[signal.Signals]) -> None:
+    """Wait for all. They get each signal that we receive, or SIGTERM if one of them fails; and SIGKILL if they stay."""
+    deadline, forwarded = math.inf, 0
+    while None in (codes := [process.poll() for process in ranks]):
+        if forwarded < len(received):
+            _send(received[forwarded], ranks)
+            deadline, forwarded = time.monotonic() + _GRACE_SECONDS, forwarded + 1
+        elif any(codes) and deadline == math.inf:
+            _send(signal.SIGTERM, ranks)
+            deadline = time.monotonic() + _SURVIVOR_SECONDS
+        elif time.monotonic() > deadline:
+            _send(signal.SIGKILL, ranks)
+        time.sleep(_POLL_SECONDS)
+
+
+def _send(number: signal.Signals, ranks: list[subprocess.Popen]) -> None:
+    for process in ranks:
+        process.send_signal(number)  # which skips one that has ended
 
 
 def _environment(count: int, port: int, threads: int) -> dict[str, str]:
@@ -71,6 +94,7 @@ def _environment(count: int, port: int, threads: int) -> dict[str, str]:
         "MASTER_PORT": str(port),
         "TORCHELASTIC_RUN_ID": "torchadmm",
         "TORCHELASTIC_USE_AGENT_STORE": "True",
+        "TORCHELASTIC_ERROR_FILE": os.devnull,
         "GLOO_SOCKET_IFNAME": interface,
         "NCCL_SOCKET_IFNAME": interface,
         "PYTHONPATH": os.pathsep.join(sys.path),  # with -P, the ranks import just what this process would

@@ -71,6 +71,9 @@ def start(device: torch.device, timeout: float, outcome: dict[str, Any]) -> None
             "start the program with torchrun, or call torch.distributed.init_process_group first."
         )
     try:
+        if listener := os.environ.pop("TORCHADMM_STORE_FD", None):  # from `--workers`, to rank 0
+            host, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+            _stores.append(dist.TCPStore(host, port, is_master=True, master_listen_fd=int(listener)))
         store, rank, size = next(dist.rendezvous("env://", timeout=timedelta(seconds=timeout)))
         _stores.append(store)
         name = _name_attempt(dist.PrefixStore("torchadmm", store), rank, size, timeout)
