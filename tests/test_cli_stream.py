@@ -55,7 +55,8 @@ def test_libsvm_pieces_make_the_whole(monkeypatch, files, base, labelled):
     except InputError as error:
         whole = error
     in_blocks_of(16, monkeypatch)
-    stream = dataset.stream_dataset(paths, connect(), ReadOptions(), schema, labelled=labelled, progress=shares.append)
+    options = ReadOptions(format="libsvm")
+    stream = dataset.stream_dataset(paths, connect(), options, schema, labelled=labelled, progress=shares.append)
     if isinstance(whole, InputError):
         with pytest.raises(InputError) as refusal:
             list(stream)

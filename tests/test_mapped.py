@@ -42,6 +42,7 @@ def sample(kind, rows=400, width=40):
 def _small_blocks(monkeypatch):
     monkeypatch.setattr(mapped, "COPIED", 2000)
     monkeypatch.setattr(mapped, "_ENTRIES", 4000)
+    monkeypatch.setattr(mapped, "COLUMN_RUN", 50)
 
 
 @pytest.mark.usefixtures("_small_blocks")

@@ -31,8 +31,7 @@ TAKEN_BY = {  # the options that only some estimators have
 
 @told_as("a flag is not valid")
 def fit_flags(given: Given) -> None:
-    """Without a loss, which the data may yet decide, any flag is taken to apply."""
-    if "loss" in given:
+    if "loss" in given or not given.get("auto"):  # or else the data decides it
         estimator_name(given)
     for name in filter(given.__contains__, RANGES):
         require_range(name, given[name])
@@ -66,7 +65,7 @@ def model_flags(given: Given) -> None:
 
 def estimator_name(given: Given) -> str:
     """Refuses a flag that this estimator has no use for."""
-    loss, grouped = given["loss"], "groups" in given
+    loss, grouped = given.get("loss", "squared"), "groups" in given
     if grouped and loss != "squared":
         raise InputError(f"--groups fits the group lasso, whose loss is squared; got --loss {loss}.")
     if unused := _unused(given, name := "GroupLasso" if grouped else ESTIMATORS[loss]):

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from torchadmm import storage
-from torchadmm.cli import checks, console, files
+from torchadmm.cli import checks, console, files, startup
 from torchadmm.cli.console import Exit, cell
 from torchadmm.cli.options import Given
 from torchadmm.io.schema import Dataset, Schema
@@ -39,7 +39,8 @@ def run(given: Given) -> int:
 def load_model(given: Given) -> tuple[Any, Schema]:
     """The model, and the schema through which to read its data. torch loads only once the flags are found good."""
     checks.model_flags(given)
-    from torchadmm.io.model_file import load, schema_of
+    with startup.importing_estimators():
+        from torchadmm.io.model_file import load, schema_of
 
     model = load(given["model"])
     schema = schema_of(model)

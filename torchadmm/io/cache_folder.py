@@ -13,6 +13,7 @@ from typing import IO
 
 from torchadmm.errors import refusal
 
+CACHE_PREFIX = ".torchadmm-cache-"
 KEPT = 8  # conversions: a few data sets under a few options
 _ABANDONED = 3600  # seconds since a partial file was last written to
 _OURS = re.compile(r"[\da-f]{32}\.(?:(?P<rank>\d+)\.shard|partial)")
@@ -21,7 +22,7 @@ _UNWRITABLE = "its cache cannot be written"
 
 def folder_in(directory: str) -> str:
     """It is hidden, so that no reader takes it for data. Nothing outside it is touched."""
-    return os.path.join(directory, f".torchadmm-cache-{os.geteuid()}")
+    return os.path.join(directory, f"{CACHE_PREFIX}{os.geteuid()}")
 
 
 def make_folder(directory: str) -> None:
