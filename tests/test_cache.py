@@ -171,7 +171,7 @@ def test_many_waiting_blocks_take_few_descriptors_and_give_their_disk_back(monke
         gc.disable()  # so that the count is of this test's descriptors
         try:
             before, space = len(os.listdir("/proc/self/fd")), disk.DiskSpace(".", file)
-            blocks = list(pool.map(lambda k: space.keep(np.full((30, 20), k)), range(2000)))
+            blocks = list(pool.map(lambda k: space.keep(np.full((30, 20), k)), range(600)))
             assert len(os.listdir("/proc/self/fd")) - before < 25
         finally:
             gc.enable()

@@ -182,3 +182,13 @@ def test_data_is_read_to_the_models_width_and_base(tmp_path):
 def test_read_text(tmp_path, encoding):
     path = write(tmp_path / "fit.toml", 'target = "Größe"\r\nalpha = 1\r'.encode(encoding))
     assert text.read_text(path) == 'target = "Größe"\nalpha = 1\n'
+
+
+def test_decimal_commas_need_no_flag_unless_they_could_be_thousands(tmp_path, ranks):
+    path = write(tmp_path / "data", "1,5 1:-0,125\n" + "2 2:1,234\n" * 8)
+    data = read(path)
+    assert data.X.toarray()[:2].tolist() == [[-0.125, 0], [0, 1.234]] and data.y[0] == 1.5
+    assert_same(ranks(3).run(read_on_rank, [path], {}), data)
+    for content in ("2 2:1,234\n", "1,2 1:1\n"):
+        with pytest.raises(InputError, match="--decimal"):
+            read(write(path, content))

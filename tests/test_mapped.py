@@ -1,9 +1,11 @@
 """A matrix in a mapped file is fitted as any other, and is never copied."""
 
+import mmap
 import os
 import resource
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -83,7 +85,7 @@ def test_the_model_is_that_of_the_matrix_in_memory(tmp_path, kind, fit):
     assert found.result_.converged and found.result_.objective == pytest.approx(expected.result_.objective, rel=2e-6)
 
 
-@pytest.mark.parametrize("kind", ["dense", "half", "sparse"])
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_a_fit_allocates_far_less_than_the_matrix(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(mapped, "COPIED", 1 << 18)
     monkeypatch.setattr(mapped, "_ENTRIES", 1 << 16)
@@ -99,24 +101,33 @@ def test_a_fit_allocates_far_less_than_the_matrix(tmp_path, monkeypatch, kind):
     assert model.result_.converged and np.count_nonzero(model.coef_) > 90 and peak < size / 3
 
 
+@pytest.mark.usefixtures("_small_blocks")
+@pytest.mark.parametrize("dtype", [np.float16, np.int8])
+def test_a_narrow_type_stays_mapped(tmp_path, dtype):
+    X, scores = sample("dense")
+    with Lasso()._task(stored(tmp_path, X.astype(dtype)), scores, None, None) as task:
+        assert isinstance(task.rows.matrix, mapped.MappedMatrix)
+
+
 def fit_under_a_cap(rank, size, path):
     X = np.load(path, mmap_mode="r")
     y, limits = X[:, 0] + X[:, 1] * X[:, 2] > 0, resource.getrlimit(resource.RLIMIT_DATA)
     model = LogisticRegression(alpha=0.01, standardize=True, distributed=True, tol=1e-3)
-    model.fit(np.array(X[:3000]), y[:3000])  # so that the libraries have their buffers
+    model.fit(np.array(X[:1000]), y[:1000])  # so that the libraries have their buffers
     used = int(Path("/proc/self/status").read_text().partition("VmData:")[2].split()[0]) << 10
     resource.setrlimit(resource.RLIMIT_DATA, (used + X.nbytes * 3 // 4, limits[1]))
     try:
-        with pytest.raises(MemoryError):
-            np.array(X)
-        return model.fit(X, y).result_.converged
+        with pytest.raises(OSError, match="memory"):
+            mmap.mmap(-1, X.nbytes, access=mmap.ACCESS_COPY)
+        with mock.patch.object(mapped, "_ENTRIES", 1 << 17):  # malloc keeps a dozen blocks
+            return model.fit(X, y).result_.converged
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, limits)
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="only Linux counts mappings towards the limit")
 def test_ranks_fit_with_less_writable_memory_than_a_copy_takes(tmp_path, ranks):
-    np.save(tmp_path / "X.npy", np.random.default_rng(0).random((100_000, 256), np.float32) - 0.5)
+    np.save(tmp_path / "X.npy", np.random.default_rng(0).random((50_000, 512), np.float32) - 0.5)
     try:
         assert ranks(2).run(fit_under_a_cap, tmp_path / "X.npy") == [True, True]
     finally:

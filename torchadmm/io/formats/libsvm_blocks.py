@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,7 @@ from torchadmm.text import TextFile, plain_lines
 
 _COLON, _NEWLINE, _SPACE = b":\n "
 _GAPS = bytes(range(1, _SPACE + 1)) + b":"
+_DECIMAL_COMMA = re.compile(rb":[-+]?(0,\d|\d+,(\d\d?|\d{4,})(?![\d,]))")  # a value, and no thousands
 _NUMBER = re.compile(rb"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 
 
@@ -79,8 +81,17 @@ class Block:
 def read_blocks(part: Part, options: ReadOptions, progress: Progress | None = None) -> Iterator[Block]:
     file = TextFile(part.path, options.encoding)
     share = file.share(part.index, part.count)
+
+    @cache
+    def commas() -> bool:
+        """Whether the first lines, which every rank sees alike, show that commas are decimal marks."""
+        head = _tidy(next(file.blocks())[1], None)
+        return b"." not in head and _DECIMAL_COMMA.search(head) is not None
+
     for offset, raw in file.blocks(*share):
         text = _tidy(raw, options.decimal)
+        if options.decimal is None and b"," in text and b"." not in text and commas():
+            text = text.replace(b",", b".")
         try:
             block = _parse(text, file, offset)
         except ValueError:
