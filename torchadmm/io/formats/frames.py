@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -21,15 +21,18 @@ from torchadmm.io.reading import Reading
 from torchadmm.io.schema import Column, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.columns import align, name_key
+from torchadmm.io.table.headers import checksum, require_names
+from torchadmm.io.table.source import BATCH_BYTES
 from torchadmm.transport.communicator import Communicator
-from torchadmm.transport.disclosure import may_be_a_row
 
-_BLOCK = 1 << 22  # bytes of a table that the reader takes at once
+_SAMPLE = 1000  # rows, as many as a text file's header is judged by
 _NO_ROLES: dict[str, Any] = dict.fromkeys(ROLES)
 # The reader counts a level's rows by their weights, and takes weights only beside a target.
 _SITE_ROLES: dict[str, Any] = {"target": "(target)", "weight": "(sample_weight)"}
 # The notes that point to a likely slip. The others say what was asked for.
-_WORTH_A_WARNING = re.compile("never saw|, despite |differ only in|each is a level|were left out|has no unit")
+_WORTH_A_WARNING = re.compile(
+    "never saw|, despite |differ only in|each is a level|were left out|has no unit|must have been"
+)
 
 
 class FrameSource(ArrowSource):
@@ -46,7 +49,7 @@ class FrameSource(ArrowSource):
 
     def tables(self, positions: Sequence[int]) -> Iterator[pa.Table]:
         table = self.table.select(positions)
-        step = max(1, _BLOCK * len(table) // max(table.nbytes, 1))
+        step = max(1, BATCH_BYTES * len(table) // max(table.nbytes, 1))
         for first in range(0, len(table), step):
             self.done = min(1.0, (first + step) / len(table))
             yield table.slice(first, step)
@@ -58,6 +61,11 @@ class FrameSource(ArrowSource):
         kinds = zip(self.names, self.fields.types, strict=True)
         return [name for name, kind in kinds if pa.types.is_date(kind) or pa.types.is_timestamp(kind)]
 
+    def holds_a_name(self) -> bool:
+        """Among the first values of that column, as it does if a file's first row was taken for its header."""
+        first = self.table.slice(0, _SAMPLE)
+        return any(name in first.column(self.positions[name]).to_pylist() for name in self.as_text)
+
     def may_have_gaps(self, name: str) -> bool:
         column = self.table.column(self.positions[name])
         if pa.types.is_floating(column.type):
@@ -65,19 +73,25 @@ class FrameSource(ArrowSource):
         return bool(column.null_count) or name in self.as_text
 
 
-def encode(X: Any, weights: np.ndarray | None, comm: Communicator, *, same_names: bool) -> Dataset:
+def encode(X: Any, weights: np.ndarray | None, comm: Communicator) -> Dataset:
     """Collective. The features of this rank's frame, under a new schema. Its notes are those worth a warning."""
     roles, rows = {} if comm.rules is None else _SITE_ROLES, X.shape[0]
 
     @told_as("X cannot be used")
-    def convert() -> tuple[list[FrameSource], list[str]]:
+    def convert() -> tuple[list[FrameSource], int]:
         if not rows:  # its types may be anything
-            return [], []
+            return [], checksum([])
         values = np.zeros(rows), np.ones(rows) if weights is None else weights
         label = "X" if comm.size == 1 else f"X of {comm.names[comm.rank]}"
         source = FrameSource(X, label, dict(zip(roles.values(), values, strict=False)))
-        withheld = comm.rules is not None and not same_names and may_be_a_row(source.names)
-        return [source], [] if withheld else source.dates()
+        return [source], checksum([source])
+
+    def name_dates() -> list[str]:
+        if comm.rules is not None:
+            for source in sources:
+                source.names_recur = source.holds_a_name()
+            require_names(sources, everywhere=len(set(checksums)) == 1)
+        return [name for source in sources for name in source.dates()]
 
     def require_values() -> None:
         for source in sources:
@@ -88,7 +102,8 @@ def encode(X: Any, weights: np.ndarray | None, comm: Communicator, *, same_names
             _refuse_gaps(source, schema, numbers)
 
     with spoken_in_python():
-        sources, dates = comm.together(convert)
+        sources, checksums = comm.together(convert)
+        dates = comm.agree(name_dates)
         options = ReadOptions(missing="mean", dates=tuple(sorted(set().union(*dates))), **roles)
         dataset = read_sources(lambda: sources, Reading(comm, options, labelled=bool(roles)))
         # Without its mean a number is never filled in, here or on the command line.
@@ -106,7 +121,7 @@ def encode_for(X: Any, schema: Schema) -> Dataset:
         X = frame.select(X, [position for position, key in enumerate(keys) if key in wanted])
     if schema.positions is None or keys:  # or else the roles' places tell those of the features
         schema = replace(schema, **_NO_ROLES)
-    with spoken_in_python():
+    with spoken_in_python(fitted=True):
         source = FrameSource(X)
         dataset = _read_alone(source, schema, "mean" if schema.missing == "mean" else "error")
         if not dataset.kept.all():
@@ -152,7 +167,7 @@ def _from_pandas(name: str, column: Any) -> pa.Array:
         with suppress(pa.ArrowException, OverflowError):
             return pa.array(column, from_pandas=True)
     cells = column.to_numpy(object)
-    if any(hasattr(cell, "__len__") and not isinstance(cell, str) for cell in cells):
+    if any(isinstance(cell, Sized | complex) and not isinstance(cell, str) for cell in cells):
         raise _unusable(name)
     text = pa.array(list(map(str, cells)), pa.large_string(), mask=column.isna().to_numpy())
     return text.dictionary_encode() if is_category else text
