@@ -40,7 +40,9 @@ _WARM_ROWS, _WARM_ITERATIONS = 2000, 30  # enough for the JVM to load and compil
 
 # Spark knows a column of vectors by this entry in a Parquet file's metadata.
 _VECTOR = {"type": "udt", "class": "org.apache.spark.ml.linalg.VectorUDT", "pyClass": None, "sqlType": None}
-_FIELDS = [{"name": name, "type": kind, "nullable": True} for name, kind in (("label", "double"), ("features", _VECTOR))]
+_FIELDS = [
+    {"name": name, "type": kind, "nullable": True} for name, kind in (("label", "double"), ("features", _VECTOR))
+]
 _METADATA = {"org.apache.spark.sql.parquet.row.metadata": json.dumps({"type": "struct", "fields": _FIELDS})}
 
 # A child's peak memory starts from its parent's, so a small process stands between this one and the command.

@@ -17,8 +17,8 @@ import torchadmm
 
 
 def fit(estimator, frame: DataFrame, target: str):
-    """A fitted copy of the estimator. Every other column is a feature, and all partitions must be able to run at once."""
-    no_rows = frame.select(frame.drop(target).columns + [target]).limit(0).toArrow()
+    """A fitted copy of the estimator. Every other column is a feature. All partitions must be able to run at once."""
+    no_rows = frame.select(*frame.drop(target).columns, target).limit(0).toArrow()
 
     def rank(batches):
         rows = list(batches)
