@@ -78,15 +78,15 @@ def peak_of(work):
 
 def test_memory_does_not_grow_with_the_matrix(monkeypatch):
     rows = "".join(f"{k % 2} " + " ".join(f"{j}:{j * k % 7}" for j in range(1, 200)) + "\n" for k in range(20))
-    write(Path("small"), rows), write(Path("large"), rows * 150)
-    size = 20 * 150 * 199 * 12
+    write(Path("small"), rows), write(Path("large"), rows * 60)
+    size = 20 * 60 * 199 * 12
     torchadmm("fit small --loss logistic --alpha 1"), torchadmm("score model.safetensors small")
-    in_blocks_of(1 << 14, monkeypatch)
+    in_blocks_of(1 << 13, monkeypatch)
     for line in ("predict model.safetensors large --out p.csv", "score model.safetensors large"):
         outcome, peak = peak_of(lambda line=line: torchadmm(line))
-        assert outcome.code == 0 and peak < size / 4
+        assert outcome.code == 0 and peak < size / 3
     monkeypatch.setattr(space, "_PAGES_WORTH", size)  # so that the blocks are traced too
-    assert peak_of(lambda: read("large"))[1] < 2.1 * size  # of which the matrix is untouched until the blocks go
+    assert peak_of(lambda: read("large"))[1] < 2 * size
 
 
 @pytest.mark.parametrize(

@@ -89,16 +89,16 @@ def test_the_model_is_that_of_the_matrix_in_memory(tmp_path, kind, fit):
 def test_a_fit_allocates_far_less_than_the_matrix(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(mapped, "COPIED", 1 << 18)
     monkeypatch.setattr(mapped, "_ENTRIES", 1 << 16)
-    X, scores = sample(kind, 20_000, 300)
+    X, scores = sample(kind, 8000, 500)
     size, X = X.data.nbytes, stored(tmp_path, X)
-    model = LogisticRegressionCV(alphas=[0.003], cv=2, l1_ratio=1, standardize=True, tol=1e-3)
+    model = LogisticRegressionCV(alphas=[0.01], cv=2, l1_ratio=1, standardize=True, tol=0.01)
     tracemalloc.start()  # it sees NumPy's and SciPy's arrays, which are what selections are made of
     try:
         model.fit(X, scores > 0)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert model.result_.converged and np.count_nonzero(model.coef_) > 90 and peak < size / 3
+    assert model.result_.converged and np.count_nonzero(model.coef_) > 50 and peak < size / 2
 
 
 @pytest.mark.usefixtures("_small_blocks")

@@ -61,7 +61,7 @@ class Cache:
         found = find_parts(paths, comm, options, None, watch)
         named = [locations.redacted(each) if "://" in each else os.path.abspath(each) for each in paths]
         # A site's rules were applied during the conversion, so other rules or partners call for another.
-        request = _digest(named, options, comm.names, comm.rules)
+        request = _digest(named, replace(options, numeric_target=False), comm.names, comm.rules)
         path = os.path.join(self.folder, f"{request}.{comm.rank}.shard")
 
         def state() -> str:

@@ -10,6 +10,8 @@ from scipy.sparse import csr_matrix
 _BLOCK = 1 << 20  # entries that are copied at once
 _PAGES_WORTH = 1 << 16  # bytes; for less, whole pages would be a waste
 
+SparseRows = tuple[np.ndarray, np.ndarray, np.ndarray]  # the values, their columns, and each row's count of them
+
 
 class Space:
     """Memory. Threads may call it at once."""
@@ -31,19 +33,22 @@ class Space:
         return kept
 
     def joined(
-        self, blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], shape: tuple[int, int], entries: int
+        self, blocks: Iterable[SparseRows], shape: tuple[int, int], entries: int, dtype: DTypeLike
     ) -> csr_matrix:
-        """A sparse matrix of so many entries, from each block's values, indices and lengths of rows."""
+        """The blocks, one below another."""
         index = np.int32 if max(entries, *shape) < 2**31 else np.int64  # as SciPy would convert them to
-        values, indices, starts = None, self.empty(entries, index), self.empty(shape[0] + 1, index)
+        values, indices, starts = (
+            self.empty(entries, dtype),
+            self.empty(entries, index),
+            self.empty(shape[0] + 1, index),
+        )
         row = starts[0] = 0
         for own_values, own_indices, lengths in blocks:
-            values = self.empty(entries, own_values.dtype) if values is None else values
             span = slice(first := int(starts[row]), first + len(own_values))
             values[span], indices[span] = own_values, own_indices
             starts[row + 1 : row + 1 + len(lengths)] = first + lengths.cumsum(dtype=np.int64)
             row += len(lengths)
-        return csr_matrix((np.empty(0) if values is None else values, indices, starts), shape=shape)
+        return csr_matrix((values, indices, starts), shape=shape)
 
     def take(self, X: np.ndarray | csr_matrix, rows: np.ndarray) -> np.ndarray | csr_matrix:
         """X[rows], copied a block at a time."""
@@ -55,4 +60,4 @@ class Space:
                 taken[span] = X[rows[span]]
             return taken
         blocks = ((part.data, part.indices, np.diff(part.indptr)) for part in (X[rows[span]] for span in spans))
-        return self.joined(blocks, shape, int(np.diff(X.indptr)[rows].sum()))
+        return self.joined(blocks, shape, int(np.diff(X.indptr)[rows].sum()), X.dtype)

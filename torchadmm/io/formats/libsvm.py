@@ -15,7 +15,7 @@ from torchadmm.io.options import ROLES, ReadOptions
 from torchadmm.io.reading import Reading
 from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
 from torchadmm.io.sources import Part
-from torchadmm.io.space import Space
+from torchadmm.io.space import Space, SparseRows
 from torchadmm.io.table.spelling import is_code
 from torchadmm.transport.communicator import Communicator
 
@@ -149,7 +149,8 @@ def _checked(
         raise InputError(f"{block.where(int(np.isnan(block.labels).argmax()))}: the line has no label.")
     if options.index_base == 1 and (place := block.where_entry(block.indices == 0)):
         raise InputError(f"{place}: index 0, but --index-base says that indices start at 1.")
-    if schema and schema.missing_values and (place := block.where_entry(is_code(block.values, schema.missing_values))):
+    words = schema and schema.missing_values
+    if words and (place := block.where_entry(is_code(block.values.astype(np.float64), words))):
         raise InputError(f"{place}: a value that the model takes for missing, which LIBSVM files cannot hold.")
     skipped += [(what, path, count) for what, count in block.skipped.items() if count]
     zeros += [path] * (block.lines.size > rows)
@@ -159,9 +160,9 @@ def _checked(
 def _joined(blocks: deque[Block], base: int, width: int, space: Space) -> tuple[csr_matrix, np.ndarray]:
     """The matrix and the labels. Each block is given up as it is copied."""
     labels = space.empty(sum(block.labels.size for block in blocks), np.float64)
-    entries = sum(int(np.count_nonzero((block.indices >= base) & (block.indices < base + width))) for block in blocks)
+    entries = sum(int(np.count_nonzero(block.inside(base, width))) for block in blocks)
 
-    def rows() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def rows() -> Iterator[SparseRows]:
         first = 0
         while blocks:
             block = blocks.popleft()
@@ -169,7 +170,7 @@ def _joined(blocks: deque[Block], base: int, width: int, space: Space) -> tuple[
             first += block.labels.size
             yield block.within(base, width)
 
-    return space.joined(rows(), (labels.size, width), entries), labels
+    return space.joined(rows(), (labels.size, width), entries, np.float64), labels
 
 
 def _highest(blocks: Iterable[Block], comm: Communicator) -> int:

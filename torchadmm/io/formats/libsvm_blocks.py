@@ -14,7 +14,7 @@ from torchadmm.io.options import ReadOptions
 from torchadmm.io.reading import Progress
 from torchadmm.io.schema import MAX_FEATURES
 from torchadmm.io.sources import Part
-from torchadmm.io.space import Space
+from torchadmm.io.space import Space, SparseRows
 from torchadmm.text import TextFile, plain_lines
 
 _COLON, _NEWLINE, _SPACE = b":\n "
@@ -54,14 +54,18 @@ class Block:
         return not np.isnan(self.labels).all()
 
     def kept(self, space: Space) -> "Block":
-        return replace(
-            self, **{name: space.keep(own) for name, own in vars(self).items() if isinstance(own, np.ndarray)}
-        )
+        """In `space`, and in narrower types where those are exact."""
+        arrays = {name: _narrowed(getattr(self, name), np.float32) for name in ("labels", "values")}
+        arrays |= {"lengths": _narrowed(self.lengths, np.int8), "lines": self.lines, "indices": self.indices}
+        return replace(self, **{name: space.keep(own) for name, own in arrays.items()})  # type: ignore[arg-type]
 
-    def within(self, base: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The values, columns and lengths of rows, of so many features from index `base` on."""
+    def inside(self, base: int, width: int) -> np.ndarray:
+        return (self.indices >= base) & (self.indices < base + width)
+
+    def within(self, base: int, width: int) -> SparseRows:
+        """So many features, from index `base` on."""
         columns = self.indices - base
-        if (inside := (columns >= 0) & (columns < width)).all():
+        if (inside := self.inside(base, width)).all():
             return self.values, columns, self.lengths
         before = np.concatenate([[0], inside.cumsum()])
         return self.values[inside], columns[inside], np.diff(before[self.lengths.cumsum()], prepend=0)
@@ -107,6 +111,11 @@ def read_blocks(part: Part, options: ReadOptions, progress: Progress | None = No
         yield replace(block, query_ids=raw.count(b"qid:") if b"q" in raw else 0)
         if progress is not None:
             progress(file.done(offset + len(raw), *share))
+
+
+@np.errstate(over="ignore")
+def _narrowed(numbers: np.ndarray, dtype: type) -> np.ndarray:
+    return narrow if ((narrow := numbers.astype(dtype)) == numbers).all() else numbers
 
 
 def _tidy(text: bytes, decimal: str | None) -> bytes:
