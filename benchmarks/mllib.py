@@ -2,16 +2,18 @@
 
     python -m benchmarks.mllib [CASE ...] [--data DIR] [--only torchadmm | mllib] [--json FILE]
 
-Our time is that of the whole command at its default tolerance, from the start of Python to its exit. MLlib's is that
-of reading and fitting, in a JVM that has started and warmed up, for just the iterations that it needs: an untimed fit
-finds them first. Where --cap iterations are too few, its time is a lower bound. Memory is the peak resident size of our
-process, and of the JVM. The optimum is torchadmm's, certified to 1e-9, and NumPy judges both sides' coefficients.
+Our time is that of the whole command, from the start of Python to its exit. MLlib's is that of reading and fitting, in
+a JVM that has started and warmed up. Neither does more than it needs: we get the loosest power of ten as --tol, and
+MLlib the iterations that an untimed fit finds. Where --cap iterations are too few, its time is a lower bound. A
+certified time is ours at the default tolerance. Memory is the peak resident size of our process, and of the JVM. The
+optimum is torchadmm's, certified to 1e-8, and NumPy judges both sides' coefficients.
 
-The JSON file keeps each optimum, MLlib's iterations and both sides' figures, so one side can be run again alone.
+The JSON file keeps each optimum, tolerance and count of iterations, and both sides' figures, so one can be run alone.
 It needs Linux, Java and `pip install pyspark`.
 """
 
 import argparse
+import compileall
 import json
 import math
 import os
@@ -20,6 +22,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import takewhile
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -28,12 +31,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.sparse as sp
 
+import torchadmm
 from benchmarks import cases
 from benchmarks.processes import report, reports
 
 NAMES = ("fashion-logistic", "imdb-logistic", "clicks-l2", "fashion-multinomial")
 SIDES, ACCURACY = ("mllib", "torchadmm"), 1e-6
-CORES = len(os.sched_getaffinity(0))
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+_TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, ACCURACY)
 _ROW_GROUP_BYTES = 2**27  # Spark's default
 _SEARCH_TOL = 1e-8  # at which MLlib stops only well after it has reached ACCURACY
 _WARM_ROWS, _WARM_ITERATIONS = 2000, 30  # enough for the JVM to load and compile the reader and the loop
@@ -130,63 +135,78 @@ def needed_iterations(case: cases.Case, folder: Path, optimum: float, cap: int) 
     return next((k for k, value in enumerate(history) if value / optimum - 1 <= ACCURACY), len(history) - 1)
 
 
-def ours(case: cases.Case, folder: Path, repeats: int) -> dict:
-    """The median run."""
-    import torchadmm
-
+def command(case: cases.Case, folder: Path, tol: float) -> dict:
     out = folder.with_name("model.safetensors")
-    flags = [f"--loss={case.loss}", f"--alpha={case.alpha!r}", f"--l1-ratio={case.l1_ratio}", f"--out={out}"]
-    flags += [] if case.fit_intercept else ["--no-fit-intercept"]
-    command = [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", "torchadmm", "fit", folder, "--target=label"]
-    runs = sorted(tuple(map(float, subprocess.check_output([*command, *flags]).split())) for _ in range(repeats))
-    (seconds, peak), model = runs[repeats // 2], torchadmm.load(out)
-    return {"seconds": seconds, "bytes": peak, "objective": case.objective(model.coef_, model.intercept_)}
+    flags = {
+        "target": "label",
+        "loss": case.loss,
+        "alpha": case.alpha,
+        "l1-ratio": case.l1_ratio,
+        "tol": tol,
+        "out": out,
+    }
+    words = [f"--{name}={value}" for name, value in flags.items()] + ["--no-fit-intercept"] * (not case.fit_intercept)
+    stopwatch = [sys.executable, "-c", _STOPWATCH]
+    seconds, peak = subprocess.check_output(
+        [*stopwatch, sys.executable, "-m", "torchadmm", "fit", folder, *words]
+    ).split()
+    model = torchadmm.load(out)
+    return {"seconds": float(seconds), "bytes": int(peak), "objective": case.objective(model.coef_, model.intercept_)}
+
+
+def ours(case: cases.Case, folder: Path, optimum: float, loosest: float, repeats: int) -> dict:
+    """The median run, at the first tolerance at which every run is accurate."""
+    compileall.compile_dir(Path(torchadmm.__file__).parent, quiet=1)  # as pip does
+    for tol in (tol for tol in _TOLERANCES if tol <= loosest):
+        attempts = (command(case, folder, tol) for _ in range(repeats))
+        runs = list(takewhile(lambda run: run["objective"] / optimum - 1 <= ACCURACY, attempts))
+        if len(runs) == repeats:
+            median = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
+            return median | {"tol": tol, "certified": median if tol == ACCURACY else command(case, folder, ACCURACY)}
+    raise SystemExit(f"torchadmm's model of {case.name} is not within {ACCURACY:g} of the optimum.")
 
 
 def measure(name: str, row: dict, arguments: argparse.Namespace) -> None:
-    """Fill in a case's row, in which the optimum and the iterations may be known already."""
+    """Fill in a case's row, in which the optimum, our tolerance and MLlib's iterations may be known already."""
     case = cases.load(name, arguments.data)
     if case.loss not in ("logistic", "multinomial"):
         raise SystemExit(f"{name} is not a logistic or multinomial case.")
     if "optimum" not in row:
-        best = case.estimator(tol=ACCURACY / 1000).fit(case.X.astype(float), case.y)
+        best = case.estimator(tol=ACCURACY / 100).fit(case.X.astype(float), case.y)
         if not best.result_.converged:
             raise SystemExit(f"the optimum of {name} is not certified: {best.result_.message}")
         row["optimum"] = case.objective(best.coef_, best.intercept_)
     with tempfile.TemporaryDirectory() as scratch:
         write(case, folder := Path(scratch, "data"))
         if "torchadmm" in arguments.only:
-            row["torchadmm"] = ours(case, folder, arguments.repeats)
-            if (error := _error(row, "torchadmm")) > ACCURACY:
-                raise SystemExit(f"torchadmm's model of {name} is {error:.1e} above the optimum.")
+            row["torchadmm"] = ours(case, folder, row["optimum"], row.get("tol", 1.0), arguments.repeats)
+            row["tol"] = row["torchadmm"].pop("tol")
         if "mllib" in arguments.only:
             if "iterations" not in row:
                 row["iterations"] = needed_iterations(case, folder, row["optimum"], arguments.cap)
             row["mllib"] = mllib(case, folder, row["iterations"])[0]
 
 
-def _error(row: dict, side: str) -> float:
-    return row[side]["objective"] / row["optimum"] - 1
-
-
 def table(rows: dict[str, dict]) -> str:
     lines = [
-        "| case | MLlib's iterations | its error | its time | ours | speed-up | MLlib's GB | ours | share |",
-        "|---|--:|--:|--:|--:|--:|--:|--:|--:|",
+        "| case | MLlib's iterations | its error | its time | ours | speed-up | certified | MLlib's GB | ours | share |",
+        "|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|",
     ]
     gains, shares, bound = [], [], ""
     for name, row in rows.items():
         theirs, mine = (row[side] for side in SIDES)
-        over = "over " * (_error(row, "mllib") > ACCURACY)
+        error = theirs["objective"] / row["optimum"] - 1
+        over = "over " * (error > ACCURACY)
         bound = bound or over
         gains.append(theirs["seconds"] / mine["seconds"])
         shares.append(mine["bytes"] / theirs["bytes"])
         lines.append(
-            f"| {name} | {over}{row['iterations']:,} | {_error(row, 'mllib'):.0e} | {over}{theirs['seconds']:.1f} "
-            f"| {mine['seconds']:.2f} | {over}{gains[-1]:.1f} "
+            f"| {name} | {over}{row['iterations']:,} | {error:.1e} | {over}{theirs['seconds']:.1f} "
+            f"| {mine['seconds']:.2f} | {over}{gains[-1]:.1f} | {mine['certified']['seconds']:.2f} "
             f"| {theirs['bytes'] / 1e9:.2f} | {mine['bytes'] / 1e9:.2f} | {shares[-1]:.2f} |"
         )
-    lines.append(f"| geometric mean | | | | | {bound}{geometric_mean(gains):.1f} | | | {geometric_mean(shares):.2f} |")
+    gain, share = geometric_mean(gains), geometric_mean(shares)
+    lines.append(f"| geometric mean | | | | | {bound}{gain:.1f} | | | | {share:.2f} |")
     return "\n".join(lines)
 
 

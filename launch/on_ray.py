@@ -19,8 +19,10 @@ def fit(estimator, dataset: ray.data.Dataset, target: str, ranks: int, run_confi
     """A fitted copy of the estimator. Every other column is a feature."""
     # The trainer's own `datasets=` would drop rows, to make the shares equal.
     shares = dataset.materialize().split(ranks)
-    no_rows = pa.schema(zip(dataset.schema().names, dataset.schema().types, strict=True)).empty_table()
-    no_rows.field(target)
+    schema = dataset.schema()
+    no_rows = pa.schema(zip(schema.names, schema.types, strict=True)).empty_table()
+    if target not in schema.names:
+        raise torchadmm.InputError(f"the dataset has no column {target!r}.")
 
     def rank():  # Ray has started the process group
         share = shares[ray.train.get_context().get_world_rank()]

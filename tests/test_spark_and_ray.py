@@ -1,4 +1,4 @@
-"""The recipes for Spark and Ray, on local clusters that keep to the loopback interface: `pytest -m clusters`."""
+"""The recipes for Spark and Ray, on local clusters. docs/clusters.md has the command that runs these."""
 
 import os
 import runpy
@@ -50,11 +50,14 @@ def spark():
 
 @pytest.fixture(scope="module")
 def ray(tmp_path_factory):
+    routes = Path("/proc/net/route")
+    if not routes.exists() or len(routes.read_text().splitlines()) > 1:
+        pytest.skip("Ray Train's store listens on every interface, so it runs only in a network namespace of its own")
     home = tmp_path_factory.mktemp("home")
     # Without this file Ray asks the clouds' metadata services where it is, even if it is to report nothing.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
     alone = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # the second: probe no address
-    with mock.patch.dict(os.environ, LOOPBACK | alone, HOME=str(home)):
+    with mock.patch.dict(os.environ, LOOPBACK | alone, HOME=str(home), RAY_worker_niceness="0"):
         assert "ray" not in sys.modules  # it reads those when it is imported
         import ray
 
