@@ -2,8 +2,8 @@
 
     python -m benchmarks.cache [--gigabytes 4] [--cap 2.5] [--folder DIR] [FLAGS ...]
 
-The cap is RLIMIT_DATA, of each process. The fit runs twice: it converts the data, and then reuses the cache. Other flags
-go to `torchadmm fit`. The folder needs room for three times the data. It runs on Linux.
+The cap is RLIMIT_DATA, of each process. The fit runs twice: it converts the data, and then reuses the cache. Other
+flags go to `torchadmm fit`. The folder needs room for three times the data. It runs on Linux.
 """
 
 import argparse

@@ -76,7 +76,8 @@ def test_the_flags_that_apply_are_those_that_the_estimators_take():
             "auto",
             "loss",
             "workers",
-            "sandwich", "shrink_rare",
+            "sandwich",
+            "shrink_rare",
             "groups",
             "group_weights",
         }

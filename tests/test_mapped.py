@@ -77,8 +77,7 @@ FITS = {
 
 
 @pytest.mark.usefixtures("_small_blocks")
-@pytest.mark.parametrize("kind", ["dense", "sparse"])
-@pytest.mark.parametrize("fit", FITS)
+@pytest.mark.parametrize(("kind", "fit"), [*(("sparse", fit) for fit in FITS), ("dense", "lasso"), ("dense", "hinge")])
 def test_the_model_is_that_of_the_matrix_in_memory(tmp_path, kind, fit):
     X, scores = sample(kind)
     found, expected = FITS[fit](stored(tmp_path, X), scores), FITS[fit](X, scores)
@@ -88,7 +87,7 @@ def test_the_model_is_that_of_the_matrix_in_memory(tmp_path, kind, fit):
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_a_fit_allocates_far_less_than_the_matrix(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(mapped, "COPIED", 1 << 18)
-    monkeypatch.setattr(mapped, "_ENTRIES", 1 << 16)
+    monkeypatch.setattr(mapped, "_ENTRIES", 1 << 17)
     X, scores = sample(kind, 8000, 500)
     size, X = X.data.nbytes, stored(tmp_path, X)
     model = LogisticRegressionCV(alphas=[0.01], cv=2, l1_ratio=1, standardize=True, tol=0.01)

@@ -6,7 +6,7 @@ import tempfile
 import threading
 import weakref
 from contextlib import suppress
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -38,7 +38,7 @@ class DiskSpace(Space):
         with self._lock, writing(self._folder):
             offset = _whole_pages(self._file.seek(0, os.SEEK_END))
             _reserve(self._file, offset, size)
-            array = np.memmap(self._file, dtype, "r+", offset, shape)  # type: ignore[call-overload]
+            array: Any = np.memmap(self._file, dtype, "r+", offset, shape)
             self._offsets[array.base] = array.ctypes.data, offset
         return np.asarray(array)
 

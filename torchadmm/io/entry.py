@@ -1,4 +1,4 @@
-"""A converted shard as one file: its arrays, a JSON description, the length of that, and a checksum of it all."""
+"""A converted shard as one file: its arrays, a description in JSON, and a footer with the checksums of both."""
 
 import json
 import os
@@ -55,7 +55,8 @@ class Entry:
         file.seek(end)
         self._size, self._checksum, crc = _FOOTER.unpack(file.read(_FOOTER.size))
         file.seek(start := min(self._size, end))
-        if not (file.peek(1).startswith(b"{") and zlib.crc32(text := file.read(end - start)) == crc):  # type: ignore[attr-defined]
+        text = file.read(1)  # a damaged start must not have all the arrays read
+        if text != b"{" or zlib.crc32(text := text + file.read(max(end - start - 1, 0))) != crc:
             raise ValueError("the entry's description is damaged")
         content = json.loads(text)
         if content["version"] != VERSION:
@@ -78,7 +79,7 @@ class Entry:
                 case {"transposed": array}:
                     return load(array).T
                 case {"offset": offset, "dtype": dtype, "shape": shape} if all(shape):
-                    return np.asarray(np.memmap(self._file, dtype, mode, offset, tuple(shape)))  # type: ignore[call-overload]
+                    return np.asarray(np.memmap(self._file, dtype, mode, offset, tuple(shape)))
                 case {"dtype": dtype, "shape": shape}:
                     return np.empty(shape, dtype)
             return Tree().decode(node["value"])

@@ -115,7 +115,8 @@ def read_blocks(part: Part, options: ReadOptions, progress: Progress | None = No
 
 @np.errstate(over="ignore")
 def _narrowed(numbers: np.ndarray, dtype: type) -> np.ndarray:
-    return narrow if ((narrow := numbers.astype(dtype)) == numbers).all() else numbers
+    narrow: np.ndarray = numbers.astype(dtype)
+    return narrow if (narrow == numbers).all() else numbers
 
 
 def _tidy(text: bytes, decimal: str | None) -> bytes:
@@ -164,8 +165,9 @@ def _parse(text: bytes, file: TextFile, offset: int) -> Block:
     ):
         raise ValueError(f"{file.where(offset)}: what follows is not LIBSVM text.")
     labels = np.where(has_label, numbers[firsts], np.nan)
-    lines, lengths, indices, blank = (each.astype(np.int32) for each in (lines, lengths, indices, blank))
-    return Block(file, offset, lines, labels, lengths, indices, numbers[pairs + 1], blank)
+    return Block(
+        file, offset, lines.astype(np.int32), labels, lengths, indices.astype(np.int32), numbers[pairs + 1], blank
+    )
 
 
 def _fault(line: bytes) -> str | None:
