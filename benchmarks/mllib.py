@@ -189,7 +189,7 @@ def measure(name: str, row: dict, arguments: argparse.Namespace) -> None:
 
 def table(rows: dict[str, dict]) -> str:
     lines = [
-        "| case | MLlib's iterations | its error | its time | ours | speed-up | certified | MLlib's GB | ours | share |",
+        "| case | MLlib's iterations | its error | its time | ours | speed-up | certified | GB, MLlib | ours | share |",
         "|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|",
     ]
     gains, shares, bound = [], [], ""
