@@ -14,6 +14,8 @@ _BLOCK = 1 << 20  # entries that are copied at once
 _PAGES_WORTH = 1 << 16  # bytes; for less, whole pages would be a waste
 _REGION = 1 << 24  # bytes that are mapped at once, so that huge pages can hold them: those fault ten times as fast
 
+SparseRows = tuple[np.ndarray, np.ndarray, np.ndarray]  # the values, their columns, and each row's count of them
+
 
 class Space:
     """Memory. Threads may call it at once."""
@@ -49,14 +51,14 @@ class Space:
         return kept
 
     def joined(
-        self, blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], shape: tuple[int, int], entries: int
+        self, blocks: Iterable[SparseRows], shape: tuple[int, int], entries: int, dtype: DTypeLike | None = None
     ) -> csr_matrix:
-        """A sparse matrix of so many entries, from each block's values, indices and lengths of rows."""
+        """A sparse matrix of so many entries, in the first block's precision unless another is given."""
         index = np.int32 if max(entries, *shape) < 2**31 else np.int64  # as SciPy would convert them to
         values, indices, starts = None, self.empty(entries, index), self.empty(shape[0] + 1, index)
         row = starts[0] = 0
         for own_values, own_indices, lengths in blocks:
-            values = self.empty(entries, own_values.dtype) if values is None else values
+            values = self.empty(entries, dtype or own_values.dtype) if values is None else values
             span = slice(first := int(starts[row]), first + len(own_values))
             values[span], indices[span] = own_values, own_indices
             starts[row + 1 : row + 1 + len(lengths)] = first + lengths.cumsum(dtype=np.int64)
