@@ -128,11 +128,17 @@ def mllib(case: cases.Case, folder: Path, iterations: int, tol: float = 0.0) -> 
         return figures | {"objective": case.objective(**model)}, claims["history"]
 
 
-def needed_iterations(case: cases.Case, folder: Path, optimum: float, cap: int) -> int:
-    figures, history = mllib(case, folder, cap, _SEARCH_TOL)
-    if not math.isclose(history[-1], figures["objective"], rel_tol=ACCURACY / 100):
-        raise SystemExit(f"MLlib's objective is {history[-1]}, where ours is {figures['objective']}.")
-    return next((k for k, value in enumerate(history) if value / optimum - 1 <= ACCURACY), len(history) - 1)
+def theirs(case: cases.Case, folder: Path, row: dict, cap: int) -> dict:
+    """MLlib's figures. It notes the iterations in `row`, unless that has them."""
+    if "iterations" not in row:
+        figures, history = mllib(case, folder, cap, _SEARCH_TOL)
+        if not math.isclose(history[-1], figures["objective"], rel_tol=ACCURACY / 100):
+            raise SystemExit(f"MLlib's objective is {history[-1]}, where ours is {figures['objective']}.")
+        accurate = [k for k, value in enumerate(history) if value / row["optimum"] - 1 <= ACCURACY]
+        row["iterations"] = min(accurate, default=len(history) - 1)
+        if not accurate:
+            return figures
+    return mllib(case, folder, row["iterations"])[0]
 
 
 def command(case: cases.Case, folder: Path, tol: float) -> dict:
@@ -182,9 +188,7 @@ def measure(name: str, row: dict, arguments: argparse.Namespace) -> None:
             row["torchadmm"] = ours(case, folder, row["optimum"], row.get("tol", 1.0), arguments.repeats)
             row["tol"] = row["torchadmm"].pop("tol")
         if "mllib" in arguments.only:
-            if "iterations" not in row:
-                row["iterations"] = needed_iterations(case, folder, row["optimum"], arguments.cap)
-            row["mllib"] = mllib(case, folder, row["iterations"])[0]
+            row["mllib"] = theirs(case, folder, row, arguments.cap)
 
 
 def table(rows: dict[str, dict]) -> str:
@@ -194,16 +198,16 @@ def table(rows: dict[str, dict]) -> str:
     ]
     gains, shares, bound = [], [], ""
     for name, row in rows.items():
-        theirs, mine = (row[side] for side in SIDES)
-        error = theirs["objective"] / row["optimum"] - 1
+        peer, mine = (row[side] for side in SIDES)
+        error = peer["objective"] / row["optimum"] - 1
         over = "over " * (error > ACCURACY)
         bound = bound or over
-        gains.append(theirs["seconds"] / mine["seconds"])
-        shares.append(mine["bytes"] / theirs["bytes"])
+        gains.append(peer["seconds"] / mine["seconds"])
+        shares.append(mine["bytes"] / peer["bytes"])
         lines.append(
-            f"| {name} | {over}{row['iterations']:,} | {error:.1e} | {over}{theirs['seconds']:.1f} "
+            f"| {name} | {over}{row['iterations']:,} | {error:.1e} | {over}{peer['seconds']:.1f} "
             f"| {mine['seconds']:.2f} | {over}{gains[-1]:.1f} | {mine['certified']['seconds']:.2f} "
-            f"| {theirs['bytes'] / 1e9:.2f} | {mine['bytes'] / 1e9:.2f} | {shares[-1]:.2f} |"
+            f"| {peer['bytes'] / 1e9:.2f} | {mine['bytes'] / 1e9:.2f} | {shares[-1]:.2f} |"
         )
     gain, share = geometric_mean(gains), geometric_mean(shares)
     lines.append(f"| geometric mean | | | | | {bound}{gain:.1f} | | | | {share:.2f} |")
