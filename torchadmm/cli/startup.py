@@ -67,7 +67,7 @@ class _Absent(MetaPathFinder, Loader):
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name == self.name else None
 
     def exec_module(self, module: ModuleType) -> None:
