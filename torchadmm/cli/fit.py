@@ -1,6 +1,6 @@
 """`torchadmm fit`: the checks that need nothing heavy, and the start of the ranks."""
 
-from torchadmm.cli import console, files, site, workers
+from torchadmm.cli import console, files, site, startup, workers
 from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given, flag
 from torchadmm.errors import InputError, told_as
@@ -36,7 +36,8 @@ def run(given: Given) -> int:
         files.check(given)
         if given.get("workers", 1) > 1:
             return workers.launch(given["workers"], given["words"])
-    from torchadmm.cli import rank
+    with startup.importing_estimators():
+        from torchadmm.cli import rank
 
     return rank.fit(given, distributed)
 
@@ -63,7 +64,8 @@ def _as_site(given: Given, federation: Federation) -> int:
         console.say("error", error)
         site.withdraw(federation, error, given)
         return Exit.BAD_INPUT
-    from torchadmm.cli import rank
+    with startup.importing_estimators():
+        from torchadmm.cli import rank
 
     return rank.fit(given, federation)
 

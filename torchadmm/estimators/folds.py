@@ -6,13 +6,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import (
-    GroupKFold,
-    GroupShuffleSplit,
-    LeaveOneGroupOut,
-    LeavePGroupsOut,
-    StratifiedGroupKFold,
-)
+import sklearn  # its model_selection loads on first use, as it takes longer than most fits
 from sklearn.utils import check_random_state
 
 from torchadmm.driver.agreement import require_same
@@ -22,7 +16,7 @@ from torchadmm.transport.communicator import Communicator
 from torchadmm.transport.disclosure import Disclosure
 
 # These need only each group's size in each class, so they can split the groups of all ranks together.
-_OF_WHOLE_GROUPS = (GroupKFold, StratifiedGroupKFold, GroupShuffleSplit, LeaveOneGroupOut, LeavePGroupsOut)
+_OF_WHOLE_GROUPS = ("GroupKFold", "StratifiedGroupKFold", "GroupShuffleSplit", "LeaveOneGroupOut", "LeavePGroupsOut")
 _MANY_RARE = 20  # so many rare groups are persons, so that the labels of the larger ones must stay too
 _OWN_FOLDS = " No label leaves if cv lists the folds of this site's own rows, as list(cv.split(X, y, groups)) does."
 
@@ -61,14 +55,15 @@ def make_folds(
                 folds.extend(_deal_alone(int(cv), counted, classes[counted], comm))
                 _require_hidden(folds, weights, comm.rules)
                 return {"cv": int(cv)}
-            cv = GroupKFold(int(cv))
+            cv = sklearn.model_selection.GroupKFold(int(cv))
         if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
             raise InputError(f"cv must be 2 folds or more, a splitter, or (train, test) pairs; got {cv!r}.")
         if groups is not None:
             if not hasattr(cv, "split"):
                 raise InputError("groups cannot be honoured, as cv already lists the rows of each fold.")
             groups = inputs.row_groups(groups, count)
-            if comm.size > 1 and type(cv) in _OF_WHOLE_GROUPS and not private:
+            of_whole_groups = any(type(cv) is getattr(sklearn.model_selection, name) for name in _OF_WHOLE_GROUPS)
+            if comm.size > 1 and of_whole_groups and not private:
                 return {"cv": f"{type(cv).__name__} on groups", "labels": _labels(groups, weights, comm.rules)}
         needed = max(getattr(cv, "n_splits", 1), 1) if hasattr(cv, "split") else 1
         if comm.size > 1 and count < needed:
@@ -115,7 +110,7 @@ def _split_groups(
     if (rules := comm.rules) is not None:
         comm.agree(lambda: rules.require_named(np.unique(groups).tolist(), named, "groups", _OWN_FOLDS))
     own, width = np.searchsorted(np.array(sorted(named)), groups), 1
-    if isinstance(splitter, StratifiedGroupKFold):  # no other looks at the classes
+    if isinstance(splitter, sklearn.model_selection.StratifiedGroupKFold):  # no other looks at the classes
         width = max(int(comm.total(classes.max(initial=0))) + 1, width)  # a sum is at least the largest term
     cells = own * width + (classes if width > 1 else 0)
     census = comm.total(np.bincount(cells, minlength=len(named) * width)).astype(int)
