@@ -31,11 +31,6 @@ def read_options(given: Given) -> ReadOptions:
     return ReadOptions(**{name: given[name] for name in READING if name in given}, auto=auto, numeric_target=numeric)
 
 
-def unused_roles(given: Given, model: Any) -> list[str]:
-    """Those that the flags name, and that the model has no use for."""
-    return [role for role in ("offset", "event", "strata") if role in given and role not in model._takes]
-
-
 def cache(given: Given) -> Cache | None:
     if "cache" not in given:
         return None

@@ -1,6 +1,6 @@
 """`torchadmm fit`: the checks that need nothing heavy, and the start of the ranks."""
 
-from torchadmm.cli import console, files, site, startup, workers
+from torchadmm.cli import checks, console, files, site, startup, workers
 from torchadmm.cli.console import Exit
 from torchadmm.cli.options import Given, flag
 from torchadmm.errors import InputError, told_as
@@ -33,7 +33,9 @@ def run(given: Given) -> int:
     _check_flags(given)
     distributed = workers.is_rank(given)
     if not distributed:
+        checks.fit_flags(given)
         files.check(given)
+        checks.more_files(given, given.get("workers", 1))
         if given.get("workers", 1) > 1:
             return workers.launch(given["workers"], given["words"])
     with startup.importing_estimators():
@@ -58,8 +60,10 @@ def _as_site(given: Given, federation: Federation) -> int:
         with told_as("a flag is not valid"):
             _check_flags(given)
             require_everyone(given.get("participation", 1.0))
+            checks.fit_flags(given)
         with told_as("its data cannot be found, or its outputs cannot be written"):
             files.check(given)
+            checks.more_files(given, None)
     except InputError as error:
         console.say("error", error)
         site.withdraw(federation, error, given)

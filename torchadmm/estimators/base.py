@@ -22,7 +22,7 @@ from torchadmm.driver.agreement import Call
 from torchadmm.driver.checkpoint import kept_plan, run_resumably
 from torchadmm.driver.loop import warn_unless_converged
 from torchadmm.driver.settings import Settings
-from torchadmm.errors import InputError, require_count, require_number, told_as
+from torchadmm.errors import InputError, require_count, require_range, told_as
 from torchadmm.estimators import columns, frames, inference, inputs
 from torchadmm.estimators.copies import SharesGroup
 from torchadmm.estimators.summary import Inference, Summary
@@ -39,8 +39,7 @@ from torchadmm.problems.linear.problem import LinearProblem, linear_problem
 from torchadmm.problems.planning.plan import Plan
 from torchadmm.problems.planning.planner import Planner
 from torchadmm.result import Iteration, Result, Status
-from torchadmm.solvers.admm.consensus import Tuning
-from torchadmm.solvers.admm.parts import Pacing
+from torchadmm.solvers.admm.tuning import Pacing, Tuning
 from torchadmm.terms.losses import Loss
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
 from torchadmm.transport.disclosure import Disclosure, may_be_a_row, require_everyone
@@ -172,8 +171,8 @@ class LinearEstimator(SharesGroup):
         raise NotImplementedError
 
     def _check_options(self) -> None:
-        require_number("alpha", getattr(self, "alpha", 0), at_least=0)  # cross-validation chooses its own
-        require_number("l1_ratio", self.l1_ratio, at_least=0, at_most=1)
+        require_range("alpha", getattr(self, "alpha", 0))  # cross-validation chooses its own
+        require_range("l1_ratio", self.l1_ratio)
 
     def _penalty(self, data: Data, alpha: float, l1_ratio: float) -> Regulariser:
         return self._elastic_net(data, alpha, l1_ratio, *self._factors_and_bounds())

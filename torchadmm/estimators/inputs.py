@@ -45,7 +45,7 @@ def features(estimator: BaseEstimator, X: Any, *, fitting: bool, may_be_empty: b
     )
     if not fitting and X.dtype != np.float16:
         assert_all_finite(X, estimator_name=type(estimator).__name__, input_name="X")
-    return multipliable(X)
+    return X if fitting else multipliable(X)  # a tensor would not show that it is mapped
 
 
 def multipliable(X: Any) -> Any:

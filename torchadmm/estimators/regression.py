@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from torchadmm.descriptions import documented
-from torchadmm.errors import InputError, require_number
+from torchadmm.errors import InputError, require_range
 from torchadmm.estimators import columns, frames, inputs
 from torchadmm.estimators.base import Encoded, LinearEstimator, Task
 from torchadmm.estimators.least_squares import ManyTargets
@@ -105,7 +105,7 @@ class HuberRegressor(Regressor):
     delta: float = 1.0
 
     def _loss(self) -> Loss:
-        require_number("delta", self.delta, above=0)
+        require_range("delta", self.delta)
         return Huber(float(self.delta))
 
 
@@ -119,7 +119,7 @@ class QuantileRegressor(Regressor):
     quantile: float = 0.5
 
     def _loss(self) -> Loss:
-        require_number("quantile", self.quantile, above=0, below=1)
+        require_range("quantile", self.quantile)
         return Pinball(float(self.quantile))
 
 

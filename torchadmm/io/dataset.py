@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchadmm import locations
 from torchadmm.errors import InputError, listed
-from torchadmm.io.formats.libsvm import read_libsvm
+from torchadmm.io.formats.libsvm import read_libsvm, stream_libsvm
 from torchadmm.io.formats.tables import read_tables, stream_tables
 from torchadmm.io.notes import listed_paths
 from torchadmm.io.options import ReadOptions
@@ -53,7 +53,7 @@ def stream_dataset(
     """As `read_dataset` on a lone rank, some rows at a time. Each piece has the notes on all the rows so far."""
     reading = Reading(comm, options, schema, labelled, progress=progress)
     with _found(paths, reading, guard) as found:
-        pieces = [read_libsvm(found.parts, reading)] if "libsvm" in found.formats else stream_tables(found, reading)
+        pieces = stream_libsvm(found.parts, reading) if "libsvm" in found.formats else stream_tables(found, reading)
         yield from (_noted(piece, found) for piece in pieces)
 
 

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 
 from torchadmm import locations
 from torchadmm.errors import InputError, suggestion
+from torchadmm.io.cache_folder import CACHE_PREFIX
 from torchadmm.io.notes import listed_paths
 from torchadmm.io.snapshots import current_files
 
@@ -83,10 +84,12 @@ def _expand(path: str, passed: list[str]) -> list[str]:
 def _data_files(folder: str, passed: list[str]) -> list[str]:
     """The files of the likeliest sort in and below a folder. JSON comes late, as it often describes the data."""
     found: list[str] = []
+    cached = False  # a glob may match a cache's directory beside the data
     for parent, folders, names in locations.walk(folder):
         closed = {name for name in folders if not _visible(name) or os.path.islink(os.path.join(parent, name))}
         folders[:] = [name for name in folders if name not in closed]
-        passed += [os.path.join(parent, name) for name in closed]
+        cached |= bool(caches := {name for name in closed if name.startswith(CACHE_PREFIX)})
+        passed += [os.path.join(parent, name) for name in closed - caches]
         found += [os.path.join(parent, name) for name in names]
     visible = list(filter(_visible, found))
     choices = (
@@ -96,7 +99,7 @@ def _data_files(folder: str, passed: list[str]) -> list[str]:
         (path for path in visible if re.fullmatch(r"part-.*\.json", os.path.basename(path))),
         (path for path in visible if extension(path) == ".json"),
     )
-    if not (files := next(filter(None, map(list, choices)), [])):
+    if not (files := next(filter(None, map(list, choices)), [])) and not cached:
         raise InputError(f"the folder {folder} holds no data files.")
     passed += set(found).difference(files)
     return sorted(files, key=_natural)

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 from torchadmm.devices import HOST
-from torchadmm.errors import InputError, require_number
+from torchadmm.errors import InputError, require_range
 from torchadmm.transport import default_group
 from torchadmm.transport.base import Transport
 from torchadmm.transport.communicator import DEFAULT_TIMEOUT, Communicator
@@ -17,8 +17,6 @@ from torchadmm.transport.process_group import GroupTransport
 from torchadmm.transport.seats import resolve_device, seat, suit_nccl
 
 Distributed: TypeAlias = bool | dist.ProcessGroup | Federation
-
-_LONGEST_TIMEOUT = 2_000_000  # in milliseconds, it fits the 32 bits of a socket's wait
 
 
 class LeftBehind:
@@ -41,7 +39,7 @@ def connect(
     starts = bool(distributed) and not given and not dist.is_initialized()
     patience, resolved, place, failure = DEFAULT_TIMEOUT, HOST, None, None
     try:
-        require_number("timeout", timeout, above=0, at_most=_LONGEST_TIMEOUT)
+        require_range("timeout", timeout)
         patience, resolved = float(timeout), resolve_device(device, bool(distributed))
         place = seat(resolved) if starts else None
     except InputError as error:

@@ -14,7 +14,6 @@ from torchadmm.penalties.regulariser import Regulariser, split_quadratic
 from torchadmm.solvers.admm.inner.subproblem import InnerSolver, LocalState, Subproblem
 from torchadmm.solvers.admm.parts import Instruction, Proposal
 from torchadmm.solvers.admm.state import Message, State
-from torchadmm.solvers.admm.tuning import Tuning  # noqa: F401
 from torchadmm.terms.smooth import Smooth
 
 _Z_ACCURACY = 0.03  # of a z-step under a matrix, as a fraction of its first error: about what an iteration gains

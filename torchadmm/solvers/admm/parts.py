@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchadmm.solvers.admm.inner.subproblem import EXACT, Effort, Limits
 from torchadmm.solvers.admm.state import Message, State
-from torchadmm.solvers.admm.tuning import Pacing  # noqa: F401
 
 Stepped = TypeVar("Stepped", bound=State, contravariant=True)
 
