@@ -1,6 +1,5 @@
 """One rank's part in `torchadmm fit`: from options to an estimator, and from there to the files and the report."""
 
-import math
 import os
 import signal
 import time
@@ -21,11 +20,12 @@ from torchadmm.cli.show import summary
 from torchadmm.cli.tally import training_score
 from torchadmm.driver import interrupts
 from torchadmm.driver.agreement import require_same
-from torchadmm.errors import ConvergenceWarning, InputError, PeerError, suggestion, told_as
+from torchadmm.errors import ConvergenceWarning, InputError, PeerError, told_as
+from torchadmm.estimators import columns
 from torchadmm.estimators.inference import MissingErrorsWarning
 from torchadmm.estimators.path import check_request
 from torchadmm.estimators.validation import cross_validate
-from torchadmm.io.model_file import attach_schema, load, save, schema_of
+from torchadmm.io.model_file import attach_schema, load, save
 from torchadmm.io.options import ROLES
 from torchadmm.io.schema import Dataset, Schema
 from torchadmm.result import Result, Status
@@ -173,9 +173,9 @@ def _complete(model: Any, given: Given, dataset: Dataset, previous: Any, shares:
     if options.get("groups") == "columns":
         options["groups"] = np.array(schema.groups)
     if isinstance(factors := options.get("penalty_factors"), dict):
-        options["penalty_factors"] = _per_feature("penalty_factors", factors, 1.0, schema)
+        options["penalty_factors"] = np.array(columns.by_name("--penalty-factors", factors, 1.0, schema))
     if isinstance(bounds := options.get("bounds"), dict):
-        options["bounds"] = tuple(_per_feature("bounds", bounds, (-math.inf, math.inf), schema).T)
+        options["bounds"] = tuple(np.array(columns.bounds_by_name("--bounds", bounds, schema)))
     if isinstance(weights := options.get("class_weight"), dict) and not schema.text_target:
         options["class_weight"] = {values.number("a label in --class-weight", key): weights[key] for key in weights}
     model.set_params(**options)
@@ -189,26 +189,8 @@ def _complete(model: Any, given: Given, dataset: Dataset, previous: Any, shares:
     return y.astype(np.int64) if whole else y
 
 
-def _per_feature(option: str, by_name: dict[str, Any], default: Any, schema: Schema) -> np.ndarray:
-    """One value for each feature, from values for some features or for whole columns."""
-    members = {name: [position] for position, name in enumerate(schema.feature_names)}
-    for column in schema.columns:
-        members[column.name] = [members[name][0] for name in column.feature_names]
-    folded = {name.casefold(): positions for name, positions in members.items()}
-    found = np.array([default] * schema.n_features)
-    for name, value in by_name.items():
-        if (positions := members.get(name) or folded.get(name.casefold())) is None:
-            raise InputError(
-                f"{flag(option)} names {name!r}, which is no column or feature.{suggestion(name, members)}"
-            )
-        found[positions] = value
-    return found
-
-
 def _start_from(model: Any, previous: Any, schema: Schema) -> None:
     """Features are matched by name, so the data may have gained or lost some."""
-    before = {name: position for position, name in enumerate(schema_of(previous).feature_names)}
-    sources = np.array([before.get(name, -1) for name in schema.feature_names])
-    if (sources < 0).all():
+    if (columns.sources(previous, schema) < 0).all():
         raise InputError("the model of --warm-start has no feature in common with the data.")
-    model.coef_, model.intercept_ = previous.coef_[..., sources] * (sources >= 0), previous.intercept_
+    model.coef_, model.intercept_ = columns.carried(previous, schema), previous.intercept_
