@@ -47,7 +47,7 @@ def test_every_option_has_a_flag():
     flags = COMMANDS["fit"].options
     for name in {*ESTIMATORS.values(), "GroupLasso", "LassoCV"}:
         assert set(getattr(package, name)().get_params()) - set(flags) == {"callback", "distributed"}
-    assert set(READING) == set(vars(ReadOptions()))
+    assert {*READING, "auto", "numeric_target"} == set(vars(ReadOptions()))  # the last follows from --loss
     choices = {"method": METHODS, "metric": ("auto", *METRICS, "hessian"), "x_solver": ("auto", *SOLVERS)}
     for name, words in choices.items():
         assert SOLVER[name].help.endswith(f": {', '.join(words)}")

@@ -144,7 +144,7 @@ def test_only_a_fitted_estimator_is_saved(path):
         (lambda path: torch.save({"coef": torch.ones(2)}, path), "not a torchadmm model"),
         (lambda path: safetensors.numpy.save_file({"coef_": np.ones(2)}, path), "another program's"),
         (lambda path: storage.write(path, {}, {}, kind="checkpoint", version=1), "a torchadmm checkpoint"),
-        (lambda path: storage.write(path, {}, {}, kind="model", version=5), "version 5.*upgrade"),
+        (lambda path: storage.write(path, {}, {}, kind="model", version=6), "version 6.*upgrade"),
         (lambda path: storage.write(path, {}, {"class": "save"}, kind="model", version=1), "no estimator 'save'"),
     ],
 )

@@ -144,7 +144,7 @@ def test_a_model_loads_predicts_and_is_saved_again(release, name, tmp_path):
 def test_a_model_of_format_1_gains_its_method(name, method, tmp_path):
     old, new = RELEASES[0] / f"models/{name}.safetensors", tmp_path / "new.safetensors"
     torchadmm.save(torchadmm.load(old), new)
-    for file, version in (old, "1"), (new, "4"):
+    for file, version in (old, "1"), (new, "5"):
         with safe_open(file, "numpy") as opened:
             assert opened.metadata()["version"] == version
         model = torchadmm.load(file)

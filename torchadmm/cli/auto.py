@@ -15,6 +15,7 @@ from torchadmm.cli.search import Outcome, search
 from torchadmm.cli.target import Kind, kind_of
 from torchadmm.io.schema import Dataset
 from torchadmm.io.sources import find_parts
+from torchadmm.io.table.problems import as_list
 from torchadmm.transport.communicator import Communicator
 
 _RARE = 0.1  # of the rows. Standardising magnifies a level this rare three times, which may or may not be right
@@ -142,13 +143,7 @@ def as_flags(options: Given) -> str:
         if isinstance(value, bool):
             words.append(flag(name if value else f"no_{name}"))
             continue
-        text = ",".join(map(_item, value)) if isinstance(value, tuple) else str(value)
+        text = as_list(value) if isinstance(value, tuple) else str(value)
         text = text.removesuffix(".0") if isinstance(value, float) else text
         words += [f"{flag(name)}={text}"] if text.startswith("-") else [flag(name), text]
     return shlex.join(words)
-
-
-def _item(name: str) -> str:
-    """One of a list. Names match whatever their spacing, and a line break would end the item."""
-    name = " ".join(name.split())
-    return '"' + name.replace('"', '""') + '"' if not name or {",", '"'} & set(name) else name

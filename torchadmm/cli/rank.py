@@ -12,9 +12,9 @@ import numpy as np
 from sklearn.base import is_classifier
 
 import torchadmm
-from torchadmm.cli import advice, auto, console, files, inference, rarity, survival, values
+from torchadmm.cli import advice, auto, checks, console, files, inference, rarity, survival, values
 from torchadmm.cli.console import Exit
-from torchadmm.cli.options import CLUSTER, ESTIMATORS, MODEL, SOLVER, VALIDATION, Given, flag
+from torchadmm.cli.options import CLUSTER, MODEL, SOLVER, VALIDATION, Given, flag
 from torchadmm.cli.progress import progress
 from torchadmm.cli.show import summary
 from torchadmm.cli.tally import training_score
@@ -34,7 +34,8 @@ from torchadmm.transport.rendezvous import Distributed, connect
 
 _NEED_DATA = ("groups", "group_weights", "penalty_factors", "bounds", "class_weight")
 # The estimator compares its own options between ranks. These are the others on which they must agree.
-_SHARED = (*ROLES, "ignore", "categorical", "missing", "missing_values", "index_base", "cv", "auto", "shrink_rare")
+_OF_COLUMNS = (*ROLES, "ignore", "categorical", "dates", "date_order", "partition_keys")
+_SHARED = (*_OF_COLUMNS, "missing", "missing_values", "index_base", "cv", "auto", "shrink_rare")
 _STEER_AUTO = ("loss", "alpha", "alphas", "l1_ratio", "standardize", "standard_errors")
 _OF_THE_COMMAND = ("auto", "loss", "shrink_rare", "workers")  # no estimator has these
 
@@ -138,16 +139,8 @@ def _deliver(model: Any, given: Given, facts: dict[str, Any]) -> None:
 
 def build(given: Given, distributed: Distributed) -> Any:
     """The estimator, with every option checked that can be before the data is read."""
-    loss = given.get("loss", "squared")  # until --auto has seen the data
-    if "groups" in given and loss != "squared":
-        raise InputError(f"--groups fits the group lasso, whose loss is squared; got --loss {loss}.")
-    model = getattr(torchadmm, "GroupLasso" if "groups" in given else ESTIMATORS[loss])(distributed=distributed)
+    model = getattr(torchadmm, checks.estimator_name(given))(distributed=distributed)
     asked = {name: given[name] for name in MODEL | SOLVER | CLUSTER if name in given and name not in _OF_THE_COMMAND}
-    unused = [name for name in asked if name not in model.get_params()]
-    if unused := unused + files.unused_roles(given, model):
-        raise InputError(
-            f"{flag(unused[0])} does not apply to {'--groups' if 'groups' in given else f'--loss {loss}'}."
-        )
     model.set_params(**{name: asked[name] for name in asked if name not in (*_NEED_DATA, "warm_start")})
     model.set_params(warm_start="warm_start" in given)  # on every rank, though only rank 0 loads the model
     model.n_features_in_ = 1

@@ -36,10 +36,17 @@ def refusal_of(problems: Sequence[Problem]) -> InputError:
     return refusal("\n".join(lines), "; ".join(dict.fromkeys(each.cause for each in found[:MAX_PROBLEMS])))
 
 
+def as_list(items: Sequence[str]) -> str:
+    """A flag's list. Double quotes protect a comma, and a line break becomes a space, as names match all the same."""
+    spaced = (" ".join(item.split()) for item in items)
+    return ",".join(
+        '"' + item.replace('"', '""') + '"' if not item or {",", '"'} & set(item) else item for item in spaced
+    )
+
+
 def as_value(items: Sequence[str]) -> str:
-    """A flag's list, as a shell takes it. Double quotes protect a comma."""
-    protected = ('"' + item.replace('"', '""') + '"' if "," in item or item[:1] == '"' else item for item in items)
-    return shlex.quote(",".join(protected))
+    """That list, as a shell takes it."""
+    return shlex.quote(as_list(items))
 
 
 def ways_out(name: str) -> str:
