@@ -93,7 +93,7 @@ def _flags(name: str) -> _Parser:
         if key in _PATHS:
             parser.add_argument(key, metavar=key.upper(), help=_PATHS[key])
     if "data" in command.operands:
-        kinds = "LIBSVM, CSV, TSV, JSON Lines, Parquet or NumPy files, folders, globs or URLs; {rank} is a rank's number"
+        kinds = "LIBSVM, CSV, TSV, JSON Lines, Parquet or NumPy files, folders, globs or URLs; {rank} is each rank"
         parser.add_argument("data", metavar="DATA", nargs="*", default=[], help=kinds)
     for title, options in command.sections.items():
         section = parser.add_argument_group(title)
