@@ -357,7 +357,7 @@ def test_parquet_keeps_float16_unless_other_columns_need_more(tmp_path, form, be
     other = {"int8": np.full(90, 7, np.int8), "int16": np.full(90, 2049, np.int16), "text": ["a", "b"] * 45}.get(beside)
     pq.write_table(pa.table({"y": np.arange(90.0), **columns, **({"z": other} if beside else {})}), tmp_path / "data")
     found = read(tmp_path / "data", target="y").X
-    assert (found.dtype == np.float16) == (beside is None or (form, beside) == ("columns", "int8"))
+    assert (found.dtype == np.float16) == (beside in (None, "int8"))
     expected = np.column_stack([X, other]) if beside in ("int8", "int16") else X
     assert np.array_equal(found.toarray()[:, :12] if beside == "text" else found, expected)
 
