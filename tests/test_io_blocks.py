@@ -93,15 +93,29 @@ def test_matrices_come_whole_from_blocks(tmp_path, layout):
 
 @pytest.mark.usefixtures("tiny_blocks")
 @pytest.mark.parametrize(
-    ("cell", "fault"), [("NAN", "'NAN' is not a number"), ("1e999", "'1e999' is infinite"), ("n/a", r"missing \('n/a'")]
+    ("cell", "fault"),
+    [
+        ("NAN", "'NAN' is not a number"),
+        ("0x1F", "'0x1F' is not a number"),
+        ("1e999", "'1e999' is infinite"),
+        ("n/a", r"missing \('n/a'"),
+    ],
 )
-def test_a_late_fault_is_found_as_it_was_written(tmp_path, cell, fault):
-    clean = write(tmp_path / "clean.csv", rows := "x,y\n" + "1.5,2\n\n" * 400)
+@pytest.mark.parametrize("usual", [1.5, 7])
+def test_a_late_fault_is_found_as_it_was_written(tmp_path, usual, cell, fault):
+    clean = write(tmp_path / "clean.csv", rows := "x,y\n" + f"{usual},2\n\n" * 400)
     path, schema = write(tmp_path / "a.csv", f"{rows}{cell},3\n1,1\n"), read(clean, target="y").schema
     with pytest.raises(InputError, match=f"line 802, column 'x': .*{fault}"):
         read(path, target="y")
     with pytest.raises(InputError, match=f"line 802, column 'x': .*{fault}"):
         list(stream_dataset([str(path)], connect(), ReadOptions(), schema, labelled=False))
+
+
+@pytest.mark.usefixtures("tiny_blocks")
+@pytest.mark.parametrize("late", ["2.5", "3000000000", "+4", "1e3"])
+def test_a_column_of_small_integers_may_end_otherwise(tmp_path, late):
+    found = read(write(tmp_path / "a.csv", "x,y\n" + "7,1\n" * 400 + f"{late},1\n"), target="y").X
+    assert found.dtype == np.float64 and found[:, 0].tolist() == [7] * 400 + [float(late)]
 
 
 @pytest.mark.usefixtures("tiny_blocks")

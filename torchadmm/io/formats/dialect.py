@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import chain, filterfalse, islice
+from operator import eq
 
 from torchadmm.errors import InputError
 from torchadmm.io.formats.margins import FENCE, SHEET_ERROR, is_furniture, is_rule, is_units
@@ -28,6 +30,7 @@ HEAD_BYTES = 1 << 20  # the same limit, for wide files
 _QUOTED_ROWS = 20  # a writer quotes a column in all its rows, so a few show it
 _HINT = re.compile(r'(?i)"?sep=([^"\n])"?[,;\t ]*')  # the first line, by which Excel knows the separator
 _IN_DRESS = re.compile(r"[-(]?(?:[$€£¥] ?)?-?(\d[\d.,\s]*?)(?:[-)%€]|\s[^\d\s]{1,4})?")  # as in 12,5 € or (1.25)
+_POINTED = re.compile(r"-?(0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,}))")  # any one of these proves what all would
 _SEPARATORS = "\t;|, "  # on a tie the earlier wins: a comma may be a decimal mark, and a space mere text
 
 
@@ -100,7 +103,7 @@ def records(text: str | Iterable[str], separator: str) -> Iterator[Record]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 0
     for cells in reader:
-        cells = [cell.strip() for cell in cells]
+        cells = list(map(str.strip, cells))
         yield Record(cells if any(cells) or (cells and separator != " ") else [""], line, reader.line_num)
         line = reader.line_num
 
@@ -287,20 +290,23 @@ def _usual(rows: list[Record], width: int) -> list[list[str]]:
 
 
 def _recur(top: Record, rows: list[Record]) -> bool:
-    others = (row.cells for row in rows if row.cells != top.cells)
-    return any(name and name == cell for cells in others for name, cell in zip(top.cells, cells, strict=False))
+    names = [name or None for name in top.cells]
+    return any(any(map(eq, names, row.cells)) for row in rows if row.cells != top.cells)
 
 
 def _decimal(file: TextFile, rows: list[Record], separator: str, notes: list[str]) -> str | None:
-    cells = {cell: row for row in reversed(rows) for cell in row.cells if "," in cell or "." in cell}
-    if not (numbers := {cell: row for cell, row in cells.items() if is_number(cell)}):
+    written = dict.fromkeys(chain.from_iterable(row.cells for row in rows))
+    cells = [cell for cell in filterfalse(_POINTED.fullmatch, written) if "," in cell or "." in cell]
+    cells += islice(filter(_POINTED.fullmatch, written), 1)
+    if not (numbers := list(filter(is_number, cells))):
         marks = decimal_marks(found[1] for cell in cells if (found := _IN_DRESS.fullmatch(cell)))
         return marks.pop() if len(marks) == 1 else None
     marks = decimal_marks(numbers)
     doubtful = len(marks) != 1 or all(map(_may_be_list, (cell for cell in numbers if "," in cell)))
     if not marks and separator == ";":  # spreadsheets use semicolons where the comma is the decimal mark
         if pointed := [cell for cell in numbers if "." in cell]:
-            raise InputError(f"{file.where(0, numbers[pointed[-1]].first_line)}: {pointed[-1]!r} {AMBIGUOUS_NUMBER}")
+            line = next(row.first_line for row in rows if pointed[0] in row.cells)
+            raise InputError(f"{file.where(0, line)}: {pointed[0]!r} {AMBIGUOUS_NUMBER}")
         marks = {","}
     if "," in marks and doubtful:
         notes.append(f"{file.path} has numbers with decimal commas, so 1,5 is read as one and a half.")

@@ -45,47 +45,48 @@ class Coder:
     """Takes a column block by block, and gives all blocks one list of distinct cells."""
 
     def __init__(self, space: Space) -> None:
-        self._space, self._written = space, pa.array([], pa.large_string())
+        self._space = space
+        # Each has distinct cells, and how many rows hold them. All but the first are of one block, with its own codes.
+        self._lists = [(pa.array([], pa.large_string()), np.zeros(0))]
         self._codes: list[np.ndarray] = []
-        self._waiting: list[pa.Array] = []  # the distinct cells of the last blocks, whose codes are still their own
-        self._waiting_size = 0
+        self._waiting = 0  # the cells in those other lists
         self.rows, self.typed = 0, False
 
     def add(self, values: Any) -> None:
         written, codes = distinct(values)
-        self._codes.append(self._space.keep(codes.astype(np.int32, copy=False)))
-        self._waiting.append(written)
-        self._waiting_size += len(written)
+        self._lists.append((written, np.bincount(codes, minlength=len(written))))
+        self._codes.append(self._space.keep(codes.astype(np.min_scalar_type(len(written)))))
+        self._waiting += len(written)
         self.rows, self.typed = self.rows + codes.size, self.typed or is_typed(values)
-        if self._waiting_size > max(4 * len(self._written), _FEW_WAITING):  # so few merges cost a third more than one
+        if self._waiting > max(4 * len(self._lists[0][0]), _FEW_WAITING):  # so few merges cost a third more than one
             self._merge()
 
-    def finish(self) -> tuple[pa.Array, np.ndarray]:
+    def finish(self) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+        """The distinct cells, how many rows hold each, and each row's code."""
         self._merge()
-        codes, stop = self._space.scratch(self.rows, np.min_scalar_type(len(self._written))), self.rows
+        ((written, held),) = self._lists
+        codes, stop = self._space.scratch(self.rows, np.min_scalar_type(len(written))), self.rows
         while self._codes:
             block = self._codes.pop()
             codes[stop - block.size : stop], stop = block, stop - block.size
-        return self._written, codes
+        return written, held.astype(np.int64), codes
 
     def _merge(self) -> None:
-        if not self._waiting:
-            return
-        start = len(self._written)  # cells are numbered as they first occur, so the earlier ones keep their codes
-        self._written, places = distinct(pa.concat_arrays([self._written, *self._waiting]))
-        for written, codes in zip(self._waiting, self._codes[-len(self._waiting) :], strict=True):
-            codes[:] = places[start : start + len(written)][codes]
-            start += len(written)
-        self._waiting, self._waiting_size = [], 0
+        # Cells are numbered as they first occur, so those of the first list keep their codes.
+        lists, counts = zip(*self._lists, strict=True)
+        written, places = distinct(pa.concat_arrays(lists))
+        _, *by_block = np.split(places.astype(np.min_scalar_type(len(written))), np.cumsum(list(map(len, lists)))[:-1])
+        for at, own in enumerate(by_block, len(self._codes) - len(by_block)):
+            self._codes[at] = self._space.keep(own.take(self._codes[at]))
+        self._lists, self._waiting = [(written, np.bincount(places, np.concatenate(counts), len(written)))], 0
 
 
 class Cells:
     """All but `codes` have one entry for each distinct cell. `numbers` has NaN for one that is missing or a word."""
 
     def __init__(self, coder: Coder, notation: Notation, known_levels: Collection[str] = ()) -> None:
-        self.written, self.codes = coder.finish()
+        self.written, self.held, self.codes = coder.finish()
         self.typed, self._notation, self._known_levels = coder.typed, notation, known_levels
-        self.held = np.bincount(self.codes, minlength=len(self.written))  # by so many rows
         self.numbers, self.is_word = notation.parse(self.written)
         self._days: dict[str, np.ndarray] = {}
 

@@ -1,7 +1,8 @@
 """From the pieces to the matrix of features, a window of rows at a time. The tiles are given up on the way."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import pairwise
 from operator import add
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from torchadmm.io.space import Space
 from torchadmm.io.table.columns import Plan
 from torchadmm.io.table.piece import SPARSE, Piece
 from torchadmm.io.table.tiles import Tile, VectorTile
+from torchadmm.io.threads import in_threads
 
 _WINDOW = 1 << 18  # entries, which stay in the cache
 
@@ -38,15 +40,16 @@ def assemble(
     dtype, shape = layout.precision(pieces, sparse), (sum(int(own.sum()) for own in kept), layout.width)
     if sparse:
         return _sparse(pieces, kept, layout, shape, dtype, space)
-    matrix, row = space.empty(shape, dtype), 0
-    for piece, own in zip(pieces, kept, strict=True):
-        for window in _windows(piece, last=True):
-            wanted = own[window.start : window.stop]
-            rows = matrix[row : (row := row + int(wanted.sum()))]
-            block = rows if wanted.all() else np.empty((wanted.size, layout.width), dtype)
-            layout.dense(piece, window, block)
-            if block is not rows:
-                rows[:] = block[wanted]
+    matrix = space.empty(shape, dtype)
+
+    def windows() -> Iterator[tuple[Piece, _Window, np.ndarray, np.ndarray]]:
+        row = 0
+        for piece, own in zip(pieces, kept, strict=True):
+            for window in _windows(piece, last=True):
+                wanted = own[window.start : window.stop]
+                yield piece, window, wanted, matrix[row : (row := row + np.count_nonzero(wanted))]
+
+    deque(in_threads(lambda each: layout.dense(*each), windows()), maxlen=0)
     return matrix
 
 
@@ -65,8 +68,8 @@ def _sparse(
         for piece, own, known in zip(pieces, kept, places, strict=True):
             yield from ((piece, each, known, own[each.start : each.stop]) for each in _windows(piece, last))
 
-    entries = sum(layout.entries(*each, dtype) for each in windows(last=False))
-    blocks = (layout.sparse(*each, dtype) for each in windows(last=True))
+    entries = sum(count for _, count in in_threads(lambda each: layout.entries(*each, dtype), windows(last=False)))
+    blocks = (block for _, block in in_threads(lambda each: layout.sparse(*each, dtype), windows(last=True)))
     return space.joined(((each.data, each.indices, np.diff(each.indptr)) for each in blocks), shape, entries)
 
 
@@ -108,10 +111,14 @@ class _Layout:
             places[at] = np.array([known.get(level, -1) for level in piece.cells[at].levels], np.int32)
         return places
 
-    def dense(self, piece: Piece, window: _Window, block: np.ndarray) -> None:
+    def dense(self, piece: Piece, window: _Window, wanted: np.ndarray, rows: np.ndarray) -> None:
+        """Put the window's `wanted` rows into `rows`."""
+        block = rows if wanted.all() else np.empty((wanted.size, self.width), rows.dtype)
         self._fill(piece, window, block, self.feature)
         for first, values in self._vectors(window):
             block[:, first : first + values.shape[1]] = values
+        if block is not rows:
+            rows[:] = block[wanted]
 
     def entries(
         self, piece: Piece, window: _Window, known: dict[int, np.ndarray], wanted: np.ndarray, dtype: type
@@ -152,13 +159,13 @@ class _Layout:
 
     def _fill(self, piece: Piece, window: _Window, block: np.ndarray, places: np.ndarray) -> None:
         """Put each number column at its place in the block, with its mean in the gaps."""
-        tiled = self.is_number & piece.tiled
+        tiled = np.where(self.is_number & piece.tiled, places, -1)
         for tile, values in window.parts:
             if isinstance(tile, Tile):
                 if piece.gaps[tile.columns].any():
                     values = np.where(np.isnan(values), self.means[tile.columns], values)
                 rows = slice(max(tile.start - window.start, 0), tile.stop - window.start)
-                for source, target, length in _runs(np.where(tiled[tile.columns], places[tile.columns], -1)):
+                for source, target, length in _runs(tuple(tiled[tile.columns].tolist())):
                     block[rows, target : target + length] = values[:, source : source + length]
         for at in np.flatnonzero(self.is_number & ~piece.tiled).tolist():
             numbers = piece.cells[at].numbers[piece.cells[at].codes[window.start : window.stop]]
@@ -186,8 +193,13 @@ def _windows(piece: Piece, last: bool) -> Iterator[_Window]:
         yield _Window(start, stop, [(tile, own[max(start - tile.start, 0) : stop - tile.start]) for tile, own in begun])
 
 
-def _runs(places: np.ndarray) -> Iterator[tuple[int, int, int]]:
+@lru_cache(maxsize=64)  # as a file's tiles come in a few shapes
+def _runs(places: tuple[int, ...]) -> list[tuple[int, int, int]]:
     """The first position, first place and length of each run of consecutive places. A place of −1 is in none."""
-    starts = np.flatnonzero(np.r_[True, (np.diff(places) != 1) | (places[:-1] < 0)])
-    runs = zip(starts.tolist(), places[starts].tolist(), np.diff(starts, append=places.size).tolist(), strict=True)
-    return (run for run in runs if run[1] >= 0)
+    runs: list[tuple[int, int, int]] = []
+    for position, place in enumerate(places):
+        if position and places[position - 1] == place - 1 >= 0:
+            runs[-1] = (*runs[-1][:2], runs[-1][2] + 1)
+        elif place >= 0:
+            runs.append((position, place, 1))
+    return runs
