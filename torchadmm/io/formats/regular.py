@@ -139,7 +139,7 @@ class BlockParser:
                 if np.count_nonzero(np.isnan(values)) > nulls:
                     return None
             if (long := (values >= LONG_NUMBER).any(axis=0)).any():  # their spelling may show a code
-                self._as_text |= set(compress(floats, long))
+                self._as_text |= set(np.compress(long, floats).tolist())
                 return None
         return batch
 

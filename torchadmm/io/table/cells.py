@@ -47,7 +47,7 @@ class Coder:
     def __init__(self, space: Space) -> None:
         self._space = space
         # Each has distinct cells, and how many rows hold them. All but the first are of one block, with its own codes.
-        self._lists = [(pa.array([], pa.large_string()), np.zeros(0))]
+        self._lists: list[tuple[pa.Array, np.ndarray]] = [(pa.array([], pa.large_string()), np.zeros(0))]
         self._codes: list[np.ndarray] = []
         self._waiting = 0  # the cells in those other lists
         self.rows, self.typed = 0, False

@@ -47,7 +47,7 @@ def assemble(
         for piece, own in zip(pieces, kept, strict=True):
             for window in _windows(piece, last=True):
                 wanted = own[window.start : window.stop]
-                yield piece, window, wanted, matrix[row : (row := row + np.count_nonzero(wanted))]
+                yield piece, window, wanted, matrix[row : (row := row + int(np.count_nonzero(wanted)))]
 
     deque(in_threads(lambda each: layout.dense(*each), windows()), maxlen=0)
     return matrix
