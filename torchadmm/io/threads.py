@@ -30,3 +30,15 @@ def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterat
                 return
             item, outcome = begun.popleft()
             yield item, outcome.result()
+
+
+def ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The items, none of which is None. A thread makes the next while the caller works on one."""
+    if pa.cpu_count() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        following = pool.submit(next, items, None)
+        while (item := following.result()) is not None:
+            following = pool.submit(next, items, None)
+            yield item

@@ -14,6 +14,7 @@ from torchadmm.errors import InputError
 from torchadmm.io.formats.arrow import ArrowSource, arrow_header
 from torchadmm.io.sources import Part
 from torchadmm.io.table.source import BATCH_BYTES
+from torchadmm.io.threads import ahead
 
 _PAGE_BYTES = 1 << 20  # as the usual writers make them. Arrow holds about three for each column that it is reading
 _BAND_BYTES = 1 << 23  # of pages
@@ -53,7 +54,7 @@ class ParquetSource(ArrowSource):
         joined = locations.is_remote(self.part.path) and stored <= _REQUEST_BYTES
         with _open(self.part.path, self._metadata, joined) as file:
             for group, row in self._groups.items():
-                for batch in file.iter_batches(size, [group], names, use_threads=False):
+                for batch in ahead(file.iter_batches(size, [group], names, use_threads=False)):
                     if row + len(batch) > first:
                         self.done = min((row + len(batch) - first) / max(last - first, 1), 1.0)
                         yield pa.table(batch[max(first - row, 0) : last - row]).select(names)
