@@ -17,9 +17,9 @@ from torchadmm.io.table.source import Batch, Header, Source
 from torchadmm.io.threads import in_threads
 from torchadmm.text import MAX_LINE_BYTES, TextFile
 
-BLOCK_BYTES = 1 << 20  # a block and its numbers stay in the cache
-_COLUMNS_A_BLOCK = 512  # each call of Arrow's parser has a cost for every column, which a larger block repays
-_MOST_BLOCKS = 16
+BLOCK_BYTES = 1 << 21  # less is slowed by Python's work on each block, and more gains nothing
+_COLUMNS_A_BLOCK = 1024  # each call of Arrow's parser has a cost for every column, which a larger block repays
+_MOST_BLOCKS = 8
 
 
 class DelimitedSource(Source):

@@ -186,10 +186,10 @@ class TableRows:
         if name is None:
             return None
         if name in text:
-            pieces = [np.empty(0, object), *(cells.levels[cells.codes] for cells in self.cells(name))]
+            pieces = [cells.levels[cells.codes] for cells in self.cells(name)] or [np.empty(0, object)]
         else:
-            pieces = [np.empty(0), *(piece.numbers(self._plan.position[name]) for piece in self.pieces)]
-        whole = np.concatenate(pieces)
+            pieces = [piece.numbers(self._plan.position[name]) for piece in self.pieces] or [np.empty(0)]
+        whole = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         return whole if self.kept.all() else whole[self.kept]
 
     def _by_piece(self, values: np.ndarray) -> list[np.ndarray]:
