@@ -1,6 +1,7 @@
 """A quick start and end for a process that runs one command. Imports take longer than most fits."""
 
 import gc
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ def own_process() -> Iterator[None]:
     global _ours
     _ours = True
     sys.meta_path.insert(0, _Absent("pandas"))  # we never use it, but scikit-learn and pyarrow load it if they can
+    if _memory_is_capped():  # Arrow's own allocator reserves a gigabyte at a time, all of which would count
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
         yield
     finally:
@@ -38,6 +41,16 @@ def importing_estimators() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def _memory_is_capped() -> bool:
+    if sys.platform == "win32":
+        return False
+    import resource
+
+    return any(
+        resource.getrlimit(cap)[0] != resource.RLIM_INFINITY for cap in (resource.RLIMIT_DATA, resource.RLIMIT_AS)
+    )
 
 
 @contextmanager

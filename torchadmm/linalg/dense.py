@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from torchadmm.linalg.matrix import BLOCK_SCORES, DEVICE_BYTES, Matrix, block_sc
 from torchadmm.linalg.threads import even_cuts, shares
 
 _CACHE_ENTRIES = 1 << 20  # a block that is converted, or read twice, should stay in the CPU's cache
+_ALIGNMENT = 64  # bytes, as torch has it: the rounding of a product may depend on it
 _ROWS_PER_OUTPUT = 8  # so that reading a block outweighs summing its product
 COLUMN_RUN = 1024  # rows of a block of a matrix that is stored by column; shorter runs defeat the prefetcher
 
@@ -58,7 +60,7 @@ class DenseMatrix(Matrix):
 
     def block(self, rows: slice, dtype: torch.dtype) -> _Block:
         values = self.values if rows.stop - rows.start == self.shape[0] else self.values[rows]
-        return _Block(values, False) if dtype == self.dtype else _Block(values.to(dtype), True)
+        return _Block(values, False) if dtype == self.dtype else _Block(_converted(values, dtype), True)
 
     def magnitudes(self, columns: Tensor) -> Tensor:
         largest = self.values.new_zeros(len(columns), dtype=torch.float64)
@@ -82,6 +84,17 @@ class DenseMatrix(Matrix):
 
     def arrays(self) -> Iterator[Tensor]:
         yield self.values
+
+
+def _converted(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """On the CPU, in NumPy's memory. glibc may fail to reuse torch's aligned blocks, and grow by one at each call."""
+    if not values.is_cpu or values.numel() < _CACHE_ENTRIES // 16:
+        return values.to(dtype)
+    size = values.numel() * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    room = torch.from_numpy(memory[-memory.ctypes.data % _ALIGNMENT :][:size]).view(dtype)
+    by_column = values.stride(0) < values.stride(1)
+    return (room.view(values.shape[::-1]).T if by_column else room.view(values.shape)).copy_(values)
 
 
 def _device_rows(values: Tensor, dtype: torch.dtype) -> int:
