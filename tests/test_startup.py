@@ -15,12 +15,14 @@ from torchadmm import load
 from torchadmm.cli import startup
 
 COMMAND = """
-import gc, sys
+import gc, resource, sys
+resource.setrlimit(resource.RLIMIT_DATA, (1 << 40, resource.RLIM_INFINITY))
 from torchadmm.cli import program
 assert program() == 0 and gc.isenabled()
 needless = {"pandas", "scipy.stats", "scipy.optimize", "sklearn.metrics", "sympy"} & set(sys.modules)
 assert not needless, needless
-import scipy
+import pyarrow, scipy
+assert pyarrow.default_memory_pool().backend_name == "system"
 assert scipy.stats.mode([1, 2, 2]).mode == 2
 """
 
