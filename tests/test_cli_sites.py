@@ -183,3 +183,22 @@ assert "torch" not in sys.modules"""
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert all(cause in line for cause, line in zip(cases.values(), done.stderr.splitlines(), strict=True)), done.stderr
+
+
+def test_sites_settle_identifiers_dates_and_marks_without_sending_them(run, tmp_path):
+    rows = np.arange(len(TABLE))
+    days = pd.Timestamp("2031-01-01") + pd.to_timedelta(rows, "D")
+    table = TABLE.assign(
+        patient_id=770_000 + rows,
+        name=[f"secret{row}x" for row in rows],
+        seen=days.strftime("%d/%m/%Y"),
+        mass=[f"{61 + row}.25 kg" for row in rows],
+    )
+    views = run(shared(table), f"{FIT} --auto")
+    pooled = torchadmm(
+        f"fit {write(tmp_path / 'all.csv', table.to_csv(index=False))} {FIT} --auto --out", tmp_path / "m"
+    )
+    for view in views:
+        assert "--ignore patient_id,name --dates seen" in view.outcome.json["auto_flags"]
+        assert view.outcome.json["objective"] == pytest.approx(pooled.json["objective"], rel=1e-6)
+        assert not any(word in view.text for word in ("secret", "2031", "7700", ".25 kg"))
