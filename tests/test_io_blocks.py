@@ -132,6 +132,7 @@ def test_late_signs_of_codes_and_copies_of_the_header_are_seen(tmp_path):
 
 def test_a_long_quoted_cell_names_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "MAX_LINE_BYTES", 1 << 20)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 1 << 18)
     path = write(tmp_path / "a.csv", 't,y\na,1\nb,2\n"' + "word\n" * 700_000 + '",3\n')
     with pytest.raises(InputError, match=r"line 4.*limit of 1 MiB"):
         read(path, target="y")
