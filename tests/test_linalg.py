@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 
+from torchadmm.linalg.dense import dense_block
 from torchadmm.linalg.iterative import largest_eigenvalue, nystrom, pcg
 from torchadmm.linalg.kernels import fold, unfold
 from torchadmm.linalg.operators import as_matrix
@@ -71,3 +72,12 @@ def test_the_compact_model_is_the_explicit_bfgs_matrix(secants):
         np.testing.assert_allclose(model.apply(step), hessian @ step)
         np.testing.assert_allclose(model.solve_free(free, shift, right)[free], expected)
         np.testing.assert_allclose(explicit.apply(model.solver(0 * shift)(right)), right)
+
+
+@pytest.mark.parametrize("by_column", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.int8])
+def test_a_large_matrix_widens_its_blocks_as_torch_does(dtype, by_column):
+    values = torch.arange(35).reshape(5, 7).to(dtype)
+    values = values.T if by_column else values
+    found, expected = dense_block(values, torch.float64, 10**9).values, values.double()
+    assert torch.equal(found, expected) and found.stride() == expected.stride() and found.data_ptr() % 64 == 0

@@ -13,6 +13,7 @@ from torchadmm.linalg.threads import even_cuts, shares
 
 _CACHE_ENTRIES = 1 << 20  # a block that is converted, or read twice, should stay in the CPU's cache
 _ALIGNMENT = 64  # bytes, as torch has it: the rounding of a product may depend on it
+_MANY_BLOCKS = 16 * _CACHE_ENTRIES  # entries. The copies of fewer would take little memory, even if none were reused
 _ROWS_PER_OUTPUT = 8  # so that reading a block outweighs summing its product
 COLUMN_RUN = 1024  # rows of a block of a matrix that is stored by column; shorter runs defeat the prefetcher
 
@@ -60,7 +61,7 @@ class DenseMatrix(Matrix):
 
     def block(self, rows: slice, dtype: torch.dtype) -> _Block:
         values = self.values if rows.stop - rows.start == self.shape[0] else self.values[rows]
-        return _Block(values, False) if dtype == self.dtype else _Block(_converted(values, dtype), True)
+        return dense_block(values, dtype, self.entries)
 
     def magnitudes(self, columns: Tensor) -> Tensor:
         largest = self.values.new_zeros(len(columns), dtype=torch.float64)
@@ -86,9 +87,16 @@ class DenseMatrix(Matrix):
         yield self.values
 
 
+def dense_block(values: Tensor, dtype: torch.dtype, entries: int) -> _Block:
+    """Some rows of a matrix of so many `entries`, in that type."""
+    if dtype == values.dtype:
+        return _Block(values, False)
+    return _Block(_converted(values, dtype) if values.is_cpu and entries > _MANY_BLOCKS else values.to(dtype), True)
+
+
 def _converted(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """On the CPU, in NumPy's memory. glibc may fail to reuse torch's aligned blocks, and grow by one at each call."""
-    if not values.is_cpu or values.numel() < _CACHE_ENTRIES // 16:
+    """In NumPy's memory. glibc may fail to reuse torch's aligned blocks, and then grows by one at each call."""
+    if not values.numel():
         return values.to(dtype)
     size = values.numel() * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchadmm.devices import HOST
-from torchadmm.linalg.dense import COLUMN_RUN, DenseMatrix
+from torchadmm.linalg.dense import COLUMN_RUN, DenseMatrix, dense_block
 from torchadmm.linalg.matrix import BLOCK_SCORES, Matrix, StoredBlock
 from torchadmm.linalg.scipy_band import ScipyBand, consecutive
 from torchadmm.linalg.sparse import ENTRIES_PER_COLUMN, SparseMatrix
@@ -69,7 +69,9 @@ class MappedMatrix(Matrix):
         return even_cuts(self.shape[0], pool_size() * -(-self.shape[0] // (height * pool_size())))
 
     def block(self, rows: slice, dtype: torch.dtype) -> StoredBlock:
-        return self.read(rows).block(slice(0, rows.stop - rows.start), dtype)
+        if isinstance(part := self.read(rows), DenseMatrix):
+            return dense_block(part.values, dtype, self.entries)
+        return part.block(slice(0, rows.stop - rows.start), dtype)
 
     def arranged(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return self.read(slice(0, 0)).arranged(x, dtype)
