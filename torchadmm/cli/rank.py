@@ -18,6 +18,7 @@ from torchadmm.cli.options import CLUSTER, MODEL, SOLVER, VALIDATION, Given, fla
 from torchadmm.cli.progress import progress
 from torchadmm.cli.show import summary
 from torchadmm.cli.tally import training_score
+from torchadmm.cli.target import is_whole
 from torchadmm.driver import interrupts
 from torchadmm.driver.agreement import require_same
 from torchadmm.errors import ConvergenceWarning, InputError, PeerError, told_as
@@ -26,8 +27,7 @@ from torchadmm.estimators.inference import MissingErrorsWarning
 from torchadmm.estimators.path import check_request
 from torchadmm.estimators.validation import cross_validate
 from torchadmm.io.model_file import attach_schema, load, save
-from torchadmm.io.options import ROLES
-from torchadmm.io.schema import Dataset, Schema
+from torchadmm.io.schema import ROLES, Dataset, Schema
 from torchadmm.result import Result, Status
 from torchadmm.transport.communicator import Communicator
 from torchadmm.transport.rendezvous import Distributed, connect
@@ -178,7 +178,7 @@ def _complete(model: Any, given: Given, dataset: Dataset, previous: Any, shares:
         inference.drop_references(dataset, given)
     if previous is not None:
         _start_from(model, previous, schema)
-    whole = is_classifier(model) and not schema.text_target and (np.abs(y) < 2**53).all() and not (y % 1).any()
+    whole = is_classifier(model) and not schema.text_target and is_whole(y)
     return y.astype(np.int64) if whole else y
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchadmm.errors import told_as
@@ -34,3 +34,8 @@ def exchange(
 def listed_by_all(told: Sequence[Facts], fact: str) -> list[Any]:
     """The items of a list, from every rank that has told it."""
     return [item for each in told for item in each.get(fact, ())]
+
+
+def nameable(comm: Communicator, counts: Mapping[str, int]) -> list[str]:
+    """Of values that so many rows hold, those that may be told: all, or at a site those that reach its floor."""
+    return list(counts) if comm.rules is None else comm.rules.nameable(counts)

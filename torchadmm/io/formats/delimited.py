@@ -9,7 +9,7 @@ import numpy as np
 from torchadmm.errors import InputError
 from torchadmm.io.formats.dialect import Expected, records, sniff
 from torchadmm.io.formats.irregular import ForgivingParser
-from torchadmm.io.formats.regular import Block, BlockParser, record_ends
+from torchadmm.io.formats.regular import Block, BlockParser
 from torchadmm.io.options import ReadOptions
 from torchadmm.io.sources import Part
 from torchadmm.io.table.notation import Notation
@@ -20,6 +20,30 @@ from torchadmm.text import MAX_LINE_BYTES, TextFile
 BLOCK_BYTES = 1 << 21  # less is slowed by Python's work on each block, and more gains nothing
 _COLUMNS_A_BLOCK = 1024  # each call of Arrow's parser has a cost for every column, which a larger block repays
 _MOST_BLOCKS = 8
+
+_QUOTE, _LF, _CR, _SPACE = b'"\n\r '
+
+
+def record_ends(block: bytes, separator: str, quoted: bool) -> np.ndarray:
+    """The offset after each line of `block` that ends outside quotes. `quoted` says if the block starts inside them.
+
+    Only a run of an odd number of quotes changes the state. At the start of a field it flips it. Anywhere else it
+    closes a quoted cell or is mere text, as in 5", and leaves the state outside either way.
+    """
+    codes = np.frombuffer(b"\n\n" + block + b"\n", np.uint8)
+    text, following = codes[2:-1], codes[3:]
+    is_end = (text == _LF) | ((text == _CR) & (following != _LF))
+    is_end[-1] = True
+    ends = np.flatnonzero(is_end) + 1
+
+    is_quote = codes == _QUOTE
+    edges = np.flatnonzero(is_quote[1:] != is_quote[:-1])
+    before = edges[0::2][(edges[1::2] - edges[0::2]) % 2 == 1]
+    opens_field = np.isin(codes[before - (codes[before] == _SPACE) * (separator != " ")], (ord(separator), _LF, _CR))
+    flips = np.concatenate([[quoted], opens_field]).cumsum()
+    flips_at_reset = np.maximum.accumulate(np.where(np.concatenate([[True], opens_field]), 0, flips))
+    inside = (flips - flips_at_reset) % 2 == 1
+    return ends[~inside[np.searchsorted(before - 1, ends)]]
 
 
 class DelimitedSource(Source):

@@ -16,9 +16,9 @@ from torchadmm.io import frame
 from torchadmm.io.advice import spoken_in_python, without_flags
 from torchadmm.io.formats.arrow import ArrowSource, arrow_header
 from torchadmm.io.formats.tables import read_sources
-from torchadmm.io.options import ROLES, ReadOptions
+from torchadmm.io.options import ReadOptions
 from torchadmm.io.reading import Reading
-from torchadmm.io.schema import Column, Dataset, Schema
+from torchadmm.io.schema import ROLES, Column, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.table.columns import align, name_key
 from torchadmm.io.table.headers import checksum, require_names

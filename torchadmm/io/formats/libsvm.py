@@ -11,9 +11,9 @@ from torchadmm.errors import InputError
 from torchadmm.io.exchange import Facts, exchange, listed_by_all
 from torchadmm.io.formats.libsvm_blocks import Block, read_blocks
 from torchadmm.io.notes import Skipped, listed_paths, skip_notes
-from torchadmm.io.options import ROLES, ReadOptions
+from torchadmm.io.options import ReadOptions
 from torchadmm.io.reading import Reading
-from torchadmm.io.schema import MAX_FEATURES, Dataset, Schema
+from torchadmm.io.schema import MAX_FEATURES, ROLES, Dataset, Schema
 from torchadmm.io.sources import Part
 from torchadmm.io.space import Space, SparseRows
 from torchadmm.io.table.spelling import is_code

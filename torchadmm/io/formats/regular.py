@@ -21,34 +21,12 @@ from torchadmm.text import TextFile
 
 Block = tuple[int, bytes]  # an offset, and the whole records that start there
 
-_QUOTE, _LF, _CR, _SPACE, _ZERO = b'"\n\r 0'
+_QUOTE, _LF, _SPACE, _ZERO = b'"\n 0'
 _MANY_MOMENTS = 100  # fewer cost nothing as text
 _AFTER_ZERO = np.isin(np.arange(256), [*b"0123456789xX"])  # Arrow takes 0x1F for an integer
 _SMALL = 1 << 24  # far enough below 2³¹ that later rows will hardly pass that
 _NUMBERS = (pa.float64(), pa.int32())
 _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
-
-
-def record_ends(block: bytes, separator: str, quoted: bool) -> np.ndarray:
-    """The offset after each line of `block` that ends outside quotes. `quoted` says if the block starts inside them.
-
-    Only a run of an odd number of quotes changes the state. At the start of a field it flips it. Anywhere else it
-    closes a quoted cell or is mere text, as in 5", and leaves the state outside either way.
-    """
-    codes = np.frombuffer(b"\n\n" + block + b"\n", np.uint8)
-    text, following = codes[2:-1], codes[3:]
-    is_end = (text == _LF) | ((text == _CR) & (following != _LF))
-    is_end[-1] = True
-    ends = np.flatnonzero(is_end) + 1
-
-    is_quote = codes == _QUOTE
-    edges = np.flatnonzero(is_quote[1:] != is_quote[:-1])
-    before = edges[0::2][(edges[1::2] - edges[0::2]) % 2 == 1]
-    opens_field = np.isin(codes[before - (codes[before] == _SPACE) * (separator != " ")], (ord(separator), _LF, _CR))
-    flips = np.concatenate([[quoted], opens_field]).cumsum()
-    flips_at_reset = np.maximum.accumulate(np.where(np.concatenate([[True], opens_field]), 0, flips))
-    inside = (flips - flips_at_reset) % 2 == 1
-    return ends[~inside[np.searchsorted(before - 1, ends)]]
 
 
 class BlockParser:

@@ -9,8 +9,8 @@ from itertools import combinations
 
 from torchadmm.errors import InputError, listed, suggestion
 from torchadmm.io.notes import abridged, listed_paths
-from torchadmm.io.options import ROLES, ReadOptions
-from torchadmm.io.schema import Schema
+from torchadmm.io.options import ReadOptions
+from torchadmm.io.schema import ROLES, Schema
 from torchadmm.io.table.problems import Problem, refusal_of
 from torchadmm.io.table.source import Header
 from torchadmm.io.table.spelling import plain_name, tidy

@@ -8,10 +8,9 @@ from typing import Any
 import pyarrow as pa
 
 from torchadmm.errors import InputError, listed
-from torchadmm.io.exchange import UNREADABLE, Facts, exchange, listed_by_all
-from torchadmm.io.options import ROLES
+from torchadmm.io.exchange import UNREADABLE, Facts, exchange, listed_by_all, nameable
 from torchadmm.io.reading import Reading
-from torchadmm.io.schema import MAX_LEVELS, Column, Dataset, Schema
+from torchadmm.io.schema import MAX_LEVELS, ROLES, Column, Dataset, Schema
 from torchadmm.io.table import screening
 from torchadmm.io.table.columns import Plan, require_width
 from torchadmm.io.table.findings import Findings
@@ -146,18 +145,13 @@ class Encoding:
             return own, {
                 "problems": problems,
                 "gaps": names if any(piece.empty_rows for piece in rows.pieces) else list(gaps),
-                "levels": {name: list(held) if rules is None else rules.nameable(held) for name, held in own.items()},
+                "levels": {name: nameable(self._comm, held) for name, held in own.items()},
                 "typed": sorted(filter(rows.is_typed, kinds.text)),
                 "signs": rows.signs_of_codes(coded if self._schema is None else ()),
             }
 
         own_levels, told = exchange(self._comm, survey, UNREADABLE, public=["levels", "typed"])
-        self._problems = [
-            *kinds.problems,
-            *_of_ranks(
-                told,
-            ),
-        ]
+        self._problems = [*kinds.problems, *_of_ranks(told)]
         gaps, typed = set(listed_by_all(told, "gaps")), set(listed_by_all(told, "typed"))
         self._findings.dropped_for |= gaps - fillable
         self._findings.filled |= gaps & fillable

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torchadmm.errors import InputError, listed
-from torchadmm.io.exchange import UNREADABLE, Facts, exchange
+from torchadmm.io.exchange import UNREADABLE, Facts, exchange, nameable
 from torchadmm.io.options import DATE_ORDERS
 from torchadmm.io.reading import Reading
 from torchadmm.io.schema import MISSING_LEVEL, Schema
@@ -190,19 +190,14 @@ def _look(
     sizes, _ = exchange(comm, spell, UNREADABLE)
     (kept, _), *sums = comm.total([(rows.kept.sum(), 0), *sizes]).tolist()
     # Ranks may hold the same cells, so only their mean count is certain. A site could not name so many rare levels.
-    certain = {name: size / comm.size for name, (size, _) in zip(names, sums, strict=True)}
-    if comm.rules is not None:
-        crowded = {name for name, size in certain.items() if is_crowded(round(size * comm.size), kept)}
-    else:
-        crowded = {name for name, size in certain.items() if size > _WORTH_COUNTING and is_crowded(int(size), kept)}
+    holders, least = (comm.size, _WORTH_COUNTING) if comm.rules is None else (1, 0)
+    certain = {name: size / holders for name, (size, _) in zip(names, sums, strict=True)}
+    crowded = {name for name, size in certain.items() if size > least and is_crowded(int(size), kept)}
 
     def tell() -> tuple[None, Facts]:
-        def nameable(counts: Mapping[str, int]) -> list[str]:
-            return list(counts) if comm.rules is None else comm.rules.nameable(counts)
-
         rows.spell(few := [name for name in names if name not in crowded])
-        levels = {name: nameable(rows.levels(name)) for name in few}
-        return None, {"levels": levels, "marks": {name: nameable(rows.marks(name)) for name in marked}}
+        levels = {name: nameable(comm, rows.levels(name)) for name in few}
+        return None, {"levels": levels, "marks": {name: nameable(comm, rows.marks(name)) for name in marked}}
 
     _, told = exchange(comm, tell, UNREADABLE, public=["levels", "marks"])
     looks = {}

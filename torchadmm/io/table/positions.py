@@ -5,8 +5,8 @@ from dataclasses import replace
 from itertools import combinations
 
 from torchadmm.errors import InputError, listed
-from torchadmm.io.options import ROLES, ReadOptions
-from torchadmm.io.schema import Schema
+from torchadmm.io.options import ReadOptions
+from torchadmm.io.schema import ROLES, Schema
 from torchadmm.io.table.source import Header
 
 
